@@ -1,0 +1,1 @@
+"""What every other layer stands on: models, constraints, observations and problems."""

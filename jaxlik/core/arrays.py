@@ -1,0 +1,52 @@
+"""Let one formula run in NumPy on the host and in JAX under a trace."""
+
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+Array: TypeAlias = Any
+"""A NumPy array, a JAX array or a tracer."""
+
+Params: TypeAlias = dict[str, Any]
+
+EPS = float(np.finfo(float).eps)
+
+
+def namespace(*arrays: Any) -> Any:
+    """`jax.numpy` if any argument is a JAX value, else NumPy, which compiles nothing."""
+    for array in arrays:
+        if isinstance(array, jax.Array):
+            return jnp
+    return np
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether some value in a pytree is known only when a compiled program runs."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def select(condition: Array, yes: Any, no: Any) -> Any:
+    """`jnp.where` over two pytrees of one structure."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
+
+
+def all_finite(*arrays: Array) -> Array:
+    """Whether no entry of any array is NaN or infinite."""
+    return jnp.isfinite(jnp.concatenate([jnp.ravel(array) for array in arrays])).all()
+
+
+def size_class(rows: int) -> int:
+    """The length that `rows` rows are padded to, so that a new sample size rarely compiles."""
+    for size in (8, 32, 64, 128):
+        if rows <= size:
+            return size
+    grain = 1 << ((rows - 1).bit_length() - 4)
+    return -(-rows // grain) * grain
+
+
+def first_row(mask: np.ndarray) -> str:
+    """Name the first flagged row for a message, and say how many more there are."""
+    rows = np.flatnonzero(mask)
+    return f"row {rows[0]}" + (f" (and {len(rows) - 1} more)" if len(rows) > 1 else "")

@@ -1,0 +1,35 @@
+"""The errors and the warning that users see."""
+
+import difflib
+import numbers
+from collections.abc import Iterable
+
+
+class DataError(ValueError):
+    """The data cannot be used as given. The message names the row and the column."""
+
+
+class ModelError(ValueError):
+    """The model, or its parameters, cannot do what was asked."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A result is not a checked maximum. The message names the cause and a remedy."""
+
+
+def suggestion(name: object, known: Iterable[object]) -> str:
+    """The end of a message about an unknown name: the nearest known one, and the choices."""
+    choices = [str(choice) for choice in known]
+    if not choices:
+        return "There are none to choose from."
+    folded = {choice.casefold(): choice for choice in choices}
+    near = difflib.get_close_matches(str(name).casefold(), folded, n=1)
+    listed = ", ".join(repr(choice) for choice in choices[:20]) + (", ..." * (len(choices) > 20))
+    return (f"Did you mean {folded[near[0]]!r}? " if near else "") + f"The choices are {listed}."
+
+
+def whole_number(value: object, name: str, least: int = 1) -> int:
+    """Check an argument that counts something."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ModelError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)

@@ -1,0 +1,183 @@
+"""Parameters as a dict, as one flat vector, and by label."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxlik.core.arrays import Array, Params, is_traced, namespace
+from jaxlik.core.constraints import Constraint, Simplex
+from jaxlik.core.errors import ModelError, suggestion
+
+
+def _default_labels(name: str, shape: tuple[int, ...]) -> list[str]:
+    if not shape:
+        return [name]
+    return [f"{name}[{','.join(map(str, index))}]" for index in np.ndindex(shape)]
+
+
+class Layout:
+    """Where each parameter lies in the flat vector, which has one entry for each label.
+
+    Two layouts are equal when their constraints are: labels never reach compiled code.
+    """
+
+    def __init__(
+        self,
+        constraints: Mapping[str, Constraint],
+        labels: Mapping[str, Sequence[str]] | None = None,
+    ) -> None:
+        if not isinstance(constraints, Mapping) or not constraints:
+            raise ModelError(
+                "params must be a dict from each parameter's name to its constraint, "
+                "such as {'scale': Positive()}."
+            )
+        self.constraints = dict(constraints)
+        self.slices: dict[str, slice] = {}
+        self.labels: list[str] = []
+        for name, constraint in constraints.items():
+            if not isinstance(name, str) or not isinstance(constraint, Constraint):
+                raise ModelError(
+                    f"Parameter {name!r} needs a text name and a constraint such as Real() or "
+                    f"Positive(), with the brackets; it has {constraint!r}."
+                )
+            self.slices[name] = slice(len(self.labels), len(self.labels) + constraint.size)
+            self.labels += (labels or {}).get(name) or _default_labels(name, constraint.shape)
+        self.size = len(self.labels)
+        self.positions = {label: index for index, label in enumerate(self.labels)}
+        if len(self.positions) < self.size:
+            twice = next(label for label in self.labels if self.labels.count(label) > 1)
+            raise ModelError(f"Two parameters have the label {twice!r}. Rename one of them.")
+        self.simplexes = [
+            self.slices[name] for name, each in constraints.items() if isinstance(each, Simplex)
+        ]
+        self.ends = np.concatenate([each._ends() for each in constraints.values()])
+        self.bounds = np.array([[c.low, c.high] for c in constraints.values() for _ in range(c.size)]).T
+        self._key = tuple(self.constraints.items())
+        self._hash = hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Layout) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Hashes of text differ between processes, so a worker builds its own.
+        return Layout, (self.constraints, self.labels_by_name())
+
+    def labels_by_name(self) -> dict[str, list[str]]:
+        return {name: self.labels[where] for name, where in self.slices.items()}
+
+    def unflatten(self, flat: Array) -> Params:
+        """The dict for a flat vector. Leading axes are kept."""
+        return {
+            name: flat[..., self.slices[name]].reshape(flat.shape[:-1] + constraint.shape)
+            for name, constraint in self.constraints.items()
+        }
+
+    def flatten(self, params: Mapping[str, Any]) -> Array:
+        """The flat vector for a complete dict. Leading axes are kept."""
+        xp = namespace(*params.values())
+        parts = []
+        for name, constraint in self.constraints.items():
+            value = xp.asarray(params[name], dtype=float)
+            leading = value.shape[: value.ndim - len(constraint.shape)]
+            parts.append(value.reshape((*leading, constraint.size)))
+        return xp.concatenate(parts, -1)
+
+    def contains(self, flat: Array) -> Array:
+        """Which entries satisfy their constraints."""
+        parts = [each._contains(flat[..., self.slices[n]]) for n, each in self.constraints.items()]
+        return namespace(flat).concatenate(parts, -1)
+
+    def owner(self, index: int) -> str:
+        """The name of the parameter that holds an entry."""
+        return next(name for name, where in self.slices.items() if index < where.stop)
+
+    def position(self, label: str, what: str) -> int:
+        """The index of a label that the user gave as `what`."""
+        if label not in self.positions:
+            raise ModelError(
+                f"{what} names {label!r}, which is not the label of a single number in this "
+                f"model. {suggestion(label, self.labels)}"
+            )
+        return self.positions[label]
+
+    def read(self, given: Any, what: str, batch: bool = False) -> tuple[Array, np.ndarray]:
+        """Read a user's dict, keyed by names or labels: the values, and which were given.
+
+        With `batch`, values may have one leading axis, and those without it are repeated.
+        """
+        if not hasattr(given, "keys"):
+            raise ModelError(
+                f"{what} must be a dict keyed by the parameters {list(self.constraints)}, "
+                f"not {type(given).__name__}."
+            )
+        columns: dict[int, Array] = {}
+        for key in given.keys():  # noqa: SIM118 - a pandas Series iterates over its values
+            first, block = self._read_entry(key, given[key], what, batch)
+            columns.update({first + i: block[..., i] for i in range(block.shape[-1])})
+        lengths = {len(column) for column in columns.values() if column.ndim}
+        if len(lengths) > 1:
+            raise ModelError(f"The arrays in {what} differ in length: {sorted(lengths)}.")
+        leading = (lengths.pop() if lengths else 1,) if batch else ()
+        xp = namespace(*columns.values())
+        flat = [xp.broadcast_to(columns.get(i, np.nan), leading) for i in range(self.size)]
+        return xp.stack(flat, -1), np.array([i in columns for i in range(self.size)])
+
+    def _read_entry(self, key: Any, value: Any, what: str, batch: bool) -> tuple[int, Array]:
+        if key in self.constraints:
+            first, shape = self.slices[key].start, self.constraints[key].shape
+        elif key in self.positions:
+            first, shape = self.positions[key], ()
+        else:
+            known = dict.fromkeys([*self.constraints, *self.labels])
+            raise ModelError(f"{what} names an unknown parameter {key!r}. {suggestion(key, known)}")
+        try:
+            array = namespace(*_traced_leaves(value)).asarray(value, dtype=float)
+        except (TypeError, ValueError):
+            raise ModelError(f"{key!r} in {what} must be numeric, not {value!r}.") from None
+        if array.shape != shape and not (batch and array.shape[1:] == shape):
+            wanted = f"have shape {shape}" if shape else "be a single number"
+            raise ModelError(
+                f"{key!r} in {what} has shape {array.shape}, but it must {wanted}"
+                + (" for each start, after a leading axis." if batch else ".")
+            )
+        leading = array.shape[: array.ndim - len(shape)]
+        return first, array.reshape((*leading, int(np.prod(shape))))
+
+    def require(self, given: np.ndarray, what: str) -> None:
+        """Refuse a dict that leaves out some entries."""
+        if not given.all():
+            missing = ", ".join(repr(self.labels[i]) for i in np.flatnonzero(~given))
+            raise ModelError(f"{what} has no value for {missing}. Give one for every parameter.")
+
+    def check(self, flat: Array, what: str, exempt: np.ndarray | None = None) -> None:
+        """Refuse values outside their constraints."""
+        if is_traced(flat):
+            return
+        outside = ~self.contains(flat)
+        if exempt is not None:
+            outside &= ~exempt
+        if outside.any():
+            *row, index = np.argwhere(outside)[0]
+            name = self.owner(index)
+            values = flat[(*row, self.slices[name])]
+            where = f" in row {row[0]}" if row else ""
+            whole = f" ({name} is {values.tolist()})" if len(values) > 1 else ""
+            raise ModelError(
+                f"{what} has {self.labels[index]} = {flat[(*row, index)]:g}{where}, but it must "
+                f"be {self.constraints[name]._requirement}{whole}."
+            )
+
+    def read_all(self, given: Any, what: str) -> Array:
+        """A complete, checked flat vector from a user's dict."""
+        flat, present = self.read(given, what)
+        self.require(present, what)
+        self.check(flat, what)
+        return flat
+
+
+def _traced_leaves(value: Any) -> list[Any]:
+    return [leaf for leaf in (value if isinstance(value, list) else [value]) if is_traced(leaf)]

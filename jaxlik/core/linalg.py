@@ -1,0 +1,96 @@
+"""Small factorisations. The smallest are written out, since a library call per lane costs more."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlik.core.arrays import Array
+
+
+def apply(matrix: Array, vector: Array) -> Array:
+    """A matrix times a vector, in a form that fuses with its neighbours."""
+    return (matrix * vector).sum(-1)
+
+
+def solve(matrix: Array, right: Array) -> tuple[Array, Array]:
+    """The solution for each column of `right`, and the sign of the determinant."""
+    size = len(matrix)
+    peak = jnp.abs(matrix).max(1, keepdims=True)
+    matrix, right = matrix / peak, right / peak
+    if size > 3:
+        lu, pivots = jax.scipy.linalg.lu_factor(matrix)
+        swaps = jnp.where(pivots == np.arange(size), 1.0, -1.0)
+        sign = jnp.prod(jnp.sign(jnp.diagonal(lu)) * swaps)
+        return jax.scipy.linalg.lu_solve((lu, pivots), right), sign
+    rows = list(jnp.concatenate([matrix, right], 1))
+    sign = jnp.ones(())
+    for k in range(size):  # Gauss-Jordan with partial pivoting.
+        for i in range(k + 1, size):
+            swap = jnp.abs(rows[i][k]) > jnp.abs(rows[k][k])
+            rows[k], rows[i] = jnp.where(swap, rows[i], rows[k]), jnp.where(swap, rows[k], rows[i])
+            sign = jnp.where(swap, -sign, sign)
+        sign *= jnp.sign(rows[k][k])
+        pivot = rows[k] / rows[k][k]
+        rows = [pivot if i == k else row - row[k] * pivot for i, row in enumerate(rows)]
+    return jnp.stack(rows)[:, size:], sign
+
+
+def newton_step(gradient: Array, hessian: Array) -> Array:
+    """The solution of H step = -g, for any non-singular H."""
+    if len(gradient) == 2:
+        (a, b), (_, d) = hessian
+        first, second = gradient
+        swap = jnp.abs(b) > jnp.abs(a)
+        top = [jnp.where(swap, y, x) for x, y in ((a, b), (b, d), (first, second))]
+        low = [jnp.where(swap, x, y) for x, y in ((a, b), (b, d), (first, second))]
+        factor = low[0] / top[0]
+        last = (low[2] - factor * top[2]) / (low[1] - factor * top[1])
+        return -jnp.stack([(top[2] - top[1] * last) / top[0], last])
+    return -solve(hessian, gradient[:, None])[0][:, 0]
+
+
+def whiten(matrix: Array) -> tuple[Array, Array]:
+    """R with R A R' = I, and the least pivot of A when scaled to a unit diagonal.
+
+    The pivot does not depend on units. It is not above 0 unless A is positive definite.
+    """
+    size = len(matrix)
+    unit = jax.lax.rsqrt(jnp.diagonal(matrix))
+    scaled = matrix * unit * unit[:, None]
+    if size > 24:
+        lower = jnp.linalg.cholesky(scaled)
+        inverse = jax.scipy.linalg.solve_triangular(lower, jnp.eye(size), lower=True)
+        pivots = jnp.diagonal(lower) ** 2
+    else:
+
+        def eliminate(k: Array, rows: Array) -> Array:
+            factors = jnp.where(np.arange(size) > k, rows[:, k] / rows[k, k], 0.0)
+            return rows - factors[:, None] * rows[k]
+
+        rows = jnp.concatenate([scaled, np.eye(size)], 1)
+        if size <= 3:
+            for k in range(size - 1):
+                rows = eliminate(k, rows)
+        else:
+            rows = jax.lax.fori_loop(0, size - 1, eliminate, rows)
+        pivots = jnp.diagonal(rows)
+        inverse = rows[:, size:] * jax.lax.rsqrt(pivots)[:, None]
+    return inverse * unit, jnp.where(jnp.isnan(pivots), -1.0, pivots).min()
+
+
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """Eigenvalues of a symmetric matrix, ascending, and its eigenvectors as columns."""
+    if len(matrix) == 1:
+        return matrix[0], jnp.ones((1, 1))
+    if len(matrix) > 2:
+        return tuple(jnp.linalg.eigh(matrix))
+    (a, b), (_, d) = matrix
+    # One Jacobi rotation, which keeps the small eigenvalue's digits.
+    half = (d - a) / 2
+    reach = jnp.abs(half) + jnp.sqrt(half * half + b * b)
+    tangent = jnp.where(half >= 0, b, -b) / jnp.where(reach > 0, reach, 1.0)
+    cosine = jax.lax.rsqrt(1 + tangent * tangent)
+    sine = tangent * cosine
+    values = jnp.stack([a - tangent * b, d + tangent * b])
+    vectors = jnp.array([[cosine, sine], [-sine, cosine]])
+    return jnp.where(half >= 0, values, values[::-1]), jnp.where(half >= 0, vectors, vectors[:, ::-1])

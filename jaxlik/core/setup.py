@@ -1,0 +1,90 @@
+"""A model, its data and the fixed parameters, checked and ready for any solver."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxlik.core.frame import Frame, check_fixed, impose, make_frame
+from jaxlik.core.layout import Layout
+from jaxlik.core.likelihood import Likelihood
+from jaxlik.core.model import Model, check_model
+from jaxlik.core.problem import Problem
+
+
+@dataclasses.dataclass(frozen=True)
+class Setup:
+    likelihood: Likelihood
+    data: Any
+    roots: dict[str, np.ndarray]
+    held: np.ndarray | None = None
+    fixed: np.ndarray | None = None
+    stacked: bool = False
+    _frames: dict[bool, Frame] = dataclasses.field(default_factory=dict, init=False, repr=False)
+
+    @classmethod
+    def of(cls, model: Model, data: Any, fixed: Mapping[str, Any] | None = None) -> "Setup":
+        likelihood, arrays = check_model(model)._bind(data)
+        return cls(likelihood, arrays, likelihood.metric(arrays)).with_fixed(fixed)
+
+    @property
+    def layout(self) -> Layout:
+        return self.likelihood.layout
+
+    def with_fixed(self, fixed: Mapping[str, Any] | None) -> "Setup":
+        if fixed is None or (isinstance(fixed, dict) and not fixed):
+            return self
+        values, held = self.layout.read(fixed, "fixed")
+        check_fixed(self.layout, held, values)
+        return dataclasses.replace(self, held=held, fixed=np.where(held, values, 0.0))
+
+    def holding(self, index: int, value: float) -> "Setup":
+        """The same job with one more entry fixed."""
+        held = np.zeros(self.layout.size, bool) if self.held is None else self.held.copy()
+        fixed = np.zeros(self.layout.size) if self.fixed is None else self.fixed.copy()
+        held[index], fixed[index] = True, value
+        return dataclasses.replace(self, held=held, fixed=fixed)
+
+    def with_data(self, data: Any, stacked: bool = False) -> "Setup":
+        return dataclasses.replace(self, data=data, stacked=stacked)
+
+    def data_of(self, lanes: Any) -> Any:
+        """The data that the given lanes see."""
+        return jax.tree.map(lambda a: a[lanes], self.data) if self.stacked else self.data
+
+    def frame(self, natural: bool = False) -> Frame:
+        if natural not in self._frames:
+            self._frames[natural] = make_frame(
+                self.layout, natural, self.held, self.fixed, self.roots
+            )
+        return self._frames[natural]
+
+    def problem(self, natural: bool = False, lanes: Any = slice(None)) -> Problem:
+        return Problem(self.likelihood, self.frame(natural), self.data_of(lanes), self.stacked)
+
+    def imposed(self, flat: np.ndarray) -> np.ndarray:
+        """Flat vectors with the fixed values put in."""
+        if self.held is None or self.fixed is None:
+            return flat
+        return impose(self.layout, flat, self.held, self.fixed)
+
+    def read_starts(self, starts: Any, what: str, batch: bool = False) -> np.ndarray:
+        """Checked flat starts from a user's dict, in which fixed entries may be left out."""
+        flat, given = self.layout.read(starts, what, batch)
+        if self.held is not None:
+            flat = np.where(given, flat, self.fixed)
+            given = given | self.held
+        self.layout.require(given, what)
+        flat = self.imposed(flat)
+        self.layout.check(flat, what, exempt=self.held)
+        return flat
+
+    def ordering(self, flat: np.ndarray) -> np.ndarray:
+        """Undo label switching, except where that would move a fixed value to another label."""
+        ordered = self.likelihood.canonical(flat)
+        if self.held is None or ordered is flat:
+            return ordered
+        kept = (ordered == flat)[:, self.held].all(1, keepdims=True)
+        return np.where(kept, ordered, flat)

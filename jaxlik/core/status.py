@@ -1,0 +1,48 @@
+"""How a run ended."""
+
+import enum
+
+RUNNING = -1
+"""The status of a solver's state while it has more to do."""
+
+
+class Status(enum.IntEnum):
+    """The verdict on an end point. The numbers are stored in saved results and never change."""
+
+    CONVERGED = 0
+    """A checked strict local maximum, whichever solver got there."""
+    BOUNDARY = 1
+    """At a constraint or a kink, or a group of a mixture has emptied."""
+    FLAT = 2
+    """The parameters are not identifiable here, or two groups have merged."""
+    SADDLE = 3
+    """The gradient vanishes, but the log-likelihood rises in some direction."""
+    DIVERGED = 4
+    """There is no finite maximum this way."""
+    NONFINITE = 5
+    """The log-likelihood or a derivative is NaN or infinite."""
+    STALLED = 6
+    """The solver stopped short of a stationary point."""
+    MAX_STEPS = 7
+    """The solver used all its steps."""
+
+    def __str__(self) -> str:
+        return self.name
+
+    def __format__(self, spec: str) -> str:
+        return format(self.name, spec)
+
+
+class Cause(enum.IntEnum):
+    """What the verdict saw, where a status has more than one explanation."""
+
+    NONE = 0
+    RIDGE = 1
+    ASYMPTOTE = 2
+    RUNAWAY = 3
+    WALL = 4
+    KINK = 5
+    POLE = 6
+    MERGED = 7
+    EMPTIED = 8
+    COLLAPSED = 9

@@ -1,0 +1,89 @@
+"""Try a user's function once, and turn what JAX says into an error with a remedy."""
+
+import contextlib
+import traceback
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlik.core.errors import DataError, ModelError, suggestion
+from jaxlik.core.layout import Layout
+
+_REMEDIES = {
+    jax.errors.TracerBoolConversionError: "it uses `if`, `while`, `and`, `max` or the like on a "
+    "parameter or on data. Use jnp.where, jnp.maximum and `&` instead",
+    jax.errors.TracerArrayConversionError: "it hands a parameter or data to NumPy or SciPy. Use "
+    "jax.numpy and jax.scipy instead",
+    jax.errors.NonConcreteBooleanIndexError: "it picks rows with a mask, so its shapes depend on "
+    "values. Use jnp.where(mask, a, b) instead",
+    jax.errors.TracerIntegerConversionError: "it uses a parameter or data as a Python integer. "
+    "Take sizes from `.shape` instead",
+    jax.errors.ConcretizationTypeError: "it turns a parameter or data into a Python number, as "
+    "float() and the math module do. Use jax.numpy instead",
+}
+
+
+def _place(error: BaseException, function: Callable[..., Any]) -> str:
+    """The user's own line that failed."""
+    source = getattr(getattr(function, "__code__", None), "co_filename", None)
+    frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename == source]
+    if not frames:
+        return ""
+    return f" (line {frames[-1].lineno}" + (f": `{frames[-1].line}`)" if frames[-1].line else ")")
+
+
+@contextlib.contextmanager
+def explained(what: str, function: Callable[..., Any], keys: Iterable[Any] = ()) -> Iterator[None]:
+    """Report a failure inside the user's `function` as a `ModelError`."""
+    try:
+        yield
+    except (ModelError, DataError):
+        raise
+    except KeyError as error:
+        name = error.args[0] if error.args else ""
+        raise ModelError(
+            f"{what} asks for {name!r}{_place(error, function)}, which is neither a parameter "
+            f"nor a numeric column of the data. {suggestion(name, keys)}"
+        ) from None
+    except Exception as error:
+        place = _place(error, function)
+        for kind, remedy in _REMEDIES.items():
+            if isinstance(error, kind):
+                raise ModelError(f"JAX cannot trace {what}{place}: {remedy}.") from None
+        reason = str(error).strip().split("\n")[0]
+        raise ModelError(f"{what} failed{place} with {type(error).__name__}: {reason}") from None
+
+
+def check_loglik(
+    loglik: Callable[..., Any], layout: Layout, data: Any
+) -> tuple[tuple[int, ...], list[bool]]:
+    """The shape of what `loglik` returns, and which leaves of the data it reads."""
+    params = {name: np.ones(constraint.shape) for name, constraint in layout.constraints.items()}
+    keys = [*params, *(data if isinstance(data, dict) else getattr(data, "covariates", ()))]
+    with explained("loglik", loglik, keys):
+        program, result = jax.make_jaxpr(loglik, return_shape=True)(params, data)
+    if not hasattr(result, "shape") or not jnp.issubdtype(result.dtype, jnp.floating):
+        found = result.dtype if hasattr(result, "shape") else type(result).__name__
+        raise ModelError(
+            f"loglik must return real numbers, one term per observation or their sum, not {found}."
+        )
+    shapes = [np.shape(leaf) for leaf in jax.tree.leaves(data)]
+    if not _plausible(result.shape, shapes):
+        raise ModelError(
+            f"loglik returned shape {result.shape} for data of shape {', '.join(map(str, shapes)) or 'None'}. "
+            "It must give one term per observation, or their sum: look for an axis that was "
+            "broadcast by accident or not summed over."
+        )
+    read = {id(var) for step in program.jaxpr.eqns for var in step.invars}
+    return result.shape, [id(var) in read for var in program.jaxpr.invars[len(params) :]]
+
+
+def _plausible(shape: tuple[int, ...], data_shapes: list[tuple[int, ...]]) -> bool:
+    if not shape or shape in data_shapes:
+        return True
+    sizes = [size for each in data_shapes for size in each]
+    # A time series conditions on its first few values, so it may have a few terms fewer.
+    return len(shape) == 1 and (not sizes or any(0.75 * n <= shape[0] <= n for n in sizes))

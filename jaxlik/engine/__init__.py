@@ -1,0 +1,1 @@
+"""The one driver for all solvers, and the one verdict on where they end."""

@@ -1,0 +1,194 @@
+"""Advance a block of lanes in compiled code, and replace the finished ones on the host.
+
+Between calls a lane is one row of floats, so the host moves any solver's state with one index.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlik.core.arrays import Array, select
+from jaxlik.core.errors import ModelError
+from jaxlik.core.problem import EVALUATIONS, Problem
+from jaxlik.core.setup import Setup
+from jaxlik.core.status import RUNNING, Status
+from jaxlik.core.tracing import explained
+from jaxlik.solvers.protocol import Solver, State
+
+STATUS, STEPS, ACCEPTED, T, POINT = range(5)
+"""The leading columns of a lane's row. The point starts at POINT, and the memory follows it."""
+
+_STEPS_PER_CALL = 256
+"""Compiled code cannot be interrupted, so it returns to Python this often."""
+
+
+def first_state(problem: Problem, solver: Solver, x: Array) -> State:
+    """`solver.init`, with every leaf an array of a definite type."""
+    with explained(f"{type(solver).__name__}.init", solver.init):
+        state = _checked(solver.init(problem, x), solver, "init")
+    state = state.replace(status=jnp.int32(state.status), accepted=jnp.bool_(True))
+    return jax.tree.map(lambda a: a if _is_key(a) else jnp.asarray(a, jnp.result_type(a)), state)
+
+
+def next_state(problem: Problem, solver: Solver, state: State, steps: Array) -> State:
+    """`solver.step`, held to the types of `state` and to the budget. `steps` counts this one."""
+    with explained(f"{type(solver).__name__}.step", solver.step):
+        new = _checked(solver.step(problem, state), solver, "step")
+    new = new.stop(~jnp.isfinite(new.x).all(), Status.NONFINITE)
+    new = new.stop(steps >= solver.max_steps, Status.MAX_STEPS)
+    if jax.tree.structure(new) != jax.tree.structure(state):
+        raise ModelError(f"{type(solver).__name__}.step must keep the structure of init's state.")
+
+    def conform(old: Array, leaf: Array) -> Array:
+        if _is_key(old):
+            return leaf
+        leaf = jnp.asarray(leaf)
+        if leaf.shape != old.shape or not np.can_cast(leaf.dtype, old.dtype, "same_kind"):
+            raise ModelError(
+                f"{type(solver).__name__}.step returned {leaf.dtype}{list(leaf.shape)} where init "
+                f"gave {old.dtype}{list(old.shape)}. A state keeps its shapes and types."
+            )
+        return leaf.astype(old.dtype)
+
+    return jax.tree.map(conform, state, new)
+
+
+def _checked(state: Any, solver: Solver, method: str) -> State:
+    if not isinstance(state, State):
+        raise ModelError(f"{type(solver).__name__}.{method} must return a jaxlik.State.")
+    return state
+
+
+def _is_key(leaf: Any) -> bool:
+    return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _pack(solver: Solver, state: State, steps: Array) -> Array:
+    t = jnp.nan if state.t is None else state.t
+    memory = [jax.random.key_data(a) if _is_key(a) else a for a in jax.tree.leaves(state.memory)]
+    parts = [state.status, steps, state.accepted, t, state.x, *memory, solver._report(state)]
+    return jnp.concatenate([jnp.ravel(jnp.asarray(part, float)) for part in parts])
+
+
+def _unpack(row: Array, like: State) -> tuple[State, Array]:
+    position = POINT
+
+    def take(leaf: Any) -> Array:
+        nonlocal position
+        if _is_key(leaf):
+            return jax.random.wrap_key_data(take(jax.eval_shape(jax.random.key_data, leaf)))
+        position += leaf.size
+        return row[position - leaf.size : position].reshape(leaf.shape).astype(leaf.dtype)
+
+    x, memory = take(like.x), jax.tree.map(take, like.memory)
+    t = None if like.t is None else row[T]
+    return State(x, memory, row[STATUS].astype(jnp.int32), row[ACCEPTED] > 0, t), row[STEPS]
+
+
+def _tally(problem: Problem) -> np.ndarray:
+    return np.array([problem._tally[kind] for kind in EVALUATIONS])
+
+
+@jax.jit
+def _begin(problem: Problem, solver: Solver, x: Array) -> tuple[Array, Array]:
+    def one(problem: Problem, x: Array) -> Array:
+        state = first_state(problem, solver, x).stop(solver.max_steps == 0, Status.MAX_STEPS)
+        return _pack(solver, state, 0.0)
+
+    return problem._over_lanes(one, x), _tally(problem)
+
+
+@jax.jit
+def _advance(problem: Problem, solver: Solver, rows: Array, until: Array) -> tuple[Array, Array]:
+    """Step all lanes, until at most `until[0]` are running or `until[1]` steps have passed."""
+
+    def unpack(problem: Problem, row: Array) -> tuple[State, Array]:
+        x = row[POINT : POINT + problem.size]
+        return _unpack(row, jax.eval_shape(first_state, problem, solver, x))
+
+    def step(problem: Problem, state: State, steps: Array) -> tuple[State, Array]:
+        running = state.status == RUNNING
+        new = next_state(problem, solver, state, steps + 1)
+        return select(running, new, state) if len(rows) > 1 else new, steps + running
+
+    def unfinished(carry: Any) -> Array:
+        (state, _), count = carry
+        return ((state.status == RUNNING).sum() > until[0]) & (count < until[1])
+
+    (states, steps), _ = jax.lax.while_loop(
+        unfinished,
+        lambda carry: (problem._over_lanes(step, *carry[0]), carry[1] + 1),
+        (problem._over_lanes(unpack, rows), 0),
+    )
+    return problem._over_lanes(lambda _, *lane: _pack(solver, *lane), states, steps), _tally(problem)
+
+
+def padded(index: np.ndarray, width: int) -> np.ndarray:
+    """Fill a block by repeating its last lane."""
+    return index if len(index) == width else np.pad(index, (0, width - len(index)), mode="edge")
+
+
+@dataclasses.dataclass(frozen=True)
+class Ends:
+    """Where one solver left each start."""
+
+    x: np.ndarray
+    claim: np.ndarray
+    n_steps: np.ndarray
+    evaluations: np.ndarray
+    report: np.ndarray
+
+
+def drive(
+    setup: Setup,
+    solver: Solver,
+    starts: np.ndarray,
+    width: int,
+    watch: Callable[[np.ndarray], None] | None = None,
+) -> Ends:
+    """Run one solver from each start, `width` lanes at a time.
+
+    `watch` is shown the first lane's row at the start and after every step.
+    """
+    natural = solver.coordinates == "natural"
+    total, size = starts.shape
+    kept = setup.layout.size if solver._noise() else 0
+    heads, report = np.empty((total, POINT + size)), np.empty((total, kept))
+    queued, lanes, rows = 0, np.empty(0, int), np.empty(0)
+    while queued < total or len(lanes):
+        if len(lanes) < width and queued < total:
+            new = np.arange(queued, min(queued + width, total))
+            block = padded(new, width)
+            begun, at_start = _begin(setup.problem(natural, block), solver, starts[block])
+            fresh = np.asarray(begun)[: len(new)]
+            rows = np.concatenate([rows, fresh]) if len(lanes) else fresh
+            lanes, queued = np.concatenate([lanes, new]), queued + len(new)
+            if watch:
+                watch(rows[0])
+        live = min(width, len(lanes))
+        block = rows[:width]
+        if live < width:
+            block = rows[padded(np.arange(live), width)]
+            block[live:, STATUS] = Status.STALLED
+        # Come back for replacements once a third of the block stands idle.
+        waiting = queued < total or len(lanes) > width
+        until = np.array([2 * width // 3 if waiting else 0, 1 if watch else _STEPS_PER_CALL])
+        problem = setup.problem(natural, padded(lanes[:live], width))
+        advanced, per_step = _advance(problem, solver, block, until)
+        block = np.asarray(advanced)[:live]
+        if watch and block[0, STEPS]:
+            watch(block[0])
+        done = block[:, STATUS] != RUNNING
+        ended, finished = block.compress(done, 0), lanes[:live][done]
+        heads[finished] = ended[:, : POINT + size]
+        if kept:
+            report[finished] = ended[:, -kept:]
+        rows = np.concatenate([block.compress(~done, 0), rows[live:]])
+        lanes = np.concatenate([lanes[:live][~done], lanes[live:]])
+    steps = heads[:, STEPS].astype(np.int32)
+    evaluations = np.asarray(at_start, np.int32) + steps[:, None] * np.asarray(per_step, np.int32)
+    return Ends(heads[:, POINT:], heads[:, STATUS].astype(np.int8), steps, evaluations, report)

@@ -1,0 +1,1 @@
+"""Files in and out: users' tables, and the archive format of saved results."""

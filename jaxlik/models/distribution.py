@@ -1,0 +1,195 @@
+"""The likelihood of one family, with or without a regression on its location."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxlik.core.arrays import Array, Params, is_traced, namespace
+from jaxlik.core.constraints import Constraint, Positive, Real
+from jaxlik.core.errors import ModelError
+from jaxlik.core.layout import Layout
+from jaxlik.core.missing import MissingData
+from jaxlik.core.observations import Observations, covariate_columns
+from jaxlik.models import rows as row_tools
+from jaxlik.models.advice import plain_advice
+from jaxlik.models.cells import CellLikelihood, Link
+from jaxlik.models.formula import design_matrix
+from jaxlik.models.imputation import CellMissingData
+from jaxlik.models.law import Law, Variables
+from jaxlik.models.rows import Pilot, Rows, Sample
+
+
+def constraints_of(law: Law, coefficients: int | None) -> dict[str, Constraint]:
+    """A family's parameters; `coefficients` is their number in a regression."""
+    if coefficients is not None:
+        return {"coef": Real(coefficients), **({"sigma": Positive()} if law.spread else {}), **law.shapes}
+    location = Real() if law.location == "mu" else Positive()
+    return {law.location: location, **({law.spread: Positive()} if law.spread else {}), **law.shapes}
+
+
+def rows_of(law: Law, lower: Array, upper: Array) -> Rows:
+    floor = 0.0 if law._logarithmic else -1e-300 if law._discrete else -np.inf
+    return row_tools.make_rows(lower, upper, floor, law._logarithmic, law._costly_tails)
+
+
+def check_support(law: Law, data: Observations) -> None:
+    if is_traced((data.lower, data.upper)):
+        return
+    if law._logarithmic:
+        row_tools.check_positive(data, type(law).__name__)
+    elif law._discrete:
+        row_tools.check_whole(data, type(law).__name__)
+
+
+def make_sample(
+    law: Law,
+    data: Observations,
+    lengths: Sequence[int] | int,
+    features: Array | None = None,
+    root: Array | None = None,
+) -> Sample:
+    """Pad and transform observations. Several `lengths` stack the data sets laid end to end."""
+    check_support(law, data)
+    index, real = row_tools.padding(lengths)
+    if not is_traced(data.count) and np.ndim(lengths) == 0 and not data.count.all():
+        # A row of no units must not limit the support, so it takes the values of one that counts.
+        real = real & (data.count[index] > 0)
+        index = np.where(real, index, np.argmax(data.count))
+    lower, upper, count = data.lower[index], data.upper[index], data.count[index] * real
+    xp = namespace(lower, upper, count, data.entry)
+    entries = None
+    if data.entry is not None:
+        entry = data.entry[index]
+        lower = xp.where(lower == upper, lower, xp.maximum(lower, entry))
+        entries = rows_of(law, entry, xp.full(entry.shape, np.inf))._replace(exact=None)
+    rows = rows_of(law, lower, upper)
+    features = None if features is None else features[:, index]
+    threshold = 0 * count[..., 0]
+    if law._moving_support in law.shapes:
+        least, most = rows.low.min(-1), rows.middle().max(-1)
+        threshold = least - 0.15 * xp.where(most > least, most - least, abs(least) + (least == 0))
+    pilot = row_tools.least_squares(law._working(rows, threshold), count, features)
+    return Sample(rows, count, entries, features, root, Pilot(*pilot, threshold))
+
+
+class FamilyLikelihood(CellLikelihood):
+    """Cells that follow one `Law`. Single distributions and their mixtures both build on this."""
+
+    law: Law
+    impute = True
+    """Whether EM treats the value inside a censored row as missing."""
+
+    def cells(self, rows: Rows, variables: Variables) -> Array:
+        return self.law._log_probability(rows, variables)
+
+    def missing(self) -> MissingData:
+        law, name = self.law, type(self.law).__name__
+        if law._moving_support:
+            raise ModelError(
+                f"EM does not apply to {name}: its support moves with the parameter "
+                f"{law._moving_support}, so Q is minus infinity wherever the support shrinks, and "
+                "the iterates stop short of the maximum. Use the default solver."
+            )
+        if law._discrete and self.impute:
+            raise ModelError(
+                f"EM fills in censored values only for continuous families, and {name} is "
+                "discrete. Use the default solver, or for a Mixture, impute=False."
+            )
+        return CellMissingData(self, law if self.impute else None)
+
+    def params_of(self, variables: Variables, data: Sample) -> Params:
+        """The inverse of `link`, for one group."""
+        raise NotImplementedError
+
+    def features_for(self, covariates: Any, data: Sample) -> Array | None:
+        """The features of new rows, on the scale of those in `data`."""
+        return None
+
+    def advice(self, data: Sample) -> str:
+        return plain_advice(data, self.law, self.term_names())
+
+    def term_names(self) -> list[str]:
+        return []
+
+
+class Distribution(FamilyLikelihood):
+    """One family. `specification` is formulaic's, in a regression."""
+
+    def __init__(self, law: Law, name: str, key: Any, specification: Any = None) -> None:
+        self.law, self.name, self.specification = law, name, specification
+        names = self.term_names()
+        self.layout = Layout(constraints_of(law, len(names) or None), {"coef": names})
+        self.key = (key, len(names))
+        self.spread_name = law.spread and ("sigma" if names else law.spread)
+
+    def term_names(self) -> list[str]:
+        return [] if self.specification is None else list(self.specification.column_names)
+
+    def variables(self, params: Params, root: Array | None) -> list[Array]:
+        """Each with a last axis, of the features or of length 1. Leading axes are kept."""
+        law, xp = self.law, namespace(*params.values())
+        if root is not None:
+            location = (root * params["coef"][..., None, :]).sum(-1)
+        else:
+            own = params[law.location]
+            location = (own if law.location == "mu" else xp.log(own))[..., None]
+        rest = [params[name] for name in law.shapes]
+        if self.spread_name:
+            spread = params[self.spread_name]
+            rest.insert(0, 1 / spread if self.spread_name == "sigma" else spread)
+        return [location, *(value[..., None] for value in rest)]
+
+    def params_of(self, variables: Variables, data: Sample) -> Params:
+        law, xp = self.law, namespace(*variables)
+        location, rest = variables[0], [value[..., 0] for value in variables[1:]]
+        if data.root is not None:
+            inverse = namespace(data.root).linalg.inv(data.root)
+            params = {"coef": (inverse * location[..., None, :]).sum(-1)}
+        else:
+            params = {law.location: location[..., 0] if law.location == "mu" else xp.exp(location[..., 0])}
+        if self.spread_name:
+            rate = rest.pop(0)
+            params[self.spread_name] = 1 / rate if self.spread_name == "sigma" else rate
+        return params | dict(zip(law.shapes, rest, strict=True))
+
+    def link(self, params: Params, data: Sample) -> Link:
+        return Link([value[..., None, :] for value in self.variables(params, data.root)], None)
+
+    def guess(self, data: Any, narrowing: Array = 1.0) -> list[Array]:
+        """Variables that match the pilot fit's moments, with its spread divided by `narrowing`."""
+        pilot = data.pilot
+        offset, *rest = self.law._guess(pilot.spread / narrowing, pilot.top, pilot.threshold)
+        location = pilot.coef + offset[..., None] * level(data)
+        return [location, *((value + 0 * offset)[..., None] for value in rest)]
+
+    def starts(self, data: Sample, seed: int) -> Array:
+        flat = self.layout.flatten(self.params_of(self.guess(data), data))
+        return flat.reshape(-1, self.layout.size)
+
+    def metric(self, data: Any) -> dict[str, np.ndarray]:
+        spread = data.pilot.spread
+        if is_traced(data):
+            return {} if data.root is None or is_traced(data.root) else {"coef": data.root}
+        roots = {}
+        if data.root is not None:
+            roots["coef"] = data.root / (spread if self.law.spread else 1.0)
+        elif self.law.location == "mu":
+            roots["mu"] = np.asarray(1 / spread)
+        if self.law._moving_support in self.law.shapes:
+            roots["threshold"] = np.asarray(0.15 / (data.rows.low.min() - data.pilot.threshold))
+        return roots
+
+    def features_for(self, covariates: Any, data: Sample) -> Array | None:
+        if self.specification is None:
+            return None
+        columns = covariate_columns(covariates)
+        rows = max(map(len, columns.values()), default=1)
+        return np.linalg.solve(np.transpose(data.root), design_matrix(self.specification, columns, rows)[0].T)
+
+
+def level(data: Sample) -> Array:
+    """The coefficients on the features that raise every row's location by about 1."""
+    if data.features is None:
+        return 1.0
+    return (data.features * data.count).sum(-1) / data.count.sum(-1)

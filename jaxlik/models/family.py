@@ -1,0 +1,98 @@
+"""A family of distributions as a model: what users subclass to add their own."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxlik.core.arrays import Params
+from jaxlik.core.errors import ModelError
+from jaxlik.core.model import Model
+from jaxlik.core.observations import Observations, covariate_columns
+from jaxlik.models.distribution import Distribution, constraints_of, make_sample
+from jaxlik.models.formula import design_matrix, parse, standardise
+from jaxlik.models.law import Law
+from jaxlik.models.rows import Sample, as_observations
+from jaxlik.models.simulation import observe
+
+
+class Family(Law, Model):
+    """A distribution, or with a formula a regression on its location.
+
+    To add a family, subclass this and define `log_density(z)` and `log_survival(z)` of its
+    standard variable z = (y - location) / sigma. Censoring, truncation, regression, mixtures,
+    prediction and EM then work for it. The class attributes `positive`, `location`, `spread` and
+    `shapes` say what y and the parameters are.
+
+    >>> import jax.numpy as jnp
+    >>> class SmallestExtreme(Family):
+    ...     def log_density(self, z):
+    ...         return z - jnp.exp(z)
+    ...     def log_survival(self, z):
+    ...         return -jnp.exp(z)
+    >>> list(SmallestExtreme().params)
+    ['mu', 'sigma']
+    """
+
+    def __init__(self, formula: str | None = None) -> None:
+        for method in () if self._discrete else ("log_density", "log_survival"):
+            if getattr(type(self), method) is getattr(Law, method):
+                raise ModelError(f"The family {type(self).__name__} must define {method}(z).")
+        self.formula = formula
+        self._parsed = None if formula is None else parse(formula)
+        self.name = type(self).__name__ + ("" if formula is None else f"({formula!r})")
+        # The number of coefficients is known only once there are data.
+        self.params = constraints_of(self, None if formula is None else 1)
+
+    def __repr__(self) -> str:
+        return self.name + "()" * (self.formula is None)
+
+    def _key(self) -> Any:
+        """Equal for two instances that compute the same, so that they share compiled code."""
+        own = ("formula", "_parsed", "name", "params", "_plain")
+        settings = [(k, np.asarray(v).tolist()) for k, v in vars(self).items() if k not in own]
+        return type(self), repr(settings)
+
+    @functools.cached_property
+    def _plain(self) -> Distribution:
+        return Distribution(self, self.name, self._key())
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_plain"}
+
+    def _bind(self, data: Any) -> tuple[Distribution, Sample]:
+        data = as_observations(data)
+        if self._parsed is None:
+            return self._plain, make_sample(self, data, len(data))
+        matrix, specification = design_matrix(self._parsed, data.covariates, len(data))
+        likelihood = Distribution(self, self.name, self._key(), specification)
+        features, root = standardise(matrix, likelihood.term_names())
+        return likelihood, make_sample(self, data, len(data), features, root)
+
+    def _bind_stack(self, datasets: Sequence[Observations]) -> tuple[Distribution, Sample]:
+        """Many data sets at once, for a model without a formula."""
+        fields = [np.concatenate([getattr(each, name) for each in datasets]) for name in ("lower", "upper", "count")]
+        entry = None if datasets[0].entry is None else np.concatenate([each.entry for each in datasets])
+        whole = Observations.tree_unflatten(None, (*fields, entry, {}))
+        return self._plain, make_sample(self, whole, [len(each.lower) for each in datasets])
+
+    def _design(self, covariates: dict[str, Any], n: int) -> tuple[Distribution, np.ndarray | None]:
+        """The likelihood for these covariates, and their design matrix."""
+        if self._parsed is None:
+            return self._plain, None
+        matrix, specification = design_matrix(self._parsed, covariates, n)
+        return Distribution(self, self.name, self._key(), specification), matrix
+
+    def _draw(self, params: Any, n: int, rng: np.random.Generator, /, **design: Any) -> Observations:
+        covariates = covariate_columns(design.pop("covariates", None), n)
+        likelihood, matrix = self._design(covariates, n)
+        natural = likelihood.layout.unflatten(likelihood.layout.read_all(params, "params"))
+        return observe(draw_values(likelihood, natural, matrix, n, rng), covariates, rng, **design)
+
+
+def draw_values(
+    likelihood: Distribution, params: Params, matrix: np.ndarray | None, n: int, rng: np.random.Generator
+) -> np.ndarray:
+    """`n` values of the family. With the design matrix as its root, `variables` is per row."""
+    return likelihood.law._draws(rng, n, likelihood.variables(params, matrix))

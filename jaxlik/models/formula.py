@@ -1,0 +1,116 @@
+"""Design matrices from formulas, and their standardised form."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from jaxlik.core.arrays import first_row, is_traced
+from jaxlik.core.errors import DataError, ModelError, suggestion
+
+
+def parse(formula: Any) -> Any:
+    import formulaic
+
+    if not isinstance(formula, str):
+        raise ModelError(f"A formula is text, such as 'np.log(kv) + lot', not {formula!r}.")
+    try:
+        parsed = formulaic.Formula(formula)
+    except (formulaic.errors.FormulaicError, SyntaxError) as error:
+        raise ModelError(f"Cannot read the formula {formula!r}: {_first_line(error)}") from None
+    if not isinstance(parsed, formulaic.SimpleFormula):
+        raise ModelError(
+            f"The formula {formula!r} must list only the covariates, as in 'np.log(kv) + lot'. "
+            "The response comes from the observations."
+        )
+    return parsed
+
+
+def _first_line(error: Exception) -> str:
+    return str(error).strip().split("\n")[0]
+
+
+def design_matrix(formula: Any, covariates: dict[str, Any], rows: int) -> tuple[np.ndarray, Any]:
+    """The matrix, and formulaic's specification, which makes the same columns for new rows.
+
+    `formula` is a parsed formula, or such a specification.
+    """
+    import formulaic
+    import pandas as pd
+
+    if is_traced(covariates):
+        raise ModelError(
+            "A formula needs concrete covariates. Under jit or vmap, build the Observations "
+            "inside your function from traced values and ordinary covariates."
+        )
+    frame = pd.DataFrame(covariates, index=pd.RangeIndex(rows))
+    try:
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
+            _check_complete(frame, formula.required_variables)
+            matrix = formula.get_model_matrix(frame, na_action="ignore", context={})
+    except formulaic.errors.DataMismatchWarning as error:
+        raise DataError(f"A factor has a level that the fit never saw. {_first_line(error)}") from None
+    except formulaic.errors.FormulaicError as error:
+        absent = sorted(name for name in formula.required_variables if name not in frame)
+        if absent:
+            raise DataError(
+                f"The formula uses {absent[0]!r}, which is not among the covariates. "
+                f"{suggestion(absent[0], frame.columns)}"
+            ) from None
+        raise ModelError(f"Cannot evaluate the formula: {_first_line(error)}") from None
+    try:
+        values = np.asarray(matrix, dtype=float)
+    except (TypeError, ValueError):
+        raise DataError(
+            "A covariate in the formula is neither numeric nor a factor. Convert dates and times "
+            "to numbers, or wrap the name in C()."
+        ) from None
+    names = matrix.model_spec.column_names
+    if not names:
+        raise ModelError("The formula has no terms. Use '1' for an intercept alone.")
+    for name, column in zip(names, values.T, strict=True):
+        if (bad := ~np.isfinite(column)).any():
+            raise DataError(
+                f"The term {name} is {column[bad][0]} in {first_row(bad)}. Correct the covariate, "
+                "or remove the row."
+            )
+    return values, matrix.model_spec
+
+
+def _check_complete(frame: Any, used: Any) -> None:
+    """formulaic would drop a row with a missing value, or code a missing level as the first."""
+    for name in frame.columns:
+        if name in used and (bad := frame[name].isna().to_numpy()).any():
+            raise DataError(
+                f"Covariate {name!r} is missing (NaN) in {first_row(bad)}. Fill in the value or "
+                "remove the row."
+            )
+
+
+def standardise(matrix: np.ndarray, names: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    """Orthogonal features of mean square 1, transposed, and R with matrix = features' R."""
+    rows, columns = matrix.shape
+    if rows < columns:
+        raise DataError(
+            f"The formula has {columns} coefficients and the data only {rows} rows, so the "
+            "coefficients are not identifiable. Drop some terms."
+        )
+    # Take the means out first where a column is constant: a timestamp then loses no digits.
+    shift = np.eye(columns)
+    if (matrix[:, 0] == 1).all():
+        shift[0, 1:] = matrix[:, 1:].mean(0)
+    centred = matrix - np.append(0.0, shift[0, 1:])
+    features, root = np.linalg.qr(centred)
+    signs = np.where(np.diagonal(root) < 0, -1.0, 1.0)
+    root = signs[:, None] * root @ shift
+    sizes = np.linalg.norm(matrix, axis=0)
+    for j in np.flatnonzero(np.diagonal(root) <= 1e-13 * sizes)[:1]:
+        weights = np.linalg.solve(root[:j, :j], root[:j, j])
+        involved = [names[i] for i in np.flatnonzero(abs(weights) * sizes[:j] > 1e-7 * sizes[j])]
+        cause = f"a linear combination of {', '.join(involved)}" if involved else "zero in every row"
+        raise DataError(
+            f"The column {names[j]} is {cause}: the columns are collinear, and their coefficients "
+            f"are not identifiable. Drop {names[j]} from the formula."
+        )
+    return (features * signs).T * np.sqrt(rows), root / np.sqrt(rows)

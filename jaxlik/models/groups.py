@@ -1,0 +1,140 @@
+"""What all mixtures share: ordering groups, recognising degenerate ones, and re-seeding them."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlik.core.arrays import Array, Params, namespace, select
+from jaxlik.core.status import Cause
+from jaxlik.models.cells import CellLikelihood
+from jaxlik.models.rows import Sample
+
+_SAME = 3e-3
+"""Groups closer than this, in standard deviations of one observation, have merged."""
+_EMPTY = 1e-4
+"""A group that expects fewer units than this has emptied."""
+_SPIKE = 1e4
+"""A group this many times narrower than the whole sample has collapsed."""
+
+
+class Groups(CellLikelihood):
+    """A mixture with weights `p`. `grouped` names the parameters with an entry for each group."""
+
+    grouped: tuple[str, ...]
+
+    def positions(self, params: Params, data: Sample) -> tuple[Array, Array]:
+        """Coordinates of each group, and the precision that turns differences into distances."""
+        raise NotImplementedError
+
+    def narrowness(self, params: Params, data: Sample) -> Array:
+        """How many times narrower each group is than the whole sample."""
+        return 1 + 0 * params["p"]
+
+    def moved(self, params: Params, data: Sample, group: Array, chance: Array) -> Params:
+        """The grouped parameters of a new group: beside `group`, or where some row lies."""
+        raise NotImplementedError
+
+    def drawn(self, data: Sample, chance: Array) -> Params | None:
+        """A whole random start from uniform numbers, in NumPy or JAX; leading axes are kept."""
+        return None
+
+    @property
+    def chances(self) -> int:
+        return 12 + 3 * self.groups
+
+    def starts(self, data: Sample, seed: int) -> np.ndarray:
+        chance = np.random.default_rng(seed).random((32 * self.groups, self.chances))
+        return self.layout.flatten(self.drawn(data, chance) or {})
+
+    def distances(self, params: Params, data: Sample) -> Array:
+        """Between each pair of groups; infinite from a group to itself."""
+        where, precision = self.positions(params, data)
+        xp = namespace(where)
+        gaps = where[..., :, None, :] - where[..., None, :, :]
+        sharper = xp.maximum(precision[..., :, None, :], precision[..., None, :, :])
+        return xp.where(np.eye(self.groups, dtype=bool), np.inf, xp.sqrt(((gaps * sharper) ** 2).sum(-1)))
+
+    def _owners(self) -> np.ndarray:
+        """For each label, the group it belongs to, or -1."""
+        owners = np.full(self.layout.size, -1)
+        for name in (*self.grouped, "p"):
+            where = self.layout.slices[name]
+            owners[where] = np.arange(self.groups).repeat((where.stop - where.start) // self.groups)
+        return owners
+
+    def canonical(self, flat: np.ndarray) -> np.ndarray:
+        if not len(flat):
+            return flat
+        params = self.layout.unflatten(flat)
+        keys = np.concatenate([params[n].reshape(len(flat), self.groups, -1) for n in self.grouped], -1)
+        order = np.lexsort(np.moveaxis(keys, -1, 0)[::-1], axis=-1)
+        lanes = np.arange(len(flat))[:, None]
+        return self.layout.flatten(params | {n: params[n][lanes, order] for n in (*self.grouped, "p")})
+
+    def degeneracy(self, flat: np.ndarray, data: Sample) -> tuple[np.ndarray, np.ndarray]:
+        params = self.layout.unflatten(flat)
+        units = params["p"] * np.asarray(self.n_obs(data))[..., None]
+        findings = {
+            Cause.MERGED: self.distances(params, data).min(-1) < _SAME,
+            Cause.EMPTIED: units < _EMPTY,
+            Cause.COLLAPSED: (self.narrowness(params, data) > _SPIKE) & (units >= _EMPTY),
+        }
+        owners = self._owners()
+        causes, entries = np.zeros(len(flat), np.int8), np.zeros(flat.shape, np.int8)
+        weights = np.zeros(self.layout.size, bool)
+        weights[self.layout.slices["p"]] = True
+        for cause, groups in findings.items():  # The later findings take precedence.
+            found = groups.any(1)
+            shown = (owners >= 0) & (weights if cause == Cause.EMPTIED else ~weights)
+            causes[found], entries[found] = cause, (groups[:, owners] & shown)[found]
+        return causes, entries
+
+    def spurious(self, flat: Array, data: Sample) -> Array:
+        params = self.layout.unflatten(flat)
+        units, narrow = params["p"] * self.n_obs(data), self.narrowness(params, data)
+        # A few close values can hold a very narrow group at a true, but meaningless, maximum.
+        relative = narrow / narrow.min(-1, keepdims=True)
+        return ((narrow > _SPIKE) | ((units < 6) & (relative > 8) & (narrow > 8))).any(-1)
+
+    def reseed(self, params: Params, data: Sample, chance: Array, regular: Array) -> Params:
+        """Give one group's weight to its neighbour, and start that group afresh elsewhere."""
+        index, weights = np.arange(self.groups), params["p"]
+        distances = jnp.nan_to_num(self.distances(params, data), nan=1e300, posinf=jnp.inf)
+        usefulness = weights * jnp.minimum(distances.min(-1), 1.0) ** 2 / self.narrowness(params, data) ** 2
+        victim = index == jnp.where(regular, (chance[0] * self.groups).astype(int), jnp.argmin(usefulness))
+        neighbour = index == jnp.argmin(jnp.where(victim[:, None], distances, jnp.inf).min(0))
+        weights = jnp.where(victim, 0.0, weights + neighbour * (weights * victim).sum())
+        odds = jnp.cumsum(jnp.sqrt(weights))
+        host = jnp.argmax(odds > chance[1] * odds[-1])
+        taken = weights[host] * (0.1 + 0.4 * chance[2])
+        weights = weights + taken * (1.0 * victim - (index == host)) + 0.01
+        changed = {
+            name: jnp.where(victim.reshape((-1,) + (1,) * value.ndim), value, params[name])
+            for name, value in self.moved(params, data, host, chance[4:]).items()
+        }
+        hopped = params | changed | {"p": weights / weights.sum()}
+        fresh = self.drawn(data, chance[4:])
+        if fresh is None:
+            return hopped
+        # From a degenerate end the shared parameters may be beyond repair, so often begin anew.
+        return select(chance[3] < jnp.where(regular, 0.25, 0.4), fresh, hopped)
+
+
+def pick_rows(data: Sample, chance: Array) -> Array:
+    """The rows at the given shares of the way through the units."""
+    xp = namespace(data.count, chance)
+    reached = xp.cumsum(data.count)
+    if xp is np:
+        return np.searchsorted(reached, chance * reached[-1], side="right")
+    return (reached <= chance[..., None] * reached[-1]).sum(-1)
+
+
+def random_weights(chance: Array) -> Array:
+    weights = 0.5 + chance
+    return weights / weights.sum(-1, keepdims=True)
+
+
+def one_group(params: Params, names: tuple[str, ...], group: Array) -> Any:
+    return jax.tree.map(lambda value: value[group], {name: params[name] for name in names})

@@ -1,0 +1,90 @@
+"""The E-step of the built-in models: group labels, and the values inside censored rows."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlik.core.arrays import Array, Params
+from jaxlik.core.likelihood import Derivatives, ToParams
+from jaxlik.core.missing import MissingData, drawn_shares
+from jaxlik.models.cells import Cells, add, chain_rule, table_derivatives, weighted_sum
+from jaxlik.models.law import Law
+from jaxlik.models.rows import Sample
+
+
+class Filled(NamedTuple):
+    shares: Array
+    """The responsibilities, shaped (groups, rows)."""
+    values: Array | None = None
+    """Completions of each cell on the working axis, shaped (completions, groups, rows)."""
+    weights: Array | None = None
+
+
+class CellMissingData(MissingData):
+    """Labels are always missing. With a `law`, so is the value within each row's bounds.
+
+    The units lost to truncation are not imputed: their term stays in Q exactly as it is in the
+    log-likelihood, which keeps both Fisher's identity and the ascent property.
+    """
+
+    def __init__(self, likelihood: Any, law: Law | None) -> None:
+        self.likelihood, self.law = likelihood, law
+
+    def expect(self, params: Params, data: Sample) -> Filled:
+        shares = self.likelihood.membership(params, data)
+        if self.law is None:
+            return Filled(shares)
+        variables = self.likelihood.link(params, data).at(data.features)
+        return Filled(shares, *self.law._completions(data.rows, variables))
+
+    def draw(self, params: Params, data: Sample, key: Array, n: int) -> Filled:
+        for_labels, for_values = jax.random.split(key)
+        shares = self.likelihood.membership(params, data)
+        if self.likelihood.groups > 1:
+            shares = drawn_shares(shares, for_labels, n)
+        if self.law is None:
+            return Filled(shares)
+        # One draw from each of n equally likely slices has far less variance than n free draws.
+        within = jax.random.uniform(for_values, (n, 1, data.count.shape[-1]), minval=1e-12)
+        u = (np.arange(n)[:, None, None] + within) / n
+        variables = self.likelihood.link(params, data).at(data.features)
+        values = self.law._conditional(data.rows, variables, jnp.log(u), jnp.log1p(-u))
+        return Filled(shares, values, jnp.full((1, 1, 1), 1 / n))
+
+    def _cells(self, part: Sample, filled: Filled) -> Cells:
+        law = self.law
+        if law is None:
+            return lambda variables: self.likelihood.cells(part.rows, variables)
+        return lambda variables: (filled.weights * law._log_exact(filled.values, variables)).sum(0)
+
+    def q(self, params: Params, data: Sample, filled: Filled) -> Array:
+        link = self.likelihood.link(params, data)
+        joint = self._cells(data, filled)(link.at(data.features))
+        if link.log_weights is not None:
+            joint += link.log_weights[:, None]
+        q = weighted_sum(joint, data.count * filled.shares)
+        if data.entries is None:
+            return q
+        return q - weighted_sum(self.likelihood.row_terms(link, data.entries, data.features)[0], data.count)
+
+    def q_derivatives(self, to_params: ToParams, x: Array, data: Sample, filled: Filled) -> Any:
+        likelihood = self.likelihood
+        link = likelihood.link(to_params(x), data)
+        if len(link.variables) > 4:
+            return None
+
+        def summed(part: Sample, filled: Filled) -> Derivatives:
+            own = table_derivatives(self._cells(part, filled), link, part.features, part.count, filled.shares)
+            return add(own, *likelihood.truncation(link, part))
+
+        inner = likelihood.over_chunks(summed, data, filled)
+        return chain_rule(lambda y: likelihood.link(to_params(y), data).table(), x, inner)
+
+    def maximize(self, data: Sample, filled: Any) -> Params | None:
+        if self.law is None or self.likelihood.groups > 1 or data.entries is not None:
+            return None
+        weights = jnp.broadcast_to(filled.weights * data.count / data.count.sum(), filled.values.shape)
+        variables = self.law._maximize(filled.values[:, 0], weights[:, 0], data.features)
+        return None if variables is None else self.likelihood.params_of(variables, data)

@@ -1,0 +1,168 @@
+"""Hirose's mixture of Weibull power laws."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlik.core.arrays import Array, Params, namespace
+from jaxlik.core.constraints import Constraint, Positive, Real, Simplex
+from jaxlik.core.errors import whole_number
+from jaxlik.core.layout import Layout
+from jaxlik.core.model import Model
+from jaxlik.core.observations import Observations, covariate_columns
+from jaxlik.models.cells import Link
+from jaxlik.models.distribution import FamilyLikelihood, make_sample
+from jaxlik.models.families import Weibull
+from jaxlik.models.groups import Groups, pick_rows, random_weights
+from jaxlik.models.rows import Sample, as_observations, positive_covariate
+from jaxlik.models.simulation import observe
+
+_WEIBULL = Weibull()
+
+
+class PowerLawMixture(Model):
+    """Strength that falls with age by a power law, at a rate that differs between hidden groups.
+
+    In group i, which has weight p[i], the strength v at age t has the distribution function
+    1 - exp(-((t / t0)^m[i] v / v0)^beta). On log-log axes the groups are lines through (t0, v0),
+    reported with m ascending. One group has only `beta`, `k` = v0 t0^m and `m`.
+
+    `simulate(params, n, age=(4, 25), step=0.5)` draws a step-stress test: `age` is a range, as a
+    tuple, or an array of ages, and `step=None` gives exact strengths.
+
+    Args:
+        age: The covariate that holds each unit's age.
+        impute: Whether EM treats the strength inside each interval as missing too, as the paper
+            does, and not only the group.
+    """
+
+    def __init__(self, groups: int, *, age: str = "age", impute: bool = False) -> None:
+        self.groups, self.age, self.impute = whole_number(groups, "groups"), age, bool(impute)
+        self.name = f"PowerLawMixture({self.groups})"
+        self._likelihood = (OneLine if self.groups == 1 else Fan)(self)
+        self.params = dict(self._likelihood.layout.constraints)
+
+    def __repr__(self) -> str:
+        options = f", age={self.age!r}" * (self.age != "age") + ", impute=True" * self.impute
+        return f"PowerLawMixture({self.groups}{options})"
+
+    def _bind(self, data: Any) -> tuple["PowerLaw", Sample]:
+        data = as_observations(data)
+        ages = positive_covariate(data.covariates, self.age, "age")
+        xp = namespace(ages)
+        log_age = xp.log(ages)
+        centre, spread = log_age.mean(), xp.where(xp.ptp(log_age) > 0, log_age.std(), 1.0)
+        root = xp.asarray([[1.0, centre], [0.0, spread]])
+        return self._likelihood, make_sample(_WEIBULL, data, len(data), _features(ages, root), root)
+
+    def _draw(self, params: Any, n: int, rng: np.random.Generator, /, **design: Any) -> Observations:
+        age = design.pop("age", (4.0, 25.0))
+        ages = rng.uniform(*age, n) if isinstance(age, tuple) else age
+        covariates = covariate_columns({self.age: ages}, n)
+        layout = self._likelihood.layout
+        natural = layout.unflatten(layout.read_all(params, "params"))
+        link = self._likelihood.link(natural, Sample(None, None, root=np.eye(2)))
+        weights = natural.get("p", np.ones(1))
+        lines = link.variables[0][rng.choice(self.groups, n, p=weights / weights.sum())]
+        location = lines[:, 0] + lines[:, 1] * np.log(positive_covariate(covariates, self.age, "age"))
+        values = _WEIBULL._draws(rng, n, [location, natural["beta"]])
+        return observe(values, covariates, rng, **{"step": 0.5, **design})
+
+
+def _features(ages: Array, root: Array) -> Array:
+    xp = namespace(ages, root)
+    return xp.stack([xp.ones(len(ages)), (xp.log(ages) - root[0, 1]) / root[1, 1]])
+
+
+class PowerLaw(FamilyLikelihood):
+    """A Weibull regression on standardised log age, whatever the lines' own parameters are."""
+
+    law = _WEIBULL
+
+    def __init__(self, model: PowerLawMixture, constraints: dict[str, Constraint]) -> None:
+        self.name, self.groups, self.impute, self.age = model.name, model.groups, model.impute, model.age
+        self.layout, self.key = Layout(constraints), (model.groups, model.impute)
+
+    def lines(self, log_v0: Array, log_t0: Array, m: Array, beta: Array, data: Any) -> list[Array]:
+        centre, spread = data.root[..., 0, 1:], data.root[..., 1, 1:]
+        height = log_v0[..., None] - m * (centre - log_t0[..., None])
+        return [namespace(height).stack([height, -m * spread], -1), beta[..., None, None]]
+
+    def features_for(self, covariates: Any, data: Sample) -> Array:
+        return _features(positive_covariate(covariate_columns(covariates), self.age, "age"), data.root)
+
+    def metric(self, data: Sample) -> dict[str, np.ndarray]:
+        return {"m": np.asarray(1.0)}  # An exponent has no units.
+
+    def advice(self, data: Any) -> str:
+        if not np.ptp(data.features[1]):
+            return f"Every unit has the same {self.age}, so the data say nothing about ageing."
+        return super().advice(data)
+
+
+class OneLine(PowerLaw):
+    def __init__(self, model: PowerLawMixture) -> None:
+        super().__init__(model, {"beta": Positive(), "k": Positive(), "m": Real()})
+
+    def link(self, params: Params, data: Sample) -> Link:
+        log_k = namespace(params["k"]).log(params["k"])
+        return Link(self.lines(log_k, 0 * log_k, params["m"][..., None], params["beta"], data), None)
+
+    def starts(self, data: Any, seed: int) -> Array:
+        pilot = data.pilot
+        offset, beta = self.law._guess(pilot.spread, pilot.top, pilot.threshold)
+        m = -pilot.coef[1] / data.root[1, 1]
+        k = namespace(m).exp(pilot.coef[0] + offset + m * data.root[0, 1])
+        return self.layout.flatten({"beta": beta, "k": k, "m": m})[None]
+
+
+class Fan(PowerLaw, Groups):
+    """Two or more lines through one point."""
+
+    grouped = ("m",)
+
+    def __init__(self, model: PowerLawMixture) -> None:
+        groups = model.groups
+        shared: dict[str, Constraint] = dict.fromkeys(("beta", "v0", "t0"), Positive())
+        super().__init__(model, {**shared, "m": Real(groups), "p": Simplex(groups)})
+
+    def link(self, params: Params, data: Sample) -> Link:
+        log = namespace(*params.values()).log
+        lines = self.lines(log(params["v0"]), log(params["t0"]), params["m"], params["beta"], data)
+        return Link(lines, log(params["p"]))
+
+    def positions(self, params: Params, data: Sample) -> tuple[Array, Array]:
+        lines, beta = self.link(params, data).variables
+        return lines, beta + 0 * lines
+
+    def _slope_through(self, data: Any, log_v0: Array, log_t0: Array, pooled: Array, chance: Array) -> Array:
+        """The m of a line through a random row. It leans to `pooled` for a row near the pivot."""
+        rows = pick_rows(data, chance)
+        centre, spread = data.root[0, 1], data.root[1, 1]
+        run = data.features[1][rows] * spread + centre - log_t0
+        fall = log_v0 - data.rows.middle()[rows]
+        return pooled + (fall - pooled * run) * run / (run * run + (0.4 * spread) ** 2)
+
+    def drawn(self, data: Any, chance: Array) -> Params:
+        xp, groups, pilot = namespace(chance), self.groups, data.pilot
+        centre, spread = data.root[0, 1], data.root[1, 1]
+        # The pivot usually lies before the youngest unit, but it may lie anywhere.
+        pivot = xp.where(chance[..., 0] < 0.75, -6.0, 4.0) * chance[..., 1]
+        log_t0 = centre + spread * pivot
+        log_v0 = pilot.coef[0] + pilot.coef[1] * pivot + pilot.spread * (2 * chance[..., 2] - 0.7)
+        pooled = -pilot.coef[1] / spread
+        place, share = chance[..., 8 : 8 + groups], chance[..., 8 + groups : 8 + 2 * groups]
+        return {
+            "beta": 1.3 / pilot.spread * groups ** chance[..., 3],
+            "v0": xp.exp(log_v0),
+            "t0": xp.exp(log_t0),
+            "m": self._slope_through(data, log_v0[..., None], log_t0[..., None], pooled, place),
+            "p": random_weights(share),
+        }
+
+    def moved(self, params: Params, data: Any, group: Array, chance: Array) -> Params:
+        log_v0, log_t0, m = jnp.log(params["v0"]), jnp.log(params["t0"]), params["m"][group]
+        lever = jnp.hypot(data.root[0, 1] - log_t0, data.root[1, 1])
+        beside = m + (4 * chance[1] - 2) / (params["beta"] * lever)
+        return {"m": jnp.where(chance[0] < 0.6, beside, self._slope_through(data, log_v0, log_t0, m, chance[1]))}

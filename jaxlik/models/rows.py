@@ -1,0 +1,169 @@
+"""Observations as the built-in models compute with them: on a working axis, and padded."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxlik.core.arrays import Array, first_row, is_traced, namespace, size_class
+from jaxlik.core.errors import DataError, suggestion
+from jaxlik.core.observations import Observations, columns_of, numeric_column
+
+
+class Rows(NamedTuple):
+    """Bounds on the working axis, which is logarithmic for positive families.
+
+    An open bound holds a harmless finite number and is marked in a mask. A field is `None` where
+    no row needs it, so that its branch of the likelihood is not compiled.
+    """
+
+    low: Array
+    exact: Array | None
+    open_high: Array | None
+    high: Array | None = None
+    width: Array | None = None
+    """high - low, computed from the raw bounds, so that a narrow interval keeps its digits."""
+    open_low: Array | None = None
+
+    def middle(self) -> Array:
+        """One value to stand for each row."""
+        return self.low if self.high is None else (self.low + self.high) / 2
+
+
+class Pilot(NamedTuple):
+    """A least-squares fit to the rows' middles, from which starts and units are taken."""
+
+    coef: Array
+    spread: Array
+    top: Array
+    """The largest residual."""
+    threshold: Array
+
+
+class Sample(NamedTuple):
+    """The data of a built-in model. The last axis of the first four fields runs over rows."""
+
+    rows: Any
+    count: Array
+    entries: Rows | None = None
+    """Each row's truncation, as the event of exceeding its entry."""
+    features: Array | None = None
+    """The design matrix, transposed, with orthogonal columns of mean square 1."""
+    root: Array | None = None
+    """R, such that the design matrix is features' R."""
+    pilot: Pilot | None = None
+
+    def per_row(self) -> "Sample":
+        return Sample(*self[:4])
+
+
+def as_observations(data: Any) -> Observations:
+    """Built-in models take `Observations`, plain values, or a frame with named bounds."""
+    if isinstance(data, Observations):
+        return data
+    if type(data).__name__ == "CensoredData":
+        raise DataError(
+            "SciPy's CensoredData has no public way to read its values back. Pass the arrays it "
+            "was made from to Observations(lower, upper) or Observations.right_censored."
+        )
+    if data is None:
+        raise DataError("This model needs data: Observations, or an array of exact values.")
+    columns = columns_of(data)
+    if columns is None:
+        return Observations.exact(data)
+    rest = dict(columns)
+    if "lower" not in rest or "upper" not in rest:
+        raise DataError(
+            f"A table with the columns {list(columns)} does not say which of them to model. Name "
+            "them lower and upper, or use Observations.exact(table[name], covariates=table)."
+        )
+    named = {key: rest.pop(key, None) for key in ("lower", "upper", "count", "entry")}
+    return Observations(**named, covariates=rest)
+
+
+def positive_covariate(covariates: dict[str, Any], name: str, role: str) -> Array:
+    if name not in covariates:
+        raise DataError(
+            f"The data have no covariate {name!r} to give the {role}. Pass it in covariates=, or "
+            f"name another with {role}=. {suggestion(name, covariates)}"
+        )
+    values = numeric_column(covariates[name], name)
+    if not is_traced(values) and (bad := (values <= 0) | (values == np.inf)).any():
+        raise DataError(
+            f"{name} is {values[bad][0]:g} in {first_row(bad)}. The power law takes the logarithm "
+            f"of the {role}, so it must be positive and finite."
+        )
+    return values
+
+
+def check_positive(data: Observations, family: str) -> None:
+    lower, upper = data.lower, data.upper
+    if lower.min() > 0:
+        return
+    if (bad := (upper < 0) | ((lower < 0) & (lower > -np.inf))).any():
+        column, values = ("upper", upper) if upper[bad][0] < 0 else ("lower", lower)
+        raise DataError(
+            f"{column} is {values[bad][0]:g} in {first_row(bad)}, but {family} values cannot be "
+            "negative. Correct the row, or use a family such as Normal."
+        )
+    if (bad := upper == 0).any():
+        raise DataError(
+            f"The value is exactly zero in {first_row(bad)} (lower and upper), but {family} values "
+            "are positive, so there is no maximum. Record it as left-censored: lower 0, and upper "
+            "the smallest value that could have been measured."
+        )
+
+
+def check_whole(data: Observations, family: str) -> None:
+    lower, upper = data.lower, data.upper
+    exact = lower == upper
+    bad = (exact & (upper != np.floor(upper))) | (upper < 0)
+    bad |= ~exact & (np.floor(lower) == np.floor(upper))
+    if bad.any():
+        raise DataError(
+            f"lower and upper ({lower[bad][0]:g}, {upper[bad][0]:g}) in {first_row(bad)} allow no "
+            f"{family} value, which is a whole number that is not negative. Correct the row."
+        )
+
+
+def make_rows(lower: Array, upper: Array, floor: float, logarithmic: bool, lean: bool) -> Rows:
+    """A lower bound at or below `floor` is open. `lean` drops the survival branch if it can."""
+    xp = namespace(lower, upper)
+    exact, open_high = lower == upper, upper == np.inf
+    open_low = (lower <= floor) & ~exact
+    if xp is np and not (open_low | ~(exact | open_high)).any():
+        low = np.log(lower) if logarithmic else lower
+        return Rows(low, exact, None if lean and exact.all() else open_high)
+    closed = ~(open_low | open_high | exact)
+    lower = xp.where(open_low, xp.where(open_high, 1.0, upper), lower)
+    upper = xp.where(open_high, lower, upper)
+    width = xp.log1p((upper - lower) / lower) if logarithmic else upper - lower
+    low, high = (xp.log(lower), xp.log(upper)) if logarithmic else (lower, upper)
+    any_exact = xp is not np or exact.any()
+    return Rows(low, exact if any_exact else None, open_high, high, xp.where(closed, width, 1.0), open_low)
+
+
+def padding(lengths: Sequence[int] | int) -> tuple[np.ndarray, np.ndarray]:
+    """Indices that pad data sets, laid end to end, to one size class; and which are real rows."""
+    sizes = np.asarray(lengths)[..., None]
+    slots = np.arange(size_class(int(sizes.max())))
+    first = np.cumsum(sizes).reshape(sizes.shape) - sizes
+    return first + np.minimum(slots, sizes - 1), slots < sizes
+
+
+def least_squares(values: Array, count: Array, features: Array | None) -> tuple[Array, Array, Array]:
+    """Coefficients on the features, the residuals' root mean square, and the largest of them."""
+    xp = namespace(values, count, features)
+    share = count / count.sum(-1, keepdims=True)
+    if features is None:
+        coef = (share * values).sum(-1, keepdims=True)
+        residual = values - coef
+    else:
+        weighted = features * share
+        coef = xp.linalg.solve(weighted @ features.T + 1e-12 * np.eye(len(features)), weighted @ values)
+        residual = values - coef @ features
+    spread = xp.sqrt((share * residual * residual).sum(-1))
+    # With no spread to speak of, any unit will do, so long as it follows the data's.
+    size = abs(coef).max(-1)
+    spread = xp.where(spread > 1e-11 * size, spread, xp.where(size > 0, 0.1 * size, 1.0))
+    return coef, spread, residual.max(-1)

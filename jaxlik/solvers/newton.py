@@ -1,0 +1,38 @@
+"""Plain Newton-Raphson."""
+
+import dataclasses
+
+import jax.numpy as jnp
+
+from jaxlik.core.arrays import Array, all_finite
+from jaxlik.core.likelihood import Derivatives
+from jaxlik.core.linalg import newton_step
+from jaxlik.core.problem import Problem
+from jaxlik.core.status import Status
+from jaxlik.solvers.protocol import Solver, State
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Newton(Solver):
+    """Newton-Raphson with no safeguard: x <- x - H^-1 g.
+
+    It converges in a few steps from close by, is drawn to saddles as much as to maxima, and
+    leaps far away from elsewhere. Choose it to study that, or to finish a chain.
+    """
+
+    max_steps: int = 50
+
+    def step(self, problem: Problem, state: State) -> State:
+        return newton_update(state, problem.derivatives(state.x), self.tol)
+
+
+def newton_update(state: State, derivatives: Derivatives, tol: Array) -> State:
+    """Take one Newton step from `state.x`, and stop once it gains less than `tol`."""
+    value, gradient, hessian = derivatives
+    move = newton_step(gradient, hessian)
+    finite = all_finite(value, gradient, hessian)
+    moved = finite & all_finite(move)
+    # Absolute values, so that terms of opposite sign cannot cancel where H is indefinite.
+    gain = jnp.abs(gradient * move).sum() / 2
+    state = state.replace(x=jnp.where(moved, state.x + move, state.x), accepted=moved)
+    return state.stop(~finite, Status.NONFINITE).stop(~moved, Status.STALLED).stop(gain < tol)

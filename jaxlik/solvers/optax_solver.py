@@ -1,0 +1,70 @@
+"""Any optax optimizer as a solver."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlik.core.arrays import Array, all_finite
+from jaxlik.core.errors import ModelError
+from jaxlik.core.problem import Problem
+from jaxlik.core.status import Status
+from jaxlik.solvers.protocol import Solver, State
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Optax(Solver):
+    """Run an optax gradient transformation, such as `optax.adam(0.05)`, on minus the log-likelihood.
+
+    It stops when no coordinate's gradient, times that coordinate's size, exceeds `tol`. Choose it
+    to compare first-order methods with the rest. Each new transformation object compiles anew.
+    """
+
+    transformation: Any
+    _: dataclasses.KW_ONLY
+    max_steps: int = 20_000
+    tol: float = 1e-8
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not (hasattr(self.transformation, "init") and hasattr(self.transformation, "update")):
+            raise ModelError(
+                "Optax needs a gradient transformation such as optax.adam(0.05), "
+                f"not {self.transformation!r}."
+            )
+
+    def __repr__(self) -> str:
+        return (
+            f"Optax(..., max_steps={self.max_steps}, tol={self.tol}, "
+            f"coordinates={self.coordinates!r})"
+        )
+
+    def _identity(self) -> str:
+        # A transformation is a pair of closures, so only its behaviour can tell it from another.
+        x = jnp.array([0.5, -2.0])
+        memory = self.transformation.init(x)
+        for _ in range(3):
+            x, memory = self._update(lambda y: (y**4).sum(), x, (x**4).sum(), 4 * x**3, memory)
+        return f"{self!r} {np.array2string(np.asarray(x), precision=10)}"
+
+    def _update(self, loss: Any, x: Array, value: Array, gradient: Array, memory: Any) -> Any:
+        import optax
+
+        update = optax.with_extra_args_support(self.transformation).update
+        change, memory = update(gradient, memory, x, value=value, grad=gradient, value_fn=loss)
+        return x + change, memory
+
+    def init(self, problem: Problem, x: Array) -> State:
+        return State(x, self.transformation.init(x))
+
+    def step(self, problem: Problem, state: State) -> State:
+        value, gradient = problem.value_and_gradient(state.x)
+        x, memory = self._update(
+            lambda y: -problem.value(y), state.x, -value, -gradient, state.memory
+        )
+        finite = all_finite(value, gradient, x)
+        settled = jnp.abs(gradient * problem.scale(state.x)).max() < self.tol
+        moved = finite & ~settled
+        state = state.replace(x=jnp.where(moved, x, state.x), memory=memory, accepted=moved)
+        return state.stop(settled & jnp.isfinite(value)).stop(~finite, Status.NONFINITE)

@@ -1,0 +1,142 @@
+"""The protocol that every solver obeys: settings, and two pure methods."""
+
+import copy
+import dataclasses
+import math
+import numbers
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlik.core.arrays import EPS, Array
+from jaxlik.core.errors import ModelError, whole_number
+from jaxlik.core.problem import Problem
+from jaxlik.core.status import RUNNING, Status
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class State:
+    """Where a solver stands. `step` must return arrays of the shapes and types that `init` did."""
+
+    x: Array
+    """The current point."""
+    memory: Any = None
+    """Any pytree of arrays that the solver carries from step to step."""
+    status: Array = RUNNING
+    """Set through `stop`. It is only a claim: the verdict judges the end point for itself."""
+    accepted: Array = True
+    """Whether this step moved to a new point, which a trace then records."""
+    t: Array | None = None
+    """A homotopy's parameter, for the trace."""
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed."""
+        return dataclasses.replace(self, **changes)
+
+    def stop(self, condition: Array, status: Status = Status.CONVERGED) -> Self:
+        """End the run if `condition` holds. The first reason given is the one that stays."""
+        ending = condition & (self.status == RUNNING)
+        return self.replace(status=jnp.where(ending, int(status), self.status))
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Solver:
+    """The base of all solvers. Subclass it as a frozen dataclass, and write `init` and `step`.
+
+    Numeric settings are leaves of a pytree, so changing one compiles nothing. Text, flags and
+    functions are static. Both methods run under `jit` and `vmap`, and must not raise on values.
+
+    Args:
+        max_steps: The budget. A step costs about one evaluation, and a rejected trial is a step.
+        tol: When to stop; for most solvers, a predicted gain in log-likelihood.
+        coordinates: "unconstrained", or "natural" for the parameters as the model names them.
+    """
+
+    max_steps: int = 1000
+    tol: float = 1e-10
+    coordinates: str = "unconstrained"
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
+
+    def __post_init__(self) -> None:
+        self._set(max_steps=whole_number(self.max_steps, "max_steps", least=0))
+        if not (isinstance(self.tol, numbers.Real) and 0 <= self.tol < math.inf):
+            raise ModelError(f"tol must be a number that is not negative, not {self.tol!r}.")
+        self._set(tol=float(self.tol))
+        if self.coordinates not in ("unconstrained", "natural"):
+            raise ModelError(
+                f"coordinates must be 'unconstrained' or 'natural', not {self.coordinates!r}."
+            )
+
+    def init(self, problem: Problem, x: Array) -> State:
+        """The state at the start x."""
+        return State(x)
+
+    def step(self, problem: Problem, state: State) -> State:
+        """The next state."""
+        raise ModelError(f"{type(self).__name__} must define step(problem, state).")
+
+    def _stages(self) -> tuple["Solver", ...]:
+        return (self,)
+
+    def _noise(self) -> float:
+        """The gain in log-likelihood that a random solver's own error may leave, per parameter."""
+        return 0.0
+
+    def _report(self, state: State) -> Array:
+        """Numbers that the driver keeps from a final state, beside the point."""
+        return jnp.zeros(0)
+
+    def _identity(self) -> str:
+        """Text that differs between solvers that behave differently, in any process."""
+        return repr(self)
+
+    def _set(self, **settings: Any) -> None:
+        vars(self).update(settings)
+
+    def _set_positive(self, name: str, value: Any, shown: str | None = None) -> None:
+        if not (isinstance(value, numbers.Real) and 0 < value < math.inf):
+            raise ModelError(f"{shown or name} must be a positive number, not {value!r}.")
+        self._set(**{name: float(value)})
+
+    def _with(self, **settings: Any) -> Self:
+        changed = copy.copy(self)
+        changed._set(**settings)
+        changed.__post_init__()
+        return changed
+
+    def _flatten(self) -> tuple[list[Any], Any]:
+        settings = vars(self)
+        moving = tuple(name for name, value in settings.items() if _is_leaf(value))
+        static = tuple(item for item in settings.items() if item[0] not in moving)
+        return [settings[name] for name in moving], (moving, static)
+
+    @classmethod
+    def _unflatten(cls, names: Any, leaves: Any) -> Self:
+        self = object.__new__(cls)
+        self._set(**dict(zip(names[0], leaves, strict=True)), **dict(names[1]))
+        return self
+
+
+def _is_leaf(value: Any) -> bool:
+    kinds = (int, float, np.number, np.ndarray, jax.Array, Solver)
+    return isinstance(value, kinds) and not isinstance(value, bool)
+
+
+def check_solver(solver: Any) -> Solver:
+    if not isinstance(solver, Solver):
+        hint = f" Call it: {solver.__name__}()." if isinstance(solver, type) else ""
+        raise ModelError(
+            f"solver must be one such as jaxlik.Newton(), or a subclass of jaxlik.Solver, "
+            f"not {solver!r}.{hint}"
+        )
+    return solver
+
+
+def rounding(value: Array) -> Array:
+    """How far two evaluations of a log-likelihood of this size may differ by rounding alone."""
+    return 8 * EPS * jnp.abs(value)

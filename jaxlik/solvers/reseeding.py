@@ -1,0 +1,111 @@
+"""A trust region that tries again from where it ended."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlik.core.arrays import Array, all_finite, select
+from jaxlik.core.errors import whole_number
+from jaxlik.core.problem import Problem
+from jaxlik.core.status import RUNNING, Status
+from jaxlik.solvers.protocol import Solver, State
+from jaxlik.solvers.trust_region import region_start, region_step
+
+_HIGHER = 1e-5
+_CLIMB = 120
+"""The most steps for one climb. A longer one is crawling along a ridge, or off to infinity."""
+
+
+class _Hops(NamedTuple):
+    climb: State
+    steps: Array
+    best: Array
+    best_value: Array
+    regular: Array
+    """Whether `best` is a proper maximum, which outranks any degenerate point."""
+    highest: Array
+    hops: Array
+    misses: Array
+    phase: Array
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Reseeding(Solver):
+    """Climb with the trust region, re-seed one group of the mixture, and climb again.
+
+    Most climbs on a mixture end with two groups merged or one emptied. That is a fit with fewer
+    groups, so the spare group is put down elsewhere: beside another, to split it, or through a
+    random row (after Ueda, Nakano, Ghahramani and Hinton 2000). From a proper maximum a random
+    group is moved, and now and then all are. Other models get a random jump. The best proper
+    maximum is returned. Choose it to reach the best maximum from one start.
+
+    Args:
+        patience: How many climbs in a row may fail to find a higher maximum.
+        seed: With the start, it decides the random moves.
+    """
+
+    max_steps: int = 20_000
+    patience: int = 25
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set(patience=whole_number(self.patience, "patience", least=0))
+        self._set(seed=whole_number(self.seed, "seed", least=0))
+
+    def init(self, problem: Problem, x: Array) -> State:
+        zero = jnp.zeros(())
+        phase = (jnp.abs(x).sum() * 1e3 + self.seed * np.sqrt(0.5)) % 1
+        lowest = zero - jnp.inf
+        return State(x, _Hops(_new_climb(x), zero, x, lowest, zero > 0, lowest, zero, zero, phase))
+
+    def step(self, problem: Problem, state: State) -> State:
+        old: _Hops = state.memory
+        climb = region_step(problem, problem.derivatives, old.climb, self.tol)
+        region = climb.memory
+        spurious = problem._likelihood.spurious(problem._frame.to_flat(climb.x), problem._data)
+        curved = region.curvature > 1e-4
+        # A climb that is nearly over, and can be no record, is not worth finishing.
+        beaten = old.regular & (region.value < old.best_value + _HIGHER - 100 * region.predicted)
+        futile = (region.predicted < jnp.where(beaten, 1e-3, 1e-7)) & (beaten | ~curved)
+        over = (climb.status != RUNNING) | (futile & (region.radius > 1e-2)) | (old.steps >= _CLIMB)
+
+        regular = (climb.status == Status.CONVERGED) & curved & ~spurious
+        higher = (region.value > old.best_value + _HIGHER) | (old.best_value == -jnp.inf)
+        record = over & jnp.where(regular == old.regular, higher, regular)
+        best, best_value, best_regular = select(
+            record, (climb.x, region.value, regular), (old.best, old.best_value, old.regular)
+        )
+        misses = jnp.where(record & regular, 0.0, old.misses + over)
+        # A degenerate point above all others is a good smaller mixture: grow from there.
+        grow = ~regular & ~spurious & (region.value > old.highest + _HIGHER)
+        highest = jnp.where(over & ~spurious, jnp.maximum(old.highest, region.value), old.highest)
+        base = jnp.where(grow | ~best_regular, climb.x, best)
+        start = _hop(problem, base, best_regular & ~grow, old.phase, old.hops)
+
+        climb = select(over, _new_climb(start), climb)
+        steps = jnp.where(over, 0.0, old.steps + 1)
+        hops = _Hops(climb, steps, best, best_value, best_regular, highest, old.hops + over, misses, old.phase)
+        x = jnp.where(best_value > -jnp.inf, best, climb.x)
+        state = state.replace(x=x, memory=hops, accepted=(x != state.x).any())
+        done = over & (misses >= jnp.where(best_regular, self.patience, self.patience + 10))
+        return state.stop(done & (best_value == -jnp.inf), Status.NONFINITE).stop(done)
+
+
+def _new_climb(x: Array) -> State:
+    return region_start(x, 1.0).replace(status=jnp.int32(RUNNING), accepted=jnp.bool_(True))
+
+
+def _hop(problem: Problem, x: Array, regular: Array, phase: Array, hops: Array) -> Array:
+    """A new start. Its random numbers are a Weyl sequence, far cheaper than a generator's."""
+    likelihood = problem._likelihood
+    strides, offsets = np.random.default_rng(0).random((2, likelihood.chances))
+    chance = (strides * (hops + 1) + 997 * offsets * phase) % 1
+    jump = x + (4 * jnp.resize(chance, len(x)) - 2) * problem.scale(x)
+    params = likelihood.reseed(problem.params(x), problem._data, chance, regular)
+    if params is None:
+        return jump
+    start = problem._point(params)
+    return jnp.where(all_finite(start), start, jump)

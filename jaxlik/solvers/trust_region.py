@@ -1,0 +1,135 @@
+"""The exact-Hessian trust region."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxlik.core.arrays import EPS, Array, all_finite, select
+from jaxlik.core.likelihood import Derivatives
+from jaxlik.core.linalg import apply, eigh
+from jaxlik.core.problem import Problem
+from jaxlik.core.status import Status
+from jaxlik.solvers.protocol import Solver, State, rounding
+
+
+class Region(NamedTuple):
+    value: Array
+    gradient: Array
+    hessian: Array
+    scale: Array
+    radius: Array
+    trial: Array
+    """The point that the next step evaluates."""
+    predicted: Array
+    """The gain that the quadratic model promises there."""
+    length: Array
+    curvature: Array
+    """The least eigenvalue of -H in scaled coordinates."""
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class TrustRegion(Solver):
+    """Maximise the exact quadratic model of the log-likelihood inside a ball.
+
+    The ball grows when the model predicts well and shrinks when it does not (Moré and Sorensen
+    1983). The step follows negative curvature, so it leaves saddles. Each coordinate is measured
+    against its own size, so units do not matter. This is the default: choose it to get an answer.
+
+    Args:
+        radius: The first radius, as a share of each coordinate's size.
+    """
+
+    radius: float = 1.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set_positive("radius", self.radius)
+
+    def init(self, problem: Problem, x: Array) -> State:
+        return region_start(x, self.radius)
+
+    def step(self, problem: Problem, state: State) -> State:
+        return region_step(problem, problem.derivatives, state, self.tol)
+
+
+def region_start(x: Array, radius: Array) -> State:
+    """The first trial is the start itself, so that evaluation is compiled in one place only."""
+    zero, zeros = jnp.zeros(()), jnp.zeros_like(x)
+    hessian = jnp.zeros((len(x), len(x)))
+    return State(x, Region(zero - jnp.inf, zeros, hessian, zeros, zero + radius, x, *[zero] * 3))
+
+
+def region_step(
+    problem: Problem, evaluate: Callable[[Array], Derivatives], state: State, tol: Array
+) -> State:
+    """Judge the pending trial, and propose the next."""
+    old: Region = state.memory
+    value, gradient, hessian = evaluate(old.trial)
+    first = old.value == -jnp.inf
+    finite = all_finite(value, gradient, hessian)
+    ratio = (value - old.value) / old.predicted
+    # So close to the top that rounding hides the gain, trust a fall in the gradient instead.
+    flatter = jnp.abs(gradient * old.scale).sum() < 0.5 * jnp.abs(old.gradient * old.scale).sum()
+    slack = 1e-7 + rounding(value)
+    hidden = (old.predicted < slack) & (value > old.value - slack) & flatter
+    accept = finite & (first | (ratio > 1e-4) | hidden)
+
+    x = jnp.where(accept, old.trial, state.x)
+    value, gradient, hessian = select(accept, (value, gradient, hessian), old[:3])
+    poor = ~accept | ((ratio < 0.25) & ~hidden)
+    grown = jnp.where(ratio > 0.75, jnp.maximum(old.radius, 2 * old.length), old.radius)
+    radius = jnp.where(first, old.radius, jnp.where(poor, old.length / 4, grown))
+    scale = _scale(problem, x, gradient, hessian, old.scale)
+
+    move, predicted, curvature = _best_move(gradient * scale, -hessian * scale * scale[:, None], radius)
+    length = jnp.sqrt((move * move).sum())
+    trial = x + move * scale
+    region = Region(value, gradient, hessian, scale, radius, trial, predicted, length, curvature)
+
+    # A small gain counts only if the radius is not what made it small.
+    unhindered = (length < 0.9 * radius) | (radius > 1e-2)
+    settled = (predicted < tol * 1e-8) | (~first & (old.predicted < tol) & (predicted < tol))
+    stuck = ~(jnp.abs(move) * scale > EPS * jnp.maximum(jnp.abs(x), 1e-2 * scale)).any()
+    state = state.replace(x=x, memory=region, accepted=accept & ~first)
+    state = state.stop(first & ~finite, Status.NONFINITE).stop(settled & unhindered)
+    return state.stop(stuck, Status.STALLED)
+
+
+def _scale(problem: Problem, x: Array, gradient: Array, hessian: Array, old: Array) -> Array:
+    """The size of each coordinate. Where the model knows none, the largest met so far."""
+    bend = jnp.abs(jnp.diagonal(hessian))
+    # A coordinate at zero has no size of its own, so it borrows one from the derivatives.
+    borrowed = jnp.where(bend > 0, jnp.maximum(jnp.abs(gradient) / bend, jax.lax.rsqrt(bend)), 1.0)
+    size = jnp.where((x == 0) & (old == 0), borrowed, jnp.maximum(old, jnp.abs(x)))
+    size = jnp.where(problem._frame.unit > 0, problem.scale(x), size)
+    # Keep the scaled Hessian within the range that an eigensolver resolves.
+    ceiling = 1e10 * jnp.maximum((bend * size * size).min(), 1.0)
+    return jnp.minimum(size, jnp.sqrt(ceiling / bend))
+
+
+def _best_move(slope: Array, bend: Array, radius: Array) -> tuple[Array, Array, Array]:
+    """Maximise slope'p - p'(bend)p/2 over |p| <= radius: p, the gain, the least eigenvalue."""
+    peak = jnp.maximum(jnp.abs(bend).max(), jnp.abs(slope).max()) + 1e-300
+    values, vectors = eigh(bend / peak)
+    pull = apply(vectors.T, slope / peak)
+    # In the hard case nothing pulls along the direction of negative curvature. A nudge too
+    # small to matter otherwise turns it into the ordinary case.
+    lift = jnp.maximum(-values[0], 0.0)
+    nudge = 1e-9 * lift * radius
+    pull = jnp.where((jnp.arange(len(pull)) == 0) & (jnp.abs(pull) < nudge), nudge, pull)
+    lifted = values + lift + 1e-150
+
+    def refine(_: Array, shift: Array) -> Array:
+        """Newton's method on 1/|p| = 1/radius, which converges from below."""
+        squares = (pull / (lifted + shift)) ** 2
+        total = squares.sum()
+        excess = jnp.sqrt(total) / radius - 1
+        return jnp.where(excess > 0, shift + excess * total / (squares / (lifted + shift)).sum(), shift)
+
+    least = jnp.maximum((jnp.abs(pull) / radius - lifted).max(), 0.0)
+    move = pull / (lifted + jax.lax.fori_loop(0, 6, refine, least))
+    gain = (move * (pull - values * move / 2)).sum()
+    return apply(vectors, move), gain * peak, values[0] * peak
