@@ -1,2 +1,103 @@
-import jax
-jax.config.update("jax_enable_x64", True)
+"""Maximum likelihood in JAX: write a log-likelihood once, and see where each solver takes it.
+
+The public interface is the names in `__all__`, here and in `jaxlik.models` and `jaxlik.datasets`.
+Importing the package turns on JAX's 64-bit floats.
+"""
+
+import jax as _jax
+
+from jaxlik import datasets, models
+from jaxlik._version import __version__
+from jaxlik.core.constraints import Interval, Ordered, Positive, Real, Simplex
+from jaxlik.core.errors import ConvergenceWarning, DataError, ModelError
+from jaxlik.core.missing import Latent
+from jaxlik.core.model import Model
+from jaxlik.core.observations import Observations
+from jaxlik.core.problem import Problem
+from jaxlik.core.status import Status
+from jaxlik.fitting.fit import fit
+from jaxlik.fitting.information import check_e_step
+from jaxlik.fitting.least_squares import iterated_least_squares
+from jaxlik.fitting.likelihood_ratio import likelihood_ratio_test
+from jaxlik.fitting.result import Fit, plot_paths
+from jaxlik.fitting.solve import solve
+from jaxlik.io.reader import read_observations
+from jaxlik.io.saved import load
+from jaxlik.solvers.chain import Chain, hirose_komori
+from jaxlik.solvers.continuation import Continuation
+from jaxlik.solvers.em.gradient import EMGradient
+from jaxlik.solvers.em.monte_carlo import MonteCarloEM
+from jaxlik.solvers.em.newton import EMNewton
+from jaxlik.solvers.em.plain import EM
+from jaxlik.solvers.em.squarem import Squarem
+from jaxlik.solvers.euler import EulerContinuation
+from jaxlik.solvers.lbfgs import LBFGS
+from jaxlik.solvers.nelder_mead import NelderMead
+from jaxlik.solvers.newton import Newton
+from jaxlik.solvers.optax_solver import Optax
+from jaxlik.solvers.protocol import Solver, State
+from jaxlik.solvers.reseeding import Reseeding
+from jaxlik.solvers.trust_region import TrustRegion
+from jaxlik.studies.box import Box
+from jaxlik.studies.comparison import compare
+from jaxlik.studies.many import fit_many
+from jaxlik.studies.maps import attraction_map
+from jaxlik.studies.multistart import multistart
+from jaxlik.studies.radius import safe_radius
+from jaxlik.studies.selection import select_groups
+from jaxlik.studies.simulation import simulation_study
+
+_jax.config.update("jax_enable_x64", True)
+
+__all__ = [
+    "EM",
+    "LBFGS",
+    "Box",
+    "Chain",
+    "Continuation",
+    "ConvergenceWarning",
+    "DataError",
+    "EMGradient",
+    "EMNewton",
+    "EulerContinuation",
+    "Fit",
+    "Interval",
+    "Latent",
+    "Model",
+    "ModelError",
+    "MonteCarloEM",
+    "NelderMead",
+    "Newton",
+    "Observations",
+    "Optax",
+    "Ordered",
+    "Positive",
+    "Problem",
+    "Real",
+    "Reseeding",
+    "Simplex",
+    "Solver",
+    "Squarem",
+    "State",
+    "Status",
+    "TrustRegion",
+    "__version__",
+    "attraction_map",
+    "check_e_step",
+    "compare",
+    "datasets",
+    "fit",
+    "fit_many",
+    "hirose_komori",
+    "iterated_least_squares",
+    "likelihood_ratio_test",
+    "load",
+    "models",
+    "multistart",
+    "plot_paths",
+    "read_observations",
+    "safe_radius",
+    "select_groups",
+    "simulation_study",
+    "solve",
+]

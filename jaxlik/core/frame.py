@@ -122,7 +122,9 @@ def check_fixed(layout: Layout, held: np.ndarray, fixed: np.ndarray) -> None:
     for name, constraint in layout.constraints.items():
         where = layout.slices[name]
         values = fixed[where][held[where]]
-        valid = np.all(np.isfinite(values) & (values >= constraint.low) & (values <= constraint.high))
+        valid = np.all(
+            np.isfinite(values) & (values >= constraint.low) & (values <= constraint.high)
+        )
         if where in layout.simplexes:
             total = values.sum()
             valid &= abs(total - 1) < 1e-5 if held[where].all() else total < 1

@@ -52,7 +52,9 @@ class Layout:
             self.slices[name] for name, each in constraints.items() if isinstance(each, Simplex)
         ]
         self.ends = np.concatenate([each._ends() for each in constraints.values()])
-        self.bounds = np.array([[c.low, c.high] for c in constraints.values() for _ in range(c.size)]).T
+        self.bounds = np.array(
+            [[c.low, c.high] for c in constraints.values() for _ in range(c.size)]
+        ).T
         self._key = tuple(self.constraints.items())
         self._hash = hash(self._key)
 
@@ -75,6 +77,10 @@ class Layout:
             name: flat[..., self.slices[name]].reshape(flat.shape[:-1] + constraint.shape)
             for name, constraint in self.constraints.items()
         }
+
+    def result(self, flat: np.ndarray) -> Params:
+        """Like `unflatten`, for users: copies, and NumPy scalars for single numbers."""
+        return {name: value.copy()[()] for name, value in self.unflatten(flat).items()}
 
     def flatten(self, params: Mapping[str, Any]) -> Array:
         """The flat vector for a complete dict. Leading axes are kept."""

@@ -37,6 +37,7 @@ class Likelihood:
     name: str
     layout: Layout
     key: Hashable
+    user_written = False
     groups = 1
     """More than 1 for a mixture, whose best maximum has to be searched for."""
 

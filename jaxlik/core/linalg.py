@@ -93,4 +93,6 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
     sine = tangent * cosine
     values = jnp.stack([a - tangent * b, d + tangent * b])
     vectors = jnp.array([[cosine, sine], [-sine, cosine]])
-    return jnp.where(half >= 0, values, values[::-1]), jnp.where(half >= 0, vectors, vectors[:, ::-1])
+    return jnp.where(half >= 0, values, values[::-1]), jnp.where(
+        half >= 0, vectors, vectors[:, ::-1]
+    )

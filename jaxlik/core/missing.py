@@ -55,6 +55,9 @@ class Latent:
 class MissingData:
     """An E-step, exact or drawn, and the function Q that it defines."""
 
+    exact = True
+    """Whether `expect` is available."""
+
     def expect(self, params: Params, data: Any) -> Any:
         """The exact E-step: whatever `q` needs."""
         raise NotImplementedError
@@ -84,6 +87,7 @@ class UserMissingData(MissingData):
 
     def __init__(self, latent: Latent) -> None:
         self.latent = latent
+        self.exact = bool(latent.expectations or latent.completions)
 
     def expect(self, params: Params, data: Any) -> Any:
         if self.latent.expectations:
@@ -138,7 +142,7 @@ class UserMissingData(MissingData):
         return dict(self.latent.maximize(data, missing, weights))
 
     def imputed(self, params: Params, data: Any) -> Any:
-        if self.latent.expectations or self.latent.completions:
+        if self.exact:
             return _average(*self.expect(params, data))
         return _average(*self.draw(params, data, jax.random.key(0), 4096))
 

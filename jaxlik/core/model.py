@@ -90,6 +90,10 @@ class Model:
         flat = self._layout.read_all(params, "params")
         return self._simulate(self._layout.unflatten(flat), n, rng, **design)
 
+    def _layout_for(self, data: Any) -> Layout:
+        """The parameters' layout. Only a formula needs the data for it."""
+        return Layout(self.params) if data is None else self._bind(data)[0].layout
+
     def _bind(self, data: Any) -> tuple[Likelihood, Any]:
         """Check the data, and split the job into a static likelihood and a pytree of arrays."""
         arrays = as_arrays(data)
@@ -125,6 +129,8 @@ def total(likelihood: Likelihood, flat: Array, data: Any) -> Array:
 
 class UserLikelihood(Likelihood):
     """A `Model`, tried on data of one shape."""
+
+    user_written = True
 
     def __init__(self, model: Model, shape: tuple[int, ...], reads: list[bool]) -> None:
         self.model, self.shape, self.reads = model, shape, reads

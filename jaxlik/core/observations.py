@@ -1,5 +1,6 @@
 """Exact, censored and truncated observations, with counts and covariates."""
 
+import unicodedata
 from typing import Any, Self
 
 import jax
@@ -8,6 +9,24 @@ import numpy as np
 
 from jaxlik.core.arrays import Array, first_row, is_traced, namespace
 from jaxlik.core.errors import DataError
+
+
+def folded(name: object) -> str:
+    """A column's name, without the differences of case and spacing that people do not see."""
+    return " ".join(unicodedata.normalize("NFC", str(name)).split()).casefold()
+
+
+class Columns(dict[str, Any]):
+    """Covariates by name. A name that differs only in case or spaces finds its column too."""
+
+    def find(self, name: str) -> str | None:
+        near = [name] if name in self else [key for key in self if folded(key) == folded(name)]
+        return near[0] if len(near) == 1 else None
+
+    def __missing__(self, name: str) -> Any:
+        if (key := self.find(name)) is None:
+            raise KeyError(name)
+        return self[key]
 
 
 def numeric_column(values: Any, name: str) -> Array:
@@ -62,7 +81,7 @@ def columns_of(table: Any) -> dict[str, Any] | None:
     return {name: table[name] for name in names}
 
 
-def covariate_columns(table: Any, rows: int | None = None) -> dict[str, Any]:
+def covariate_columns(table: Any, rows: int | None = None) -> Columns:
     """Covariates as private arrays of one length. A pandas factor keeps the order of its levels."""
     given = {} if table is None else columns_of(table)
     if given is None:
@@ -79,7 +98,9 @@ def covariate_columns(table: Any, rows: int | None = None) -> dict[str, Any]:
             raise DataError(f"Covariate {name!r} must have one value for each row.")
     if rows is None:
         rows = max((len(column) for column in columns.values() if column.ndim), default=1)
-    return {name: _fit_to(column, rows, f"Covariate {name!r}") for name, column in columns.items()}
+    return Columns(
+        {name: _fit_to(each, rows, f"Covariate {name!r}") for name, each in columns.items()}
+    )
 
 
 @jax.tree_util.register_pytree_node_class
@@ -117,12 +138,14 @@ class Observations:
         self.lower: Array = _fit_to(lower, rows, "lower")
         self.upper: Array = _fit_to(upper, rows, "upper")
         self.count: Array = (
-            np.ones(rows) if count is None else _fit_to(numeric_column(count, "count"), rows, "count")
+            np.ones(rows)
+            if count is None
+            else _fit_to(numeric_column(count, "count"), rows, "count")
         )
         self.entry: Array | None = (
             None if entry is None else _fit_to(numeric_column(entry, "entry"), rows, "entry")
         )
-        self.covariates: dict[str, Any] = covariate_columns(covariates, rows)
+        self.covariates = covariate_columns(covariates, rows)
         if not is_traced((self.lower, self.upper, self.count, self.entry)):
             self._check(count is not None)
 
@@ -147,7 +170,11 @@ class Observations:
             raise DataError("The sample is empty: every count is 0.")
         if self.entry is not None:
             late = (self.entry > upper) | ((self.entry == upper) & (lower < upper))
-            if (bad := late | (self.entry == np.inf) | ((upper == np.inf) & (self.entry > lower) & (lower > 0))).any():
+            if (
+                bad := late
+                | (self.entry == np.inf)
+                | ((upper == np.inf) & (self.entry > lower) & (lower > 0))
+            ).any():
                 raise DataError(
                     f"entry is {self.entry[bad][0]:g} in {first_row(bad)}, after the value it "
                     "belongs to. A unit must enter the study before it fails or is censored."
@@ -214,10 +241,11 @@ class Observations:
         return f"Observations({text})"
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], None]:
-        return (self.lower, self.upper, self.count, self.entry, self.covariates), None
+        return (self.lower, self.upper, self.count, self.entry, dict(self.covariates)), None
 
     @classmethod
     def tree_unflatten(cls, _: None, leaves: tuple[Any, ...]) -> Self:
         self = object.__new__(cls)
-        self.lower, self.upper, self.count, self.entry, self.covariates = leaves
+        self.lower, self.upper, self.count, self.entry, covariates = leaves
+        self.covariates = Columns(covariates)
         return self

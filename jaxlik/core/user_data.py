@@ -35,7 +35,11 @@ def as_arrays(data: Any, path: str = "data") -> Any:
 
 def _is_numbers(items: Any) -> bool:
     if items and all(type(item) is list for item in items):
-        return len({len(item) for item in items}) == 1 and type(items) is list and all(map(_is_numbers, items))
+        return (
+            len({len(item) for item in items}) == 1
+            and type(items) is list
+            and all(map(_is_numbers, items))
+        )
     if type(items) is tuple and any(item is None for item in items):
         return False
     return all(item is None or isinstance(item, numbers.Number | np.bool_ | str) for item in items)
@@ -81,9 +85,12 @@ def nan_complaints(data: Any) -> Iterator[tuple[int, str]]:
     for position, (path, leaf) in enumerate(jax.tree_util.tree_leaves_with_path(data)):
         if isinstance(leaf, np.ndarray) and leaf.dtype.kind == "f" and np.isnan(leaf).any():
             rows = np.isnan(np.atleast_1d(leaf)).reshape(len(np.atleast_1d(leaf)), -1).any(1)
-            yield position, (
-                f"data{jax.tree_util.keystr(path)} is NaN in {first_row(rows)}. Fill in the value "
-                "or remove the row."
+            yield (
+                position,
+                (
+                    f"data{jax.tree_util.keystr(path)} is NaN in {first_row(rows)}. Fill in the value "
+                    "or remove the row."
+                ),
             )
 
 

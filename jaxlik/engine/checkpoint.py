@@ -71,7 +71,9 @@ class Checkpoint:
             return
         self.jobs.append(mark)
         self.folder.mkdir(parents=True, exist_ok=True)
-        archive.write(self.folder / _MANIFEST, "Checkpoint", {"study": self.study, "jobs": self.jobs})
+        archive.write(
+            self.folder / _MANIFEST, "Checkpoint", {"study": self.study, "jobs": self.jobs}
+        )
 
     def _name(self, lanes: slice) -> str:
         return f"{self.jobs[self.position][:16]}-{lanes.start}-{lanes.stop}.jaxlik"

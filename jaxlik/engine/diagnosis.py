@@ -57,7 +57,9 @@ class Diagnosis:
         self.blame = np.zeros((count, self.frame.layout.size), np.int8)
         self.open = np.ones(count, bool)
         own_size = np.maximum(abs(self.x), abs(self.start))
-        self.size = np.where(self.frame.unit > 0, self.frame.unit, np.where(own_size > 0, own_size, 1))
+        self.size = np.where(
+            self.frame.unit > 0, self.frame.unit, np.where(own_size > 0, own_size, 1)
+        )
         claim = self.status.copy()
         self.status[claim == Status.CONVERGED] = Status.STALLED
 
@@ -104,7 +106,12 @@ class Diagnosis:
         return np.sign(share) * (abs(share) > 0.05 * abs(share).max(1, keepdims=True))
 
     def _saddles(
-        self, lanes: np.ndarray, gain: np.ndarray, scale: np.ndarray, bends: np.ndarray, axes: np.ndarray
+        self,
+        lanes: np.ndarray,
+        gain: np.ndarray,
+        scale: np.ndarray,
+        bends: np.ndarray,
+        axes: np.ndarray,
     ) -> None:
         lanes = lanes[bends[lanes, 0] < -_LEVEL]
         # Far enough each way to gain a little, if the curvature is real and not a ridge's.
@@ -124,7 +131,9 @@ class Diagnosis:
         # With nothing weak, the solver just stopped a little early at an ordinary maximum.
         lanes, weak = lanes[weak.any(1)], weak[weak.any(1)]
         scale, flat_axes = scale[lanes], axes[lanes] * weak[:, None, :]
-        travel = np.einsum("nij,nkj,nk->ni", flat_axes, flat_axes, (self.x - self.start)[lanes] / scale)
+        travel = np.einsum(
+            "nij,nkj,nk->ni", flat_axes, flat_axes, (self.x - self.start)[lanes] / scale
+        )
         distance = abs(travel).max(1, keepdims=True)
         heading = np.where(distance > 1e-3, travel / distance, axes[lanes, :, 0]) * scale
         way = np.zeros(len(lanes))
@@ -140,7 +149,9 @@ class Diagnosis:
         self._close(lanes[way != 0], Cause.ASYMPTOTE, blame[way != 0])
         bounded = np.where(blame > 0, self.frame.layout.ends[:, 1], self.frame.layout.ends[:, 0])
         self.status[lanes[(way != 0) & (bounded | (blame == 0)).all(1)]] = Status.BOUNDARY
-        involved = sum(abs(self._labels(flat_axes[:, :, j] * scale, scale)) for j in range(self.frame.size))
+        involved = sum(
+            abs(self._labels(flat_axes[:, :, j] * scale, scale)) for j in range(self.frame.size)
+        )
         self._close(lanes[way == 0], Cause.RIDGE, np.sign(involved)[way == 0])
 
     def _runaways(self, lanes: np.ndarray) -> None:
@@ -174,7 +185,9 @@ class Diagnosis:
         move = steps * np.where(blocked[:, None], walls, kinks)
         blame = self._labels(move, size)
         pole = np.zeros(len(lanes), bool)
-        pole[blocked] = self._drop(lanes[blocked], -move[blocked]) > 0.05 + 1e-5 * abs(self.value[lanes[blocked]])
+        pole[blocked] = self._drop(lanes[blocked], -move[blocked]) > 0.05 + 1e-5 * abs(
+            self.value[lanes[blocked]]
+        )
         for cause, found in (
             (Cause.WALL, blocked & ~pole),
             (Cause.POLE, pole),

@@ -2,8 +2,7 @@
 
 import dataclasses
 import time
-from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -14,10 +13,11 @@ from jaxlik.core.setup import Setup
 from jaxlik.core.status import Status
 from jaxlik.engine.diagnosis import Diagnosis
 from jaxlik.engine.lanes import ACCEPTED, POINT, STEPS, T, drive, padded
-from jaxlik.engine.verdict import GAIN, Examination, examine_block
+from jaxlik.engine.verdict import Examination, allowance_for, examine_block
 from jaxlik.solvers.protocol import Solver
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass
 class Outcome:
     """One row for each run."""
@@ -32,20 +32,21 @@ class Outcome:
     evaluations: np.ndarray
     factor: np.ndarray
     """Times its transpose, the covariance. It has no columns unless the job asked for it."""
-    report: np.ndarray
+    report: dict[str, np.ndarray]
+    """What the last solver adds of its own."""
     seconds: np.ndarray
     """Each run's equal share of the time that its chunk took, compilation aside."""
 
     def __getitem__(self, lanes: Any) -> "Outcome":
-        return Outcome(**{name: array[lanes] for name, array in vars(self).items()})
+        return jax.tree.map(lambda array: array[lanes], self)
 
     def __setitem__(self, lanes: Any, other: "Outcome") -> None:
-        for name, array in vars(self).items():
-            array[lanes] = getattr(other, name)
+        for array, part in zip(jax.tree.leaves(self), jax.tree.leaves(other), strict=True):
+            array[lanes] = part
 
     def blank(self, count: int) -> "Outcome":
         """Room for `count` rows like these."""
-        return Outcome(**{n: np.zeros((count, *a.shape[1:]), a.dtype) for n, a in vars(self).items()})
+        return jax.tree.map(lambda array: np.zeros((count, *array.shape[1:]), array.dtype), self)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,11 +58,17 @@ class Job:
     covariance: bool = False
 
     @classmethod
-    def batch(cls, setup: Setup, solver: Solver, starts: np.ndarray, covariance: bool = False) -> "Job":
+    def batch(
+        cls, setup: Setup, solver: Solver, starts: np.ndarray, covariance: bool = False
+    ) -> "Job":
         return cls(setup, solver, starts, block_width(setup), covariance)
 
     def part(self, lanes: slice) -> "Job":
-        setup = self.setup.with_data(self.setup.data_of(lanes), True) if self.setup.stacked else self.setup
+        setup = (
+            self.setup.with_data(self.setup.data_of(lanes), True)
+            if self.setup.stacked
+            else self.setup
+        )
         return dataclasses.replace(self, setup=setup, starts=self.starts[lanes])
 
     def warm_up(self) -> None:
@@ -92,15 +99,15 @@ def examine_all(
     return Examination(*(np.concatenate(parts)[: len(x)] for parts in zip(*blocks, strict=True)))
 
 
-def values_at(setup: Setup, flat: np.ndarray) -> np.ndarray:
-    """The log-likelihood at a few natural points, through the code that a single fit compiled."""
+def values_at(setup: Setup, flat: np.ndarray, width: int = 1) -> np.ndarray:
+    """The log-likelihood at natural points, through code that a job of this width has compiled."""
     if setup.frame().size == 0:
         return np.array([total(setup.likelihood, row, setup.data) for row in flat])
     values = np.full(len(flat), -np.inf)
     inside = _inside(setup, flat)
     if inside.any():
         x = setup.frame().from_flat(flat[inside])
-        values[inside] = examine_all(setup, np.zeros(len(x), int), x, 1, -1.0).value
+        values[inside] = examine_all(setup, np.zeros(len(x), int), x, width, -1.0).value
     return values
 
 
@@ -150,7 +157,7 @@ def run(job: Job, trace: list[tuple[Any, ...]] | None = None) -> Outcome:
         seconds=np.empty(count),
     )
     if not lost.all():
-        allowance = max(GAIN, stages[-1]._noise() * frame.size)
+        allowance = float(allowance_for(job.solver, frame.size))
         _judge(job, outcome, np.flatnonzero(~lost), start, x, allowance)
     elif job.solver.max_steps == 0:  # A warm-up must reach the verdict's code from any start.
         examine_all(setup, np.arange(count), x, job.width, -1.0)
@@ -159,7 +166,12 @@ def run(job: Job, trace: list[tuple[Any, ...]] | None = None) -> Outcome:
 
 
 def _judge(
-    job: Job, outcome: Outcome, lanes: np.ndarray, start: np.ndarray, x: np.ndarray, allowance: float
+    job: Job,
+    outcome: Outcome,
+    lanes: np.ndarray,
+    start: np.ndarray,
+    x: np.ndarray,
+    allowance: float,
 ) -> None:
     setup = job.setup
     found = examine_all(setup, lanes, x[lanes], job.width, allowance)
@@ -185,6 +197,23 @@ def _judge(
     outcome.blame[failed] = diagnosis.blame
 
 
+class Trace(NamedTuple):
+    flat: np.ndarray
+    stage: np.ndarray
+    t: np.ndarray
+    step: np.ndarray
+    loglik: np.ndarray
+
+
+@np.errstate(all="ignore")
+def trace_of(job: Job) -> Trace:
+    """Run a job's one start, and record each accepted point."""
+    rows: list[Any] = []
+    run(job, rows)
+    flat, stage, t, step = (np.array(column) for column in zip(*rows, strict=True))
+    return Trace(flat, stage, t, step, values_at(job.setup, flat, job.width))
+
+
 def _recorder(trace: list[Any], frame: Any, stage: int, earlier: int, start: np.ndarray) -> Any:
     def watch(row: np.ndarray) -> None:
         if not trace:
@@ -199,7 +228,9 @@ def _recorder(trace: list[Any], frame: Any, stage: int, earlier: int, start: np.
 def _nothing_free(job: Job, trace: list[Any] | None) -> Outcome:
     """With every parameter fixed, the one point is the maximum, as a null model needs."""
     setup, flat = job.setup, job.starts
-    loglik = np.array([total(setup.likelihood, row, setup.data_of(i)) for i, row in enumerate(flat)])
+    loglik = np.array(
+        [total(setup.likelihood, row, setup.data_of(i)) for i, row in enumerate(flat)]
+    )
     status = np.where(np.isfinite(loglik), Status.CONVERGED, Status.NONFINITE).astype(np.int8)
     if trace is not None:
         trace.append((flat[0], 0, np.nan, 0))
@@ -213,11 +244,6 @@ def _nothing_free(job: Job, trace: list[Any] | None) -> Outcome:
         n_steps=none,
         evaluations=np.zeros((len(flat), len(EVALUATIONS)), np.int32),
         factor=np.zeros((*flat.shape, 0)),
-        report=flat[:, :0],
+        report={},
         seconds=0.0 * none,
     )
-
-
-def joined(outcomes: Sequence[Outcome]) -> Outcome:
-    names = vars(outcomes[0])
-    return Outcome(**{n: np.concatenate([getattr(o, n) for o in outcomes]) for n in names})

@@ -70,7 +70,15 @@ def _is_key(leaf: Any) -> bool:
 def _pack(solver: Solver, state: State, steps: Array) -> Array:
     t = jnp.nan if state.t is None else state.t
     memory = [jax.random.key_data(a) if _is_key(a) else a for a in jax.tree.leaves(state.memory)]
-    parts = [state.status, steps, state.accepted, t, state.x, *memory, solver._report(state)]
+    parts = [
+        state.status,
+        steps,
+        state.accepted,
+        t,
+        state.x,
+        *memory,
+        *jax.tree.leaves(solver._report(state)),
+    ]
     return jnp.concatenate([jnp.ravel(jnp.asarray(part, float)) for part in parts])
 
 
@@ -94,12 +102,14 @@ def _tally(problem: Problem) -> np.ndarray:
 
 
 @jax.jit
-def _begin(problem: Problem, solver: Solver, x: Array) -> tuple[Array, Array]:
-    def one(problem: Problem, x: Array) -> Array:
-        state = first_state(problem, solver, x).stop(solver.max_steps == 0, Status.MAX_STEPS)
-        return _pack(solver, state, 0.0)
+def _begin(problem: Problem, solver: Solver, x: Array) -> tuple[Array, dict[str, Array], Array]:
+    """The lanes' first rows, the solver's first report, and the evaluations that it took."""
 
-    return problem._over_lanes(one, x), _tally(problem)
+    def one(problem: Problem, x: Array) -> tuple[Array, dict[str, Array]]:
+        state = first_state(problem, solver, x).stop(solver.max_steps == 0, Status.MAX_STEPS)
+        return _pack(solver, state, 0.0), solver._report(state)
+
+    return *problem._over_lanes(one, x), _tally(problem)
 
 
 @jax.jit
@@ -124,7 +134,9 @@ def _advance(problem: Problem, solver: Solver, rows: Array, until: Array) -> tup
         lambda carry: (problem._over_lanes(step, *carry[0]), carry[1] + 1),
         (problem._over_lanes(unpack, rows), 0),
     )
-    return problem._over_lanes(lambda _, *lane: _pack(solver, *lane), states, steps), _tally(problem)
+    return problem._over_lanes(lambda _, *lane: _pack(solver, *lane), states, steps), _tally(
+        problem
+    )
 
 
 def padded(index: np.ndarray, width: int) -> np.ndarray:
@@ -140,7 +152,7 @@ class Ends:
     claim: np.ndarray
     n_steps: np.ndarray
     evaluations: np.ndarray
-    report: np.ndarray
+    report: dict[str, np.ndarray]
 
 
 def drive(
@@ -156,14 +168,14 @@ def drive(
     """
     natural = solver.coordinates == "natural"
     total, size = starts.shape
-    kept = setup.layout.size if solver._noise() else 0
-    heads, report = np.empty((total, POINT + size)), np.empty((total, kept))
+    heads, report = np.empty((total, POINT + size)), {}
     queued, lanes, rows = 0, np.empty(0, int), np.empty(0)
     while queued < total or len(lanes):
         if len(lanes) < width and queued < total:
             new = np.arange(queued, min(queued + width, total))
             block = padded(new, width)
-            begun, at_start = _begin(setup.problem(natural, block), solver, starts[block])
+            begun, example, at_start = _begin(setup.problem(natural, block), solver, starts[block])
+            report = report or {name: np.empty((total, a.shape[1])) for name, a in example.items()}
             fresh = np.asarray(begun)[: len(new)]
             rows = np.concatenate([rows, fresh]) if len(lanes) else fresh
             lanes, queued = np.concatenate([lanes, new]), queued + len(new)
@@ -185,10 +197,12 @@ def drive(
         done = block[:, STATUS] != RUNNING
         ended, finished = block.compress(done, 0), lanes[:live][done]
         heads[finished] = ended[:, : POINT + size]
-        if kept:
-            report[finished] = ended[:, -kept:]
+        for kept in reversed(report.values()):  # The report ends each row.
+            ended, kept[finished] = ended[:, : -kept.shape[1]], ended[:, -kept.shape[1] :]
         rows = np.concatenate([block.compress(~done, 0), rows[live:]])
         lanes = np.concatenate([lanes[:live][~done], lanes[live:]])
     steps = heads[:, STEPS].astype(np.int32)
     evaluations = np.asarray(at_start, np.int32) + steps[:, None] * np.asarray(per_step, np.int32)
+    if "em" in report:  # A hybrid knows how many of its steps were EM steps.
+        evaluations[:, EVALUATIONS.index("em")] = report.pop("em")[:, 0]
     return Ends(heads[:, POINT:], heads[:, STATUS].astype(np.int8), steps, evaluations, report)

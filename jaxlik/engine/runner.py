@@ -170,5 +170,7 @@ def _progress_bar(wanted: bool | None, total: int, title: str) -> Iterator[Calla
         from tqdm.auto import tqdm
 
     delay = 0 if wanted else _QUIET_SECONDS
-    with tqdm(total=total, desc=title, unit="run", unit_scale=True, delay=delay, leave=bool(wanted)) as bar:
+    with tqdm(
+        total=total, desc=title, unit="run", unit_scale=True, delay=delay, leave=bool(wanted)
+    ) as bar:
         yield bar.update

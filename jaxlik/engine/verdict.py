@@ -12,9 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlik.core.arrays import EPS, Array, all_finite, select
+from jaxlik.core.arrays import EPS, Array, all_finite, namespace, select
 from jaxlik.core.linalg import apply, whiten
 from jaxlik.core.problem import Problem
+from jaxlik.solvers.protocol import Solver
 
 GAIN = 1e-8
 """The largest predicted gain in log-likelihood at a converged point."""
@@ -23,6 +24,12 @@ _PIVOT = 1e-13
 _PROBE = 1e-4
 """How far the probe goes, in standard errors."""
 _POLISHED = 1e-13
+
+
+def allowance_for(solver: Solver, size: int) -> Array:
+    """The gain that may remain: more than `GAIN` only for a solver that reports a random error."""
+    noise = solver._stages()[-1]._noise() * size
+    return namespace(noise).maximum(GAIN, noise)
 
 
 class Examination(NamedTuple):
@@ -51,7 +58,11 @@ def examine(problem: Problem, x: Array, allowance: Array) -> Examination:
 
     def visit(walk: _Walk) -> _Walk:
         value, gradient, hessian = problem.derivatives(walk.point)
-        finite, first, probing = all_finite(value, gradient, hessian), walk.count == 0, walk.radius > 0
+        finite, first, probing = (
+            all_finite(value, gradient, hessian),
+            walk.count == 0,
+            walk.radius > 0,
+        )
         surprise = apply(walk.found.root, gradient - walk.gradient) / walk.radius + signs
         certified = probing & finite & (jnp.abs(surprise).max() < 0.25)
 
@@ -59,7 +70,13 @@ def examine(problem: Problem, x: Array, allowance: Array) -> Examination:
         pull = apply(root, gradient)
         gain = (pull * pull).sum() / 2
         # How finely floating point resolves the point, in standard errors.
-        grain = EPS * (jnp.maximum(jnp.abs(walk.point), problem._frame.unit) * jnp.sqrt(-jnp.diagonal(hessian))).max()
+        grain = (
+            EPS
+            * (
+                jnp.maximum(jnp.abs(walk.point), problem._frame.unit)
+                * jnp.sqrt(-jnp.diagonal(hessian))
+            ).max()
+        )
         slack = allowance + 64 * EPS * jnp.abs(value) + (8 * grain) ** 2
         hopeful = finite & (pivot > _PIVOT) & (gain <= slack) & (allowance >= 0) & (grain < 1e-3)
         polish = (gain > _POLISHED) & (walk.count < 3)

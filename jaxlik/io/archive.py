@@ -53,8 +53,14 @@ def read(path: str | os.PathLike[str]) -> tuple[str, Any]:
                 if version <= FORMAT:
                     return str(document["kind"]), _decode(document["content"], archive)
         except (
-            zipfile.BadZipFile, zlib.error, EOFError, LookupError, ValueError, TypeError,
-            OSError, RuntimeError,
+            zipfile.BadZipFile,
+            zlib.error,
+            EOFError,
+            LookupError,
+            ValueError,
+            TypeError,
+            OSError,
+            RuntimeError,
         ) as error:
             raise damaged(path, error) from None
     raise DataError(

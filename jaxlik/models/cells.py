@@ -122,7 +122,9 @@ def table_derivatives(
     if coupled:
         scores = [shares * first[0] * row for row in design] + [shares * s for s in first[1:]]
         stacked = jnp.concatenate([*scores, shares]) * jnp.sqrt(jnp.abs(count))
-        gram = (stacked @ stacked.T * jnp.sign(count.sum())).reshape(-1, groups, len(scores) + 1, groups)
+        gram = (stacked @ stacked.T * jnp.sign(count.sum())).reshape(
+            -1, groups, len(scores) + 1, groups
+        )
         gram = gram.transpose(1, 0, 3, 2)
         # Responsibilities sum to 1, so sums of these products hold all else that is needed.
         gradient = gram[..., -1].sum(-1)
@@ -132,7 +134,9 @@ def table_derivatives(
         blocks = jnp.where(last, edge[:, :, None], jnp.where(last[:, None], edge[:, None], blocks))
     else:
         parts = zip([*first, *[1.0] * mixed], [*weights, count[None]], strict=False)
-        sums = [_row_sums(shares * slope, weight, np.ones((1, 1)))[..., 0] for slope, weight in parts]
+        sums = [
+            _row_sums(shares * slope, weight, np.ones((1, 1)))[..., 0] for slope, weight in parts
+        ]
         gradient, between = jnp.concatenate(sums, 1), 0.0
     hessian = jnp.where(same, blocks[:, :, None], between)
     return total, gradient.ravel(), hessian.reshape(gradient.size, -1)
@@ -213,13 +217,19 @@ class CellLikelihood(Likelihood):
 
     def total(self, params: Params, data: Sample) -> Array:
         link = self.link(params, data)
-        return self.over_chunks(lambda part: weighted_sum(self._terms(link, part), part.count), data)
+        return self.over_chunks(
+            lambda part: weighted_sum(self._terms(link, part), part.count), data
+        )
 
     def truncation(self, link: Link, part: Sample) -> list[Derivatives]:
         """The derivatives of the term that conditions on having entered, if there is one."""
         if part.entries is None:
             return []
-        return [table_derivatives(lambda v: self.cells(part.entries, v), link, part.features, -part.count)]
+        return [
+            table_derivatives(
+                lambda v: self.cells(part.entries, v), link, part.features, -part.count
+            )
+        ]
 
     def derivatives(self, to_params: ToParams, x: Array, data: Sample) -> Derivatives:
         link = self.link(to_params(x), data)
@@ -227,10 +237,14 @@ class CellLikelihood(Likelihood):
             return derivatives_of(lambda point: self.total(to_params(point), data), x)
 
         def summed(part: Sample) -> Derivatives:
-            own = table_derivatives(lambda v: self.cells(part.rows, v), link, part.features, part.count)
+            own = table_derivatives(
+                lambda v: self.cells(part.rows, v), link, part.features, part.count
+            )
             return add(own, *self.truncation(link, part))
 
-        return chain_rule(lambda y: self.link(to_params(y), data).table(), x, self.over_chunks(summed, data))
+        return chain_rule(
+            lambda y: self.link(to_params(y), data).table(), x, self.over_chunks(summed, data)
+        )
 
     def membership(self, params: Params, data: Sample) -> Array:
         """The probability that each row belongs to each group, shaped (groups, rows)."""
@@ -255,4 +269,4 @@ class CellLikelihood(Likelihood):
             return data
         index = np.sort(rng.choice(len(data.count), rows, p=data.count / data.count.sum()))
         picked = jax.tree.map(lambda a: a[..., index], data.per_row())
-        return picked._replace(count=np.ones(rows), root=data.root, pilot=data.pilot)
+        return Sample(*picked._replace(count=np.ones(rows))[:4], *data[4:])

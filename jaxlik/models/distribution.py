@@ -23,9 +23,17 @@ from jaxlik.models.rows import Pilot, Rows, Sample
 def constraints_of(law: Law, coefficients: int | None) -> dict[str, Constraint]:
     """A family's parameters; `coefficients` is their number in a regression."""
     if coefficients is not None:
-        return {"coef": Real(coefficients), **({"sigma": Positive()} if law.spread else {}), **law.shapes}
+        return {
+            "coef": Real(coefficients),
+            **({"sigma": Positive()} if law.spread else {}),
+            **law.shapes,
+        }
     location = Real() if law.location == "mu" else Positive()
-    return {law.location: location, **({law.spread: Positive()} if law.spread else {}), **law.shapes}
+    return {
+        law.location: location,
+        **({law.spread: Positive()} if law.spread else {}),
+        **law.shapes,
+    }
 
 
 def rows_of(law: Law, lower: Array, upper: Array) -> Rows:
@@ -48,14 +56,15 @@ def make_sample(
     lengths: Sequence[int] | int,
     features: Array | None = None,
     root: Array | None = None,
+    size: int | None = None,
 ) -> Sample:
     """Pad and transform observations. Several `lengths` stack the data sets laid end to end."""
     check_support(law, data)
-    index, real = row_tools.padding(lengths)
-    if not is_traced(data.count) and np.ndim(lengths) == 0 and not data.count.all():
+    index, real = row_tools.padding(lengths, size)
+    if law._moving_support and not is_traced(data.count) and not data.count.all():
         # A row of no units must not limit the support, so it takes the values of one that counts.
         real = real & (data.count[index] > 0)
-        index = np.where(real, index, np.argmax(data.count))
+        index = np.where(real, index, np.take_along_axis(index, real.argmax(-1, keepdims=True), -1))
     lower, upper, count = data.lower[index], data.upper[index], data.count[index] * real
     xp = namespace(lower, upper, count, data.entry)
     entries = None
@@ -70,7 +79,9 @@ def make_sample(
         least, most = rows.low.min(-1), rows.middle().max(-1)
         threshold = least - 0.15 * xp.where(most > least, most - least, abs(least) + (least == 0))
     pilot = row_tools.least_squares(law._working(rows, threshold), count, features)
-    return Sample(rows, count, entries, features, root, Pilot(*pilot, threshold))
+    return Sample(
+        rows, count, entries, features, root, Pilot(*pilot, threshold), np.asarray(lengths)
+    )
 
 
 class FamilyLikelihood(CellLikelihood):
@@ -147,7 +158,9 @@ class Distribution(FamilyLikelihood):
             inverse = namespace(data.root).linalg.inv(data.root)
             params = {"coef": (inverse * location[..., None, :]).sum(-1)}
         else:
-            params = {law.location: location[..., 0] if law.location == "mu" else xp.exp(location[..., 0])}
+            params = {
+                law.location: location[..., 0] if law.location == "mu" else xp.exp(location[..., 0])
+            }
         if self.spread_name:
             rate = rest.pop(0)
             params[self.spread_name] = 1 / rate if self.spread_name == "sigma" else rate
@@ -185,7 +198,9 @@ class Distribution(FamilyLikelihood):
             return None
         columns = covariate_columns(covariates)
         rows = max(map(len, columns.values()), default=1)
-        return np.linalg.solve(np.transpose(data.root), design_matrix(self.specification, columns, rows)[0].T)
+        return np.linalg.solve(
+            np.transpose(data.root), design_matrix(self.specification, columns, rows)[0].T
+        )
 
 
 def level(data: Sample) -> Array:

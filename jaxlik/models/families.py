@@ -47,7 +47,9 @@ class Weibull(Family):
         raised = at_least(z, -40.0)
         return special.log1mexp(capped_exp(raised)) + (z - raised)
 
-    def _log_between(self, low: Array, high: Array, width: Array, rows: Rows, *shapes: Array) -> Array:
+    def _log_between(
+        self, low: Array, high: Array, width: Array, rows: Rows, *shapes: Array
+    ) -> Array:
         # Survive to low, then fail under the hazard that accrues in between: nothing cancels.
         share = jnp.where(rows.open_low, 0.0, jnp.log(-jnp.expm1(-at_least(width, 1e-100))))
         failing = special.log_failing(high + share)
@@ -152,7 +154,11 @@ class Normal(_FromTails):
         # Q is quadratic in y, so two nodes with the right mean and variance make it exact.
         location, rate, _ = self._parts(variables)
         full = with_all_fields(rows)
-        low, high, width = (full.low - location) * rate, (full.high - location) * rate, full.width * rate
+        low, high, width = (
+            (full.low - location) * rate,
+            (full.high - location) * rate,
+            full.width * rate,
+        )
         mass = self._log_between(low, high, width, full)
         at_low = jnp.where(full.open_low, 0.0, jnp.exp(self.log_density(low) - mass))
         at_high = jnp.where(full.open_high, 0.0, jnp.exp(self.log_density(high) - mass))
@@ -216,7 +222,9 @@ class Gamma(_FromTails):
 
     def _standard_draws(self, rng: np.random.Generator, n: int, *shapes: Array) -> np.ndarray:
         # Gamma(a) is Gamma(a + 1) U^(1/a), which does not underflow for a small shape.
-        return np.log(rng.standard_gamma(shapes[0] + 1, n)) - rng.standard_exponential(n) / shapes[0]
+        return (
+            np.log(rng.standard_gamma(shapes[0] + 1, n)) - rng.standard_exponential(n) / shapes[0]
+        )
 
     def _guess(self, spread: Array, top: Array, threshold: Array) -> list[Array]:
         xp = namespace(spread)
@@ -244,7 +252,9 @@ class Uniform(Family):
     def log_survival(self, z: Array, *shapes: Array) -> Array:
         return jnp.where(z < 0, special.log1mexp(jnp.where(z < 0, -z, 1.0)), -jnp.inf)
 
-    def _log_between(self, low: Array, high: Array, width: Array, rows: Rows, *shapes: Array) -> Array:
+    def _log_between(
+        self, low: Array, high: Array, width: Array, rows: Rows, *shapes: Array
+    ) -> Array:
         clipped = rows.open_high | (high > 0)
         span = jnp.where(clipped, -low, width)
         share = special.log1mexp(jnp.where(span > 0, span, 1.0))
@@ -275,7 +285,9 @@ class Poisson(Family):
 
     def _count_tails(self, y: Array, location: Array) -> tuple[Array, Array]:
         """The logs of P(X <= y) and P(X > y)."""
-        return special.gamma_tails(*jnp.broadcast_arrays(location, jnp.floor(jnp.maximum(y, 0)) + 1))[::-1]
+        return special.gamma_tails(
+            *jnp.broadcast_arrays(location, jnp.floor(jnp.maximum(y, 0)) + 1)
+        )[::-1]
 
     def _log_probability(self, rows: Rows, variables: Variables) -> Array:
         exact = self._log_exact(rows.low, variables)

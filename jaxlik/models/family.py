@@ -8,8 +8,9 @@ import numpy as np
 
 from jaxlik.core.arrays import Params
 from jaxlik.core.errors import ModelError
+from jaxlik.core.layout import Layout
 from jaxlik.core.model import Model
-from jaxlik.core.observations import Observations, covariate_columns
+from jaxlik.core.observations import Columns, Observations, covariate_columns
 from jaxlik.models.distribution import Distribution, constraints_of, make_sample
 from jaxlik.models.formula import design_matrix, parse, standardise
 from jaxlik.models.law import Law
@@ -61,6 +62,11 @@ class Family(Law, Model):
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_plain"}
 
+    def _layout_for(self, data: Any) -> Layout:
+        if data is None and self.formula is not None:
+            raise ModelError(f"The coefficients of {self.name} depend on the data: pass data=.")
+        return super()._layout_for(data)
+
     def _bind(self, data: Any) -> tuple[Distribution, Sample]:
         data = as_observations(data)
         if self._parsed is None:
@@ -70,21 +76,32 @@ class Family(Law, Model):
         features, root = standardise(matrix, likelihood.term_names())
         return likelihood, make_sample(self, data, len(data), features, root)
 
-    def _bind_stack(self, datasets: Sequence[Observations]) -> tuple[Distribution, Sample]:
+    def _bind_stack(
+        self, datasets: Sequence[Observations], size: int
+    ) -> tuple[Distribution, Sample]:
         """Many data sets at once, for a model without a formula."""
-        fields = [np.concatenate([getattr(each, name) for each in datasets]) for name in ("lower", "upper", "count")]
-        entry = None if datasets[0].entry is None else np.concatenate([each.entry for each in datasets])
+        fields = [
+            np.concatenate([getattr(each, name) for each in datasets])
+            for name in ("lower", "upper", "count")
+        ]
+        entry = (
+            None if datasets[0].entry is None else np.concatenate([each.entry for each in datasets])
+        )
         whole = Observations.tree_unflatten(None, (*fields, entry, {}))
-        return self._plain, make_sample(self, whole, [len(each.lower) for each in datasets])
+        return self._plain, make_sample(
+            self, whole, [len(each.lower) for each in datasets], size=size
+        )
 
-    def _design(self, covariates: dict[str, Any], n: int) -> tuple[Distribution, np.ndarray | None]:
+    def _design(self, covariates: Columns, n: int) -> tuple[Distribution, np.ndarray | None]:
         """The likelihood for these covariates, and their design matrix."""
         if self._parsed is None:
             return self._plain, None
         matrix, specification = design_matrix(self._parsed, covariates, n)
         return Distribution(self, self.name, self._key(), specification), matrix
 
-    def _draw(self, params: Any, n: int, rng: np.random.Generator, /, **design: Any) -> Observations:
+    def _draw(
+        self, params: Any, n: int, rng: np.random.Generator, /, **design: Any
+    ) -> Observations:
         covariates = covariate_columns(design.pop("covariates", None), n)
         likelihood, matrix = self._design(covariates, n)
         natural = likelihood.layout.unflatten(likelihood.layout.read_all(params, "params"))
@@ -92,7 +109,11 @@ class Family(Law, Model):
 
 
 def draw_values(
-    likelihood: Distribution, params: Params, matrix: np.ndarray | None, n: int, rng: np.random.Generator
+    likelihood: Distribution,
+    params: Params,
+    matrix: np.ndarray | None,
+    n: int,
+    rng: np.random.Generator,
 ) -> np.ndarray:
     """`n` values of the family. With the design matrix as its root, `variables` is per row."""
     return likelihood.law._draws(rng, n, likelihood.variables(params, matrix))

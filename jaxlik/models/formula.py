@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxlik.core.arrays import first_row, is_traced
 from jaxlik.core.errors import DataError, ModelError, suggestion
+from jaxlik.core.observations import Columns
 
 
 def parse(formula: Any) -> Any:
@@ -30,7 +31,7 @@ def _first_line(error: Exception) -> str:
     return str(error).strip().split("\n")[0]
 
 
-def design_matrix(formula: Any, covariates: dict[str, Any], rows: int) -> tuple[np.ndarray, Any]:
+def design_matrix(formula: Any, covariates: Columns, rows: int) -> tuple[np.ndarray, Any]:
     """The matrix, and formulaic's specification, which makes the same columns for new rows.
 
     `formula` is a parsed formula, or such a specification.
@@ -38,19 +39,24 @@ def design_matrix(formula: Any, covariates: dict[str, Any], rows: int) -> tuple[
     import formulaic
     import pandas as pd
 
-    if is_traced(covariates):
+    if is_traced(dict(covariates)):
         raise ModelError(
             "A formula needs concrete covariates. Under jit or vmap, build the Observations "
             "inside your function from traced values and ordinary covariates."
         )
-    frame = pd.DataFrame(covariates, index=pd.RangeIndex(rows))
+    aliases = {
+        str(name): covariates[name] for name in formula.required_variables if covariates.find(name)
+    }
+    frame = pd.DataFrame({**covariates, **aliases}, index=pd.RangeIndex(rows))
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
             _check_complete(frame, formula.required_variables)
             matrix = formula.get_model_matrix(frame, na_action="ignore", context={})
     except formulaic.errors.DataMismatchWarning as error:
-        raise DataError(f"A factor has a level that the fit never saw. {_first_line(error)}") from None
+        raise DataError(
+            f"A factor has a level that the fit never saw. {_first_line(error)}"
+        ) from None
     except formulaic.errors.FormulaicError as error:
         absent = sorted(name for name in formula.required_variables if name not in frame)
         if absent:
@@ -108,7 +114,9 @@ def standardise(matrix: np.ndarray, names: list[str]) -> tuple[np.ndarray, np.nd
     for j in np.flatnonzero(np.diagonal(root) <= 1e-13 * sizes)[:1]:
         weights = np.linalg.solve(root[:j, :j], root[:j, j])
         involved = [names[i] for i in np.flatnonzero(abs(weights) * sizes[:j] > 1e-7 * sizes[j])]
-        cause = f"a linear combination of {', '.join(involved)}" if involved else "zero in every row"
+        cause = (
+            f"a linear combination of {', '.join(involved)}" if involved else "zero in every row"
+        )
         raise DataError(
             f"The column {names[j]} is {cause}: the columns are collinear, and their coefficients "
             f"are not identifiable. Drop {names[j]} from the formula."

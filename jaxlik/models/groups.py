@@ -54,7 +54,9 @@ class Groups(CellLikelihood):
         xp = namespace(where)
         gaps = where[..., :, None, :] - where[..., None, :, :]
         sharper = xp.maximum(precision[..., :, None, :], precision[..., None, :, :])
-        return xp.where(np.eye(self.groups, dtype=bool), np.inf, xp.sqrt(((gaps * sharper) ** 2).sum(-1)))
+        return xp.where(
+            np.eye(self.groups, dtype=bool), np.inf, xp.sqrt(((gaps * sharper) ** 2).sum(-1))
+        )
 
     def _owners(self) -> np.ndarray:
         """For each label, the group it belongs to, or -1."""
@@ -68,10 +70,14 @@ class Groups(CellLikelihood):
         if not len(flat):
             return flat
         params = self.layout.unflatten(flat)
-        keys = np.concatenate([params[n].reshape(len(flat), self.groups, -1) for n in self.grouped], -1)
+        keys = np.concatenate(
+            [params[n].reshape(len(flat), self.groups, -1) for n in self.grouped], -1
+        )
         order = np.lexsort(np.moveaxis(keys, -1, 0)[::-1], axis=-1)
         lanes = np.arange(len(flat))[:, None]
-        return self.layout.flatten(params | {n: params[n][lanes, order] for n in (*self.grouped, "p")})
+        return self.layout.flatten(
+            params | {n: params[n][lanes, order] for n in (*self.grouped, "p")}
+        )
 
     def degeneracy(self, flat: np.ndarray, data: Sample) -> tuple[np.ndarray, np.ndarray]:
         params = self.layout.unflatten(flat)
@@ -102,8 +108,12 @@ class Groups(CellLikelihood):
         """Give one group's weight to its neighbour, and start that group afresh elsewhere."""
         index, weights = np.arange(self.groups), params["p"]
         distances = jnp.nan_to_num(self.distances(params, data), nan=1e300, posinf=jnp.inf)
-        usefulness = weights * jnp.minimum(distances.min(-1), 1.0) ** 2 / self.narrowness(params, data) ** 2
-        victim = index == jnp.where(regular, (chance[0] * self.groups).astype(int), jnp.argmin(usefulness))
+        usefulness = (
+            weights * jnp.minimum(distances.min(-1), 1.0) ** 2 / self.narrowness(params, data) ** 2
+        )
+        victim = index == jnp.where(
+            regular, (chance[0] * self.groups).astype(int), jnp.argmin(usefulness)
+        )
         neighbour = index == jnp.argmin(jnp.where(victim[:, None], distances, jnp.inf).min(0))
         weights = jnp.where(victim, 0.0, weights + neighbour * (weights * victim).sum())
         odds = jnp.cumsum(jnp.sqrt(weights))

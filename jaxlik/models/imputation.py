@@ -67,7 +67,9 @@ class CellMissingData(MissingData):
         q = weighted_sum(joint, data.count * filled.shares)
         if data.entries is None:
             return q
-        return q - weighted_sum(self.likelihood.row_terms(link, data.entries, data.features)[0], data.count)
+        return q - weighted_sum(
+            self.likelihood.row_terms(link, data.entries, data.features)[0], data.count
+        )
 
     def q_derivatives(self, to_params: ToParams, x: Array, data: Sample, filled: Filled) -> Any:
         likelihood = self.likelihood
@@ -76,15 +78,29 @@ class CellMissingData(MissingData):
             return None
 
         def summed(part: Sample, filled: Filled) -> Derivatives:
-            own = table_derivatives(self._cells(part, filled), link, part.features, part.count, filled.shares)
+            own = table_derivatives(
+                self._cells(part, filled), link, part.features, part.count, filled.shares
+            )
             return add(own, *likelihood.truncation(link, part))
 
         inner = likelihood.over_chunks(summed, data, filled)
         return chain_rule(lambda y: likelihood.link(to_params(y), data).table(), x, inner)
 
+    def imputed(self, params: Params, data: Sample) -> Array:
+        law, variables = self.likelihood.law, self.likelihood.link(params, data).at(data.features)
+        nodes, weights = law._nodes(data.rows, variables)
+        means = (weights * law._value(nodes, variables)).sum(0)
+        if data.rows.open_high is not None:  # No quadrature can see that a tail has no mean.
+            means = jnp.where(
+                data.rows.open_high & jnp.isinf(law._expected_value(variables)), jnp.inf, means
+            )
+        return (self.likelihood.membership(params, data) * means).sum(0)
+
     def maximize(self, data: Sample, filled: Any) -> Params | None:
         if self.law is None or self.likelihood.groups > 1 or data.entries is not None:
             return None
-        weights = jnp.broadcast_to(filled.weights * data.count / data.count.sum(), filled.values.shape)
+        weights = jnp.broadcast_to(
+            filled.weights * data.count / data.count.sum(), filled.values.shape
+        )
         variables = self.law._maximize(filled.values[:, 0], weights[:, 0], data.features)
         return None if variables is None else self.likelihood.params_of(variables, data)

@@ -67,7 +67,9 @@ class Law:
     def _tails(self, z: Array, *shapes: Array) -> tuple[Array, Array]:
         return self.log_cdf(z, *shapes), self.log_survival(z, *shapes)
 
-    def _log_between(self, low: Array, high: Array, width: Array, rows: Rows, *shapes: Array) -> Array:
+    def _log_between(
+        self, low: Array, high: Array, width: Array, rows: Rows, *shapes: Array
+    ) -> Array:
         """log P(low < z <= high), from whichever tail is smaller, or by quadrature if narrow."""
         low, high = jnp.broadcast_arrays(low, high)
         below, above = self._tails(jnp.stack([low, high]), *shapes)
@@ -114,7 +116,11 @@ class Law:
         mean, deviation = self._moments
         xp = namespace(spread)
         # An outlier must not start so far into a light tail that its term swamps the rest.
-        rate = xp.minimum(deviation / spread, 12 / xp.maximum(top, spread)) if self.spread else self._fixed_rate
+        rate = (
+            xp.minimum(deviation / spread, 12 / xp.maximum(top, spread))
+            if self.spread
+            else self._fixed_rate
+        )
         shapes = [each._constrain(0 * spread, None, None) for each in self.shapes.values()]
         return [0 * spread - mean / rate - self._offset, *[rate] * bool(self.spread), *shapes]
 
@@ -159,7 +165,9 @@ class Law:
             return censored
         return jnp.where(rows.exact, self._log_exact(rows.low, variables), censored)
 
-    def _conditional(self, rows: Rows, variables: Variables, log_u: Array, log_rest: Array) -> Array:
+    def _conditional(
+        self, rows: Rows, variables: Variables, log_u: Array, log_rest: Array
+    ) -> Array:
         """The quantile of y within each row's bounds at the level u, where rest = 1 - u."""
         location, rate, shapes = self._parts(variables)
         rows = with_all_fields(rows)
@@ -200,7 +208,12 @@ def with_all_fields(rows: Rows) -> Any:
     """The same rows, with the fields that no row needed filled in."""
     no = jnp.zeros(rows.low.shape, bool)
     defaults = Rows(rows.low, no, no, rows.low, jnp.ones(rows.low.shape), no)
-    return Rows(*(default if field is None else field for field, default in zip(rows, defaults, strict=True)))
+    return Rows(
+        *(
+            default if field is None else field
+            for field, default in zip(rows, defaults, strict=True)
+        )
+    )
 
 
 def from_tails(below: Array, above: Array, closed: Array, rows: Rows) -> tuple[Array, Array]:

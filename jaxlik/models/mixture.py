@@ -53,7 +53,9 @@ class Mixture(Model):
         self.impute = bool(impute)
         own = isinstance(component, Family)
         if not own and type(component)._bind is not Model._bind:
-            raise ModelError("A mixture of mixtures is a mixture with more groups: use one Mixture.")
+            raise ModelError(
+                "A mixture of mixtures is a mixture with more groups: use one Mixture."
+            )
         if self.impute and not own:
             raise ModelError("impute=True needs a Family, whose censored values jaxlik can draw.")
         for name in self.shared:
@@ -80,6 +82,9 @@ class Mixture(Model):
                 del labels[name]
         return Layout({**constraints, "p": Simplex(self.groups)}, labels)
 
+    def _layout_for(self, data: Any) -> Layout:
+        return self._stack(self.component._layout_for(data))
+
     def _bind(self, data: Any) -> tuple[Groups, Sample]:
         single, arrays = self.component._bind(data)
         if isinstance(single, Distribution):
@@ -90,7 +95,9 @@ class Mixture(Model):
                 "A Mixture needs its component's loglik to return one term per observation, not "
                 "their sum."
             )
-        if isinstance(arrays, Observations) and (arrays.entry is not None or np.any(arrays.count != 1)):
+        if isinstance(arrays, Observations) and (
+            arrays.entry is not None or np.any(arrays.count != 1)
+        ):
             raise ModelError(
                 "A Mixture cannot tell whether your loglik already applies counts and truncation, "
                 "and inside a group they would be wrong. Repeat the rows, or subclass models.Family."
@@ -105,7 +112,10 @@ class Mixture(Model):
         layout = self._stack(single.layout if isinstance(component, Family) else component._layout)
         natural = layout.unflatten(layout.read_all(params, "params"))
         labels = rng.choice(self.groups, n, p=natural["p"] / natural.pop("p").sum())
-        each = [{k: v if k in self.shared else v[g] for k, v in natural.items()} for g in range(self.groups)]
+        each = [
+            {k: v if k in self.shared else v[g] for k, v in natural.items()}
+            for g in range(self.groups)
+        ]
         if isinstance(component, Family):
             values = np.stack([draw_values(single, own, matrix, n, rng) for own in each])
             return observe(values[labels, np.arange(n)], covariates, rng, **design)
@@ -144,7 +154,9 @@ class _Stacked(Groups):
     def gathered(self, by_group: Params, weights: Array) -> Params:
         """The inverse of `by_group`. A shared parameter takes the groups' mean."""
         axis = weights.ndim - 1
-        return {n: v if n in self.grouped else v.mean(axis) for n, v in by_group.items()} | {"p": weights}
+        return {n: v if n in self.grouped else v.mean(axis) for n, v in by_group.items()} | {
+            "p": weights
+        }
 
 
 class FamilyMixture(_Stacked, FamilyLikelihood):
@@ -154,7 +166,10 @@ class FamilyMixture(_Stacked, FamilyLikelihood):
 
     def link(self, params: Params, data: Sample) -> Link:
         root = None if data.root is None else data.root[..., None, :, :]
-        return Link(self.single.variables(self.by_group(params), root), namespace(params["p"]).log(params["p"]))
+        return Link(
+            self.single.variables(self.by_group(params), root),
+            namespace(params["p"]).log(params["p"]),
+        )
 
     def term_names(self) -> list[str]:
         return list(self.single.term_names())
@@ -183,7 +198,9 @@ class FamilyMixture(_Stacked, FamilyLikelihood):
         """How far the rows that `chance` picks lie above the locations that `coef` gives."""
         rows = pick_rows(data, chance)
         values = self.law._working(data.rows, data.pilot.threshold)[rows]
-        return values - (coef[..., 0] if data.features is None else (data.features.T[rows] * coef).sum(-1))
+        return values - (
+            coef[..., 0] if data.features is None else (data.features.T[rows] * coef).sum(-1)
+        )
 
     def drawn(self, data: Any, chance: Array) -> Params:
         xp, groups = namespace(chance), self.groups
@@ -251,14 +268,22 @@ class UserMixture(_Stacked):
         pooled = run(Job(setup, TrustRegion(), first, covariance=True))
         centre = frame.from_flat(pooled.flat if np.isfinite(pooled.loglik[0]) else first)[0]
         moves = frame.from_flat(pooled.flat + 1e-3 * pooled.factor[0].T) - centre
-        moves = moves * 1e3 * np.sqrt(len(data.count)) if np.isfinite(moves).all() else np.eye(frame.size)
+        moves = (
+            moves * 1e3 * np.sqrt(len(data.count))
+            if np.isfinite(moves).all()
+            else np.eye(frame.size)
+        )
         rng = np.random.default_rng(seed)
         shape = (32 * self.groups, self.groups)
-        scatter = rng.standard_normal((*shape, frame.size)) * rng.uniform(0.3, 1.2, (shape[0], 1, 1))
+        scatter = rng.standard_normal((*shape, frame.size)) * rng.uniform(
+            0.3, 1.2, (shape[0], 1, 1)
+        )
         each = self.single.layout.unflatten(frame.to_flat(centre + scatter @ moves))
         return self.layout.flatten(self.gathered(each, random_weights(rng.random(shape))))
 
     def resample(self, data: Sample, rng: np.random.Generator, n: int) -> Sample:
         if row_count(data.rows) != len(data.count):
             self.single.resample(data.rows, rng, n)  # Raises, with the reason.
-        return take_rows(data, len(data.count), rng.integers(len(data.count), size=(n, len(data.count))))
+        return take_rows(
+            data, len(data.count), rng.integers(len(data.count), size=(n, len(data.count)))
+        )

@@ -56,7 +56,9 @@ class PowerLawMixture(Model):
         root = xp.asarray([[1.0, centre], [0.0, spread]])
         return self._likelihood, make_sample(_WEIBULL, data, len(data), _features(ages, root), root)
 
-    def _draw(self, params: Any, n: int, rng: np.random.Generator, /, **design: Any) -> Observations:
+    def _draw(
+        self, params: Any, n: int, rng: np.random.Generator, /, **design: Any
+    ) -> Observations:
         age = design.pop("age", (4.0, 25.0))
         ages = rng.uniform(*age, n) if isinstance(age, tuple) else age
         covariates = covariate_columns({self.age: ages}, n)
@@ -65,7 +67,9 @@ class PowerLawMixture(Model):
         link = self._likelihood.link(natural, Sample(None, None, root=np.eye(2)))
         weights = natural.get("p", np.ones(1))
         lines = link.variables[0][rng.choice(self.groups, n, p=weights / weights.sum())]
-        location = lines[:, 0] + lines[:, 1] * np.log(positive_covariate(covariates, self.age, "age"))
+        location = lines[:, 0] + lines[:, 1] * np.log(
+            positive_covariate(covariates, self.age, "age")
+        )
         values = _WEIBULL._draws(rng, n, [location, natural["beta"]])
         return observe(values, covariates, rng, **{"step": 0.5, **design})
 
@@ -81,7 +85,12 @@ class PowerLaw(FamilyLikelihood):
     law = _WEIBULL
 
     def __init__(self, model: PowerLawMixture, constraints: dict[str, Constraint]) -> None:
-        self.name, self.groups, self.impute, self.age = model.name, model.groups, model.impute, model.age
+        self.name, self.groups, self.impute, self.age = (
+            model.name,
+            model.groups,
+            model.impute,
+            model.age,
+        )
         self.layout, self.key = Layout(constraints), (model.groups, model.impute)
 
     def lines(self, log_v0: Array, log_t0: Array, m: Array, beta: Array, data: Any) -> list[Array]:
@@ -90,7 +99,9 @@ class PowerLaw(FamilyLikelihood):
         return [namespace(height).stack([height, -m * spread], -1), beta[..., None, None]]
 
     def features_for(self, covariates: Any, data: Sample) -> Array:
-        return _features(positive_covariate(covariate_columns(covariates), self.age, "age"), data.root)
+        return _features(
+            positive_covariate(covariate_columns(covariates), self.age, "age"), data.root
+        )
 
     def metric(self, data: Sample) -> dict[str, np.ndarray]:
         return {"m": np.asarray(1.0)}  # An exponent has no units.
@@ -107,7 +118,9 @@ class OneLine(PowerLaw):
 
     def link(self, params: Params, data: Sample) -> Link:
         log_k = namespace(params["k"]).log(params["k"])
-        return Link(self.lines(log_k, 0 * log_k, params["m"][..., None], params["beta"], data), None)
+        return Link(
+            self.lines(log_k, 0 * log_k, params["m"][..., None], params["beta"], data), None
+        )
 
     def starts(self, data: Any, seed: int) -> Array:
         pilot = data.pilot
@@ -136,7 +149,9 @@ class Fan(PowerLaw, Groups):
         lines, beta = self.link(params, data).variables
         return lines, beta + 0 * lines
 
-    def _slope_through(self, data: Any, log_v0: Array, log_t0: Array, pooled: Array, chance: Array) -> Array:
+    def _slope_through(
+        self, data: Any, log_v0: Array, log_t0: Array, pooled: Array, chance: Array
+    ) -> Array:
         """The m of a line through a random row. It leans to `pooled` for a row near the pivot."""
         rows = pick_rows(data, chance)
         centre, spread = data.root[0, 1], data.root[1, 1]
@@ -165,4 +180,8 @@ class Fan(PowerLaw, Groups):
         log_v0, log_t0, m = jnp.log(params["v0"]), jnp.log(params["t0"]), params["m"][group]
         lever = jnp.hypot(data.root[0, 1] - log_t0, data.root[1, 1])
         beside = m + (4 * chance[1] - 2) / (params["beta"] * lever)
-        return {"m": jnp.where(chance[0] < 0.6, beside, self._slope_through(data, log_v0, log_t0, m, chance[1]))}
+        return {
+            "m": jnp.where(
+                chance[0] < 0.6, beside, self._slope_through(data, log_v0, log_t0, m, chance[1])
+            )
+        }

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxlik.core.arrays import Array, first_row, is_traced, namespace, size_class
 from jaxlik.core.errors import DataError, suggestion
-from jaxlik.core.observations import Observations, columns_of, numeric_column
+from jaxlik.core.observations import Columns, Observations, columns_of, numeric_column
 
 
 class Rows(NamedTuple):
@@ -52,6 +52,8 @@ class Sample(NamedTuple):
     root: Array | None = None
     """R, such that the design matrix is features' R."""
     pilot: Pilot | None = None
+    length: Array | None = None
+    """The number of rows before padding."""
 
     def per_row(self) -> "Sample":
         return Sample(*self[:4])
@@ -81,8 +83,8 @@ def as_observations(data: Any) -> Observations:
     return Observations(**named, covariates=rest)
 
 
-def positive_covariate(covariates: dict[str, Any], name: str, role: str) -> Array:
-    if name not in covariates:
+def positive_covariate(covariates: Columns, name: str, role: str) -> Array:
+    if covariates.find(name) is None:
         raise DataError(
             f"The data have no covariate {name!r} to give the {role}. Pass it in covariates=, or "
             f"name another with {role}=. {suggestion(name, covariates)}"
@@ -140,18 +142,22 @@ def make_rows(lower: Array, upper: Array, floor: float, logarithmic: bool, lean:
     width = xp.log1p((upper - lower) / lower) if logarithmic else upper - lower
     low, high = (xp.log(lower), xp.log(upper)) if logarithmic else (lower, upper)
     any_exact = xp is not np or exact.any()
-    return Rows(low, exact if any_exact else None, open_high, high, xp.where(closed, width, 1.0), open_low)
+    return Rows(
+        low, exact if any_exact else None, open_high, high, xp.where(closed, width, 1.0), open_low
+    )
 
 
-def padding(lengths: Sequence[int] | int) -> tuple[np.ndarray, np.ndarray]:
+def padding(lengths: Sequence[int] | int, size: int | None = None) -> tuple[np.ndarray, np.ndarray]:
     """Indices that pad data sets, laid end to end, to one size class; and which are real rows."""
     sizes = np.asarray(lengths)[..., None]
-    slots = np.arange(size_class(int(sizes.max())))
+    slots = np.arange(size or size_class(int(sizes.max())))
     first = np.cumsum(sizes).reshape(sizes.shape) - sizes
     return first + np.minimum(slots, sizes - 1), slots < sizes
 
 
-def least_squares(values: Array, count: Array, features: Array | None) -> tuple[Array, Array, Array]:
+def least_squares(
+    values: Array, count: Array, features: Array | None
+) -> tuple[Array, Array, Array]:
     """Coefficients on the features, the residuals' root mean square, and the largest of them."""
     xp = namespace(values, count, features)
     share = count / count.sum(-1, keepdims=True)
@@ -160,7 +166,9 @@ def least_squares(values: Array, count: Array, features: Array | None) -> tuple[
         residual = values - coef
     else:
         weighted = features * share
-        coef = xp.linalg.solve(weighted @ features.T + 1e-12 * np.eye(len(features)), weighted @ values)
+        coef = xp.linalg.solve(
+            weighted @ features.T + 1e-12 * np.eye(len(features)), weighted @ values
+        )
         residual = values - coef @ features
     spread = xp.sqrt((share * residual * residual).sum(-1))
     # With no spread to speak of, any unit will do, so long as it follows the data's.

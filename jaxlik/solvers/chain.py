@@ -32,7 +32,9 @@ class Chain(Solver):
             raise ModelError("A Chain needs at least one solver.")
         given = {"max_steps": max_steps, "tol": tol, "coordinates": coordinates}
         changes = {name: value for name, value in given.items() if value is not None}
-        stages = [stage._with(**changes) for each in solvers for stage in check_solver(each)._stages()]
+        stages = [
+            stage._with(**changes) for each in solvers for stage in check_solver(each)._stages()
+        ]
         self._set(
             solvers=tuple(stages),
             max_steps=sum(stage.max_steps for stage in stages),

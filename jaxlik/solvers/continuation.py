@@ -84,7 +84,9 @@ class Continuation(Solver):
         scale = jnp.ones_like(x) if as_printed else problem.scale(x)
         zero, point = jnp.zeros(()), jnp.zeros(len(x) + 1)
         along_t = point.at[-1].set(1.0)
-        path = _Path(x, scale, 0 * x, point, along_t, point, zero + self._step, zero, zero, zero > 0)
+        path = _Path(
+            x, scale, 0 * x, point, along_t, point, zero + self._step, zero, zero, zero > 0
+        )
         return State(x, path, t=zero)
 
     def step(self, problem: Problem, state: State) -> State:

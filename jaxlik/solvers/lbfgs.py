@@ -63,7 +63,9 @@ class LBFGS(Solver):
         length = jnp.where(too_long == jnp.inf, 4 * old.length, backed)
         searching = old._replace(length=length, too_short=too_short, too_long=too_long)
 
-        descent, history = _preconditioner(len(trial)).update(-gradient, old.history, trial / old.scale)
+        descent, history = _preconditioner(len(trial)).update(
+            -gradient, old.history, trial / old.scale
+        )
         uphill = (descent * gradient).sum() < 0
         direction = jnp.where(uphill, -descent, gradient / (1 + jnp.abs(gradient).max()))
         rise = (gradient * direction).sum()

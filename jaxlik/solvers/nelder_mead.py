@@ -96,7 +96,9 @@ def _evaluate_one(problem: Problem, simplex: _Simplex) -> _Simplex:
 
     second_worst = jnp.where(index == worst, jnp.inf, values).min()
     contract = jnp.where(value > values[worst], _OUTSIDE, _INSIDE)
-    after = jnp.where(value > values[best], _EXPAND, jnp.where(value > second_worst, _REFLECT, contract))
+    after = jnp.where(
+        value > values[best], _EXPAND, jnp.where(value > second_worst, _REFLECT, contract)
+    )
     following = jnp.where(~filling & (move == _REFLECT), after, _REFLECT).astype(move.dtype)
     shrink = ~filling & (
         ((move == _OUTSIDE) & (value < reflected)) | ((move == _INSIDE) & (value <= values[worst]))

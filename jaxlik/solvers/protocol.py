@@ -4,7 +4,7 @@ import copy
 import dataclasses
 import math
 import numbers
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -58,6 +58,7 @@ class Solver:
     max_steps: int = 1000
     tol: float = 1e-10
     coordinates: str = "unconstrained"
+    _needs_latent: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
@@ -83,13 +84,13 @@ class Solver:
     def _stages(self) -> tuple["Solver", ...]:
         return (self,)
 
-    def _noise(self) -> float:
+    def _noise(self) -> Array:
         """The gain in log-likelihood that a random solver's own error may leave, per parameter."""
         return 0.0
 
-    def _report(self, state: State) -> Array:
-        """Numbers that the driver keeps from a final state, beside the point."""
-        return jnp.zeros(0)
+    def _report(self, state: State) -> dict[str, Array]:
+        """Vectors that the driver keeps from a final state, beside the point."""
+        return {}
 
     def _identity(self) -> str:
         """Text that differs between solvers that behave differently, in any process."""

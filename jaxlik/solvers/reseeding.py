@@ -11,7 +11,7 @@ from jaxlik.core.errors import whole_number
 from jaxlik.core.problem import Problem
 from jaxlik.core.status import RUNNING, Status
 from jaxlik.solvers.protocol import Solver, State
-from jaxlik.solvers.trust_region import region_start, region_step
+from jaxlik.solvers.trust_region import new_climb, region_step
 
 _HIGHER = 1e-5
 _CLIMB = 120
@@ -26,6 +26,8 @@ class _Hops(NamedTuple):
     regular: Array
     """Whether `best` is a proper maximum, which outranks any degenerate point."""
     highest: Array
+    """The highest end of any kind but a spike."""
+    spikes: Array
     hops: Array
     misses: Array
     phase: Array
@@ -59,7 +61,9 @@ class Reseeding(Solver):
         zero = jnp.zeros(())
         phase = (jnp.abs(x).sum() * 1e3 + self.seed * np.sqrt(0.5)) % 1
         lowest = zero - jnp.inf
-        return State(x, _Hops(_new_climb(x), zero, x, lowest, zero > 0, lowest, zero, zero, phase))
+        return State(
+            x, _Hops(new_climb(x), zero, x, lowest, zero > 0, lowest, zero, zero, zero, phase)
+        )
 
     def step(self, problem: Problem, state: State) -> State:
         old: _Hops = state.memory
@@ -85,17 +89,27 @@ class Reseeding(Solver):
         base = jnp.where(grow | ~best_regular, climb.x, best)
         start = _hop(problem, base, best_regular & ~grow, old.phase, old.hops)
 
-        climb = select(over, _new_climb(start), climb)
+        climb = select(over, new_climb(start), climb)
         steps = jnp.where(over, 0.0, old.steps + 1)
-        hops = _Hops(climb, steps, best, best_value, best_regular, highest, old.hops + over, misses, old.phase)
+        hops = _Hops(
+            climb,
+            steps,
+            best,
+            best_value,
+            best_regular,
+            highest,
+            old.spikes + (over & spurious),
+            old.hops + over,
+            misses,
+            old.phase,
+        )
         x = jnp.where(best_value > -jnp.inf, best, climb.x)
         state = state.replace(x=x, memory=hops, accepted=(x != state.x).any())
         done = over & (misses >= jnp.where(best_regular, self.patience, self.patience + 10))
         return state.stop(done & (best_value == -jnp.inf), Status.NONFINITE).stop(done)
 
-
-def _new_climb(x: Array) -> State:
-    return region_start(x, 1.0).replace(status=jnp.int32(RUNNING), accepted=jnp.bool_(True))
+    def _report(self, state: State) -> dict[str, Array]:
+        return {"highest": state.memory.highest[None], "spikes": state.memory.spikes[None]}
 
 
 def _hop(problem: Problem, x: Array, regular: Array, phase: Array, hops: Array) -> Array:

@@ -11,7 +11,7 @@ from jaxlik.core.arrays import EPS, Array, all_finite, select
 from jaxlik.core.likelihood import Derivatives
 from jaxlik.core.linalg import apply, eigh
 from jaxlik.core.problem import Problem
-from jaxlik.core.status import Status
+from jaxlik.core.status import RUNNING, Status
 from jaxlik.solvers.protocol import Solver, State, rounding
 
 
@@ -49,17 +49,18 @@ class TrustRegion(Solver):
         self._set_positive("radius", self.radius)
 
     def init(self, problem: Problem, x: Array) -> State:
-        return region_start(x, self.radius)
+        return new_climb(x, self.radius)
 
     def step(self, problem: Problem, state: State) -> State:
         return region_step(problem, problem.derivatives, state, self.tol)
 
 
-def region_start(x: Array, radius: Array) -> State:
+def new_climb(x: Array, radius: Array = 1.0) -> State:
     """The first trial is the start itself, so that evaluation is compiled in one place only."""
     zero, zeros = jnp.zeros(()), jnp.zeros_like(x)
     hessian = jnp.zeros((len(x), len(x)))
-    return State(x, Region(zero - jnp.inf, zeros, hessian, zeros, zero + radius, x, *[zero] * 3))
+    region = Region(zero - jnp.inf, zeros, hessian, zeros, zero + radius, x, zero, zero, zero)
+    return State(x, region, jnp.int32(RUNNING), zero == 0)
 
 
 def region_step(
@@ -84,7 +85,9 @@ def region_step(
     radius = jnp.where(first, old.radius, jnp.where(poor, old.length / 4, grown))
     scale = _scale(problem, x, gradient, hessian, old.scale)
 
-    move, predicted, curvature = _best_move(gradient * scale, -hessian * scale * scale[:, None], radius)
+    move, predicted, curvature = _best_move(
+        gradient * scale, -hessian * scale * scale[:, None], radius
+    )
     length = jnp.sqrt((move * move).sum())
     trial = x + move * scale
     region = Region(value, gradient, hessian, scale, radius, trial, predicted, length, curvature)
@@ -127,7 +130,9 @@ def _best_move(slope: Array, bend: Array, radius: Array) -> tuple[Array, Array, 
         squares = (pull / (lifted + shift)) ** 2
         total = squares.sum()
         excess = jnp.sqrt(total) / radius - 1
-        return jnp.where(excess > 0, shift + excess * total / (squares / (lifted + shift)).sum(), shift)
+        return jnp.where(
+            excess > 0, shift + excess * total / (squares / (lifted + shift)).sum(), shift
+        )
 
     least = jnp.maximum((jnp.abs(pull) / radius - lifted).max(), 0.0)
     move = pull / (lifted + jax.lax.fori_loop(0, 6, refine, least))

@@ -1,0 +1,93 @@
+"""Turn the words of a command line into models, solvers and numbers. Nothing here is evaluated."""
+
+import argparse
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jaxlik as jl
+from jaxlik.core.errors import suggestion
+
+FAMILIES = {
+    name.lower(): getattr(jl.models, name)
+    for name in jl.models.__all__
+    if name not in ("Family", "Mixture", "PowerLawMixture")
+}
+POWER_LAW = "power-law-mixture"
+SOLVERS: dict[str, Callable[..., jl.Solver]] = {
+    "trust-region": jl.TrustRegion,
+    "reseeding": jl.Reseeding,
+    "newton": jl.Newton,
+    "nelder-mead": jl.NelderMead,
+    "continuation": jl.Continuation,
+    "newton-homotopy": functools.partial(jl.Continuation, "newton"),
+    "euler-continuation": jl.EulerContinuation,
+    "lbfgs": jl.LBFGS,
+    "hirose-komori": jl.hirose_komori,
+    "em": jl.EM,
+    "em-gradient": jl.EMGradient,
+    "squarem": jl.Squarem,
+    "em-newton": jl.EMNewton,
+    "monte-carlo-em": jl.MonteCarloEM,
+}
+COLUMNS = ("value", "failed", "lower", "upper", "count", "entry")
+FILE_OPTIONS = ("decimal", "delimiter", "encoding", "sheet")
+
+
+def _choose(word: str, known: Sequence[str], what: str) -> str:
+    """Match a name whatever its case, hyphens and underscores."""
+
+    def bare(name: str) -> str:
+        return name.strip().lower().replace("-", "").replace("_", "")
+
+    for name in known:
+        if bare(name) == bare(word):
+            return name
+    raise jl.ModelError(f"There is no {what} {word!r}. {suggestion(word, known)}")
+
+
+def model(args: argparse.Namespace) -> jl.Model:
+    name = _choose(args.model, [*FAMILIES, POWER_LAW], "model")
+    if name == POWER_LAW:
+        if args.formula or args.shared:
+            raise jl.ModelError(f"{POWER_LAW} takes --age and --groups, not --formula or --shared.")
+        if args.groups is None:
+            raise jl.ModelError(f"{POWER_LAW} needs --groups, such as --groups 2.")
+        return jl.models.PowerLawMixture(args.groups, age=args.age or "age")
+    if args.age:
+        raise jl.ModelError(f"--age is for {POWER_LAW}. For a regression, use --formula.")
+    family = FAMILIES[name](args.formula)
+    if args.groups in (None, 1) and not args.shared:
+        return family
+    return jl.models.Mixture(family, args.groups, shared=args.shared)
+
+
+def data(args: argparse.Namespace) -> jl.Observations:
+    return jl.read_observations(
+        args.file, **{key: getattr(args, key) for key in COLUMNS + FILE_OPTIONS}
+    )
+
+
+def solver(word: str, args: argparse.Namespace) -> jl.Solver:
+    settings = {"coordinates": args.coordinates, "max_steps": args.max_steps}
+    name = _choose("nelder-mead" if word == "simplex" else word, list(SOLVERS), "solver")
+    return SOLVERS[name](**{key: value for key, value in settings.items() if value is not None})
+
+
+def settings(items: Sequence[str], flag: str, separator: str, form: str) -> dict[str, list[float]]:
+    """Read `NAME=1,2` or `NAME=1:2` items. The name is whatever stands before the last `=`."""
+    found = {}
+    for item in items:
+        name, _, text = item.rpartition("=")
+        try:
+            found[name.strip()] = [float(part) for part in text.split(separator)]
+        except ValueError:
+            name = ""
+        if not name:
+            raise jl.ModelError(f"{flag} takes {form}, not {item!r}.")
+    return found
+
+
+def values(items: Sequence[str], flag: str) -> dict[str, Any] | None:
+    found = settings(items, flag, ",", "NAME=VALUE or NAME=VALUE,VALUE")
+    return {name: each[0] if len(each) == 1 else each for name, each in found.items()} or None

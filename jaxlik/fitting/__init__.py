@@ -1,0 +1,1 @@
+"""One fit: finding it, and the inference that follows from it."""

@@ -1,0 +1,55 @@
+"""The nonparametric bootstrap, with the resamples fitted side by side."""
+
+import warnings
+
+import jax
+import numpy as np
+
+from jaxlik.core.errors import ConvergenceWarning, whole_number
+from jaxlik.core.status import Status
+from jaxlik.engine.job import Job
+from jaxlik.engine.runner import Runner
+from jaxlik.fitting.estimate import Estimate, is_supremum
+from jaxlik.fitting.search import DEFAULT
+
+_BATCH_BYTES = 2e8
+
+
+def replicates(estimate: Estimate, n: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each resample's estimate, from the fit's own as the start, and its status."""
+    setup, rng = estimate.setup, np.random.default_rng(seed)
+    size = sum(np.asarray(leaf).nbytes for leaf in jax.tree.leaves(setup.data))
+    batch = max(int(_BATCH_BYTES / (size + 1)), 1)
+    flats, statuses = [], []
+    for first in range(0, whole_number(n, "n", least=2), batch):
+        count = min(batch, n - first)
+        stacked = setup.with_data(setup.likelihood.resample(setup.data, rng, count), stacked=True)
+        outcome = Runner().run(
+            Job.batch(stacked, DEFAULT, np.tile(estimate.flat, (count, 1))), "bootstrap"
+        )
+        flats.append(setup.ordering(outcome.flat))
+        statuses.append(outcome.status)
+    return np.concatenate(flats), np.concatenate(statuses)
+
+
+def percentiles(estimate: Estimate, level: float, n: int, seed: int) -> np.ndarray:
+    if not is_supremum(estimate.status, estimate.cause) or estimate.status in (
+        Status.FLAT,
+        Status.DIVERGED,
+    ):
+        return np.full((2, len(estimate.flat)), np.nan)
+    flat, status = replicates(estimate, n, seed)
+    # An estimate that ran to a bound or to infinity is a real extreme, and belongs in the tails.
+    usable = np.isin(status, [Status.CONVERGED, Status.BOUNDARY, Status.DIVERGED, Status.FLAT])
+    odd = status[(status != Status.CONVERGED) & (status != estimate.status)]
+    if len(odd):
+        kinds = ", ".join(f"{(odd == each).sum()} {each}" for each in Status if each in odd)
+        warnings.warn(
+            f"{len(odd)} of {n} resamples did not converge ({kinds}), and {(~usable).sum()} of them "
+            "were left out. Look at Fit.bootstrap(), or use a profile interval.",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
+    if not usable.any():
+        return np.full((2, len(estimate.flat)), np.nan)
+    return np.quantile(flat[usable], [(1 - level) / 2, (1 + level) / 2], axis=0)

@@ -1,0 +1,84 @@
+"""Schmee and Hahn's iterated least squares for censored normal regression."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxlik.core.arrays import Params
+from jaxlik.core.errors import ConvergenceWarning, DataError, ModelError, whole_number
+from jaxlik.core.model import Model
+from jaxlik.core.setup import Setup
+from jaxlik.io import tables
+from jaxlik.models.families import Normal
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class LeastSquares(tables.Displayed):
+    """Not a maximum of the likelihood, so it has no verdict and no standard errors."""
+
+    params: Params
+    trace: Any
+    """A row for each pass. The first treats the censored values as failures."""
+    imputed: np.ndarray
+    """After each pass, each row's expected value (of the logarithm, for `LogNormal`)."""
+    converged: bool
+
+    def _display(self) -> tuple[str, Any, str]:
+        return f"Iterated least squares, {len(self.trace)} passes", self.trace.tail(1), ""
+
+
+def iterated_least_squares(
+    model: Model, data: Any, *, tol: float = 1e-6, max_steps: int = 1000
+) -> LeastSquares:
+    """Fit by least squares, replace each censored value by its expectation, and repeat.
+
+    Unlike EM it ignores the variance of the imputed values, so it understates sigma (Schmee and
+    Hahn 1979). It stops when no imputed value moves by `tol`. `model` is a `Normal` or a
+    `LogNormal`, with or without a formula.
+    """
+    if not isinstance(model, Normal):
+        raise ModelError("iterated_least_squares needs a Normal or LogNormal model.")
+    setup = Setup.of(model, data)
+    likelihood: Any = setup.likelihood
+    sample = setup.data
+    if sample.entries is not None:
+        raise ModelError("iterated_least_squares does not handle truncation. Use fit.")
+    design = np.ones((1, len(sample.count))) if sample.features is None else sample.features
+    spare = sample.count.sum() - len(design)
+    if spare <= 0:
+        raise DataError("Least squares needs more units than coefficients.")
+
+    values, passes, imputed, moved = sample.rows.middle(), [], [], np.inf
+    while moved >= tol and len(passes) < whole_number(max_steps, "max_steps"):
+        coef = np.linalg.solve(design * sample.count @ design.T, design @ (sample.count * values))
+        sigma = np.sqrt(sample.count @ (values - coef @ design) ** 2 / spare)
+        if not sigma > 0:
+            raise DataError("The values have no spread about the fitted line, so sigma is 0.")
+        params = likelihood.params_of([coef, np.array([1 / sigma])], sample)
+        expected = np.asarray(_expected(likelihood, params, sample))
+        values, moved = expected, abs(expected - values).max()
+        passes.append(setup.layout.flatten(params))
+        imputed.append(values[: sample.length])
+    if not moved < tol:
+        warnings.warn(
+            f"The imputed values still move by {moved:.3g}. Raise max_steps.",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+    trace = tables.frame(
+        tables.by_label(setup.layout.labels, np.array(passes)), range(1, len(passes) + 1), "pass"
+    )
+    return LeastSquares(
+        setup.layout.result(passes[-1]), trace, np.array(imputed), bool(moved < tol)
+    )
+
+
+def _expected_values(likelihood: Any, params: Params, sample: Any) -> Any:
+    filled = likelihood.missing().expect(params, sample)
+    return (filled.weights * filled.values).sum(0)[0]
+
+
+_expected = jax.jit(_expected_values, static_argnums=0)

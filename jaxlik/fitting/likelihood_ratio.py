@@ -1,0 +1,57 @@
+"""The likelihood-ratio test."""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxlik.core.errors import ConvergenceWarning, ModelError
+from jaxlik.core.status import Status
+from jaxlik.fitting.result import Fit
+
+
+class LikelihoodRatio(NamedTuple):
+    statistic: float
+    df: int
+    p_value: float
+
+
+def likelihood_ratio_test(null: Fit, alternative: Fit) -> LikelihoodRatio:
+    """Test a model against a larger one that contains it, both fitted to the same data.
+
+    The p-value is from the chi-squared law, which needs the null to lie inside the larger
+    model's constraints. That fails for the number of groups in a mixture, so it warns there.
+    """
+    from scipy.special import chdtrc
+
+    df = alternative.n_params - null.n_params
+    if df <= 0:
+        raise ModelError(
+            f"The null has {null.n_params} free parameters and the alternative {alternative.n_params}. "
+            "Give the smaller model first."
+        )
+    if not np.isclose(null.n_obs, alternative.n_obs, equal_nan=True):
+        raise ModelError(
+            f"The fits have {null.n_obs:g} and {alternative.n_obs:g} observations: use the same data."
+        )
+    for name, each in (("null", null), ("alternative", alternative)):
+        if not each.converged:
+            text = f"The {name} fit is {each.status}, so the test is not valid. {each.message}"
+            if each.status not in (Status.BOUNDARY, Status.FLAT):
+                raise ModelError(text)
+            warnings.warn(text, ConvergenceWarning, stacklevel=2)
+    statistic = 2 * (alternative.loglik - null.loglik)
+    if statistic < -1e-6:
+        raise ModelError(
+            "The larger model has the lower log-likelihood: the models are not nested, or its fit "
+            "is not the best maximum."
+        )
+    groups = {each._setup.likelihood.groups for each in (null, alternative) if each._setup}
+    if len(groups) > 1:
+        warnings.warn(
+            "The chi-squared law does not hold for the number of groups in a mixture. Use "
+            "select_groups, or simulate the statistic.",
+            UserWarning,
+            stacklevel=2,
+        )
+    return LikelihoodRatio(max(statistic, 0.0), df, float(chdtrc(df, max(statistic, 0.0))))

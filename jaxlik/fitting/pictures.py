@@ -1,0 +1,146 @@
+"""Gather the arrays for each plot of a fit. The drawing is in `jaxlik.plots`."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlik.core.errors import ModelError
+from jaxlik.core.frame import impose
+from jaxlik.engine.job import values_at
+from jaxlik.fitting import information, prediction
+from jaxlik.fitting.estimate import Estimate
+from jaxlik.fitting.intervals import normal_quantile, row_norms
+from jaxlik.fitting.nonparametric import distribution_steps
+from jaxlik.fitting.profile import Profile
+from jaxlik.models.families import Normal, Weibull
+from jaxlik.models.law import Law, with_all_fields
+from jaxlik.models.power_law import PowerLaw
+from jaxlik.plots import fits as draw
+
+
+def _bounds(law: Law, rows: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The rows' bounds in the data's own units."""
+    full = with_all_fields(rows)
+    low = np.where(full.open_low, -np.inf, full.low)
+    high = np.where(full.open_high, np.inf, full.high)
+    return (np.exp(low), np.exp(high)) if law._logarithmic else (low, high)
+
+
+def default(estimate: Estimate, ax: Any) -> Any:
+    likelihood, data = estimate.setup.likelihood, estimate.setup.data
+    if not isinstance(likelihood, PowerLaw):
+        return probability(estimate, ax)
+    shown = np.flatnonzero(data.count > 0)
+    ages = np.exp(data.root[0, 1] + data.root[1, 1] * data.features[1])[shown]
+    lower, upper = (bound[shown] for bound in _bounds(likelihood.law, data.rows))
+    params = estimate.params
+    pivot = (float(params["t0"]), float(params["v0"])) if "t0" in params else None
+    through = pivot or (1.0, float(params["k"]))
+    lines = through, np.atleast_1d(params["m"]), params.get("p", np.ones(1))
+    groups = information.membership(estimate).argmax(1)[shown]
+    return draw.power_law(ax, likelihood.age, ages, lower, upper, groups, *lines, pivot is not None)
+
+
+def probability(estimate: Estimate, ax: Any) -> Any:
+    likelihood, data = prediction.family_of(estimate, "A probability plot"), estimate.setup.data
+    law = likelihood.law
+    lower, upper = _bounds(law, data.rows)
+    entry = None if data.entries is None else _bounds(law, data.entries)[0]
+    residuals = data.features is not None
+    if residuals:  # Each row's cumulative hazard is a unit exponential, if the model is right.
+        if law._discrete:
+            raise ModelError("A probability plot of residuals needs a continuous family.")
+
+        def hazard(values: np.ndarray) -> np.ndarray:
+            with np.errstate(divide="ignore"):
+                return -np.log(prediction.survival_band(estimate, data.features, values, 0.95)[0])
+
+        lower, upper, entry = hazard(lower), hazard(upper), None if entry is None else hazard(entry)
+    points, before, after = distribution_steps(lower, upper, data.count, entry)
+    if not len(points):
+        raise ModelError("No unit has failed, so there is nothing to put on a probability plot.")
+    heights = np.where(
+        np.isin(points, lower[lower == upper]) & (not law._discrete), (before + after) / 2, after
+    )
+    if entry is not None and not residuals:
+        # Truncated data tell only of survival beyond the first entry; the fit supplies the rest.
+        reached = prediction.survival_band(estimate, None, entry[data.count > 0].min()[None], 0.95)[
+            0
+        ]
+        heights = 1 - reached * (1 - heights)
+
+    logarithmic = residuals or law._logarithmic
+    ends = np.log(points[[0, -1]]) if logarithmic else points[[0, -1]]
+    margin = 0.08 * (np.ptp(ends) or abs(ends[0]) or 1.0)
+    grid = np.linspace(ends[0] - margin, ends[1] + margin, 200)
+    grid = np.exp(grid) if logarithmic else grid
+    curves = (
+        [np.exp(-grid)] * 3
+        if residuals
+        else np.array(prediction.survival_band(estimate, None, grid, 0.95))[[0, 2, 3]]
+    )
+    straight = not (law.shapes or law._moving_support or law._discrete)
+    paper = Weibull() if residuals else law if straight else Normal()
+
+    def stretch(share: np.ndarray) -> np.ndarray:
+        inside = np.where((share > 1e-12) & (share < 1 - 1e-9), share, np.nan)
+        return np.asarray(paper._quantile(jnp.log(inside), jnp.log1p(-inside)))
+
+    label = "Cox-Snell residual" if residuals else "value"
+    return draw.probability(
+        ax,
+        likelihood.name,
+        label,
+        logarithmic,
+        stretch,
+        points,
+        heights,
+        grid,
+        1 - np.array(curves),
+    )
+
+
+def profile_curve(estimate: Estimate, index: int, level: float, ax: Any) -> Any:
+    profile, quantile = Profile(estimate, index), normal_quantile(level)
+    values, loglik = profile.along()
+    wald = estimate.flat[index], row_norms(estimate.factor[index])
+    return draw.profile(
+        ax,
+        profile.label,
+        values,
+        loglik - estimate.loglik,
+        wald,
+        level,
+        quantile,
+        profile.interval(quantile),
+    )
+
+
+def paths(estimate: Estimate, traces: dict[str, Any], x: str | None, y: str | None, ax: Any) -> Any:
+    setup, layout = estimate.setup, estimate.setup.layout
+    spare = [label for label in layout.labels if label not in (x, y)]
+    if layout.size < 2:
+        raise ModelError("plot_paths needs a model with at least two parameters.")
+    labels = [spare.pop(0) if label is None else label for label in (x, y)]
+    indices = [layout.position(label, "plot_paths") for label in labels]
+    lines = {
+        name: (trace[labels].to_numpy(), converged) for name, (trace, converged) in traces.items()
+    }
+    # Frame the starts and the runs that arrived. A run that shot off just leaves the picture.
+    shown = np.concatenate([path if converged else path[:1] for path, converged in lines.values()])
+    margin = 0.15 * np.where(np.ptp(shown, axis=0) > 0, np.ptp(shown, axis=0), 1.0)
+    low = np.maximum(shown.min(0) - margin, layout.bounds[0, indices])
+    high = np.minimum(shown.max(0) + margin, layout.bounds[1, indices])
+    axes = [np.linspace(a, b, 50) for a, b in zip(low, high, strict=True)]
+    grid = np.tile(estimate.flat, (2500, 1))
+    grid[:, indices] = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, 2)
+    with np.errstate(all="ignore"):
+        grid = impose(
+            layout,
+            np.tile(estimate.flat, (2500, 1)),
+            np.isin(np.arange(layout.size), indices),
+            grid,
+        )
+        heights = values_at(setup, grid).reshape(50, 50)
+    return draw.paths(ax, labels, axes, heights - estimate.loglik, estimate.flat[indices], lines)

@@ -1,0 +1,161 @@
+"""The profile likelihood of one label, followed outwards from the estimate."""
+
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+
+from jaxlik.core.constraints import Interval
+from jaxlik.core.errors import ConvergenceWarning, ModelError
+from jaxlik.core.frame import check_fixed
+from jaxlik.core.status import Status
+from jaxlik.fitting.estimate import Estimate, is_supremum
+from jaxlik.fitting.intervals import normal_quantile, row_norms
+from jaxlik.fitting.search import climb
+
+_STRIDE = 0.8
+"""The rise in the signed root of the deviance that one step aims at, so as to stay on one branch."""
+
+
+class Profile:
+    """Works on the axis w on which the label's constraint is the whole line."""
+
+    def __init__(self, estimate: Estimate, index: int) -> None:
+        self.estimate, self.index = estimate, index
+        setup = estimate.setup
+        self.label = setup.layout.labels[index]
+        self.axis = Interval(*setup.layout.bounds[:, index])
+        value = estimate.flat[index]
+        self.centre = float(self.axis._unconstrain(value, None))
+        error = row_norms(estimate.factor[index])
+        self.error = error * (1 / (value - self.axis.low) + 1 / (self.axis.high - value) or 1.0)
+        frame = setup.frame()
+        self.pinned = (
+            frame.size == 0 or error == 0 or (frame.held is not None and frame.held[index])
+        )
+        self.solved = {self.centre: estimate.flat}
+        self.highest = estimate.loglik
+        self.doubtful: set[float] = set()
+
+    def natural(self, w: float) -> float:
+        with np.errstate(over="ignore"):
+            return float(self.axis._constrain(np.float64(w), None, None))
+
+    def at(self, w: float) -> float:
+        """The highest log-likelihood with the label held at w."""
+        setup = self.estimate.setup.holding(self.index, self.natural(w))
+        try:
+            check_fixed(setup.layout, setup.held, setup.fixed)  # type: ignore[arg-type]
+        except ModelError:
+            return -math.inf
+        nearest = sorted(self.solved, key=lambda known: abs(known - w))[:2]
+        starts = [setup.imposed(self.solved[nearest[0]])]
+        frame = setup.frame()
+        with np.errstate(all="ignore"):
+            if len(nearest) == 2:  # Strongly correlated parameters must move together.
+                near, other = (frame.from_flat(self.solved[known]) for known in nearest)
+                share = (w - nearest[0]) / (nearest[1] - nearest[0])
+                starts.insert(0, frame.to_flat(near + share * (other - near)))
+            elif np.isfinite(self.error):
+                slope = self.estimate.factor @ self.estimate.factor[self.index]
+                move = (
+                    slope / slope[self.index] * (self.natural(w) - self.estimate.flat[self.index])
+                )
+                starts.insert(0, setup.imposed(self.estimate.flat + move))
+        best = None
+        for start in starts:
+            if setup.layout.contains(start)[~setup.held].all():  # type: ignore[operator]
+                outcome = climb(setup, start).outcome
+                best = outcome if best is None or outcome.loglik[0] > best.loglik[0] else best
+                if outcome.status[0] == Status.CONVERGED:
+                    break
+        if best is None or best.loglik[0] == -math.inf:
+            return -math.inf
+        if not is_supremum(best.status, best.cause)[0]:
+            self.doubtful.add(w)
+        self.solved[w] = best.flat[0]
+        self.highest = max(self.highest, best.loglik[0])
+        return float(best.loglik[0])
+
+    def _root(self, w: float) -> float:
+        """The root of the deviance, which is nearly linear in w."""
+        return min(math.sqrt(max(2 * (self.estimate.loglik - self.at(w)), 0.0)), 1e3)
+
+    def _end(self, way: int, target: float) -> float:
+        from scipy.optimize import brentq
+
+        bounded = math.isfinite(self.axis.low) or math.isfinite(self.axis.high)
+        size = 1.0 if bounded else abs(self.centre) or 1.0
+        step = (
+            min(_STRIDE * self.error, 2.0 if bounded else math.inf)
+            if math.isfinite(self.error)
+            else 0.01 * size
+        )
+        farthest = 60 + abs(self.centre) if bounded else 1e7 * step + 10 * size
+        inner, inner_root = self.centre, 0.0
+        while abs(inner - self.centre) < farthest:
+            outer = inner + way * step
+            if not self.axis._contains(self.natural(outer)):
+                break
+            outer_root = self._root(outer)
+            if outer_root >= target:
+                known = {inner: inner_root, outer: outer_root}
+                end = brentq(
+                    lambda w, known=known: (known[w] if w in known else self._root(w)) - target,
+                    inner,
+                    outer,
+                    xtol=1e-9 * step,
+                )
+                if any(abs(w - end) < 1e-3 * step for w in self.doubtful):
+                    self._warn(
+                        "the other parameters did not converge at an end of the interval, which may be too short"
+                    )
+                return self.natural(end)
+            step *= float(np.clip(_STRIDE / max(outer_root - inner_root, 1e-9), 0.5, 2.0))
+            inner, inner_root = outer, outer_root
+        return self.axis.high if way > 0 else self.axis.low
+
+    def _warn(self, text: str) -> None:
+        warnings.warn(f"In the profile of {self.label}, {text}.", ConvergenceWarning, stacklevel=4)
+
+    def _report_higher(self) -> None:
+        if self.highest > self.estimate.loglik + 1e-4:
+            self._warn(
+                f"the log-likelihood reaches {self.highest:.6f}, higher than the fit's "
+                f"{self.estimate.loglik:.6f}: the fit is not the best maximum. Fit again from other starts"
+            )
+
+    def interval(self, target: float) -> tuple[float, float]:
+        """Where the root of the deviance reaches `target`, on each side."""
+        if self.pinned:
+            return (self.estimate.flat[self.index],) * 2
+        if not is_supremum(self.estimate.status, self.estimate.cause):
+            return math.nan, math.nan
+        ends = self._end(-1, target), self._end(1, target)
+        self._report_higher()
+        return ends
+
+    def along(self, values: Any = None) -> tuple[np.ndarray, np.ndarray]:
+        """The profile at natural values; by default, at 61 across the 99% interval."""
+        if self.pinned:
+            raise ModelError(f"{self.label} is fixed, so it has no profile.")
+        if values is None:
+            ends = np.array(self.interval(normal_quantile(0.99)))
+            if np.isnan(ends).any():
+                raise ModelError(
+                    "This fit is not at a maximum, so give the values to profile over."
+                )
+            own = self.axis._unconstrain(ends, None)
+            reach = 4 * self.error if math.isfinite(self.error) else 1.0
+            own = np.where(self.axis._contains(ends), own, self.centre + reach * np.array([-1, 1]))
+            values = [self.natural(w) for w in np.linspace(*own, 61)]
+        values = np.atleast_1d(np.asarray(values, float))
+        if not self.axis._contains(values).all():
+            raise ModelError(f"Every value of {self.label} must be {self.axis._requirement}.")
+        grid, loglik = self.axis._unconstrain(values, None), np.empty(len(values))
+        self.highest = self.estimate.loglik
+        for i in np.argsort(abs(grid - self.centre)):
+            loglik[i] = self.at(float(grid[i]))
+        self._report_higher()
+        return values, loglik

@@ -1,0 +1,137 @@
+"""Results that can be saved and loaded: dataclasses of arrays, tables and text."""
+
+import dataclasses
+import functools
+import os
+from typing import Any, ClassVar
+
+import jax
+import numpy as np
+
+from jaxlik._version import __version__
+from jaxlik.core import constraints
+from jaxlik.core.errors import ModelError
+from jaxlik.core.layout import Layout
+from jaxlik.core.status import Status
+from jaxlik.io import archive
+
+_CONSTRAINTS = ("Real", "Positive", "Interval", "Simplex", "Ordered")
+
+
+def live() -> Any:
+    """A field that holds a model or data. It is not saved, and is `None` after loading."""
+    return dataclasses.field(default=None, repr=False, metadata={"live": True})
+
+
+@functools.cache
+def versions() -> dict[str, str]:
+    import jaxlib
+
+    return {
+        "jaxlik": __version__,
+        "jax": jax.__version__,
+        "jaxlib": jaxlib.__version__,
+        "numpy": np.__version__,
+    }
+
+
+def describe(model: str, solver: Any, seed: Any = None, **more: Any) -> dict[str, Any]:
+    """What a result records of how it was made."""
+    return {
+        "model": model,
+        "solver": solver if isinstance(solver, dict) else repr(solver),
+        "seed": seed,
+        **more,
+        "versions": dict(versions()),
+    }
+
+
+class Saved:
+    """A result. Its class name and field names are part of the saved format."""
+
+    _kinds: ClassVar[dict[str, type]] = {}
+
+    def __init_subclass__(cls) -> None:
+        Saved._kinds.setdefault(cls.__name__, cls)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write to a file that `jaxlik.load` reads. The model and the data are not included."""
+        archive.write(path, type(self).__name__, _fields(self))
+
+    def _require(self, context: Any, what: str) -> Any:
+        if context is None:
+            raise ModelError(
+                f"{what} needs the model and the data, which a saved result does not hold. Run it "
+                "again: a fit takes the saved params as its start."
+            )
+        return context
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Read a fit or a study that `save` wrote. No code in the file is run."""
+    kind, content = archive.read(path)
+    try:
+        return _rebuild({"type": kind, "value": content})
+    except (LookupError, TypeError, ValueError, AttributeError) as error:
+        raise archive.damaged(path, error) from None
+
+
+def _fields(result: Any) -> dict[str, Any]:
+    kept = (field.name for field in dataclasses.fields(result) if not field.metadata.get("live"))
+    return {name.lstrip("_"): _plain(getattr(result, name)) for name in kept}
+
+
+def _plain(value: Any) -> Any:
+    """Reduce a value to what an archive holds. Every dict in the result is a tagged value."""
+    if isinstance(value, Saved):
+        return {"type": type(value).__name__, "value": _fields(value)}
+    if isinstance(value, Status):
+        return {"type": "Status", "value": int(value)}
+    if isinstance(value, np.float64):
+        return {"type": "scalar", "value": float(value)}
+    if isinstance(value, Layout):
+        each = {
+            name: [type(c).__name__, *dataclasses.astuple(c)]
+            for name, c in value.constraints.items()
+        }  # type: ignore[call-overload]
+        return {"type": "Layout", "value": [each, value.labels_by_name()]}
+    if isinstance(value, dict):
+        return {"type": "dict", "value": {key: _plain(item) for key, item in value.items()}}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if type(value).__name__ == "DataFrame":
+        columns = {name: _column(value[name]) for name in value.columns}
+        return {"type": "table", "value": [columns, _column(value.index), value.index.name]}
+    return value
+
+
+def _column(series: Any) -> Any:
+    values = series.to_numpy()
+    return values if values.dtype.kind in "biuf" else _plain(values.tolist())
+
+
+def _rebuild(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_rebuild(item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    kind, content = value["type"], value["value"]
+    if kind == "Status":
+        return Status(content)
+    if kind == "scalar":
+        return np.float64(content)
+    if kind == "dict":
+        return {key: _rebuild(item) for key, item in content.items()}
+    if kind == "Layout":
+        makers = {name: getattr(constraints, name) for name in _CONSTRAINTS}
+        return Layout(
+            {name: makers[each[0]](*each[1:]) for name, each in content[0].items()}, content[1]
+        )
+    if kind == "table":
+        import pandas as pd
+
+        columns = {name: _rebuild(column) for name, column in content[0].items()}
+        return pd.DataFrame(columns, index=pd.Index(_rebuild(content[1]), name=content[2]))
+    result = Saved._kinds[kind]
+    names = {field.name.lstrip("_"): field.name for field in dataclasses.fields(result)}
+    return result(**{names[name]: _rebuild(item) for name, item in content.items()})

@@ -1,0 +1,1 @@
+"""Arrays in, Matplotlib axes out. Matplotlib is imported only when something is drawn."""

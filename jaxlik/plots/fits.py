@@ -1,0 +1,171 @@
+"""Pictures of one fit."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxlik.plots import style
+
+
+def profile(
+    ax: Any,
+    label: str,
+    values: np.ndarray,
+    drop: np.ndarray,
+    wald: tuple[float, float],
+    level: float,
+    quantile: float,
+    interval: tuple[float, float],
+) -> Any:
+    ax = style.axes_for(ax)
+    handles = ax.plot(values, drop, color=style.SERIES[0], label="profile")
+    if np.isfinite(wald[1]):
+        quadratic = -(((values - wald[0]) / wald[1]) ** 2) / 2
+        handles += ax.plot(
+            values, quadratic, "--", color=style.SERIES[1], label="quadratic approximation"
+        )
+    ax.axhline(-(quantile**2) / 2, color="grey", linewidth=0.8)
+    text = f"{100 * level:g}% interval: {interval[0]:.5g} to {interval[1]:.5g}"
+    handles.append(
+        ax.axvspan(
+            *np.clip(interval, values[0], values[-1]),
+            color=style.SERIES[0],
+            alpha=0.1,
+            linewidth=0,
+            label=text,
+        )
+    )
+    ax.set(
+        xlim=(values[0], values[-1]), ylim=(min(-4.2, -0.7 * quantile**2), max(drop.max(), 0) + 0.3)
+    )
+    if values[0] > 0 and values[-1] > 20 * values[0]:
+        ax.set_xscale("log")
+        style.plain_log_ticks(ax.xaxis)
+    style.legend(ax, handles, loc="lower center")
+    return style.finish(ax, label, "log-likelihood, less its maximum", f"Profile of {label}")
+
+
+def paths(
+    ax: Any,
+    labels: Sequence[str],
+    axes: Sequence[np.ndarray],
+    drop: np.ndarray,
+    estimate: np.ndarray,
+    lines: Mapping[str, tuple[np.ndarray, bool]],
+) -> Any:
+    ax = style.axes_for(ax, (7.8, 4.6))
+    handles = []
+    for index, (name, (path, converged)) in enumerate(lines.items()):
+        label = name if converged else f"{name} (not converged)"
+        handles += ax.plot(
+            *path.T, marker=".", markersize=4, linewidth=1.2, label=label, **style.series(index)
+        )
+        start = ax.plot(*path[0], "o", color="black", markersize=5, label="start", zorder=4)
+    handles += [
+        *start,
+        style.mark_estimate(ax, estimate.tolist()),
+        *style.contours(ax, axes, drop, "grey"),
+    ]
+    ax.set(xlim=axes[0][[0, -1]], ylim=axes[1][[0, -1]])
+    return style.finish(ax, labels[0], labels[1], "Solvers' paths", handles, outside=True)
+
+
+def probability(
+    ax: Any,
+    name: str,
+    label: str,
+    logarithmic: bool,
+    stretch: Callable[[np.ndarray], np.ndarray],
+    points: np.ndarray,
+    heights: np.ndarray,
+    grid: np.ndarray,
+    curves: np.ndarray,
+) -> Any:
+    """`stretch` turns probabilities into heights; `curves` are the fit and its band."""
+    ax = style.axes_for(ax)
+    handles = ax.plot(
+        points, stretch(heights), "o", color="black", markersize=3.5, label="nonparametric estimate"
+    )
+    low, high = ax.get_ylim()
+    line, *band = (stretch(curve) for curve in curves)
+    handles += ax.plot(grid, line, color=style.SERIES[0], label="fit", zorder=1)
+    if np.any(abs(band[0] - band[1]) > 0):
+        handles.append(
+            ax.fill_between(
+                grid,
+                *band,
+                color=style.SERIES[0],
+                alpha=0.15,
+                linewidth=0,
+                label="95% pointwise band",
+            )
+        )
+    margin = max(0.12 * (high - low), 0.4)
+    percents = np.array([1e-4, 1e-3, 0.01, 0.1, 0.3, 1, 3, 10, 25, 50, 75, 90, 99, 99.9])
+    ax.set_yticks(stretch(percents / 100), [f"{percent:g}" for percent in percents])
+    ax.set(
+        ylim=(low - margin, high + margin),
+        xscale="log" if logarithmic else "linear",
+        xlim=grid[[0, -1]],
+    )
+    if logarithmic:
+        style.plain_log_ticks(ax.xaxis)
+    ax.grid(alpha=0.3)
+    return style.finish(ax, label, "per cent at or below", name, handles)
+
+
+def power_law(
+    ax: Any,
+    age: str,
+    ages: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    groups: np.ndarray,
+    through: tuple[float, float],
+    slopes: np.ndarray,
+    weights: np.ndarray,
+    pivot: bool,
+) -> Any:
+    """Each row has the colour of its likeliest group."""
+    from matplotlib.lines import Line2D
+
+    ax = style.axes_for(ax, (7.6, 4.6))
+    pivot = pivot and ages.min() / 10 < through[0] < ages.max() * 10
+    span = (
+        np.array([min(ages.min(), through[0]), max(ages.max(), through[0])])
+        if pivot
+        else np.array([ages.min(), ages.max()])
+    )
+    above, below = upper == np.inf, lower == 0
+    middle = np.where(above, lower, np.where(below, upper, (lower + upper) / 2))
+    kinds = {"o": ~(above | below), "^": above & ~below, "v": below & ~above}
+    handles = []
+    for index, (m, weight) in enumerate(zip(slopes, weights, strict=True)):
+        colour = style.series(index)["color"]
+        for marker, rows in kinds.items():
+            shown = rows & (groups == index)
+            ax.plot(
+                ages[shown],
+                middle[shown],
+                marker,
+                color=colour,
+                markersize=3.5,
+                alpha=0.6,
+                markeredgewidth=0,
+            )
+        line = through[1] * (span / through[0]) ** -m
+        handles += ax.plot(
+            span, line, label=f"m = {m:.3f}, p = {weight:.2f}", **style.series(index)
+        )
+    for marker, text in (("^", "at least this"), ("v", "at most this")):
+        if kinds[marker].any():
+            handles.append(Line2D([], [], marker=marker, linestyle="", color="grey", label=text))
+    if pivot:
+        handles += ax.plot(*through, "o", color="black", label="(t0, v0)")
+    ax.set(xscale="log", yscale="log")
+    style.plain_log_ticks(ax.xaxis)
+    style.plain_log_ticks(ax.yaxis)
+    return style.finish(
+        ax, age, "strength", "Characteristic strength of each group", handles, outside=True
+    )

@@ -1,0 +1,195 @@
+"""Pictures of many runs."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxlik.core.status import Status
+from jaxlik.plots import style
+
+
+def _per_cent(axis: Any) -> None:
+    from matplotlib.ticker import PercentFormatter
+
+    axis.set_major_formatter(PercentFormatter(1.0))
+
+
+def outcomes(
+    ax: Any, title: str, heights: np.ndarray, shares: np.ndarray, status: np.ndarray
+) -> Any:
+    """A bar for each maximum and each kind of failure."""
+    ax = style.axes_for(ax)
+    bars = [
+        (f"maximum {height:.7g}", share, style.SERIES[min(i, 5)])
+        for i, (height, share) in enumerate(zip(heights[:8], shares, strict=False))
+    ]
+    if len(shares) > 8:
+        bars.append((f"{len(shares) - 8} lower maxima", shares[8:].sum(), style.SERIES[5]))
+    bars += [
+        (name, np.mean(status == each), colour)
+        for each, (colour, name) in style.FAILURES.items()
+        if each in status
+    ]
+    names, widths, colours = zip(*bars, strict=True)
+    drawn = ax.barh(range(len(bars)), widths, color=colours, tick_label=names)
+    ax.bar_label(drawn, [f"{width:.1%}" for width in widths], padding=3)
+    ax.invert_yaxis()
+    ax.margins(x=0.15)
+    _per_cent(ax.xaxis)
+    return style.finish(ax, f"share of {len(status):,} starts", "", title)
+
+
+def shares(ax: Any, success: Mapping[str, np.ndarray], status: Mapping[str, np.ndarray]) -> Any:
+    """A stacked bar of outcomes for each solver."""
+    ax = style.axes_for(ax, (7.8, 1.8 + 0.45 * len(success)))
+    best = np.array([each.mean() for each in success.values()])
+    ended = {kind: np.array([np.mean(each == kind) for each in status.values()]) for kind in Status}
+    parts = [
+        (best, style.SERIES[0], "best maximum"),
+        (ended[Status.CONVERGED] - best, style.SERIES[1], "other maxima"),
+    ]
+    parts += [(ended[kind], *look) for kind, look in style.FAILURES.items()]
+    left, handles = 0 * best, []
+    for widths, colour, label in parts:
+        if widths.max() > 1e-12:
+            handles.append(ax.barh(range(len(best)), widths, left=left, color=colour, label=label))
+            left = left + widths
+    ax.set_yticks(range(len(best)), [style.plain(name) for name in success])
+    ax.invert_yaxis()
+    ax.set_xlim(0, 1)
+    _per_cent(ax.xaxis)
+    return style.finish(ax, "share of starts", "", "Where each solver ends", handles, outside=True)
+
+
+def performance_profile(ax: Any, costs: Mapping[str, np.ndarray], unit: str) -> Any:
+    """Dolan and Moré's profile. A failed run has an infinite cost."""
+    ax = style.axes_for(ax, (7.8, 4.4))
+    with np.errstate(invalid="ignore"):
+        ratios = np.array(list(costs.values())) / np.min(list(costs.values()), axis=0)
+    grid = np.geomspace(1, 1.5 * ratios[np.isfinite(ratios)].max(initial=2.0), 400)
+    handles = []
+    for index, (name, own) in enumerate(zip(costs, ratios, strict=True)):
+        reached = np.searchsorted(np.sort(own), grid * (1 + 1e-12)) / len(own)
+        handles += ax.step(grid, reached, where="post", label=name, **style.series(index))
+    ax.set(xscale="log", xlim=grid[[0, -1]], ylim=(-0.02, 1.02))
+    style.plain_log_ticks(ax.xaxis)
+    _per_cent(ax.yaxis)
+    x = f"{unit}, as a multiple of the fewest from the same start"
+    return style.finish(
+        ax, x, "starts that reached the best maximum", "Performance profile", handles, outside=True
+    )
+
+
+def convergence(ax: Any, curves: Mapping[str, np.ndarray], best: float, start: int) -> Any:
+    """Each curve's rows are (step, log-likelihood)."""
+    ax = style.axes_for(ax, (7.8, 4.4))
+    handles = []
+    for index, (name, curve) in enumerate(curves.items()):
+        gap = np.maximum(best - curve[:, 1], 1e-12)
+        handles += ax.plot(
+            curve[:, 0], gap, marker=".", markersize=3, label=name, **style.series(index)
+        )
+    ax.set(yscale="log")
+    ax.set_xscale("symlog", linthresh=1, linscale=0.3)
+    ax.set_xlim(left=0)
+    ax.xaxis.set_major_formatter("{x:g}")
+    return style.finish(
+        ax,
+        "step",
+        "log-likelihood still to gain",
+        f"Convergence from start {start}",
+        handles,
+        outside=True,
+    )
+
+
+def success_by_distance(
+    ax: Any, title: str, distance: np.ndarray, success: np.ndarray, radius: float
+) -> Any:
+    ax = style.axes_for(ax)
+    order = np.argsort(distance)
+    # Few starts fall near the centre of a ball, so the bins there are small, and they grow outwards.
+    edges = np.unique(np.geomspace(min(20, len(order)), len(order), 16).astype(int))
+    bins = np.split(order, edges[:-1])
+    centres, rates = np.array([(distance[rows].mean(), success[rows].mean()) for rows in bins]).T
+    errors = np.sqrt(rates * (1 - rates) / [len(rows) for rows in bins])
+    handles = [
+        ax.errorbar(
+            centres,
+            rates,
+            errors,
+            marker="o",
+            markersize=4,
+            color=style.SERIES[0],
+            label="success, with its standard error",
+        )
+    ]
+    text = (
+        f"nearest failure: {radius:.3g}" if not success.all() else f"no failure within {radius:.3g}"
+    )
+    handles.append(ax.axvline(radius, color=style.SERIES[1], linestyle="--", label=text))
+    ax.set(xlim=(0, None), ylim=(-0.02, 1.05))
+    _per_cent(ax.yaxis)
+    return style.finish(
+        ax, "relative distance from the estimate", "starts that returned to it", title, handles
+    )
+
+
+def criteria(
+    ax: Any, groups: Sequence[int], values: Mapping[str, np.ndarray], converged: np.ndarray
+) -> Any:
+    ax = style.axes_for(ax)
+    handles, failed = [], []
+    for index, (name, column) in enumerate(values.items()):
+        handles += ax.plot(groups, column, marker="o", label=name, **style.series(index))
+        if not converged.all():
+            failed = ax.plot(
+                np.array(groups)[~converged],
+                column[~converged],
+                "kx",
+                markersize=10,
+                label="not converged",
+            )
+    ax.set_xticks(groups)
+    return style.finish(
+        ax,
+        "groups",
+        "criterion (lower is better)",
+        "Choosing the number of groups",
+        handles + failed,
+    )
+
+
+def histogram(ax: Any, label: str, values: np.ndarray, total: int) -> Any:
+    ax = style.axes_for(ax)
+    ax.hist(values, bins=int(np.clip(np.sqrt(len(values)), 5, 60)), color=style.SERIES[0])
+    return style.finish(
+        ax,
+        label,
+        "data sets",
+        f"Estimates from the {len(values):,} of {total:,} fits that converged",
+    )
+
+
+def trends(
+    ax: Any, x: str, y: str, title: str, lines: Mapping[str, Sequence[Any]], reference: float | None
+) -> Any:
+    """Each line is (x, y, standard error); the bars span two standard errors each way."""
+    ax = style.axes_for(ax, (7.8, 4.4))
+    handles = [
+        ax.errorbar(
+            [style.plain(v) if isinstance(v, str) else v for v in across],
+            values,
+            2 * np.asarray(errors),
+            marker="o",
+            markersize=4,
+            capsize=2,
+            label=name,
+            **style.series(index),
+        )
+        for index, (name, (across, values, errors)) in enumerate(lines.items())
+    ]
+    if reference is not None:
+        ax.axhline(reference, color="grey", linewidth=0.8)
+    return style.finish(ax, x, y, title, handles if len(lines) > 1 else (), outside=True)

@@ -1,0 +1,62 @@
+"""The M-step, and the pieces that the EM solvers share."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxlik.core.arrays import Array
+from jaxlik.core.linalg import apply, eigh
+from jaxlik.core.problem import Problem
+from jaxlik.core.status import RUNNING
+from jaxlik.solvers.trust_region import new_climb, region_step
+
+_M_STEPS = 60
+
+
+def m_step(problem: Problem, x: Array, filled: Any) -> Array:
+    """Maximise Q: in closed form if there is one, else by a trust region, so Q never falls."""
+    if problem._frame.held is None:  # A closed form cannot hold some parameters still.
+        params = problem._likelihood.missing().maximize(problem._data, filled)
+        if params is not None:
+            layout = problem._frame.layout
+            flat, given = layout.read(params, "The result of maximize")
+            layout.require(given, "The result of maximize")
+            return problem._frame.from_flat(jnp.asarray(flat))
+
+    def climb(carry: Any) -> Any:
+        state = region_step(problem, lambda y: problem._q_derivatives(y, filled), carry[0], 1e-11)
+        return state, carry[1] + 1
+
+    def unfinished(carry: Any) -> Array:
+        return (carry[0].status == RUNNING) & (carry[1] < _M_STEPS)
+
+    return jax.lax.while_loop(unfinished, climb, (new_climb(x), 0))[0].x
+
+
+def em_update(problem: Problem, x: Array) -> Array:
+    """One E-step and one M-step."""
+    return m_step(problem, x, problem._expect(x))
+
+
+def remaining_gain(progress: Array, previous: Array) -> Array:
+    """What all further EM steps would gain, from g'(step) for this step and the one before.
+
+    Steps shrink by EM's rate each time, so a slow crawl has much left although it moves little.
+    """
+    rate = jnp.sqrt(jnp.minimum(progress / previous, 1.0))
+    return progress / jnp.maximum(1 - jnp.nan_to_num(rate, nan=1.0), 1e-6)
+
+
+def ascent_step(gradient: Array, hessian: Array) -> Array:
+    """Newton's step where the Hessian is negative definite; elsewhere, still one uphill."""
+    unit = jax.lax.rsqrt(jnp.abs(jnp.diagonal(hessian)) + 1e-200)
+    values, vectors = eigh(-hessian * unit * unit[:, None])
+    along = apply(vectors.T, gradient * unit) / jnp.maximum(jnp.abs(values), 1e-12)
+    return unit * apply(vectors, along)
+
+
+def within_reach(problem: Problem, x: Array, move: Array, reach: float) -> Array:
+    """Shorten a move that goes further than `reach` times a coordinate's known unit."""
+    sizes = jnp.where(problem._frame.unit > 0, jnp.abs(move) / problem.scale(x), 0.0)
+    return move / jnp.maximum(sizes.max() / reach, 1.0)

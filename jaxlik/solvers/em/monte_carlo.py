@@ -1,0 +1,143 @@
+"""Monte Carlo EM."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxlik.core.arrays import Array, all_finite
+from jaxlik.core.errors import whole_number
+from jaxlik.core.linalg import apply, eigh, whiten
+from jaxlik.core.problem import Problem
+from jaxlik.core.status import Status
+from jaxlik.solvers.em.m_step import ascent_step, m_step, within_reach
+from jaxlik.solvers.protocol import Solver, State
+
+_BLOCK = 64
+_FEWEST_BLOCKS = 16.0
+_SPREAD = 12.0
+"""A gain of up to this many times the noise's mean is put down to noise."""
+
+
+class _Sampling(NamedTuple):
+    iteration: Array
+    blocks: Array
+    """0 until the first loss shows that the gain has sunk into the noise."""
+    value: Array
+    covariance: Array
+    """Of the Monte Carlo error in the current point."""
+    calm: Array
+    """For how many of EM's relaxation times the point has been within the noise."""
+    error: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class MonteCarloEM(Solver):
+    """EM with Q averaged over draws of the missing data (Wei and Tanner 1990).
+
+    It takes full M-steps on 64 draws while they gain. From then on each step is one Newton step
+    on Q, over a sample that doubles whenever the gain is within the noise. The noise of each step
+    is measured between blocks of draws and carried forward at EM's rate, and `Fit.mc_error`
+    reports the result. Choose it when the missing data can only be sampled.
+
+    Args:
+        seed: The same seed gives the same draws.
+        tol: The log-likelihood that Monte Carlo error may cost, per parameter. The default makes
+            that error about 0.5% of a standard error.
+        max_draws: The largest sample for one step.
+    """
+
+    seed: int = 0
+    _: dataclasses.KW_ONLY
+    max_steps: int = 5000
+    tol: float = 1e-5
+    max_draws: int = 2**19
+    _needs_latent = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set(seed=whole_number(self.seed, "seed", least=0))
+        self._set(max_draws=whole_number(self.max_draws, "max_draws", least=1024))
+
+    def _noise(self) -> Array:
+        return 1.5 * _SPREAD * self.tol
+
+    def _report(self, state: State) -> dict[str, Array]:
+        return {"mc_error": state.memory.error}
+
+    def init(self, problem: Problem, x: Array) -> State:
+        zero, error = jnp.zeros(()), jnp.full(problem._frame.layout.size, jnp.nan)
+        return State(
+            x, _Sampling(jnp.int32(0), zero, zero - jnp.inf, jnp.zeros((len(x),) * 2), zero, error)
+        )
+
+    def step(self, problem: Problem, state: State) -> State:
+        old: _Sampling = state.memory
+        key = jax.random.fold_in(jax.random.key(self.seed), old.iteration)
+        far = old.blocks == 0
+        x, q_hessian, noise = jax.lax.cond(
+            far,
+            lambda: (
+                m_step(problem, state.x, problem._draw(state.x, key, _BLOCK)),
+                -jnp.eye(problem.size),
+                0 * old.covariance,
+            ),
+            lambda: _averaged_step(problem, state.x, key, old.blocks),
+        )
+        problem._tally["em"] += 1
+        value, gradient, hessian = problem.derivatives(x)
+        accept = all_finite(value, x) & (value > old.value - 1)
+
+        # EM maps an error e to (I - Q''^-1 H) e, and adds this step's noise.
+        root = whiten(-q_hessian)[0]
+        rates, axes = eigh(root @ -hessian @ root.T)
+        carry = jnp.eye(problem.size) + root.T @ root @ hessian
+        concave = ~far & accept & (rates[0] > 0)
+        covariance = jnp.where(concave, carry @ old.covariance @ carry.T + noise, 0.0)
+        cost = -(hessian * covariance).sum() / 2
+        back = axes.T @ root @ -q_hessian
+        lasting_cost = (jnp.diagonal(back @ noise @ back.T) / (2 - jnp.minimum(rates, 1))).sum() / 2
+        gain = (apply(axes.T @ root, gradient) ** 2 / rates).sum() / 2
+
+        target = self.tol * problem.size
+        quiet = concave & (gain < _SPREAD * jnp.maximum(cost, lasting_cost) + 1e-12)
+        most = self.max_draws // _BLOCK
+        grow = (quiet & (lasting_cost > 0.7 * target)) | (~far & ~accept)
+        blocks = jnp.where(grow, jnp.minimum(2 * old.blocks, most), old.blocks)
+        blocks = jnp.where(far & ~(accept & (value > old.value + 1e-9)), _FEWEST_BLOCKS, blocks)
+        calm = jnp.where(concave, old.calm + quiet * jnp.minimum(rates[0], 1), 0.0)
+        jacobian = jax.jacfwd(problem._frame.to_flat)(x)
+        error = jnp.where(concave, jnp.sqrt(((jacobian @ covariance) * jacobian).sum(1)), jnp.nan)
+
+        memory = _Sampling(
+            old.iteration + 1, blocks, jnp.where(accept, value, old.value), covariance, calm, error
+        )
+        state = state.replace(x=jnp.where(accept, x, state.x), memory=memory, accepted=accept)
+        state = state.stop(quiet & (calm >= 2) & (jnp.maximum(cost, lasting_cost) <= target))
+        exhausted = (old.blocks >= most) & (~accept | ((calm >= 2) & (lasting_cost > target)))
+        return state.stop(exhausted, Status.STALLED)
+
+
+def _averaged_step(
+    problem: Problem, x: Array, key: Array, blocks: Array
+) -> tuple[Array, Array, Array]:
+    """One Newton step on Q over many blocks of draws: the point, Q'', and the step's covariance."""
+
+    def add_block(index: Array, sums: Any) -> Any:
+        filled = problem._draw(x, jax.random.fold_in(key, index), _BLOCK)
+        _, gradient, hessian = problem._q_derivatives(x, filled)
+        mean, scatter, bend = sums
+        change = gradient - mean  # Welford's update, which keeps a small variance's digits.
+        mean += change / (index + 1)
+        return mean, scatter + change[:, None] * (gradient - mean), bend + hessian
+
+    square = jnp.zeros((len(x), len(x)))
+    mean, scatter, bend = jax.lax.fori_loop(
+        0, blocks.astype(int), add_block, (0 * x, square, square)
+    )
+    hessian = bend / blocks
+    root = whiten(-hessian)[0]
+    inverse = root.T @ root
+    move = within_reach(problem, x, ascent_step(mean, hessian), 1.0)
+    return x + move, hessian, inverse @ scatter @ inverse / (blocks * (blocks - 1))

@@ -1,0 +1,97 @@
+"""Tell the maxima that runs have reached apart, up to label switching."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jaxlik.core.setup import Setup
+from jaxlik.core.status import Status
+from jaxlik.engine.job import Outcome, examine_all
+from jaxlik.engine.verdict import allowance_for
+from jaxlik.fitting.intervals import row_norms
+from jaxlik.io import tables
+from jaxlik.solvers.protocol import Solver
+
+
+@dataclasses.dataclass
+class Attractors:
+    """The distinct maxima met so far, by any solver, in the order of their discovery."""
+
+    setup: Setup
+    width: int
+    points: list[np.ndarray] = dataclasses.field(default_factory=list)
+    heights: list[float] = dataclasses.field(default_factory=list)
+    errors: list[np.ndarray] = dataclasses.field(default_factory=list)
+
+    def copy(self) -> "Attractors":
+        return Attractors(self.setup, self.width, [*self.points], [*self.heights], [*self.errors])
+
+    def add(self, point: np.ndarray, height: float, error: np.ndarray) -> None:
+        self.points.append(point)
+        self.heights.append(height)
+        self.errors.append(error + 1e-12 * abs(point))
+
+    @np.errstate(all="ignore")
+    def assign(self, outcome: Outcome, solver: Solver) -> np.ndarray:
+        """Each run's maximum, or -1. Points are the same if they differ by a sliver of a standard error."""
+        found = np.full(len(outcome.status), -1, np.int32)
+        lanes = np.flatnonzero(outcome.status == Status.CONVERGED)
+        flat, heights = self.setup.ordering(outcome.flat[lanes]), outcome.loglik[lanes]
+        index = 0
+        while len(lanes):
+            if index == len(self.points):
+                top = heights.argmax()
+                self.add(flat[top], heights[top], self._error(flat[top]))
+            slack = allowance_for(solver, flat.shape[1]) + 1e-13 * abs(self.heights[index])
+            same = heights >= self.heights[index] - max(10 * slack, 1e-5)
+            reach = max(0.01, 3 * np.sqrt(2 * slack)) * self.errors[index]
+            for column, centre, limit in zip(flat.T, self.points[index], reach, strict=True):
+                same &= ~(abs(column - centre) > limit)
+            found[lanes[same]] = index
+            lanes, flat, heights, index = lanes[~same], flat[~same], heights[~same], index + 1
+        return found
+
+    def _error(self, point: np.ndarray) -> np.ndarray:
+        frame = self.setup.frame()
+        if not frame.size:
+            return 0 * point
+        return row_norms(
+            examine_all(
+                self.setup, np.zeros(1, int), frame.from_flat(point[None]), self.width, -1.0
+            ).root[0]
+        )
+
+    def ranking(self) -> np.ndarray:
+        """The order of the maxima from the highest. Equal heights go by their parameters."""
+        if not self.points:
+            return np.empty(0, int)
+        return np.lexsort((*np.array(self.points).T[::-1], -np.round(self.heights, 6)))
+
+    @property
+    def best(self) -> float:
+        return float(max(self.heights, default=np.nan))
+
+    def success(self, found: np.ndarray) -> np.ndarray:
+        """Which runs reached the best maximum, or one of the same height."""
+        best = np.array(self.heights) >= self.best - 1e-6 - 1e-13 * abs(self.best)
+        return np.append(best, False)[found]
+
+    def labelled(self, found: np.ndarray) -> tuple[np.ndarray, Any, np.ndarray]:
+        """Number the maxima that these runs reached from 0, highest first.
+
+        Returns the runs' labels, the table of those maxima, and their ranks among all known ones.
+        """
+        order = self.ranking()
+        counts = np.bincount(found + 1, minlength=len(order) + 1)[1:][order]
+        reached = order[counts > 0]
+        labels = np.full(len(order) + 1, -1, np.int32)
+        labels[reached] = np.arange(len(reached))
+        columns = tables.by_label(
+            self.setup.layout.labels,
+            np.reshape(self.points, (-1, self.setup.layout.size))[reached],
+            loglik=np.array(self.heights, float)[reached],
+            count=counts[counts > 0],
+            share=counts[counts > 0] / len(found),
+        )
+        return labels[found], tables.frame(columns, name="attractor"), np.flatnonzero(counts > 0)

@@ -1,0 +1,133 @@
+"""Random starts from a box."""
+
+import dataclasses
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxlik.core.constraints import Ordered
+from jaxlik.core.errors import ModelError, whole_number
+from jaxlik.core.layout import Layout
+from jaxlik.core.model import Model, check_model
+from jaxlik.engine.limits import check_study
+
+
+class Starts(dict[str, np.ndarray]):
+    """A dict of starts that remembers its seed, for the record that a study keeps."""
+
+    seed: int | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Box:
+    """A range `(low, high)` for each parameter or label; a single number holds it still.
+
+    The range of a vector applies to each entry, unless its bounds are vectors or an entry has its
+    own. Simplex weights need no range, and are uniform on the simplex.
+
+    >>> from jaxlik.models import PowerLawMixture
+    >>> box = Box({"beta": (1, 10), "v0": (10, 60), "t0": (1, 5), "m": (0, 1)})
+    >>> box.sample(PowerLawMixture(4), 1000)["p"].shape
+    (1000, 4)
+    """
+
+    bounds: Mapping[str, Any]
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.bounds, Mapping):
+            raise ModelError(
+                f"A Box takes a dict such as {{'scale': (1, 10)}}, not {self.bounds!r}."
+            )
+
+    def sample(
+        self, model: Model, n: int, seed: int = 0, *, method: str = "uniform", data: Any = None
+    ) -> dict[str, np.ndarray]:
+        """`n` starts, as a dict of arrays with a leading axis.
+
+        Args:
+            method: "uniform", or "sobol" for a scrambled sequence that covers the box more evenly.
+            data: Needed only by a model with a formula, whose coefficients depend on the data.
+        """
+        if method not in ("uniform", "sobol"):
+            raise ModelError(f"method must be 'uniform' or 'sobol', not {method!r}.")
+        layout = check_model(model)._layout_for(data)
+        check_study(whole_number(n, "n"), layout.size)
+        low, high = self._corners(layout)
+        draw = _uniforms(method, layout.size, seed)
+        kept, drawn = np.empty((0, layout.size)), 0
+        while len(kept) < n:
+            if drawn > 1000 * (len(kept) + 10):
+                raise ModelError(
+                    "Almost no point of this Box satisfies the constraints. Widen its ranges."
+                )
+            flat = _place(layout, draw(n if not drawn else max(n, 1024)), low, high)
+            inside = (layout.contains(flat) & (flat >= low) & (flat <= high)).all(1)
+            kept, drawn = np.concatenate([kept, flat[inside]]), drawn + len(flat)
+        starts = Starts(layout.unflatten(kept[:n]))
+        starts.seed = seed
+        return starts
+
+    def _corners(self, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
+        sides: tuple[dict[str, Any], dict[str, Any]] = ({}, {})
+        for key in sorted(
+            self.bounds, key=lambda key: key not in layout.constraints
+        ):  # Labels win.
+            pair = self.bounds[key]
+            pair = pair if np.iterable(pair) else (pair, pair)
+            if len(pair) != 2:
+                raise ModelError(
+                    f"The Box needs (low, high) for {key!r}, not {self.bounds[key]!r}."
+                )
+            for side, bound in zip(sides, pair, strict=True):
+                whole = key in layout.constraints and np.ndim(bound) == 0
+                side[key] = np.full(layout.constraints[key].shape, bound) if whole else bound
+        (low, given), (high, _) = (layout.read(side, "The Box") for side in sides)
+        for where in layout.simplexes:
+            low[where], high[where] = (
+                np.where(given[where], low[where], 0),
+                np.where(given[where], high[where], 1),
+            )
+            given[where] = True
+        layout.require(given, "The Box")
+        floor, ceiling = layout.bounds
+        for i in np.flatnonzero(
+            ~((floor <= low) & (low <= high) & (high <= ceiling) & np.isfinite(high - low))
+        ):
+            raise ModelError(
+                f"The Box gives {layout.labels[i]} the range ({low[i]:g}, {high[i]:g}). It must be "
+                f"finite, ascending, and within ({floor[i]:g}, {ceiling[i]:g})."
+            )
+        return low, high
+
+
+def _uniforms(method: str, size: int, seed: int) -> Any:
+    if method == "uniform":
+        rng = np.random.default_rng(seed)
+        return lambda count: rng.random((count, size))
+    from scipy.stats import qmc
+
+    engine = qmc.Sobol(size, rng=seed)
+
+    def draw(count: int) -> np.ndarray:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # SciPy would rather have a power of two.
+            return engine.random(count)
+
+    return draw
+
+
+def _place(layout: Layout, uniforms: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    flat = low + (high - low) * uniforms
+    for name, constraint in layout.constraints.items():
+        where = layout.slices[name]
+        if where in layout.simplexes:
+            # Normalised exponentials are uniform on the simplex that the lower bounds leave.
+            gaps = -np.log1p(-uniforms[:, where]) * (high[where] > low[where])
+            flat[:, where] = low[where] + (1 - low[where].sum()) * gaps / (
+                gaps.sum(1, keepdims=True) + 1e-300
+            )
+        elif isinstance(constraint, Ordered) and not np.ptp(low[where]) and not np.ptp(high[where]):
+            flat[:, where].sort(1)
+    return flat

@@ -1,0 +1,243 @@
+"""One model, fitted to many data sets side by side."""
+
+import dataclasses
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import Executor
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxlik.core.arrays import Params
+from jaxlik.core.errors import ConvergenceWarning, DataError, ModelError
+from jaxlik.core.layout import Layout
+from jaxlik.core.model import Model, check_model
+from jaxlik.core.observations import Observations
+from jaxlik.core.setup import Setup
+from jaxlik.core.status import Cause, Status
+from jaxlik.engine.job import Job, Outcome
+from jaxlik.engine.limits import check_study
+from jaxlik.engine.runner import Runner
+from jaxlik.fitting import search
+from jaxlik.fitting.fit import assemble, in_order
+from jaxlik.fitting.intervals import row_norms
+from jaxlik.fitting.result import Fit
+from jaxlik.io import tables
+from jaxlik.io.saved import Saved, describe, live
+from jaxlik.plots import studies as draw
+from jaxlik.solvers.protocol import Solver, check_solver
+from jaxlik.solvers.reseeding import Reseeding
+from jaxlik.studies.stacking import Batch, batches
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from pandas import DataFrame
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Fits(Saved, tables.Displayed):
+    """A sequence with one `Fit` for each data set. Its own arrays have a leading axis over them."""
+
+    metadata: dict[str, Any]
+    _layout: Layout
+    _runs: dict[str, Any]
+    """The fields of an `Outcome`."""
+    _n_obs: np.ndarray
+    _source: tuple[Model, Sequence[Any], Any] | None = live()
+
+    @property
+    def params(self) -> Params:
+        return self._layout.unflatten(self._runs["flat"])
+
+    @property
+    def se(self) -> Params:
+        return self._layout.unflatten(row_norms(self._runs["factor"]))
+
+    @property
+    def loglik(self) -> np.ndarray:
+        return self._runs["loglik"]
+
+    @property
+    def status(self) -> np.ndarray:
+        return self._runs["status"]
+
+    @property
+    def n_steps(self) -> np.ndarray:
+        return self._runs["n_steps"]
+
+    @property
+    def converged(self) -> np.ndarray:
+        return self.status == Status.CONVERGED
+
+    def __len__(self) -> int:
+        return len(self.status)
+
+    def __iter__(self) -> Iterator[Fit]:
+        return (self[index] for index in range(len(self)))
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, slice):
+            return [self[i] for i in range(len(self))[index]]
+        outcome = Outcome(**self._runs)[[index]]
+        setup = None
+        if self._source is not None:
+            model, datasets, fixed = self._source
+            setup = Setup.of(model, datasets[index], fixed)
+        return assemble(self._layout, outcome, self._n_obs[index], self.metadata, setup)
+
+    def table(self) -> "DataFrame":
+        """A row for each data set: each label, its `se(label)`, `loglik` and `status`."""
+        labels, errors = self._layout.labels, row_norms(self._runs["factor"])
+        more = {f"se({label})": column for label, column in zip(labels, errors.T, strict=True)}
+        columns = tables.by_label(
+            labels,
+            self._runs["flat"],
+            **more,
+            loglik=self.loglik,
+            status=tables.status_names(self.status),
+        )
+        return tables.frame(columns, name="data set")
+
+    def plot(self, ax: "Axes | None" = None, label: str | None = None) -> "Axes":
+        """A histogram of one label's converged estimates; by default the first label's."""
+        label = self._layout.labels[0] if label is None else label
+        return draw.histogram(
+            ax,
+            label,
+            self._runs["flat"][self.converged, self._layout.position(label, "label")],
+            len(self),
+        )
+
+    def _display(self) -> tuple[str, Any, str]:
+        return (
+            f"{len(self):,} fits of {self.metadata['model']}",
+            self.table(),
+            tables.failures(self.status),
+        )
+
+
+def fit_many(
+    model: Model,
+    datasets: Sequence[Any],
+    start: Mapping[str, Any] | None = None,
+    *,
+    solver: Solver | None = None,
+    fixed: Mapping[str, Any] | None = None,
+    seed: int = 0,
+    progress: bool | None = None,
+    executor: Executor | None = None,
+    checkpoint: str | PathLike[str] | None = None,
+) -> Fits:
+    """Fit the model to each data set, in batches. The data sets may differ in size.
+
+    `start` is one start for all, or has a leading axis over the data sets. Failed fits stay in
+    the result with their status, and one `ConvergenceWarning` counts them. The other arguments
+    are those of `fit` and `attraction_map`.
+    """
+    runner = Runner("fit_many", progress, executor, checkpoint)
+    fits = run_many(check_model(model), datasets, start, solver, fixed, seed, runner)
+    if not fits.converged.all():
+        warnings.warn(
+            f"{len(fits):,} fits. {tables.failures(fits.status, counts=True)}",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+    return fits
+
+
+def run_many(
+    model: Model,
+    datasets: Any,
+    start: Any,
+    solver: Solver | None,
+    fixed: Any,
+    seed: int,
+    runner: Runner,
+) -> Fits:
+    if (
+        isinstance(datasets, Mapping | Observations)
+        or hasattr(datasets, "columns")
+        or not np.iterable(datasets)
+    ):
+        raise DataError("datasets must be a list with one data set in each place.")
+    if hasattr(datasets, "__len__"):
+        check_study(
+            len(datasets), sum(each.size for each in model.params.values()), covariance=True
+        )
+    datasets = list(datasets)
+    if not datasets:
+        raise DataError("datasets is empty. Give at least one data set.")
+    pad = solver is None or not any(stage._needs_latent for stage in check_solver(solver)._stages())
+
+    whole, n_obs = None, np.empty(len(datasets))
+    for batch in batches(model, datasets, fixed, pad, seed):
+        starts = batch.starts if start is None else _given(batch, start, len(datasets))
+        chosen = solver or (Reseeding(seed=seed) if starts.shape[1] > 1 else search.DEFAULT)
+        outcome = _run_batch(
+            batch.setup,
+            chosen,
+            starts,
+            runner,
+            searching=starts.shape[1] > 1 and solver is not None,
+        )
+        whole = outcome.blank(len(datasets)) if whole is None else whole
+        whole[batch.members], n_obs[batch.members] = outcome, batch.n_obs
+    assert whole is not None
+    if solver is None:
+        _retry(model, datasets, fixed, start is None, seed, whole)
+    metadata = describe(batch.setup.likelihood.name, chosen, seed)
+    return Fits(
+        metadata=metadata,
+        _layout=batch.setup.layout,
+        _runs=vars(whole),
+        _n_obs=n_obs,
+        _source=(model, datasets, fixed),
+    )
+
+
+def _given(batch: Batch, start: Any, count: int) -> np.ndarray:
+    flat = batch.setup.read_starts(start, "start", batch=True)
+    if len(flat) not in (1, count):
+        raise ModelError(
+            f"start has {len(flat)} rows for {count} data sets. Give one, or one for each."
+        )
+    return np.broadcast_to(flat, (count, flat.shape[1]))[batch.members, None]
+
+
+def _run_batch(
+    setup: Setup, solver: Solver, starts: np.ndarray, runner: Runner, searching: bool
+) -> Outcome:
+    """Run each try of each data set, and keep the best. With `searching`, the solver only finishes."""
+    best = None
+    for each in starts.transpose(1, 0, 2):
+        job = Job.batch(
+            setup, Reseeding() if searching else solver, np.ascontiguousarray(each), covariance=True
+        )
+        outcome = runner.run(job, "fitting")
+        if best is not None:
+            old, new = (one.status == Status.CONVERGED for one in (best, outcome))
+            kept = np.where(old == new, best.loglik >= outcome.loglik, old)
+            outcome[kept] = best[kept]
+        best = outcome
+    assert best is not None
+    if searching:
+        best = runner.run(Job.batch(setup, solver, best.flat, covariance=True), "fitting")
+    best.report = {name: array for name, array in best.report.items() if name == "mc_error"}
+    return in_order(setup, best, job.width)
+
+
+def _retry(
+    model: Model, datasets: list[Any], fixed: Any, searching: bool, seed: int, whole: Outcome
+) -> None:
+    """Give the failures that a single fit would not have accepted the same second chance."""
+    cornered = np.isin(whole.cause, [Cause.WALL, Cause.KINK])
+    again = cornered & (whole.factor.shape[-1] > 1)
+    if searching:
+        again |= (whole.status != Status.CONVERGED) & ~cornered
+    for index in np.flatnonzero(again):
+        setup = Setup.of(model, datasets[index], fixed)
+        if setup.likelihood.groups > 1 or setup.likelihood.advice(setup.data):
+            continue
+        found = search.search(setup, seed) if searching else search.climb(setup, whole.flat[index])
+        whole[[index]] = in_order(setup, found.outcome, 1)

@@ -1,0 +1,131 @@
+"""One solver from many starts."""
+
+import dataclasses
+from collections.abc import Mapping
+from concurrent.futures import Executor
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxlik.core.arrays import Params
+from jaxlik.core.errors import ModelError
+from jaxlik.core.model import Model
+from jaxlik.core.setup import Setup
+from jaxlik.engine.job import Job
+from jaxlik.engine.limits import check_study
+from jaxlik.engine.runner import Runner
+from jaxlik.fitting.fit import report, warn_unless_converged
+from jaxlik.fitting.result import Fit
+from jaxlik.fitting.search import DEFAULT, best_lane
+from jaxlik.io import tables
+from jaxlik.io.saved import Saved, describe
+from jaxlik.plots import studies as draw
+from jaxlik.solvers.protocol import Solver, check_solver
+from jaxlik.studies.attractors import Attractors
+from jaxlik.studies.box import Box
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class MultiStart(Saved, tables.Displayed):
+    """The arrays, and those in `starts` and `params`, have a leading axis over the starts."""
+
+    starts: Params
+    params: Params
+    loglik: np.ndarray
+    status: np.ndarray
+    n_steps: np.ndarray
+    labels: np.ndarray
+    """The row of `attractors` that each start reached, or -1."""
+    success: np.ndarray
+    """Whether each start reached the highest maximum that any did."""
+    attractors: Any
+    best: Fit
+    metadata: dict[str, Any]
+
+    @property
+    def fraction(self) -> float:
+        return float(self.success.mean())
+
+    @property
+    def unseen(self) -> float:
+        """The chance that one more start like these finds a new maximum.
+
+        This is Good and Turing's estimate, the share of starts that were alone in reaching their
+        maximum, with one added to each count so that a finite search never claims certainty.
+        """
+        alone = int((np.bincount(self.labels[self.labels >= 0]) == 1).sum())
+        return (alone + 1) / (len(self.labels) + 1)
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """The share of starts that ended at each maximum, and in each kind of failure."""
+        heights, _, shares = self.attractors.iloc[:, -3:].to_numpy().T
+        return draw.outcomes(
+            ax, self.metadata["solver"].split("(")[0], heights, shares, self.status
+        )
+
+    def _display(self) -> tuple[str, Any, str]:
+        heading = f"{len(self.status):,} starts of {self.metadata['model']}: {self.fraction:.1%} reach the best maximum found"
+        return (
+            heading,
+            self.attractors,
+            f"{tables.failures(self.status)} Chance of an unseen maximum at the next start: {self.unseen:.2g}.".strip(),
+        )
+
+
+def read_starts(setup: Setup, starts: Any) -> np.ndarray:
+    if isinstance(starts, Box):
+        raise ModelError("starts must be a dict of arrays. Draw one with box.sample(model, n).")
+    if isinstance(starts, Mapping):  # Broadcast arrays can describe more starts than memory holds.
+        lengths = (len(each) for each in starts.values() if np.ndim(each))
+        check_study(max(lengths, default=1), setup.layout.size)
+    flat = setup.read_starts(starts, "starts", batch=True)
+    if not len(flat):
+        raise ModelError("starts is empty. Give at least one.")
+    return flat
+
+
+def multistart(
+    model: Model,
+    data: Any,
+    starts: Mapping[str, Any],
+    *,
+    solver: Solver | None = None,
+    fixed: Mapping[str, Any] | None = None,
+    progress: bool | None = None,
+    executor: Executor | None = None,
+    checkpoint: str | PathLike[str] | None = None,
+) -> MultiStart:
+    """Run a solver, by default the trust region, from each start, and gather the maxima found.
+
+    `starts` is a dict of arrays with a leading axis, as from `Box.sample`. The other arguments
+    are those of `attraction_map`.
+    """
+    runner = Runner("multistart", progress, executor, checkpoint)
+    setup, solver = (
+        Setup.of(model, data, fixed),
+        DEFAULT if solver is None else check_solver(solver),
+    )
+    job = Job.batch(setup, solver, read_starts(setup, starts))
+    outcome = runner.run(job, "multistart")
+    known = Attractors(setup, job.width)
+    found = known.assign(outcome, solver)
+    labels, table, _ = known.labelled(found)
+    seed = getattr(starts, "seed", None)
+    best = report(setup, solver, outcome[[best_lane(setup, outcome)]], job.width, seed=seed)
+    warn_unless_converged(best, "No start converged. The highest end is ")
+    return MultiStart(
+        starts=setup.layout.unflatten(job.starts),
+        params=setup.layout.unflatten(setup.ordering(outcome.flat)),
+        loglik=outcome.loglik,
+        status=outcome.status,
+        n_steps=outcome.n_steps,
+        labels=labels,
+        success=known.success(found),
+        attractors=table,
+        best=best,
+        metadata=describe(setup.likelihood.name, solver, seed),
+    )

@@ -1,0 +1,110 @@
+"""How near the estimate a solver must start."""
+
+import dataclasses
+from collections.abc import Mapping
+from concurrent.futures import Executor
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxlik.core.arrays import Params
+from jaxlik.core.errors import ModelError, whole_number
+from jaxlik.core.model import Model
+from jaxlik.core.setup import Setup
+from jaxlik.engine.job import Job
+from jaxlik.engine.limits import check_study
+from jaxlik.engine.runner import Runner
+from jaxlik.fitting import search
+from jaxlik.fitting.fit import report
+from jaxlik.io import tables
+from jaxlik.io.saved import Saved, describe
+from jaxlik.plots import studies as draw
+from jaxlik.solvers.protocol import Solver, check_solver
+from jaxlik.studies.attractors import Attractors
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class SafeRadius(Saved, tables.Displayed):
+    """`float()` of it is the radius. The arrays have one entry for each start."""
+
+    radius: float
+    """The distance of the nearest failure, or `max_radius` if there was none."""
+    distance: np.ndarray
+    success: np.ndarray
+    status: np.ndarray
+    estimate: Params
+    metadata: dict[str, Any]
+
+    def __float__(self) -> float:
+        return self.radius
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """The share of successes against the distance from the estimate."""
+        return draw.success_by_distance(
+            ax, self.metadata["solver"].split("(")[0], self.distance, self.success, self.radius
+        )
+
+    def _display(self) -> tuple[str, None, str]:
+        remark = (
+            f"{self.success.mean():.1%} of {len(self.success):,} starts returned to the estimate."
+        )
+        return f"Safe radius {self.radius:.4g}", None, remark
+
+
+def safe_radius(
+    model: Model,
+    data: Any,
+    solver: Solver,
+    *,
+    max_radius: float = 0.2,
+    n: int = 20000,
+    seed: int = 0,
+    start: Mapping[str, Any] | None = None,
+    progress: bool | None = None,
+    executor: Executor | None = None,
+    checkpoint: str | PathLike[str] | None = None,
+) -> SafeRadius:
+    """The largest ball round the estimate from which no start failed to return to it.
+
+    The starts are uniform in the ball of `max_radius` in (start - estimate) / estimate, over the
+    free natural parameters (Hirose and Komori). One outside the constraints fails. The radius is
+    a sample minimum, so it can only shrink as `n` grows. `start` is for the fit that finds the
+    estimate; the other arguments are those of `attraction_map`.
+    """
+    runner = Runner("safe_radius", progress, executor, checkpoint)
+    setup, solver = Setup.of(model, data), check_solver(solver)
+    check_study(whole_number(n, "n"), setup.layout.size)
+    if not 0 < max_radius < np.inf:
+        raise ModelError(f"max_radius must be positive, not {max_radius!r}.")
+    found = (
+        search.search(setup, 0)
+        if start is None
+        else search.climb(setup, setup.read_starts(start, "start"))
+    )
+    centre = report(setup, found.solver, found.outcome)
+    if not centre.converged:
+        raise ModelError(f"There is no estimate to measure a radius from. {centre.message}")
+
+    frame, rng = setup.frame(natural=True), np.random.default_rng(seed)
+    direction = rng.standard_normal((n, frame.size))
+    distance = max_radius * rng.random(n) ** (1 / frame.size)
+    offsets = direction * (distance / np.linalg.norm(direction, axis=1))[:, None]
+    starts = frame.to_flat(frame.from_flat(centre._flat) * (1 + offsets))
+    starts[~setup.layout.contains(starts).all(1)] = np.nan
+    job = Job.batch(setup, solver, starts)
+    outcome = runner.run(job, "safe radius")
+    known = Attractors(setup, job.width)
+    known.add(centre._flat, centre.loglik, centre._errors)
+    success = known.assign(outcome, solver) == 0
+    return SafeRadius(
+        radius=float(distance[~success].min(initial=max_radius)),
+        distance=distance,
+        success=success,
+        status=outcome.status,
+        estimate=centre.params,
+        metadata=describe(setup.likelihood.name, solver, seed, max_radius=max_radius),
+    )

@@ -1,0 +1,120 @@
+"""Choose the number of groups."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable, Iterable
+from concurrent.futures import Executor
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxlik.core.errors import ConvergenceWarning, ModelError, whole_number
+from jaxlik.core.model import Model
+from jaxlik.core.setup import Setup
+from jaxlik.engine.runner import Runner
+from jaxlik.fitting import search
+from jaxlik.fitting.fit import report
+from jaxlik.fitting.result import Fit
+from jaxlik.io import tables
+from jaxlik.io.saved import Saved, describe
+from jaxlik.models import Mixture, PowerLawMixture
+from jaxlik.plots import studies as draw
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from pandas import DataFrame
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class GroupSelection(Saved, tables.Displayed):
+    fits: dict[int, Fit]
+    """By the number of groups."""
+    metadata: dict[str, Any]
+
+    def best(self, criterion: str = "aic") -> int:
+        """The number of groups whose converged fit has the lowest "aic" or "bic"."""
+        if criterion not in ("aic", "bic"):
+            raise ModelError(f"criterion must be 'aic' or 'bic', not {criterion!r}.")
+        scores = {
+            groups: getattr(fit, criterion) for groups, fit in self.fits.items() if fit.converged
+        }
+        if not scores:
+            raise ModelError("No fit converged, so there is nothing to choose between.")
+        return min(scores, key=scores.__getitem__)
+
+    def table(self) -> "DataFrame":
+        """A row for each number of groups: the criteria, the status and the estimates."""
+        fits = list(self.fits.values())
+        estimates = [dict(zip(fit.labels, fit._flat, strict=True)) for fit in fits]
+        labels = dict.fromkeys(label for each in reversed(estimates) for label in each)
+        columns = {
+            name: [getattr(fit, name) for fit in fits]
+            for name in ("loglik", "n_params", "aic", "bic")
+        }
+        columns["status"] = [fit.status.name for fit in fits]
+        more = {label: [each.get(label, np.nan) for each in estimates] for label in labels}
+        return tables.frame(tables.beside(columns, more), self.fits, "groups")
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """AIC and BIC against the number of groups."""
+        table = self.table()
+        values = {name.upper(): table[name].to_numpy() for name in ("aic", "bic")}
+        return draw.criteria(
+            ax, list(self.fits), values, (table["status"] == "CONVERGED").to_numpy()
+        )
+
+    def _display(self) -> tuple[str, Any, str]:
+        chosen = any(fit.converged for fit in self.fits.values())
+        remark = f"AIC chooses {self.best()}, and BIC {self.best('bic')}." if chosen else ""
+        return "The number of groups", self.table().iloc[:, :5], remark
+
+
+def _builder(model: Any) -> Callable[[int], Model]:
+    if isinstance(model, PowerLawMixture):
+        return lambda groups: PowerLawMixture(groups, age=model.age, impute=model.impute)
+    if isinstance(model, Mixture):
+        return lambda groups: Mixture(
+            model.component, groups, shared=model.shared, impute=model.impute
+        )
+    if isinstance(model, Model):
+        return lambda groups: Mixture(model, groups)
+    if not callable(model):
+        raise ModelError(
+            f"select_groups needs a model, or a function of the number of groups, not {model!r}."
+        )
+    return model
+
+
+def select_groups(
+    model: Model | Callable[[int], Model],
+    data: Any,
+    groups: int | Iterable[int] | None = None,
+    *,
+    seed: int = 0,
+    progress: bool | None = None,
+    executor: Executor | None = None,
+    checkpoint: str | PathLike[str] | None = None,
+) -> GroupSelection:
+    """Search for the best maximum with each number of groups, and tabulate AIC and BIC.
+
+    Args:
+        model: A mixture, a component to mix, or a function from a number of groups to a model.
+        groups: The most to try, or a list of numbers; by default, as many as `model` has.
+    """
+    runner, build = Runner("select_groups", progress, executor, checkpoint), _builder(model)
+    most: Any = getattr(model, "groups", None) if groups is None else groups
+    counts = (
+        list(most) if isinstance(most, Iterable) else range(1, whole_number(most, "groups") + 1)
+    )
+    if not counts:
+        raise ModelError("groups is empty. Give at least one number of groups.")
+    fits = {}
+    for count in counts:
+        setup = Setup.of(build(count), data)
+        found = search.search(setup, seed, runner)
+        fits[int(count)] = report(setup, found.solver, found.outcome, note=found.note, seed=seed)
+    if failed := [f"{count} ({fit.status})" for count, fit in fits.items() if not fit.converged]:
+        text = f"There is no converged fit for these numbers of groups: {', '.join(failed)}."
+        warnings.warn(text, ConvergenceWarning, stacklevel=2)
+    return GroupSelection(fits=fits, metadata=describe(setup.likelihood.name, found.solver, seed))

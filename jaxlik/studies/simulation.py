@@ -1,0 +1,214 @@
+"""Bias, mean squared error and coverage over a design."""
+
+import dataclasses
+import itertools
+import math
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxlik.core.errors import ConvergenceWarning, ModelError, suggestion, whole_number
+from jaxlik.core.model import Model, check_model
+from jaxlik.core.status import Status
+from jaxlik.engine.limits import check_study
+from jaxlik.engine.runner import Runner
+from jaxlik.fitting.intervals import normal_quantile, row_norms, wald
+from jaxlik.io import tables
+from jaxlik.io.saved import Saved, describe
+from jaxlik.plots import studies as draw
+from jaxlik.solvers.protocol import Solver
+from jaxlik.studies.many import Fits, run_many
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from pandas import DataFrame
+
+_STATISTICS = ("mean", "bias", "mse", "coverage")
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class SimulationStudy(Saved, tables.Displayed):
+    fits: list[Fits]
+    """The fits of each cell of the design, in the table's order."""
+    metadata: dict[str, Any]
+    _cells: list[dict[str, Any]]
+    _truths: np.ndarray
+
+    def table(self, level: float = 0.95) -> "DataFrame":
+        """A row for each cell and label.
+
+        `mean`, `bias` and `mse` are over the fits that converged or ended on a boundary; `failed`
+        counts the others. `coverage` is that of the Wald interval among the converged ones. Each
+        has its Monte Carlo standard error beside it, as in `bias_se`.
+        """
+        normal_quantile(level)
+        rows = []
+        for cell, truth, fits in zip(self._cells, self._truths, self.fits, strict=True):
+            flat, boundary = fits._runs["flat"], fits.status == Status.BOUNDARY
+            usable = fits.converged | boundary
+            lower, upper = wald(flat, row_norms(fits._runs["factor"]), *fits._layout.bounds, level)
+            covered = ((lower <= truth) & (truth <= upper))[fits.converged]
+            for i, label in enumerate(fits._layout.labels):
+                errors = flat[usable, i] - truth[i]
+                row = {"label": label, "truth": truth[i]}
+                for name, values in zip(
+                    _STATISTICS, (flat[usable, i], errors, errors**2, covered[:, i]), strict=True
+                ):
+                    row[name] = values.mean() if len(values) else np.nan
+                    row[f"{name}_se"] = (
+                        values.std(ddof=1) / math.sqrt(len(values)) if len(values) > 1 else np.nan
+                    )
+                counts = {
+                    "replicates": len(fits),
+                    "boundary": int(boundary.sum()),
+                    "failed": int((~usable).sum()),
+                }
+                rows.append(tables.beside(cell, row | counts))
+        return tables.frame({key: [row[key] for row in rows] for key in rows[0]})
+
+    def plot(
+        self,
+        ax: "Axes | None" = None,
+        statistic: str = "mse",
+        x: str | None = None,
+        label: str | None = None,
+    ) -> "Axes":
+        """One statistic of one label against the factor `x`, with a line for each level of the rest.
+
+        By default `x` is the factor with the most levels, and `label` the first.
+        """
+        factors, layout = list(self._cells[0]), self.fits[0]._layout
+        levels = {name: len({cell[name] for cell in self._cells}) for name in factors}
+        x = max(factors, key=levels.__getitem__) if x is None else x
+        for value, known, what in ((statistic, _STATISTICS, "statistic"), (x, factors, "factor")):
+            if value not in known:
+                raise ModelError(f"There is no {what} {value!r}. {suggestion(value, known)}")
+        label = layout.labels[0] if label is None else label
+        table = self.table().iloc[layout.position(label, "label") :: layout.size]
+        first = len(factors) + 2 + 2 * _STATISTICS.index(statistic)
+        lines: dict[str, list[Any]] = {}
+        for cell, figures in zip(
+            self._cells, table.iloc[:, first : first + 2].to_numpy(), strict=True
+        ):
+            name = ", ".join(
+                f"{key} {value}" for key, value in cell.items() if key != x and levels[key] > 1
+            )
+            lines.setdefault(name, []).append((cell[x], *figures))
+        curves = {name: list(zip(*points, strict=True)) for name, points in lines.items()}
+        y = f"{'MSE' if statistic == 'mse' else statistic} of {label}"
+        return draw.trends(
+            ax,
+            x,
+            y,
+            "Bars span two Monte Carlo errors each way",
+            curves,
+            {"bias": 0.0, "coverage": 0.95}.get(statistic),
+        )
+
+    def _display(self) -> tuple[str, Any, str]:
+        status = np.concatenate([fits.status for fits in self.fits])
+        return (
+            f"{len(status):,} simulated fits of {self.metadata['model']}",
+            self.table(),
+            tables.failures(status, counts=True),
+        )
+
+
+def _shown(value: Any) -> Any:
+    """A level of a factor, as a table's cell."""
+    if isinstance(value, Mapping):
+        return ", ".join(f"{key}={_shown(item)}" for key, item in value.items())
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if value is None or isinstance(value, int | float | str):
+        return value
+    return getattr(value, "__name__", None) or (
+        str(value) if isinstance(value, list | tuple | Solver) else type(value).__name__
+    )
+
+
+def simulation_study(
+    model: Model,
+    params: Mapping[str, Any],
+    design: Mapping[str, Sequence[Any]],
+    *,
+    replicates: int = 1000,
+    simulate: Callable[..., Any] | None = None,
+    solver: Solver | None = None,
+    seed: int = 0,
+    progress: bool | None = None,
+    executor: Executor | None = None,
+    checkpoint: str | PathLike[str] | None = None,
+) -> SimulationStudy:
+    """Simulate and fit `replicates` data sets in each cell of a crossed design.
+
+    Args:
+        params: The true values that are the same in every cell.
+        design: The levels of each factor. `n` is the sample size, and is required. A parameter's
+            name varies the truth. `start` and `solver` vary the fit, on the same data sets. Any
+            other factor is passed to the simulator.
+        simulate: `simulate(params, n, rng, **factors)` draws a data set; by default the model's own.
+
+    >>> from jaxlik.models import Exponential
+    >>> study = simulation_study(Exponential(), {"scale": 2}, {"n": [10, 30]}, replicates=200)
+    >>> study.table()[["n", "failed"]].to_numpy().tolist()
+    [[10, 0], [30, 0]]
+    """
+    runner, model = Runner("simulation_study", progress, executor, checkpoint), check_model(model)
+    if not isinstance(design, Mapping) or "n" not in design:
+        raise ModelError(
+            "design must be a dict of factors that includes the sample size, such as {'n': [20, 50]}."
+        )
+    factors = {
+        name: list(levels) if isinstance(levels, list | tuple | range | np.ndarray) else [levels]
+        for name, levels in design.items()
+    }
+    for name, levels in factors.items():
+        if not levels:
+            raise ModelError(f"The factor {name!r} has no levels.")
+    runs = whole_number(replicates, "replicates") * math.prod(map(len, factors.values()))
+    check_study(runs, sum(each.size for each in model.params.values()), covariance=True)
+
+    cells, truths, fits = [], [], []
+    drawn: tuple[Any, list[Any]] = (None, [])
+    for position in itertools.product(*(range(len(levels)) for levels in factors.values())):
+        cell = {name: factors[name][i] for name, i in zip(factors, position, strict=True)}
+        truth = {**params, **{name: value for name, value in cell.items() if name in model.params}}
+        settings = {
+            k: v for k, v in cell.items() if k not in (*model.params, "n", "start", "solver")
+        }
+        stream = [
+            seed,
+            *(
+                i
+                for name, i in zip(factors, position, strict=True)
+                if name not in ("start", "solver")
+            ),
+        ]
+        if drawn[0] != stream:
+            rng, n = np.random.default_rng(stream), whole_number(cell["n"], "n")
+            drawn = (
+                stream,
+                [(simulate or model._draw)(truth, n, rng, **settings) for _ in range(replicates)],
+            )
+        own = run_many(
+            model, drawn[1], cell.get("start"), cell.get("solver", solver), None, seed, runner
+        )
+        fits.append(dataclasses.replace(own, _source=None))  # The data sets are not kept.
+        truths.append(
+            model._bind(drawn[1][0])[0].canonical(own._layout.read_all(truth, "params")[None])[0]
+        )
+        cells.append({name: _shown(value) for name, value in cell.items()})
+    status = np.concatenate([each.status for each in fits])
+    if status.any():
+        warnings.warn(
+            f"{runs:,} fits. {tables.failures(status, counts=True)}",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+    metadata = describe(model.name, solver, seed) | {"solver": fits[0].metadata["solver"]}
+    return SimulationStudy(fits=fits, metadata=metadata, _cells=cells, _truths=np.array(truths))

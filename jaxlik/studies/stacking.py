@@ -1,0 +1,172 @@
+"""Stack many data sets into a few batches, each of one shape."""
+
+import collections
+import dataclasses
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxlik.core.arrays import Array, Params
+from jaxlik.core.errors import DataError, ModelError
+from jaxlik.core.likelihood import Likelihood
+from jaxlik.core.model import Model, UserLikelihood
+from jaxlik.core.setup import Setup
+from jaxlik.core.user_data import row_count, take_rows
+from jaxlik.fitting.search import first_starts
+from jaxlik.models.family import Family
+from jaxlik.models.rows import as_observations
+
+_BATCH_ROWS = 2**21
+"""Padded rows in one batch, which bounds the memory that stacking takes."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Batch:
+    members: np.ndarray
+    setup: Setup
+    starts: np.ndarray
+    """The model's own, shaped (members, tries, labels)."""
+    n_obs: np.ndarray
+
+
+class _Padded(Likelihood):
+    """A user's likelihood on the pair (padded data, count of each row)."""
+
+    def __init__(self, inner: UserLikelihood) -> None:
+        self.inner, self.name, self.layout, self.key = inner, inner.name, inner.layout, inner.key
+
+    def terms(self, params: Params, data: Any) -> Array:
+        return self.inner.terms(params, data[0])
+
+    def counts(self, data: Any) -> Array:
+        return data[1]
+
+    def canonical(self, flat: np.ndarray) -> np.ndarray:
+        return self.inner.canonical(flat)
+
+
+def _padded_size(rows: int) -> int:
+    """Coarser than a single fit's size classes, since each class here compiles its own code."""
+    return max(1 << (rows - 1).bit_length(), 32)
+
+
+def each_named(function: Callable[[Any], Any], datasets: Sequence[Any]) -> list[Any]:
+    """Apply a function to each data set, and say which one is at fault."""
+    results: list[Any] = []
+    try:
+        results.extend(map(function, datasets))
+    except DataError as error:
+        raise DataError(f"In data set {len(results)}: {error}") from None
+    return results
+
+
+def _grouped(keys: Sequence[Any]) -> Iterator[tuple[int, np.ndarray]]:
+    """Indices that share a key, whose first part is the padded size, in batches of bounded size."""
+    groups = collections.defaultdict(list)
+    for index, key in enumerate(keys):
+        groups[key].append(index)
+    for (size, *_), members in groups.items():
+        for part in np.array_split(
+            members, min(-(-len(members) * size // _BATCH_ROWS), len(members))
+        ):
+            yield size, part
+
+
+def batches(
+    model: Model, datasets: Sequence[Any], fixed: Mapping[str, Any] | None, pad: bool, seed: int
+) -> Iterator[Batch]:
+    """`pad` allows a user's own data to be padded, which EM's hooks could not see through."""
+    if isinstance(model, Family) and model.formula is None:
+        return _family_batches(model, each_named(as_observations, datasets), fixed)
+    return _general_batches(
+        each_named(lambda data: Setup.of(model, data, fixed), datasets), pad, seed
+    )
+
+
+def _family_batches(model: Family, datasets: list[Any], fixed: Any) -> Iterator[Batch]:
+    """A plain family prepares a whole batch in a few array operations."""
+    keys = [(_padded_size(len(each.lower)), each.entry is None) for each in datasets]
+    for size, members in _grouped(keys):
+        try:
+            likelihood, sample = model._bind_stack([datasets[i] for i in members], size)
+        except DataError:
+            each_named(model._bind, datasets)
+            raise
+        setup = Setup(likelihood, sample, {}, stacked=True).with_fixed(fixed)
+        yield Batch(
+            members,
+            setup,
+            setup.imposed(likelihood.starts(sample, 0))[:, None],
+            likelihood.n_obs(sample),
+        )
+
+
+def _general_batches(setups: list[Setup], pad: bool, seed: int) -> Iterator[Batch]:
+    for index, setup in enumerate(setups):
+        if setup.layout.labels != setups[0].layout.labels:
+            raise ModelError(
+                f"Data set {index} has the parameters {setup.layout.labels}, and data set 0 has "
+                f"{setups[0].layout.labels}. Give each factor the same levels, as a pandas Categorical."
+            )
+    tries = 4 if setups[0].likelihood.groups > 1 else 1
+    starts = np.array(
+        [np.resize(first_starts(each, seed)[0], (tries, each.layout.size)) for each in setups]
+    )
+    n_obs = np.array([each.likelihood.n_obs(each.data) for each in setups], float)
+    ready = [(each.likelihood, each.data) for each in setups]
+    if pad and len(np.unique(n_obs)) > 1 and _can_pad(setups, starts[:, 0]):
+        ready = [_pad(each, _padded_size(int(n))) for each, n in zip(setups, n_obs, strict=True)]
+    keys = [
+        (
+            max(likelihood.work(data), 1),
+            jax.tree.structure(data),
+            *((np.shape(a), np.result_type(a)) for a in jax.tree.leaves(data)),
+        )
+        for likelihood, data in ready
+    ]
+    for _, members in _grouped(keys):
+        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *(ready[i][1] for i in members))
+        setup = dataclasses.replace(
+            setups[members[0]], likelihood=ready[members[0]][0], data=stacked, stacked=True
+        )
+        yield Batch(members, setup, starts[members], n_obs[members])
+
+
+def _pad(setup: Any, size: int) -> tuple[_Padded, Any]:
+    rows, slots = setup.likelihood.shape[0], np.arange(size)
+    return _Padded(setup.likelihood), (
+        take_rows(setup.data, rows, np.minimum(slots, rows - 1)),
+        1.0 * (slots < rows),
+    )
+
+
+def _can_pad(setups: list[Any], starts: np.ndarray) -> bool:
+    """Whether each term depends on its own row alone, so that extra rows change no other term."""
+    if not all(
+        isinstance(s.likelihood, UserLikelihood) and s.likelihood.shape[:1] == (row_count(s.data),)
+        for s in setups
+    ):
+        return False
+    shapes = {
+        tuple(
+            a.shape[1:] if a.shape[:1] == s.likelihood.shape[:1] else a.shape
+            for a in jax.tree.leaves(s.data)
+        )
+        for s in setups
+    }
+    if len(shapes) > 1:
+        return False
+    # Reorder, drop and repeat some rows of the longest data set, at a point with no symmetry.
+    longest = int(np.argmax([each.likelihood.shape[0] for each in setups]))
+    setup = setups[longest]
+    rows, frame = setup.likelihood.shape[0], setup.frame()
+    params = setup.layout.unflatten(frame.to_flat(frame.from_flat(starts[longest]) + 0.1))
+    terms = jax.jit(setup.likelihood.terms)
+    whole = np.asarray(terms(params, setup.data))
+    index = np.concatenate([np.arange(rows // 2, -1, -1), np.zeros(3, int)])
+    part = np.asarray(terms(params, take_rows(setup.data, rows, index)))
+    return part.shape == index.shape and bool(
+        np.isfinite(part).all() and np.allclose(part, whole[index], rtol=1e-12, atol=0)
+    )
