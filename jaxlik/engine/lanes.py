@@ -17,6 +17,7 @@ from jaxlik.core.problem import EVALUATIONS, Problem
 from jaxlik.core.setup import Setup
 from jaxlik.core.status import RUNNING, Status
 from jaxlik.core.tracing import explained
+from jaxlik.engine.compilation import Kernel
 from jaxlik.solvers.protocol import Solver, State
 
 STATUS, STEPS, ACCEPTED, T, POINT = range(5)
@@ -101,8 +102,8 @@ def _tally(problem: Problem) -> np.ndarray:
     return np.array([problem._tally[kind] for kind in EVALUATIONS])
 
 
-@jax.jit
-def _begin(problem: Problem, solver: Solver, x: Array) -> tuple[Array, dict[str, Array], Array]:
+@Kernel
+def _begin(problem: Problem, x: Array, solver: Solver) -> tuple[Array, dict[str, Array], Array]:
     """The lanes' first rows, the solver's first report, and the evaluations that it took."""
 
     def one(problem: Problem, x: Array) -> tuple[Array, dict[str, Array]]:
@@ -112,8 +113,8 @@ def _begin(problem: Problem, solver: Solver, x: Array) -> tuple[Array, dict[str,
     return *problem._over_lanes(one, x), _tally(problem)
 
 
-@jax.jit
-def _advance(problem: Problem, solver: Solver, rows: Array, until: Array) -> tuple[Array, Array]:
+@Kernel
+def _advance(problem: Problem, rows: Array, solver: Solver, until: Array) -> tuple[Array, Array]:
     """Step all lanes, until at most `until[0]` are running or `until[1]` steps have passed."""
 
     def unpack(problem: Problem, row: Array) -> tuple[State, Array]:
@@ -174,7 +175,7 @@ def drive(
         if len(lanes) < width and queued < total:
             new = np.arange(queued, min(queued + width, total))
             block = padded(new, width)
-            begun, example, at_start = _begin(setup.problem(natural, block), solver, starts[block])
+            begun, example, at_start = _begin(setup.problem(natural, block), starts[block], solver)
             report = report or {name: np.empty((total, a.shape[1])) for name, a in example.items()}
             fresh = np.asarray(begun)[: len(new)]
             rows = np.concatenate([rows, fresh]) if len(lanes) else fresh
@@ -190,7 +191,7 @@ def drive(
         waiting = queued < total or len(lanes) > width
         until = np.array([2 * width // 3 if waiting else 0, 1 if watch else _STEPS_PER_CALL])
         problem = setup.problem(natural, padded(lanes[:live], width))
-        advanced, per_step = _advance(problem, solver, block, until)
+        advanced, per_step = _advance(problem, block, solver, until)
         block = np.asarray(advanced)[:live]
         if watch and block[0, STEPS]:
             watch(block[0])

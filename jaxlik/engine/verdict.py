@@ -15,6 +15,7 @@ import numpy as np
 from jaxlik.core.arrays import EPS, Array, all_finite, namespace, select
 from jaxlik.core.linalg import apply, whiten
 from jaxlik.core.problem import Problem
+from jaxlik.engine.compilation import Kernel
 from jaxlik.solvers.protocol import Solver
 
 GAIN = 1e-8
@@ -94,7 +95,7 @@ def examine(problem: Problem, x: Array, allowance: Array) -> Examination:
     return jax.lax.while_loop(lambda walk: walk.going, visit, start).found
 
 
-@jax.jit
+@Kernel
 def _examine_block(problem: Problem, x: Array, allowance: Array) -> Array:
     def one(problem: Problem, x: Array) -> Array:
         found = examine(problem, x, allowance)

@@ -14,7 +14,7 @@ from jaxlik.core.status import Cause, Status
 from jaxlik.fitting import bootstrap, information, intervals, pictures, prediction, profile
 from jaxlik.fitting.estimate import Estimate
 from jaxlik.io import tables
-from jaxlik.io.saved import Saved, live
+from jaxlik.io.saved import Saved, LIVE
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -47,7 +47,7 @@ class Fit(Saved, tables.Displayed):
     _layout: Layout
     _factor: np.ndarray
     _cause: int
-    _setup: Setup | None = live()
+    _setup: Setup | None = dataclasses.field(default=None, metadata=LIVE)
 
     @property
     def converged(self) -> bool:

@@ -18,9 +18,8 @@ from jaxlik.io import archive
 _CONSTRAINTS = ("Real", "Positive", "Interval", "Simplex", "Ordered")
 
 
-def live() -> Any:
-    """A field that holds a model or data. It is not saved, and is `None` after loading."""
-    return dataclasses.field(default=None, repr=False, metadata={"live": True})
+LIVE = {"live": True}
+"""Marks a field that holds a model or data. It is not saved, and is `None` after loading."""
 
 
 @functools.cache

@@ -24,7 +24,7 @@ from jaxlik.fitting.fit import assemble, in_order
 from jaxlik.fitting.intervals import row_norms
 from jaxlik.fitting.result import Fit
 from jaxlik.io import tables
-from jaxlik.io.saved import Saved, describe, live
+from jaxlik.io.saved import Saved, describe, LIVE
 from jaxlik.plots import studies as draw
 from jaxlik.solvers.protocol import Solver, check_solver
 from jaxlik.solvers.reseeding import Reseeding
@@ -44,7 +44,7 @@ class Fits(Saved, tables.Displayed):
     _runs: dict[str, Any]
     """The fields of an `Outcome`."""
     _n_obs: np.ndarray
-    _source: tuple[Model, Sequence[Any], Any] | None = live()
+    _source: tuple[Model, Sequence[Any], Any] | None = dataclasses.field(default=None, metadata=LIVE)
 
     @property
     def params(self) -> Params:

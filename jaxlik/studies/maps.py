@@ -21,7 +21,7 @@ from jaxlik.fitting import search
 from jaxlik.fitting.fit import in_order
 from jaxlik.fitting.intervals import row_norms
 from jaxlik.io import tables
-from jaxlik.io.saved import Saved, describe, live
+from jaxlik.io.saved import Saved, describe, LIVE
 from jaxlik.plots import maps as draw
 from jaxlik.solvers.protocol import Solver, check_solver
 from jaxlik.studies.attractors import Attractors
@@ -55,7 +55,7 @@ class AttractionMap(Saved, tables.Displayed):
     _marker: list[float] | None
     _contour_axes: list[np.ndarray]
     _contour: np.ndarray
-    _source: "tuple[Grid, Solver] | None" = live()
+    _source: "tuple[Grid, Solver] | None" = dataclasses.field(default=None, metadata=LIVE)
 
     @property
     def fraction(self) -> float:

@@ -1,0 +1,103 @@
+"""Inputs of the kinds that break other fitting libraries, with default settings."""
+
+import json
+
+import numpy as np
+import pytest
+from common import DATA, failed_fit
+from scipy import stats
+
+import jaxlik as jl
+from jaxlik import Observations, Status, models
+
+CASES = {case["name"]: case for case in json.loads((DATA / "hard_cases" / "cases.json").read_text())}
+FAMILIES = {name.lower(): getattr(models, name) for name in models.__all__}
+FAMILIES["weibull_mixture"] = lambda _: models.Mixture(models.Weibull(), 2)
+DIAGNOSES = {
+    "all_tied": ["no spread", "72.5", "shape runs to infinity"],
+    "no_failures": ["no failures", "scale runs to infinity"],
+    "zero_time": ["row 0", "left-censored"],
+    "level_without_failures": ["lot_c = 1", "lot_c runs to infinity"],
+    "collinear_covariates": ["total_load", "day_load", "night_load"],
+    "mixture_spike": ["collapsed", "= 180"],
+    "weibull3_unbounded": ["without bound", "threshold = 256.54"],
+}
+
+
+def load(name):
+    case = CASES[name]
+    model = FAMILIES[case["family"]](" + ".join(case["covariates"]) or None)
+    return model, jl.read_observations(DATA / "hard_cases" / case["file"])
+
+
+@pytest.mark.parametrize("name", sorted(CASES.keys() - DIAGNOSES))
+def test_estimates_errors_and_likelihood(name):
+    fit, expected = jl.fit(*load(name)), CASES[name]["expect"]
+    table = fit.summary()
+    assert table["estimate"].to_dict() == pytest.approx(expected["params"], rel=1e-8)
+    assert table["se"].to_dict() == pytest.approx(expected["se"], rel=1e-8)
+    assert fit.loglik == pytest.approx(expected["loglik"], abs=1e-8)
+
+
+@pytest.mark.parametrize("name", DIAGNOSES)
+def test_the_cause_is_named_where_there_is_no_answer(name):
+    if name in ("zero_time", "collinear_covariates"):
+        with pytest.raises(jl.DataError) as caught:
+            jl.fit(*load(name))
+        message = str(caught.value)
+    else:
+        fit = failed_fit(*load(name))
+        assert fit.status == Status.DIVERGED
+        message = fit.message
+    assert [words for words in DIAGNOSES[name] if words not in message] == []
+
+
+DEGENERATE = {
+    "tied": lambda: Observations.exact([4.0] * 5),
+    "single value": lambda: Observations.exact([4.0]),
+    "no failures": lambda: Observations([1, 2, 5], np.inf),
+    "all left-censored": lambda: Observations(-np.inf, [1, 2, 5]),
+    "only the last unit failed": lambda: Observations.right_censored([1, 2, 5], [0, 0, 1]),
+    "overlapping intervals": lambda: Observations([1, 2, 2.5], [3, 4, 6]),
+    "one inspection": lambda: Observations([-np.inf, 3], [3, np.inf], count=[4, 6]),
+}
+
+
+@pytest.mark.parametrize("family", ["weibull", "lognormal", "normal", "loglogistic", "gamma"])
+def test_other_degenerate_samples_in_any_units(family):
+    for kind, make in DEGENERATE.items():
+        for unit in (1e-9, 1.0, 1e9):
+            data = make()
+            fit = failed_fit(FAMILIES[family](), Observations(data.lower * unit, data.upper * unit, count=data.count))
+            assert fit.status in (Status.DIVERGED, Status.FLAT, Status.BOUNDARY), (kind, unit, fit.message)
+            assert any(label in fit.message for label in fit.labels), (kind, unit, fit.message)
+
+
+def test_a_baseline_level_without_failures_drags_every_coefficient():
+    _, data = load("level_without_failures")
+    lot = np.where(data.covariates["lot_c"] == 1, "a", np.where(data.covariates["lot_b"] == 1, "b", "c"))
+    fit = failed_fit(models.Weibull("lot"), Observations(data.lower, data.upper, covariates={"lot": lot}))
+    assert fit.status == Status.DIVERGED
+    assert "Intercept runs to infinity" in fit.message
+    assert "lot[T.b] runs to minus infinity" in fit.message
+
+
+@pytest.mark.parametrize(("shape", "failures"), [(0.05, 60), (0.3, 3), (2, 2), (5e4, 30)])
+def test_extreme_shapes_and_censoring_rates(shape, failures):
+    values = np.sort(stats.weibull_min.rvs(shape, scale=7, size=60, random_state=0))
+    end = values[failures - 1]
+    count = np.where(np.arange(60) < failures, 1, 1000)
+    fit = jl.fit(models.Weibull(), Observations.right_censored(np.minimum(values, end), values <= end, count=count))
+    # The likelihood equation for the shape, with the scale eliminated.
+    logs = np.log(np.minimum(values, end) / end)
+    weights = count * np.exp(fit.params["shape"] * logs)
+    assert 1 / fit.params["shape"] == pytest.approx(weights @ logs / weights.sum() - logs[:failures].mean(), rel=1e-7)
+
+
+def test_a_covariate_in_nanoseconds_gives_the_same_slope():
+    model, data = load("timestamp_covariate")
+    covariates = data.covariates | {"stamp": data.covariates["stamp"] * 1e9 + 1e20}
+    fit = jl.fit(model, Observations(data.lower, data.upper, covariates=covariates))
+    expected = CASES["timestamp_covariate"]["expect"]
+    assert fit.params["coef"][1] * 1e9 == pytest.approx(expected["params"]["stamp"], rel=1e-6)
+    assert fit.se["coef"][1] * 1e9 == pytest.approx(expected["se"]["stamp"], rel=1e-6)
