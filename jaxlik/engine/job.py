@@ -63,6 +63,10 @@ class Job:
     ) -> "Job":
         return cls(setup, solver, starts, block_width(setup), covariance)
 
+    def lanes(self, solver: Solver) -> int:
+        """How many runs of this solver advance together."""
+        return max(self.width // max(stage._heft for stage in solver._stages()), 1)
+
     def part(self, lanes: slice) -> "Job":
         setup = (
             self.setup.with_data(self.setup.data_of(lanes), True)
@@ -132,7 +136,7 @@ def run(job: Job, trace: list[tuple[Any, ...]] | None = None) -> Outcome:
     for index, stage in enumerate(stages):
         own = setup.frame(stage.coordinates == "natural")
         watch = None if trace is None else _recorder(trace, own, index, int(n_steps[0]), flat[0])
-        ends = drive(setup, stage, own.from_flat(flat) if own.natural else x, job.width, watch)
+        ends = drive(setup, stage, own.from_flat(flat) if own.natural else x, job.lanes(stage), watch)
         n_steps, evaluations = n_steps + ends.n_steps, evaluations + ends.evaluations
         reached = own.to_flat(ends.x)
         lost = ends.claim == Status.NONFINITE

@@ -31,7 +31,8 @@ _compiled: collections.OrderedDict[Any, None] = collections.OrderedDict()
 def chunks(job: Job) -> list[slice]:
     """Split a job by its size alone, so that results do not depend on who runs the chunks."""
     total = len(job.starts)
-    count = 1 if total <= job.width else 2 * -(-total // (2 * _BLOCKS_PER_CHUNK * job.width))
+    lanes = job.lanes(job.solver)
+    count = 1 if total <= lanes else 2 * -(-total // (2 * _BLOCKS_PER_CHUNK * lanes))
     edges = [total * i // count for i in range(count + 1)]
     return [slice(first, last) for first, last in itertools.pairwise(edges)]
 

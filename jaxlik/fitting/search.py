@@ -19,6 +19,8 @@ DEFAULT = TrustRegion()
 _SEARCH_ROWS = 4096
 """A longer sample is searched on a subsample of this size, and the best ends are then refined."""
 _SCATTERED = 24
+_SMALL = 20_000
+"""Up to this many numbers in the data, extra runs cost less than compiling did."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,10 +42,20 @@ def attempt(setup: Setup, solver: Solver, start: np.ndarray) -> Found:
 
 
 def climb(setup: Setup, start: np.ndarray) -> Found:
-    """The default solver. A wall or a kink in one parameter stops it, so the simplex then goes on."""
+    """The default solver from one start, with a second chance where it is known to need one."""
     found = attempt(setup, DEFAULT, start)
-    if found.outcome.cause[0] in (Cause.WALL, Cause.KINK) and setup.frame().size > 1:
-        return attempt(setup, Chain(DEFAULT, NelderMead()), start)
+    if found.converged or found.outcome.status[0] == Status.NONFINITE:
+        return found
+    if found.outcome.cause[0] in (Cause.WALL, Cause.KINK):
+        # A wall in one parameter stops the trust region in all of them. The simplex slides along it.
+        several = setup.frame().size > 1
+        return attempt(setup, Chain(DEFAULT, NelderMead()), start) if several else found
+    if setup.likelihood.user_written and setup.likelihood.work(setup.data) <= _SMALL:
+        # The first few steps decide between a valley that leads home and one that runs off.
+        for radius in (1.0, 0.5, 0.02):
+            other = attempt(setup, TrustRegion(radius=radius, max_steps=5000), start)
+            if other.converged and other.outcome.loglik[0] > found.outcome.loglik[0]:
+                return other
     return found
 
 
@@ -75,7 +87,7 @@ def search(setup: Setup, seed: int, runner: Runner | None = None) -> Found:
     )
     if informed and (found.converged or explained):
         return found
-    if found.converged and setup.likelihood.work(setup.data) > 20_000:
+    if found.converged and setup.likelihood.work(setup.data) > _SMALL:
         return found
     other = _best(setup, _scattered(setup, starts[0], informed, seed))
     lead = other.outcome.loglik[0] - max(found.outcome.loglik[0], -1e300)

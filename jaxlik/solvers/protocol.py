@@ -59,6 +59,8 @@ class Solver:
     tol: float = 1e-10
     coordinates: str = "unconstrained"
     _needs_latent: ClassVar[bool] = False
+    _heft: ClassVar[int] = 1
+    """About how many ordinary evaluations one step is worth. Heavier steps get narrower blocks."""
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)

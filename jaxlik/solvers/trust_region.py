@@ -42,7 +42,7 @@ class TrustRegion(Solver):
         radius: The first radius, as a share of each coordinate's size.
     """
 
-    radius: float = 1.0
+    radius: float = 0.1
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -29,7 +29,7 @@ class EMGradient(Solver):
 
     max_steps: int = 20_000
     tol: float = 1e-14
-    _needs_latent = True
+    _needs_latent, _heft = True, 8
 
     def init(self, problem: Problem, x: Array) -> State:
         zero = jnp.zeros(())

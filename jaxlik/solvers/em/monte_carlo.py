@@ -53,7 +53,7 @@ class MonteCarloEM(Solver):
     max_steps: int = 5000
     tol: float = 1e-5
     max_draws: int = 2**19
-    _needs_latent = True
+    _needs_latent, _heft = True, 4096
 
     def __post_init__(self) -> None:
         super().__post_init__()

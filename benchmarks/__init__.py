@@ -1,0 +1,1 @@
+"""jaxlik beside its peers, in one run: `python -m benchmarks`."""

@@ -1,0 +1,32 @@
+"""`python -m benchmarks [NAME ...]` runs the named benchmarks, or all of them."""
+
+import importlib
+import importlib.metadata
+import os
+import platform
+import sys
+
+BENCHMARKS = {
+    "growth": "scaling.growth",
+    "mixture": "mixture.run",
+    "map": "newton_map.run",
+    "small": "censored.small",
+    "large": "censored.large",
+    "many": "censored.many",
+    "cold": "censored.cold",
+    "step": "scaling.step_cost",
+}
+
+
+def main(names: list[str]) -> None:
+    if unknown := set(names) - set(BENCHMARKS):
+        raise SystemExit(f"No benchmark {sorted(unknown)}. The choices are {list(BENCHMARKS)}.")
+    packages = ("jax", "optimistix", "scipy", "iminuit", "surpyval", "lifelines")
+    print(f"Python {platform.python_version()}, {platform.machine()}, {os.cpu_count()} cores")
+    print(", ".join(f"{name} {importlib.metadata.version(name)}" for name in packages))
+    for name in names or BENCHMARKS:
+        module, function = BENCHMARKS[name].split(".")
+        getattr(importlib.import_module(f"benchmarks.{module}"), function)()
+
+
+main(sys.argv[1:])

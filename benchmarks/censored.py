@@ -1,0 +1,98 @@
+"""Right-censored Weibull fits with standard errors: small, large, many, and from a new process."""
+
+import subprocess
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from benchmarks.timing import agree, race, report
+
+
+def sample(rows: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    rng = np.random.default_rng(seed)
+    life, limit = 100 * rng.weibull(1.8, rows), rng.uniform(20, 250, rows)
+    return np.minimum(life, limit), life <= limit
+
+
+def by_jaxlik(values: np.ndarray, failed: np.ndarray) -> list[float]:
+    import jaxlik as jl
+
+    fit = jl.fit(jl.models.Weibull(), jl.Observations.right_censored(values, failed))
+    return [*fit.params.values(), *fit.se.values()]
+
+
+def by_surpyval(values: np.ndarray, failed: np.ndarray) -> list[float]:
+    import surpyval
+
+    fit = surpyval.Weibull.fit(values, c=1 - failed.astype(int))
+    return [*fit.params, *np.sqrt(np.diagonal(fit.hess_inv))]
+
+
+def by_lifelines(values: np.ndarray, failed: np.ndarray) -> list[float]:
+    import lifelines
+
+    # A short timeline spares it from tabulating its curves at every value.
+    fit = lifelines.WeibullFitter().fit(values, failed, timeline=[50.0])
+    return [*fit.params_, *np.sqrt(np.diagonal(fit.variance_matrix_))]
+
+
+def by_scipy(values: np.ndarray, failed: np.ndarray) -> list[float]:
+    """SciPy gives no standard errors, so it does less than the others."""
+    from scipy import stats
+
+    shape, _, scale = stats.weibull_min.fit(stats.CensoredData.right_censored(values, ~failed), floc=0)
+    return [scale, shape]
+
+
+FITTERS = {"jaxlik": by_jaxlik, "surpyval": by_surpyval, "lifelines": by_lifelines, "SciPy": by_scipy}
+
+
+def _one_fit(rows: int, rounds: int, repeats: int) -> None:
+    data = sample(rows)
+    timings = race({name: lambda fit=fit: fit(*data) for name, fit in FITTERS.items()}, rounds, repeats)
+    for name, each in timings.items():
+        agree(name, each.result, timings["jaxlik"].result[: len(each.result)], 2e-3)
+    figures = {name: 1e3 * each.seconds for name, each in timings.items()}
+    report(f"Censored Weibull fit, {rows:,} rows", "milliseconds", figures, timings)
+
+
+def small() -> None:
+    _one_fit(50, rounds=7, repeats=20)
+
+
+def large() -> None:
+    _one_fit(1_000_000, rounds=2, repeats=1)
+
+
+def many() -> None:
+    import jaxlik as jl
+
+    raw, timed = [sample(50, seed) for seed in range(10_000)], 40
+    datasets = [jl.Observations.right_censored(*each) for each in raw]
+
+    def ours(data: Callable[[], Any]) -> Any:
+        fits = jl.fit_many(jl.models.Weibull(), data(), progress=False)
+        return np.c_[fits.params["scale"], fits.params["shape"], fits.se["scale"], fits.se["shape"]]
+
+    rivals: dict[str, Any] = {
+        "jaxlik": lambda: ours(lambda: datasets),
+        "jaxlik, with building the Observations": lambda: ours(lambda: [jl.Observations.right_censored(*each) for each in raw]),
+    }
+    for name in list(FITTERS)[1:]:
+        rivals[name] = lambda fit=FITTERS[name]: np.array([fit(*each) for each in raw[:timed]])
+    timings = race(rivals)
+    for name, each in timings.items():
+        agree(name, each.result[:timed, :2], timings["jaxlik"].result[:timed, :2], 2e-3)
+    figures = {name: each.seconds * len(raw) / len(each.result) for name, each in timings.items()}
+    report(f"10,000 data sets of 50 rows; peers timed on {timed}", "seconds", figures, timings)
+
+
+def cold() -> None:
+    def launch(name: str) -> Any:
+        code = f"from benchmarks.censored import *; FITTERS[{name!r}](*sample(50))"
+        return lambda: subprocess.run([sys.executable, "-c", code], check=True)
+
+    timings = race({name: launch(name) for name in ("jaxlik", "lifelines")}, rounds=7)
+    report("A new process: import, and one small fit", "seconds", {n: t.seconds for n, t in timings.items()}, timings)

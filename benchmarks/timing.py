@@ -1,0 +1,52 @@
+"""Time rivals in turn, so that a machine whose speed drifts treats them alike."""
+
+import dataclasses
+import statistics
+import time
+from collections.abc import Callable
+from typing import Any
+
+
+@dataclasses.dataclass
+class Timing:
+    seconds: float
+    """The median of the warm runs."""
+    setup: float
+    """What the first run took beyond that: compilation, and imports made on first use."""
+    result: Any
+
+
+def race(rivals: dict[str, Callable[[], Any]], rounds: int = 3, repeats: int = 1) -> dict[str, Timing]:
+    first, results = {}, {}
+    times: dict[str, list[float]] = {name: [] for name in rivals}
+    for name, run in rivals.items():
+        began = time.perf_counter()
+        results[name] = run()
+        first[name] = time.perf_counter() - began
+    for _ in range(rounds):
+        for name, run in rivals.items():
+            began = time.perf_counter()
+            for _ in range(repeats):
+                run()
+            times[name].append((time.perf_counter() - began) / repeats)
+    warm = {name: statistics.median(each) for name, each in times.items()}
+    return {name: Timing(warm[name], max(first[name] - warm[name], 0), results[name]) for name in rivals}
+
+
+def report(title: str, unit: str, figures: dict[str, float], timings: dict[str, Timing], higher: bool = False) -> None:
+    """Print each figure. Names that start with jaxlik get their ratio to the best of the others."""
+    peers = [figure for name, figure in figures.items() if not name.startswith("jaxlik")]
+    print(f"\n{title} ({unit})")
+    for name, figure in figures.items():
+        line = f"  {name:42}{figure:12.4g}   set-up {timings[name].setup:5.1f} s"
+        if name.startswith("jaxlik"):
+            ratio = figure / max(peers) if higher else min(peers) / figure
+            line += f"   {ratio:.3g}x the best peer"
+        print(line, flush=True)
+
+
+def agree(name: str, found: Any, expected: Any, tolerance: float) -> None:
+    import numpy as np
+
+    if not np.allclose(found, expected, rtol=tolerance, atol=0):
+        raise SystemExit(f"{name} disagrees with jaxlik: {found} against {expected}")
