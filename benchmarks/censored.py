@@ -42,16 +42,25 @@ def by_scipy(values: np.ndarray, failed: np.ndarray) -> list[float]:
     """SciPy gives no standard errors, so it does less than the others."""
     from scipy import stats
 
-    shape, _, scale = stats.weibull_min.fit(stats.CensoredData.right_censored(values, ~failed), floc=0)
+    shape, _, scale = stats.weibull_min.fit(
+        stats.CensoredData.right_censored(values, ~failed), floc=0
+    )
     return [scale, shape]
 
 
-FITTERS = {"jaxlik": by_jaxlik, "surpyval": by_surpyval, "lifelines": by_lifelines, "SciPy": by_scipy}
+FITTERS = {
+    "jaxlik": by_jaxlik,
+    "surpyval": by_surpyval,
+    "lifelines": by_lifelines,
+    "SciPy": by_scipy,
+}
 
 
 def _one_fit(rows: int, rounds: int, repeats: int) -> None:
     data = sample(rows)
-    timings = race({name: lambda fit=fit: fit(*data) for name, fit in FITTERS.items()}, rounds, repeats)
+    timings = race(
+        {name: lambda fit=fit: fit(*data) for name, fit in FITTERS.items()}, rounds, repeats
+    )
     for name, each in timings.items():
         agree(name, each.result, timings["jaxlik"].result[: len(each.result)], 2e-3)
     figures = {name: 1e3 * each.seconds for name, each in timings.items()}
@@ -78,7 +87,9 @@ def many() -> None:
 
     rivals: dict[str, Any] = {
         "jaxlik": lambda: ours(lambda: datasets),
-        "jaxlik, with building the Observations": lambda: ours(lambda: [jl.Observations.right_censored(*each) for each in raw]),
+        "jaxlik, with building the Observations": lambda: ours(
+            lambda: [jl.Observations.right_censored(*each) for each in raw]
+        ),
     }
     for name in list(FITTERS)[1:]:
         rivals[name] = lambda fit=FITTERS[name]: np.array([fit(*each) for each in raw[:timed]])
@@ -95,4 +106,9 @@ def cold() -> None:
         return lambda: subprocess.run([sys.executable, "-c", code], check=True)
 
     timings = race({name: launch(name) for name in ("jaxlik", "lifelines")}, rounds=7)
-    report("A new process: import, and one small fit", "seconds", {n: t.seconds for n, t in timings.items()}, timings)
+    report(
+        "A new process: import, and one small fit",
+        "seconds",
+        {n: t.seconds for n, t in timings.items()},
+        timings,
+    )

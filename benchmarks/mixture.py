@@ -25,17 +25,29 @@ def _peers(loss: Callable[[Any], Any], x: np.ndarray) -> dict[str, Callable[[], 
 
     def by_optimistix(solver: Any, batching: Any) -> Callable[[], np.ndarray]:
         def one(start: Any) -> Any:
-            return -loss(optimistix.minimise(lambda y, _: loss(y), solver, start, max_steps=1000, throw=False).value)
+            return -loss(
+                optimistix.minimise(
+                    lambda y, _: loss(y), solver, start, max_steps=1000, throw=False
+                ).value
+            )
 
         run = jax.jit(batching(one))
         return lambda: np.asarray(run(x[:200]))
 
     def scipy_run(start: np.ndarray) -> float:
-        return -optimize.minimize(lambda y: tuple(map(np.asarray, both(y))), start, jac=True, method="L-BFGS-B", options={"ftol": 1e-12}).fun
+        return -optimize.minimize(
+            lambda y: tuple(map(np.asarray, both(y))),
+            start,
+            jac=True,
+            method="L-BFGS-B",
+            options={"ftol": 1e-12},
+        ).fun
 
     def minuit_run(start: np.ndarray) -> float:
         at = functools.lru_cache(1)(lambda key: tuple(map(np.asarray, both(np.frombuffer(key)))))
-        minuit = iminuit.Minuit(lambda y: float(at(y.tobytes())[0]), start, grad=lambda y: at(y.tobytes())[1])
+        minuit = iminuit.Minuit(
+            lambda y: float(at(y.tobytes())[0]), start, grad=lambda y: at(y.tobytes())[1]
+        )
         minuit.errordef, minuit.strategy, minuit.tol = 0.5, 0, 0.01
         return -minuit.migrad(iterate=1).fval
 
@@ -69,8 +81,17 @@ def one_size(groups: int, file: int) -> None:
     best = timings["jaxlik"].result.max()
     if any(np.nanmax(each.result) > best + 1e-4 for each in timings.values()):
         print("  (a peer ended higher than the best strict maximum)")
-    rates = {name: np.sum(abs(each.result - best) < 1e-4) / each.seconds for name, each in timings.items()}
-    report(f"Power-law mixture, {groups} groups, cable_g{file}", "best maxima per second", rates, timings, higher=True)
+    rates = {
+        name: np.sum(abs(each.result - best) < 1e-4) / each.seconds
+        for name, each in timings.items()
+    }
+    report(
+        f"Power-law mixture, {groups} groups, cable_g{file}",
+        "best maxima per second",
+        rates,
+        timings,
+        higher=True,
+    )
 
 
 def run() -> None:

@@ -59,6 +59,13 @@ def run() -> None:
     )
     ours = timings["jaxlik"].result
     for name in list(timings)[1:]:
-        share = np.isclose(timings[name].result, list(ours.estimate.values()), rtol=1e-5).all(1).mean()
+        share = (
+            np.isclose(timings[name].result, list(ours.estimate.values()), rtol=1e-5).all(1).mean()
+        )
         agree(name, share, ours.fraction, 5e-3)
-    report("Newton map, 512 by 512", "seconds", {name: each.seconds for name, each in timings.items()}, timings)
+    report(
+        "Newton map, 512 by 512",
+        "seconds",
+        {name: each.seconds for name, each in timings.items()},
+        timings,
+    )

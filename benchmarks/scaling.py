@@ -51,15 +51,23 @@ JOBS: dict[str, tuple[Callable[[int], Callable[[], Any]], int]] = {
 
 def peak_memory(name: str, size: int) -> None:
     JOBS[name][0](size)()
-    print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6))
+    print(
+        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        / (1e9 if sys.platform == "darwin" else 1e6)
+    )
 
 
 def growth() -> None:
     print("\nTen times the work: the ratio of times, and the peak memory of a new process")
     memory = {}
     for name, (_, size) in JOBS.items():  # First, since a child inherits its parent's peak.
-        calls = (f"from benchmarks.scaling import *; peak_memory({name!r}, {n})" for n in (size, 10 * size))
-        memory[name] = [float(subprocess.check_output([sys.executable, "-c", call])) for call in calls]
+        calls = (
+            f"from benchmarks.scaling import *; peak_memory({name!r}, {n})"
+            for n in (size, 10 * size)
+        )
+        memory[name] = [
+            float(subprocess.check_output([sys.executable, "-c", call])) for call in calls
+        ]
     for name, (make, size) in JOBS.items():
         few, many = race({"few": make(size), "many": make(10 * size)}, rounds=5).values()
         print(
@@ -79,7 +87,11 @@ def step_cost() -> None:
         return lambda: jax.block_until_ready(run(x))
 
     def ours() -> Any:
-        return jl.compare(MIXTURE, data, {"": jl.TrustRegion()}, starts, progress=False).table().iloc[0]
+        return (
+            jl.compare(MIXTURE, data, {"": jl.TrustRegion()}, starts, progress=False)
+            .table()
+            .iloc[0]
+        )
 
     data, starts = jl.datasets.cable(4), BOX.sample(MIXTURE, 1000)
     timings = race(
@@ -93,7 +105,9 @@ def step_cost() -> None:
     )
     costs = {name: each.seconds / len(x) for name, each in timings.items()}
     rows = [ours() for _ in range(3)]
-    costs["a trust-region step, all included"] = np.median([row.seconds / row.steps / 1000 for row in rows])
+    costs["a trust-region step, all included"] = np.median(
+        [row.seconds / row.steps / 1000 for row in rows]
+    )
     print("\nFour groups, 200 rows (microseconds on one thread)")
     for name, cost in costs.items():
         print(f"  {name:42}{1e6 * cost:8.1f} {cost / costs['value']:6.1f} values")

@@ -16,7 +16,9 @@ class Timing:
     result: Any
 
 
-def race(rivals: dict[str, Callable[[], Any]], rounds: int = 3, repeats: int = 1) -> dict[str, Timing]:
+def race(
+    rivals: dict[str, Callable[[], Any]], rounds: int = 3, repeats: int = 1
+) -> dict[str, Timing]:
     first, results = {}, {}
     times: dict[str, list[float]] = {name: [] for name in rivals}
     for name, run in rivals.items():
@@ -30,10 +32,18 @@ def race(rivals: dict[str, Callable[[], Any]], rounds: int = 3, repeats: int = 1
                 run()
             times[name].append((time.perf_counter() - began) / repeats)
     warm = {name: statistics.median(each) for name, each in times.items()}
-    return {name: Timing(warm[name], max(first[name] - warm[name], 0), results[name]) for name in rivals}
+    return {
+        name: Timing(warm[name], max(first[name] - warm[name], 0), results[name]) for name in rivals
+    }
 
 
-def report(title: str, unit: str, figures: dict[str, float], timings: dict[str, Timing], higher: bool = False) -> None:
+def report(
+    title: str,
+    unit: str,
+    figures: dict[str, float],
+    timings: dict[str, Timing],
+    higher: bool = False,
+) -> None:
     """Print each figure. Names that start with jaxlik get their ratio to the best of the others."""
     peers = [figure for name, figure in figures.items() if not name.startswith("jaxlik")]
     print(f"\n{title} ({unit})")

@@ -91,7 +91,9 @@ def censored_sample(values, seed=0, entry=False):
     upper = np.select([kind == 3, kind == 4, kind == 5], [np.inf, above, above], values)
     entries = np.where(np.arange(n) % 2, 0.5 * below, -np.inf) if entry else None
     covariates = {"x": rng.standard_normal(n), "age": rng.uniform(2, 20, n)}
-    return jl.Observations(lower, upper, count=rng.integers(1, 4, n), entry=entries, covariates=covariates)
+    return jl.Observations(
+        lower, upper, count=rng.integers(1, 4, n), entry=entries, covariates=covariates
+    )
 
 
 def scipy_loglik(law, data):

@@ -23,7 +23,9 @@ def own(loglik, data=ROCKETTE):
 
 DATA_ERRORS = {
     "NaN in row 1": lambda: jl.fit(WEIBULL, [1, np.nan, 3], START),
-    r"data\['x'\] is NaN in row 2": lambda: own(lambda p, d: -p["rate"] * d["x"], pd.DataFrame({"x": [1, 2, None]})),
+    r"data\['x'\] is NaN in row 2": lambda: own(
+        lambda p, d: -p["rate"] * d["x"], pd.DataFrame({"x": [1, 2, None]})
+    ),
     "values is NaN in row 1": lambda: jl.fit(Weibull(), [1, np.nan, 3]),
     "NaN in row 0": lambda: Observations.exact(np.ma.array([1.0, 2.0], mask=[True, False])),
     "'x' in row 1": lambda: jl.fit(WEIBULL, [1, "x"], START),
@@ -52,12 +54,18 @@ DATA_ERRORS = {
 MODEL_ERRORS = {
     "no value for 'shape'": lambda: jl.fit(WEIBULL, ROCKETTE, {"scale": 5}),
     "'shap'. Did you mean 'shape'": lambda: jl.fit(WEIBULL, ROCKETTE, {"scale": 5, "shap": 1}),
-    "scale = -5, but it must be positive": lambda: jl.fit(WEIBULL, ROCKETTE, {"scale": -5, "shape": 1}),
+    "scale = -5, but it must be positive": lambda: jl.fit(
+        WEIBULL, ROCKETTE, {"scale": -5, "shape": 1}
+    ),
     "scale = 0 in row 1": lambda: jl.multistart(WEIBULL, ROCKETTE, {"scale": [1, 0], "shape": 1}),
-    "differ in length": lambda: jl.multistart(WEIBULL, ROCKETTE, {"scale": [1, 2], "shape": [1, 2, 3]}),
+    "differ in length": lambda: jl.multistart(
+        WEIBULL, ROCKETTE, {"scale": [1, 2], "shape": [1, 2, 3]}
+    ),
     "must be a single number": lambda: jl.fit(WEIBULL, ROCKETTE, {"scale": [1, 2], "shape": 1}),
     "must be a dict": lambda: jl.fit(WEIBULL, ROCKETTE, [5, 4]),
-    "summing to 1": lambda: jl.fit(Mixture(Poisson(), 2), [1, 2], {"rate": [1, 2], "p": [0.5, 0.6]}),
+    "summing to 1": lambda: jl.fit(
+        Mixture(Poisson(), 2), [1, 2], {"rate": [1, 2], "p": [0.5, 0.6]}
+    ),
     "fixed gives shape the value -1": lambda: jl.fit(WEIBULL, ROCKETTE, START, fixed={"shape": -1}),
     "fixed names an unknown": lambda: jl.fit(WEIBULL, ROCKETTE, START, fixed={"beta": 1}),
     r"shape \(4, 4\)": lambda: own(lambda p, x: -p["rate"] * x[:, None] * x),
@@ -78,13 +86,23 @@ MODEL_ERRORS = {
     "groups must be": lambda: PowerLawMixture(0),
     "only the covariates": lambda: Weibull("y ~ x"),
     "shared names 'sigma'": lambda: Mixture(Weibull(), 2, shared=["sigma"]),
-    "axes names 'beta'": lambda: jl.attraction_map(WEIBULL, ROCKETTE, jl.Newton(), {"beta": [1, 2]}),
-    "axis scale includes 0": lambda: jl.attraction_map(WEIBULL, ROCKETTE, jl.Newton(), GRID | {"scale": [0, 1]}),
+    "axes names 'beta'": lambda: jl.attraction_map(
+        WEIBULL, ROCKETTE, jl.Newton(), {"beta": [1, 2]}
+    ),
+    "axis scale includes 0": lambda: jl.attraction_map(
+        WEIBULL, ROCKETTE, jl.Newton(), GRID | {"scale": [0, 1]}
+    ),
     "Box has no value for 'shape'": lambda: jl.Box({"scale": (1, 2)}).sample(WEIBULL, 5),
-    r"gives shape the range \(-1, 2\)": lambda: jl.Box({"scale": (1, 2), "shape": (-1, 2)}).sample(WEIBULL, 5),
-    "10,000,000,000 runs .* GB": lambda: jl.attraction_map(WEIBULL, ROCKETTE, jl.Newton(), dict.fromkeys(GRID, np.linspace(1, 2, 10**5))),
+    r"gives shape the range \(-1, 2\)": lambda: jl.Box({"scale": (1, 2), "shape": (-1, 2)}).sample(
+        WEIBULL, 5
+    ),
+    "10,000,000,000 runs .* GB": lambda: jl.attraction_map(
+        WEIBULL, ROCKETTE, jl.Newton(), dict.fromkeys(GRID, np.linspace(1, 2, 10**5))
+    ),
     "1,000,000,000 runs .* GB": lambda: jl.Box({"scale": 1, "shape": 1}).sample(WEIBULL, 10**9),
-    "5,000 parameters.* GB": lambda: jl.fit(jl.Model(lambda p, _: -p["b"] @ p["b"], {"b": jl.Real(5000)}), None),
+    "5,000 parameters.* GB": lambda: jl.fit(
+        jl.Model(lambda p, _: -p["b"] @ p["b"], {"b": jl.Real(5000)}), None
+    ),
 }
 
 

@@ -27,11 +27,23 @@ ALL = {
     "p": jl.Simplex(3),
     "o": jl.Ordered(4),
 }
-TARGET = {"r": [[1, -2], [3, 0]], "s": 2, "i": [0, 2.5], "h": -1, "p": [0.2, 0.3, 0.5], "o": [-1, 0, 2, 5]}
-BOWL = jl.Model(lambda p, _: -sum(((p[k] - np.array(v)) ** 2).sum() for k, v in TARGET.items()), ALL)
+TARGET = {
+    "r": [[1, -2], [3, 0]],
+    "s": 2,
+    "i": [0, 2.5],
+    "h": -1,
+    "p": [0.2, 0.3, 0.5],
+    "o": [-1, 0, 2, 5],
+}
+BOWL = jl.Model(
+    lambda p, _: -sum(((p[k] - np.array(v)) ** 2).sum() for k, v in TARGET.items()), ALL
+)
 
 
-@given(arrays(float, 14, elements=st.floats(-8, 8)), st.sampled_from([None, {"p[2]": 0.3, "o[2]": 1.0, "r[0,1]": 4.0}, {"o[0]": 1.0, "o[3]": 2.0}]))
+@given(
+    arrays(float, 14, elements=st.floats(-8, 8)),
+    st.sampled_from([None, {"p[2]": 0.3, "o[2]": 1.0, "r[0,1]": 4.0}, {"o[0]": 1.0, "o[3]": 2.0}]),
+)
 def test_coordinates_map_onto_the_constraints_and_back(x, fixed):
     setup = Setup.of(BOWL, None, fixed)
     frame, natural = setup.frame(), setup.frame(natural=True)
@@ -58,14 +70,18 @@ def test_a_fixed_weight_leaves_the_rest_to_the_others(coordinates):
     model = jl.Model(lambda p, n: n * jnp.log(p["p"]), {"p": jl.Simplex(3)})
     for index, expected in ((0, [0.6, 0.15, 0.25]), (2, [0.16, 0.24, 0.6])):
         solver = jl.TrustRegion(coordinates=coordinates)
-        fit = jl.fit(model, [20, 30, 50], {"p": [1 / 3] * 3}, fixed={f"p[{index}]": 0.6}, solver=solver)
+        fit = jl.fit(
+            model, [20, 30, 50], {"p": [1 / 3] * 3}, fixed={f"p[{index}]": 0.6}, solver=solver
+        )
         np.testing.assert_allclose(fit.params["p"], expected)
         assert (fit.se["p"][index], fit.n_params) == (0, 1)
 
 
 def test_fixed_parameters_need_no_start():
     fit = jl.fit(WEIBULL, ROCKETTE, {"scale": 3}, fixed={"shape": 2})
-    assert fit.params["scale"] == pytest.approx(stats.weibull_min.fit(ROCKETTE, 2, f0=2, floc=0)[2], rel=1e-4)
+    assert fit.params["scale"] == pytest.approx(
+        stats.weibull_min.fit(ROCKETTE, 2, f0=2, floc=0)[2], rel=1e-4
+    )
     assert fit.aic == pytest.approx(2 - 2 * fit.loglik)
 
 
@@ -114,19 +130,37 @@ def test_observations_keep_their_own_copy():
 
 
 def test_the_models_own_starts_are_all_tried():
-    cauchy = jl.Model(lambda p, x: -jnp.log1p((x - p["m"]) ** 2), {"m": jl.Real()}, start=lambda x: [{"m": v} for v in x])
+    cauchy = jl.Model(
+        lambda p, x: -jnp.log1p((x - p["m"]) ** 2),
+        {"m": jl.Real()},
+        start=lambda x: [{"m": v} for v in x],
+    )
     assert jl.fit(cauchy, [-20.0, 0.0, 30.0, 30.5]).params["m"] == pytest.approx(30.2, abs=0.1)
 
 
 @pytest.mark.parametrize("sort", [jnp.abs, lambda value: abs(float(value))])
 def test_canonical_may_be_written_in_jax_or_in_python(sort):
-    model = jl.Model(lambda p, x: -((x - p["a"] ** 2) ** 2), {"a": jl.Real()}, canonical=lambda p: {"a": sort(p["a"])})
+    model = jl.Model(
+        lambda p, x: -((x - p["a"] ** 2) ** 2),
+        {"a": jl.Real()},
+        canonical=lambda p: {"a": sort(p["a"])},
+    )
     result = jl.multistart(model, [4.0], {"a": [-3.0, 1.0, -1.0]})
     np.testing.assert_allclose(result.params["a"], 2)
     assert len(result.attractors) == 1
 
 
-LAYERS = [["core", "_version"], ["plots", "io"], ["solvers"], ["engine"], ["models"], ["fitting"], ["studies"], ["datasets"], ["cli"]]
+LAYERS = [
+    ["core", "_version"],
+    ["plots", "io"],
+    ["solvers"],
+    ["engine"],
+    ["models"],
+    ["fitting"],
+    ["studies"],
+    ["datasets"],
+    ["cli"],
+]
 
 
 def test_imports_point_down_the_layers():
@@ -134,10 +168,18 @@ def test_imports_point_down_the_layers():
     for path in (ROOT / "jaxlik").glob("*/**/*.py"):
         own = path.relative_to(ROOT / "jaxlik").parts[0]
         for node in ast.walk(ast.parse(path.read_text())):
-            names = [node.module] if isinstance(node, ast.ImportFrom) else [a.name for a in node.names] if isinstance(node, ast.Import) else []
+            names = (
+                [node.module]
+                if isinstance(node, ast.ImportFrom)
+                else [a.name for a in node.names]
+                if isinstance(node, ast.Import)
+                else []
+            )
             for parts in (name.split(".") for name in names if name.split(".")[0] == "jaxlik"):
                 target = height[parts[1]] if len(parts) > 1 else height["datasets"] + 0.5
-                assert target < height[own] or parts[1:2] == [own], f"{path.name} imports {'.'.join(parts)}"
+                assert target < height[own] or parts[1:2] == [own], (
+                    f"{path.name} imports {'.'.join(parts)}"
+                )
 
 
 def test_importing_loads_nothing_heavy_and_turns_on_float64():
@@ -145,4 +187,6 @@ def test_importing_loads_nothing_heavy_and_turns_on_float64():
         "import sys, jaxlik, jax.numpy as jnp; print(jnp.ones(1).dtype, "
         "{'pandas', 'matplotlib', 'optax', 'formulaic', 'scipy.stats', 'tqdm'} & set(sys.modules))"
     )
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "float64 set()"
+    assert (
+        subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "float64 set()"
+    )

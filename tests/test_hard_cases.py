@@ -10,7 +10,9 @@ from scipy import stats
 import jaxlik as jl
 from jaxlik import Observations, Status, models
 
-CASES = {case["name"]: case for case in json.loads((DATA / "hard_cases" / "cases.json").read_text())}
+CASES = {
+    case["name"]: case for case in json.loads((DATA / "hard_cases" / "cases.json").read_text())
+}
 FAMILIES = {name.lower(): getattr(models, name) for name in models.__all__}
 FAMILIES["weibull_mixture"] = lambda _: models.Mixture(models.Weibull(), 2)
 DIAGNOSES = {
@@ -68,15 +70,26 @@ def test_other_degenerate_samples_in_any_units(family):
     for kind, make in DEGENERATE.items():
         for unit in (1e-9, 1.0, 1e9):
             data = make()
-            fit = failed_fit(FAMILIES[family](), Observations(data.lower * unit, data.upper * unit, count=data.count))
-            assert fit.status in (Status.DIVERGED, Status.FLAT, Status.BOUNDARY), (kind, unit, fit.message)
+            fit = failed_fit(
+                FAMILIES[family](),
+                Observations(data.lower * unit, data.upper * unit, count=data.count),
+            )
+            assert fit.status in (Status.DIVERGED, Status.FLAT, Status.BOUNDARY), (
+                kind,
+                unit,
+                fit.message,
+            )
             assert any(label in fit.message for label in fit.labels), (kind, unit, fit.message)
 
 
 def test_a_baseline_level_without_failures_drags_every_coefficient():
     _, data = load("level_without_failures")
-    lot = np.where(data.covariates["lot_c"] == 1, "a", np.where(data.covariates["lot_b"] == 1, "b", "c"))
-    fit = failed_fit(models.Weibull("lot"), Observations(data.lower, data.upper, covariates={"lot": lot}))
+    lot = np.where(
+        data.covariates["lot_c"] == 1, "a", np.where(data.covariates["lot_b"] == 1, "b", "c")
+    )
+    fit = failed_fit(
+        models.Weibull("lot"), Observations(data.lower, data.upper, covariates={"lot": lot})
+    )
     assert fit.status == Status.DIVERGED
     assert "Intercept runs to infinity" in fit.message
     assert "lot[T.b] runs to minus infinity" in fit.message
@@ -87,11 +100,16 @@ def test_extreme_shapes_and_censoring_rates(shape, failures):
     values = np.sort(stats.weibull_min.rvs(shape, scale=7, size=60, random_state=0))
     end = values[failures - 1]
     count = np.where(np.arange(60) < failures, 1, 1000)
-    fit = jl.fit(models.Weibull(), Observations.right_censored(np.minimum(values, end), values <= end, count=count))
+    fit = jl.fit(
+        models.Weibull(),
+        Observations.right_censored(np.minimum(values, end), values <= end, count=count),
+    )
     # The likelihood equation for the shape, with the scale eliminated.
     logs = np.log(np.minimum(values, end) / end)
     weights = count * np.exp(fit.params["shape"] * logs)
-    assert 1 / fit.params["shape"] == pytest.approx(weights @ logs / weights.sum() - logs[:failures].mean(), rel=1e-7)
+    assert 1 / fit.params["shape"] == pytest.approx(
+        weights @ logs / weights.sum() - logs[:failures].mean(), rel=1e-7
+    )
 
 
 def test_a_covariate_in_nanoseconds_gives_the_same_slope():

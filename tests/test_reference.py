@@ -20,12 +20,17 @@ def test_motorettes():
 
 def test_hasselblads_mixture():
     fit = jl.fit(models.Mixture(models.Poisson(), 2), jl.datasets.hasselblad_deaths())
-    assert_params(fit.params, {"rate": [1.2560951, 2.6634044], "p": [0.3598854, 0.6401146]}, 0, 1e-6)
+    assert_params(
+        fit.params, {"rate": [1.2560951, 2.6634044], "p": [0.3598854, 0.6401146]}, 0, 1e-6
+    )
     assert fit.loglik == pytest.approx(-1989.945860, abs=1e-6)
 
 
 def test_insulating_fluid():
-    fit = jl.fit(models.Weibull("np.log(kv)"), jl.read_observations(reference("nelson_ifluid_76.csv"), value="minutes"))
+    fit = jl.fit(
+        models.Weibull("np.log(kv)"),
+        jl.read_observations(reference("nelson_ifluid_76.csv"), value="minutes"),
+    )
     assert fit.labels == ["Intercept", "np.log(kv)", "sigma"]
     assert_params(fit.params, {"coef": [64.847259, -17.729598], "sigma": 1 / 0.776554}, 1e-6)
     assert_params(fit.se, {"coef": [5.619776, 1.606840]}, 1e-6)
@@ -33,17 +38,25 @@ def test_insulating_fluid():
 
 
 def test_bearing_cage():
-    data = jl.read_observations(reference("bearing_cage.csv"), value="hours", failed="failed", count="count")
+    data = jl.read_observations(
+        reference("bearing_cage.csv"), value="hours", failed="failed", count="count"
+    )
     fit = jl.fit(models.Weibull(), data)
     assert_params(fit.params, {"scale": 11792.178, "shape": 2.035319}, 1e-6)
     assert fit.loglik == pytest.approx(-76.436896, abs=1e-6)
-    np.testing.assert_allclose(fit.confint(method="profile").loc["shape"], [0.970932, 3.579538], atol=1e-6)
+    np.testing.assert_allclose(
+        fit.confint(method="profile").loc["shape"], [0.970932, 3.579538], atol=1e-6
+    )
 
 
 def test_armature_bars():
     data = jl.read_observations(reference("armature_bars.csv"), value="hours", failed="failed")
     fit = jl.fit(models.Mixture(models.Weibull(), 2), data)
-    expected = {"p": [0.257395, 0.742605], "shape": [0.823417, 4.805199], "scale": [69.66027, 330.3406]}
+    expected = {
+        "p": [0.257395, 0.742605],
+        "shape": [0.823417, 4.805199],
+        "scale": [69.66027, 330.3406],
+    }
     assert_params(fit.params, expected, 3e-6)
     assert fit.loglik == pytest.approx(-274.770959, abs=1e-6)
 
@@ -51,7 +64,11 @@ def test_armature_bars():
 def test_old_faithful():
     data = jl.read_observations(reference("old_faithful.csv"), value="waiting")
     fit = jl.fit(models.Mixture(models.Normal(), 2, shared=["sigma"]), data)
-    assert_params(fit.params, {"p": [0.360849, 0.639151], "mu": [54.613626, 80.090304], "sigma": 5.869091}, 2e-6)
+    assert_params(
+        fit.params,
+        {"p": [0.360849, 0.639151], "mu": [54.613626, 80.090304], "sigma": 5.869091},
+        2e-6,
+    )
     assert fit.loglik == pytest.approx(-1034.001760, abs=1e-6)
 
 
@@ -94,14 +111,18 @@ NIST = {
 
 def nist_fits(name):
     text = reference(f"nist/{name}.dat").read_text()
-    table = np.array([line.split()[2:5] for line in re.findall(r"^\s+b\d+ =.*", text, re.MULTILINE)], float)
+    table = np.array(
+        [line.split()[2:5] for line in re.findall(r"^\s+b\d+ =.*", text, re.MULTILINE)], float
+    )
     y, x = np.loadtxt(text.rsplit("Data:", 1)[1].splitlines()[1:]).T
 
     def loglik(p, data):
         return -len(x) / 2 * jnp.log(jnp.mean((data["y"] - NIST[name](p["b"], data["x"])) ** 2))
 
     model = jl.Model(loglik, {"b": jl.Real(len(table))})
-    return [(quiet(jl.fit, model, {"x": x, "y": y}, {"b": start}), table[:, 2]) for start in table.T[:2]]
+    return [
+        (quiet(jl.fit, model, {"x": x, "y": y}, {"b": start}), table[:, 2]) for start in table.T[:2]
+    ]
 
 
 def test_nist_nonlinear_regression():

@@ -4,7 +4,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from common import GRID, ROCKETTE, ROCKETTE_ESTIMATE, ROCKETTE_LOGLIK, WEIBULL, assert_params, quiet, weibull_terms
+from common import (
+    GRID,
+    ROCKETTE,
+    ROCKETTE_ESTIMATE,
+    ROCKETTE_LOGLIK,
+    WEIBULL,
+    assert_params,
+    quiet,
+    weibull_terms,
+)
 from scipy import optimize
 
 import jaxlik as jl
@@ -14,7 +23,14 @@ NATURAL = {"coordinates": "natural"}
 
 
 def run(solver, start, **options):
-    return quiet(jl.fit, WEIBULL, ROCKETTE, dict(zip(("scale", "shape"), start, strict=True)), solver=solver, **options)
+    return quiet(
+        jl.fit,
+        WEIBULL,
+        ROCKETTE,
+        dict(zip(("scale", "shape"), start, strict=True)),
+        solver=solver,
+        **options,
+    )
 
 
 def total(x):
@@ -29,7 +45,9 @@ def test_the_checked_estimate(model):
     fit = jl.fit(model, ROCKETTE)
     assert_params(fit.params, ROCKETTE_ESTIMATE, 2e-8)
     assert fit.loglik == pytest.approx(ROCKETTE_LOGLIK, abs=1e-7)
-    np.testing.assert_allclose(fit.cov, np.linalg.inv(-hessian(np.array(list(fit.params.values())))), rtol=1e-7)
+    np.testing.assert_allclose(
+        fit.cov, np.linalg.inv(-hessian(np.array(list(fit.params.values())))), rtol=1e-7
+    )
 
 
 @pytest.mark.parametrize(
@@ -38,7 +56,10 @@ def test_the_checked_estimate(model):
         (jl.Newton(**NATURAL), [False, False, False, True]),
         (jl.NelderMead(**NATURAL), [True] * 4),
         (jl.Continuation("newton", 0.1, False, **NATURAL), [True, False, True, False]),
-        (jl.Continuation("newton", 0.02, False, max_steps=5000, **NATURAL), [True, False, True, False]),
+        (
+            jl.Continuation("newton", 0.02, False, max_steps=5000, **NATURAL),
+            [True, False, True, False],
+        ),
     ],
 )
 def test_the_four_starts(solver, expected):
@@ -50,7 +71,9 @@ def test_continuation_stays_on_the_curve_through_a_turning_point(adaptive):
     fit = run(jl.Continuation("newton", adaptive=adaptive, **NATURAL), (8, 2), trace=True)
     path = fit.trace[fit.trace["t"] < 1]
     points, t = path[["scale", "shape"]].to_numpy(), path["t"].to_numpy()
-    residuals = [gradient(x) + (s - 1) * gradient(points[0]) for x, s in zip(points, t, strict=True)]
+    residuals = [
+        gradient(x) + (s - 1) * gradient(points[0]) for x, s in zip(points, t, strict=True)
+    ]
     assert np.abs(residuals).max() < 1e-8
     assert np.count_nonzero(np.diff(np.sign(np.diff(t)))) == 1
     assert fit.converged
@@ -97,10 +120,15 @@ def rosenbrock(x):
 
 @pytest.mark.parametrize("size", [2, 3, 8])
 def test_the_simplex_takes_scipys_steps(size):
-    model, start = jl.Model(lambda p, _: -rosenbrock(p["x"]), {"x": jl.Real(size)}), np.linspace(0.4, 1.9, size)
+    model, start = (
+        jl.Model(lambda p, _: -rosenbrock(p["x"]), {"x": jl.Real(size)}),
+        np.linspace(0.4, 1.9, size),
+    )
     fit = jl.fit(model, None, {"x": start}, solver=jl.NelderMead(), trace=True)
     np.testing.assert_allclose(fit.params["x"], 1, atol=1e-5)
-    theirs = optimize.minimize(rosenbrock, start, method="Nelder-Mead", options={"adaptive": True, "maxiter": 60})
+    theirs = optimize.minimize(
+        rosenbrock, start, method="Nelder-Mead", options={"adaptive": True, "maxiter": 60}
+    )
     ours = fit.trace[fit.trace["step"] <= theirs.nfev].iloc[-1]
     np.testing.assert_allclose(ours[fit.labels], theirs.x, rtol=1e-9)
 
@@ -108,4 +136,6 @@ def test_the_simplex_takes_scipys_steps(size):
 def test_the_simplex_solves_twelve_badly_scaled_dimensions_from_a_tiny_start():
     weights, start = 10.0 ** np.linspace(0, 4, 12), np.full(12, 3.0)
     model = jl.Model(lambda p, _: -weights @ (p["x"] - 1) ** 2, {"x": jl.Real(12)})
-    np.testing.assert_allclose(jl.fit(model, None, {"x": start}, solver=jl.NelderMead(size=1e-6)).params["x"], 1, atol=1e-5)
+    np.testing.assert_allclose(
+        jl.fit(model, None, {"x": start}, solver=jl.NelderMead(size=1e-6)).params["x"], 1, atol=1e-5
+    )

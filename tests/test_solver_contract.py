@@ -38,7 +38,9 @@ LINKAGE = jl.Model(
     linkage_terms,
     {"theta": jl.Interval(0, 1)},
     latent=jl.Latent(
-        lambda p, n, hidden: (hidden + n[3]) * jnp.log(p["theta"]) + (n[1] + n[2]) * jnp.log1p(-p["theta"]),
+        lambda p, n, hidden: (
+            (hidden + n[3]) * jnp.log(p["theta"]) + (n[1] + n[2]) * jnp.log1p(-p["theta"])
+        ),
         expectations=lambda p, n: n[0] * linkage_share(p),
         sample=lambda p, n, key: (jax.random.uniform(key, (125,)) < linkage_share(p)).sum(),
     ),
@@ -46,10 +48,30 @@ LINKAGE = jl.Model(
 MULTINOMIAL = jl.Model(lambda p, n: n * jnp.log(p["p"]), {"p": jl.Simplex(3)})
 
 PROBLEMS = {
-    "rockette": (WEIBULL, ROCKETTE, {"scale": [5.3, 5.7, 5.0], "shape": [4.0, 4.6, 5.0]}, ROCKETTE_ESTIMATE),
-    "linkage": (LINKAGE, [125, 18, 20, 34], {"theta": [0.5, 0.6, 0.7]}, {"theta": (15 + np.sqrt(53809)) / 394}),
-    "simplex": (MULTINOMIAL, [20, 30, 50], {"p": [[0.25, 0.3, 0.45], [0.2, 0.35, 0.45], [0.15, 0.3, 0.55]]}, {"p": [0.2, 0.3, 0.5]}),
-    "bulbs": (jl.models.Exponential(), jl.datasets.flury_zoppe(), {"scale": [3.5, 4.0, 5.0]}, {"scale": 4.420666}),
+    "rockette": (
+        WEIBULL,
+        ROCKETTE,
+        {"scale": [5.3, 5.7, 5.0], "shape": [4.0, 4.6, 5.0]},
+        ROCKETTE_ESTIMATE,
+    ),
+    "linkage": (
+        LINKAGE,
+        [125, 18, 20, 34],
+        {"theta": [0.5, 0.6, 0.7]},
+        {"theta": (15 + np.sqrt(53809)) / 394},
+    ),
+    "simplex": (
+        MULTINOMIAL,
+        [20, 30, 50],
+        {"p": [[0.25, 0.3, 0.45], [0.2, 0.35, 0.45], [0.15, 0.3, 0.55]]},
+        {"p": [0.2, 0.3, 0.5]},
+    ),
+    "bulbs": (
+        jl.models.Exponential(),
+        jl.datasets.flury_zoppe(),
+        {"scale": [3.5, 4.0, 5.0]},
+        {"scale": 4.420666},
+    ),
 }
 GENERAL = {
     "newton": jl.Newton(),
@@ -73,7 +95,9 @@ EM_FAMILY = {
 }
 CASES = [(s, p, "unconstrained") for s in GENERAL for p in ("rockette", "linkage")]
 CASES += [(s, "simplex", "natural") for s in GENERAL]
-CASES += [(s, p, c) for s in EM_FAMILY for p, c in (("linkage", "natural"), ("bulbs", "unconstrained"))]
+CASES += [
+    (s, p, c) for s in EM_FAMILY for p, c in (("linkage", "natural"), ("bulbs", "unconstrained"))
+]
 
 
 @pytest.mark.parametrize(("name", "problem", "coordinates"), CASES)
@@ -95,7 +119,9 @@ def test_single_and_batched_runs_agree_with_the_truth(name, problem, coordinates
             assert single.n_steps == batch.n_steps[i]
         if single.trace is not None:
             first, last = single.trace[single.labels].to_numpy()[[0, -1]]
-            np.testing.assert_array_equal(first, np.concatenate([np.ravel(v) for v in start.values()]))
+            np.testing.assert_array_equal(
+                first, np.concatenate([np.ravel(v) for v in start.values()])
+            )
             np.testing.assert_allclose(last, single.summary()["estimate"], rtol=1e-12)
 
 
@@ -104,14 +130,18 @@ def test_a_bad_lane_leaves_the_others_exactly_as_they_were(name):
     good = {"scale": np.linspace(5, 6, 30), "shape": np.linspace(4, 5, 30)}
     mixed = {key: values.copy() for key, values in good.items()}
     mixed["scale"][::3], mixed["shape"][::3] = 1e-200, 1e5
-    clean, dirty = (jl.multistart(WEIBULL, ROCKETTE, each, solver=GENERAL[name]) for each in (good, mixed))
+    clean, dirty = (
+        jl.multistart(WEIBULL, ROCKETTE, each, solver=GENERAL[name]) for each in (good, mixed)
+    )
     kept = np.arange(30) % 3 > 0
     assert (dirty.status[~kept] == jl.Status.NONFINITE).all()
     np.testing.assert_array_equal(dirty.params["shape"][kept], clean.params["shape"][kept])
     np.testing.assert_array_equal(dirty.n_steps[kept], clean.n_steps[kept])
 
 
-@pytest.mark.parametrize("solver", [jl.Newton, jl.TrustRegion, jl.NelderMead, jl.Continuation, jl.LBFGS])
+@pytest.mark.parametrize(
+    "solver", [jl.Newton, jl.TrustRegion, jl.NelderMead, jl.Continuation, jl.LBFGS]
+)
 def test_the_budget_is_kept(solver):
     fit = failed_fit(WEIBULL, ROCKETTE, {"scale": 5, "shape": 5}, solver=solver(max_steps=2))
     assert (fit.status, fit.n_steps) == (jl.Status.MAX_STEPS, 2)
@@ -129,8 +159,15 @@ def test_lanes_are_replaced_without_changing_any_result():
 
 def test_evaluations_are_counted_for_any_solver():
     start = {"scale": 5, "shape": 5}
-    own, simplex = (jl.fit(WEIBULL, ROCKETTE, start, solver=s) for s in (DampedNewton(), jl.NelderMead()))
-    assert own.evaluations == {"value": own.n_steps, "gradient": own.n_steps, "hessian": own.n_steps, "em": 0}
+    own, simplex = (
+        jl.fit(WEIBULL, ROCKETTE, start, solver=s) for s in (DampedNewton(), jl.NelderMead())
+    )
+    assert own.evaluations == {
+        "value": own.n_steps,
+        "gradient": own.n_steps,
+        "hessian": own.n_steps,
+        "em": 0,
+    }
     assert simplex.evaluations == {"value": simplex.n_steps, "gradient": 0, "hessian": 0, "em": 0}
 
 
@@ -165,7 +202,12 @@ def test_a_solver_may_carry_a_random_key():
             trial = state.x + 0.05 * jax.random.normal(fresh, state.x.shape)
             value = problem.value(trial)
             better = value > state.memory[1]
-            return state.replace(x=jnp.where(better, trial, state.x), memory=(key, jnp.maximum(value, state.memory[1])))
+            return state.replace(
+                x=jnp.where(better, trial, state.x),
+                memory=(key, jnp.maximum(value, state.memory[1])),
+            )
 
-    fit = failed_fit(WEIBULL, ROCKETTE, {"scale": 8, "shape": 2}, solver=RandomSearch(max_steps=600))
+    fit = failed_fit(
+        WEIBULL, ROCKETTE, {"scale": 8, "shape": 2}, solver=RandomSearch(max_steps=600)
+    )
     assert_params(fit.params, ROCKETTE_ESTIMATE, rtol=0.02)

@@ -22,13 +22,43 @@ def model(function, params=TWO):
 SADDLE = model(lambda a, b: -(a**2) + b**2 - b**4)
 # Each has no strict maximum: (model, start, status of the default solver, words of the message).
 TRAPS = {
-    "straight ridge": (model(lambda a, b: -((a + 2 * b - 1) ** 2)), {"a": 2, "b": 3}, Status.FLAT, "a and b"),
-    "curved ridge": (model(lambda a, b: -50 * (a * b - 1) ** 2), {"a": 2, "b": 3}, Status.FLAT, "a and b"),
-    "circle": (model(lambda a, b: -((a * a + b * b - 1) ** 2)), {"a": 2, "b": 3}, Status.FLAT, "ridge"),
+    "straight ridge": (
+        model(lambda a, b: -((a + 2 * b - 1) ** 2)),
+        {"a": 2, "b": 3},
+        Status.FLAT,
+        "a and b",
+    ),
+    "curved ridge": (
+        model(lambda a, b: -50 * (a * b - 1) ** 2),
+        {"a": 2, "b": 3},
+        Status.FLAT,
+        "a and b",
+    ),
+    "circle": (
+        model(lambda a, b: -((a * a + b * b - 1) ** 2)),
+        {"a": 2, "b": 3},
+        Status.FLAT,
+        "ridge",
+    ),
     "unused": (model(lambda a, b: -((a - 1) ** 2) + 0 * b), {"a": 2, "b": 3}, Status.FLAT, "in b."),
-    "asymptote": (model(lambda a, b: -((a - 1) ** 2) - jnp.exp(-b)), {"a": 2, "b": 3}, Status.DIVERGED, "b runs to infinity"),
-    "slow asymptote": (model(lambda a, b: -((a - 1) ** 2) - 1 / (1 + b * b)), {"a": 2, "b": -3}, Status.DIVERGED, "b runs to minus infinity"),
-    "unbounded": (model(lambda a, b: -((a - 1) ** 2) + b), {"a": 2, "b": 3}, Status.DIVERGED, "b runs to infinity"),
+    "asymptote": (
+        model(lambda a, b: -((a - 1) ** 2) - jnp.exp(-b)),
+        {"a": 2, "b": 3},
+        Status.DIVERGED,
+        "b runs to infinity",
+    ),
+    "slow asymptote": (
+        model(lambda a, b: -((a - 1) ** 2) - 1 / (1 + b * b)),
+        {"a": 2, "b": -3},
+        Status.DIVERGED,
+        "b runs to minus infinity",
+    ),
+    "unbounded": (
+        model(lambda a, b: -((a - 1) ** 2) + b),
+        {"a": 2, "b": 3},
+        Status.DIVERGED,
+        "b runs to infinity",
+    ),
     "separation": (
         model(lambda a, b: jax.nn.log_sigmoid(np.sign(X) * (a + b * X)).sum()),
         {"a": 0.1, "b": 0.1},
@@ -42,11 +72,22 @@ TRAPS = {
         "b goes to its bound 0",
     ),
     "probability at one": (
-        model(lambda a: 7 * jnp.log(a), {"a": jl.Interval(0, 1)}), {"a": 0.3}, Status.BOUNDARY, "a goes to its bound 1",
+        model(lambda a: 7 * jnp.log(a), {"a": jl.Interval(0, 1)}),
+        {"a": 0.3},
+        Status.BOUNDARY,
+        "a goes to its bound 1",
     ),
-    "kink": (model(lambda a, b: -((a - 1) ** 2) - jnp.abs(b - 0.7)), {"a": 2, "b": 3}, Status.BOUNDARY, "b = 0.7"),
+    "kink": (
+        model(lambda a, b: -((a - 1) ** 2) - jnp.abs(b - 0.7)),
+        {"a": 2, "b": 3},
+        Status.BOUNDARY,
+        "b = 0.7",
+    ),
     "wall": (
-        model(lambda a, b: jnp.where(b <= 4, b - (a - 1) ** 2, -jnp.inf)), {"a": 2, "b": 3}, Status.BOUNDARY, "b = 4",
+        model(lambda a, b: jnp.where(b <= 4, b - (a - 1) ** 2, -jnp.inf)),
+        {"a": 2, "b": 3},
+        Status.BOUNDARY,
+        "b = 4",
     ),
 }
 
@@ -66,8 +107,15 @@ def test_no_solver_is_believed_where_there_is_no_maximum(name):
     trap, start, _, _ = TRAPS[name]
     scatter = np.random.default_rng(0).uniform(0.2, 1.3, (2, 40))
     starts = {key: value * row for (key, value), row in zip(start.items(), scatter, strict=False)}
-    for solver in (jl.Newton(max_steps=200), jl.TrustRegion(tol=1e-7), jl.TrustRegion(tol=0), jl.LBFGS(max_steps=500)):
-        assert Status.CONVERGED not in quiet(jl.multistart, trap, None, starts, solver=solver).status
+    for solver in (
+        jl.Newton(max_steps=200),
+        jl.TrustRegion(tol=1e-7),
+        jl.TrustRegion(tol=0),
+        jl.LBFGS(max_steps=500),
+    ):
+        assert (
+            Status.CONVERGED not in quiet(jl.multistart, trap, None, starts, solver=solver).status
+        )
 
 
 def test_newton_stops_at_a_saddle_that_the_trust_region_leaves():
@@ -80,7 +128,9 @@ def test_newton_stops_at_a_saddle_that_the_trust_region_leaves():
 
 
 def test_a_point_of_inflection_is_no_maximum():
-    assert not failed_fit(model(lambda a: -(a**3), {"a": Real()}), None, {"a": 1}, solver=jl.Newton()).converged
+    assert not failed_fit(
+        model(lambda a: -(a**3), {"a": Real()}), None, {"a": 1}, solver=jl.Newton()
+    ).converged
 
 
 def test_a_loose_tolerance_does_not_loosen_the_verdict():
@@ -100,7 +150,9 @@ def test_tied_data_make_a_users_model_unbounded():
 
 
 def test_a_start_with_no_finite_value_names_the_row():
-    uniform = jl.Model(lambda p, x: jnp.where(x <= p["s"], -jnp.log(p["s"]), -jnp.inf), {"s": Positive()})
+    uniform = jl.Model(
+        lambda p, x: jnp.where(x <= p["s"], -jnp.log(p["s"]), -jnp.inf), {"s": Positive()}
+    )
     fit = failed_fit(uniform, [1.0, 2.0, 9.0], {"s": 3})
     assert fit.status == Status.NONFINITE
     assert "row 2" in fit.message
@@ -117,7 +169,10 @@ def test_units_and_origin_do_not_matter_to_a_users_model(power, origin):
 
 
 def test_the_trust_region_takes_the_same_steps_in_any_units():
-    fits = [jl.fit(NORMAL, np.array(ROCKETTE) * u, {"mu": 20 * u, "sigma": 0.3 * u}, trace=True) for u in (1, 1e9)]
+    fits = [
+        jl.fit(NORMAL, np.array(ROCKETTE) * u, {"mu": 20 * u, "sigma": 0.3 * u}, trace=True)
+        for u in (1, 1e9)
+    ]
     np.testing.assert_allclose(fits[1].trace["mu"][:8] / 1e9, fits[0].trace["mu"][:8], rtol=1e-7)
 
 

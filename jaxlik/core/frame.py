@@ -40,9 +40,7 @@ class Frame:
         """x, or a direction in its space, with one entry for each label."""
         if self.basis is None:
             return x
-        if namespace(x, self.basis) is np:
-            return x @ self.basis.T
-        return (self.basis * x[..., None, :]).sum(-1)
+        return x @ self.basis.T
 
     def to_flat(self, x: Array) -> Array:
         u = self.spread(x)

@@ -1,8 +1,4 @@
-"""Compile a tiny job quickly, and any other well.
-
-A single fit of a few dozen rows runs in well under a millisecond however it is compiled, so
-optimising its code only delays the first answer.
-"""
+"""Compile each job with the XLA options that suit its size. They change only rounding."""
 
 from collections.abc import Callable
 from typing import Any
@@ -14,11 +10,28 @@ from jaxlik.core.problem import Problem
 _TINY = 128
 """The most numbers that one evaluation of a tiny job touches."""
 
-_QUICK: dict[str, Any] = {
+# XLA's vector library halves the speed of the short sums here, but is good at matrix products.
+_SUMS: dict[str, Any] = {
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
+}
+# The driver's threads keep every core busy, so splitting one block's work only adds overhead.
+_UNSPLIT = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+# The older code generator takes a third less time, for code that is up to a tenth slower.
+_BRISK = {"xla_cpu_use_fusion_emitters": False}
+# One fit of a few dozen rows takes microseconds, so optimising it only delays the first answer.
+_UNOPTIMISED = {
     "xla_backend_optimization_level": 0,
-    "xla_cpu_use_fusion_emitters": False,
     "xla_backend_extra_options": "xla_cpu_small_while_loop_byte_threshold=10000000",
 }
+_refused: set[str] = set()
+
+
+def _options(problem: Problem, lanes: int) -> dict[str, Any]:
+    mixture = problem._likelihood.groups > 1
+    if lanes > 1:
+        return _SUMS | _UNSPLIT | ({} if mixture else _BRISK)
+    tiny = not mixture and problem._likelihood.work(problem._data) <= _TINY
+    return _SUMS | _BRISK | (_UNOPTIMISED if tiny else {})
 
 
 class Kernel:
@@ -26,20 +39,20 @@ class Kernel:
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self.function = function
-        self.optimised = jax.jit(function)
-        self.options = dict(_QUICK)
-        self.quick = jax.jit(function, compiler_options=self.options)
+        self.variants: dict[tuple[str, ...], Callable[..., Any]] = {}
 
     def __call__(self, problem: Problem, lanes: Any, *arguments: Any) -> Any:
-        likelihood = problem._likelihood
-        if len(lanes) > 1 or likelihood.groups > 1 or likelihood.work(problem._data) > _TINY:
-            return self.optimised(problem, lanes, *arguments)
+        options = _options(problem, len(lanes))
+        names = tuple(name for name in options if name not in _refused)
+        if names not in self.variants:
+            chosen = {name: options[name] for name in names}
+            self.variants[names] = jax.jit(self.function, compiler_options=chosen)
         try:
-            return self.quick(problem, lanes, *arguments)
+            return self.variants[names](problem, lanes, *arguments)
         except jax.errors.JaxRuntimeError as error:
             # XLA's options come and go between releases. They are only hints, so do without.
-            kept = {name: value for name, value in self.options.items() if name not in str(error)}
-            if kept == self.options:
+            unknown = {name for name in names if name in str(error)}
+            if not unknown:
                 raise
-            self.options, self.quick = kept, jax.jit(self.function, compiler_options=kept)
+            _refused.update(unknown)
             return self(problem, lanes, *arguments)

@@ -16,6 +16,9 @@ from jaxlik.engine.lanes import ACCEPTED, POINT, STEPS, T, drive, padded
 from jaxlik.engine.verdict import Examination, allowance_for, examine_block
 from jaxlik.solvers.protocol import Solver
 
+_BLOCK_WORK = 14_000
+"""About how many numbers one array of a block's step holds."""
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass
@@ -86,8 +89,8 @@ def block_width(setup: Setup) -> int:
     """As many lanes as keep a step's arrays in cache. The number of starts plays no part."""
     data = jax.tree.map(lambda a: a[0], setup.data) if setup.stacked else setup.data
     size = setup.frame().size
-    work = max(setup.likelihood.work(data), size, 4) * max(size, 2)
-    return int(np.clip(2 ** int(np.log2(2**17 / work + 1)), 1, 2048))
+    work = max(setup.likelihood.work(data), size * size, 8)
+    return 1 << max(int(np.log2(_BLOCK_WORK / work)), 0)
 
 
 def examine_all(
@@ -136,7 +139,9 @@ def run(job: Job, trace: list[tuple[Any, ...]] | None = None) -> Outcome:
     for index, stage in enumerate(stages):
         own = setup.frame(stage.coordinates == "natural")
         watch = None if trace is None else _recorder(trace, own, index, int(n_steps[0]), flat[0])
-        ends = drive(setup, stage, own.from_flat(flat) if own.natural else x, job.lanes(stage), watch)
+        ends = drive(
+            setup, stage, own.from_flat(flat) if own.natural else x, job.lanes(stage), watch
+        )
         n_steps, evaluations = n_steps + ends.n_steps, evaluations + ends.evaluations
         reached = own.to_flat(ends.x)
         lost = ends.claim == Status.NONFINITE

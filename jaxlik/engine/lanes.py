@@ -1,6 +1,6 @@
-"""Advance a block of lanes in compiled code, and replace the finished ones on the host.
+"""Advance a block of lanes in compiled code, and replace the finished ones.
 
-Between calls a lane is one row of floats, so the host moves any solver's state with one index.
+Between stretches of steps a lane is one row of floats, so one index moves any solver's state.
 """
 
 import dataclasses
@@ -23,7 +23,9 @@ from jaxlik.solvers.protocol import Solver, State
 STATUS, STEPS, ACCEPTED, T, POINT = range(5)
 """The leading columns of a lane's row. The point starts at POINT, and the memory follows it."""
 
-_STEPS_PER_CALL = 256
+_TABLE = 8
+"""Blocks' worth of rows that one call works through."""
+_STEPS_PER_CALL = 512
 """Compiled code cannot be interrupted, so it returns to Python this often."""
 
 
@@ -114,8 +116,14 @@ def _begin(problem: Problem, x: Array, solver: Solver) -> tuple[Array, dict[str,
 
 
 @Kernel
-def _advance(problem: Problem, rows: Array, solver: Solver, until: Array) -> tuple[Array, Array]:
-    """Step all lanes, until at most `until[0]` are running or `until[1]` steps have passed."""
+def _advance(problem: Problem, rows: Array, solver: Solver, orders: Array) -> tuple[Array, Array]:
+    """Step a block of lanes through a table of rows, replacing each finished row by the next.
+
+    `orders` holds the number of rows in use, how many lanes may still be running on return, and
+    the most steps to take.
+    """
+    in_use, left_running, most_steps = orders
+    width = max(len(rows) // _TABLE, 1)
 
     def unpack(problem: Problem, row: Array) -> tuple[State, Array]:
         x = row[POINT : POINT + problem.size]
@@ -124,20 +132,45 @@ def _advance(problem: Problem, rows: Array, solver: Solver, until: Array) -> tup
     def step(problem: Problem, state: State, steps: Array) -> tuple[State, Array]:
         running = state.status == RUNNING
         new = next_state(problem, solver, state, steps + 1)
-        return select(running, new, state) if len(rows) > 1 else new, steps + running
+        return select(running, new, state) if width > 1 else new, steps + running
 
-    def unfinished(carry: Any) -> Array:
-        (state, _), count = carry
-        return ((state.status == RUNNING).sum() > until[0]) & (count < until[1])
+    def stretch(problem: Problem, block: Array, floor: Array, count: Array) -> tuple[Array, Array]:
+        """Step a block until only `floor` of its lanes are running."""
+        lanes, count = jax.lax.while_loop(
+            lambda now: ((now[0][0].status == RUNNING).sum() > floor) & (now[1] < most_steps),
+            lambda now: (problem._over_lanes(step, *now[0]), now[1] + 1),
+            (problem._over_lanes(unpack, block), count),
+        )
+        return problem._over_lanes(lambda _, *lane: _pack(solver, *lane), *lanes), count
 
-    (states, steps), _ = jax.lax.while_loop(
-        unfinished,
-        lambda carry: (problem._over_lanes(step, *carry[0]), carry[1] + 1),
-        (problem._over_lanes(unpack, rows), 0),
-    )
-    return problem._over_lanes(lambda _, *lane: _pack(solver, *lane), states, steps), _tally(
+    def shift(now: Any) -> Any:
+        rows, slots, following, count = now
+        data = (
+            jax.tree.map(lambda a: a[slots], problem._data) if problem._stacked else problem._data
+        )
+        floor = jnp.where(following < in_use, _busy(width), left_running)
+        block, count = stretch(dataclasses.replace(problem, _data=data), rows[slots], floor, count)
+        done = block[:, STATUS] != RUNNING
+        turn = following + jnp.cumsum(done) - 1
+        replaced = done & (turn < in_use)
+        rows = rows.at[slots].set(block, unique_indices=True)
+        return rows, jnp.where(replaced, turn, slots), following + replaced.sum(), count
+
+    def unfinished(now: Any) -> Array:
+        rows, slots, following, count = now
+        running = (rows[slots, STATUS] == RUNNING).sum()
+        return ((following < in_use) | (running > left_running)) & (count < most_steps)
+
+    if width == 1:
+        return stretch(problem, rows, 0, 0)[0], _tally(problem)
+    return jax.lax.while_loop(unfinished, shift, (rows, jnp.arange(width), width, 0))[0], _tally(
         problem
     )
+
+
+def _busy(width: int) -> int:
+    """With no more lanes than this running, replacing the others is worth its cost."""
+    return width - 1 if width <= 32 else width - width // 5
 
 
 def padded(index: np.ndarray, width: int) -> np.ndarray:
@@ -168,13 +201,14 @@ def drive(
     `watch` is shown the first lane's row at the start and after every step.
     """
     natural = solver.coordinates == "natural"
+    room = 1 if width == 1 else _TABLE * width
     total, size = starts.shape
     heads, report = np.empty((total, POINT + size)), {}
     queued, lanes, rows = 0, np.empty(0, int), np.empty(0)
     while queued < total or len(lanes):
-        if len(lanes) < width and queued < total:
-            new = np.arange(queued, min(queued + width, total))
-            block = padded(new, width)
+        if len(lanes) < room and queued < total:
+            new = np.arange(queued, min(queued + room, total))
+            block = padded(new, room)
             begun, example, at_start = _begin(setup.problem(natural, block), starts[block], solver)
             report = report or {name: np.empty((total, a.shape[1])) for name, a in example.items()}
             fresh = np.asarray(begun)[: len(new)]
@@ -182,16 +216,15 @@ def drive(
             lanes, queued = np.concatenate([lanes, new]), queued + len(new)
             if watch:
                 watch(rows[0])
-        live = min(width, len(lanes))
-        block = rows[:width]
-        if live < width:
-            block = rows[padded(np.arange(live), width)]
+        live = min(room, len(lanes))
+        block = rows[:room]
+        if live < room:
+            block = rows[padded(np.arange(live), room)]
             block[live:, STATUS] = Status.STALLED
-        # Come back for replacements once a third of the block stands idle.
-        waiting = queued < total or len(lanes) > width
-        until = np.array([2 * width // 3 if waiting else 0, 1 if watch else _STEPS_PER_CALL])
-        problem = setup.problem(natural, padded(lanes[:live], width))
-        advanced, per_step = _advance(problem, block, solver, until)
+        waiting = queued < total or len(lanes) > room
+        orders = np.array([live, _busy(width) * waiting, 1 if watch else _STEPS_PER_CALL])
+        problem = setup.problem(natural, padded(lanes[:live], room))
+        advanced, per_step = _advance(problem, block, solver, orders)
         block = np.asarray(advanced)[:live]
         if watch and block[0, STEPS]:
             watch(block[0])

@@ -120,8 +120,10 @@ def table_derivatives(
     blocks = jnp.pad(blocks, ((0, 0), (0, mixed), (0, mixed)))
     same = np.eye(groups, dtype=bool)[:, None, :, None]
     if coupled:
-        scores = [shares * first[0] * row for row in design] + [shares * s for s in first[1:]]
-        stacked = jnp.concatenate([*scores, shares]) * jnp.sqrt(jnp.abs(count))
+        # The counts share one sign, which is negative for the term of truncation.
+        weighted = shares * jnp.sqrt(jnp.abs(count))
+        scores = [weighted * first[0] * row for row in design] + [weighted * s for s in first[1:]]
+        stacked = jnp.concatenate([*scores, weighted])
         gram = (stacked @ stacked.T * jnp.sign(count.sum())).reshape(
             -1, groups, len(scores) + 1, groups
         )

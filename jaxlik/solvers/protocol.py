@@ -113,20 +113,23 @@ class Solver:
         return changed
 
     def _flatten(self) -> tuple[list[Any], Any]:
-        settings = vars(self)
-        moving = tuple(name for name, value in settings.items() if _is_leaf(value))
+        settings = dict(vars(self))
+        # JAX may fill the leaves with placeholders, so a rebuilt solver remembers which they are.
+        moving = settings.pop("_moving", None) or tuple(
+            k for k, v in settings.items() if _is_leaf(v)
+        )
         static = tuple(item for item in settings.items() if item[0] not in moving)
         return [settings[name] for name in moving], (moving, static)
 
     @classmethod
     def _unflatten(cls, names: Any, leaves: Any) -> Self:
         self = object.__new__(cls)
-        self._set(**dict(zip(names[0], leaves, strict=True)), **dict(names[1]))
+        self._set(**dict(zip(names[0], leaves, strict=True)), **dict(names[1]), _moving=names[0])
         return self
 
 
 def _is_leaf(value: Any) -> bool:
-    kinds = (int, float, np.number, np.ndarray, jax.Array, Solver)
+    kinds = (int, float, np.number, np.ndarray, jax.Array, Solver, list, dict)
     return isinstance(value, kinds) and not isinstance(value, bool)
 
 

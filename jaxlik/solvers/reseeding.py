@@ -1,8 +1,10 @@
 """A trust region that tries again from where it ended."""
 
 import dataclasses
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -87,7 +89,7 @@ class Reseeding(Solver):
         grow = ~regular & ~spurious & (region.value > old.highest + _HIGHER)
         highest = jnp.where(over & ~spurious, jnp.maximum(old.highest, region.value), old.highest)
         base = jnp.where(grow | ~best_regular, climb.x, best)
-        start = _hop(problem, base, best_regular & ~grow, old.phase, old.hops)
+        start = _only_if(over, _hop, problem, base, best_regular & ~grow, old.phase, old.hops)
 
         climb = select(over, new_climb(start), climb)
         steps = jnp.where(over, 0.0, old.steps + 1)
@@ -110,6 +112,26 @@ class Reseeding(Solver):
 
     def _report(self, state: State) -> dict[str, Array]:
         return {"highest": state.memory.highest[None], "spikes": state.memory.spikes[None]}
+
+
+def _only_if(
+    needed: Array, function: Callable[..., Array], problem: Problem, x: Array, *more: Array
+) -> Array:
+    """`function(problem, x, *more)` where `needed`. A block in which no lane needs it skips the work."""
+
+    @jax.custom_batching.custom_vmap
+    def gated(needed: Array, *arguments: Any) -> Array:
+        return jax.lax.cond(needed, function, lambda _, x, *__: x, *arguments)
+
+    @gated.def_vmap
+    def _(lanes: int, batched: Any, needed: Array, *arguments: Any) -> tuple[Array, bool]:
+        axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched[1:]))
+        run = jax.vmap(function, axes, axis_size=lanes)
+        return jax.lax.cond(
+            needed.any(), run, lambda *_: jnp.zeros((lanes, len(x))), *arguments
+        ), True
+
+    return gated(needed, problem, x, *more)
 
 
 def _hop(problem: Problem, x: Array, regular: Array, phase: Array, hops: Array) -> Array:

@@ -93,12 +93,19 @@ def region_step(
     region = Region(value, gradient, hessian, scale, radius, trial, predicted, length, curvature)
 
     # A small gain counts only if the radius is not what made it small.
-    unhindered = (length < 0.9 * radius) | (radius > 1e-2)
-    settled = (predicted < tol * 1e-8) | (~first & (old.predicted < tol) & (predicted < tol))
+    inside = length < 0.9 * radius
+    settled = (predicted < tol) & ((predicted < tol * 1e-8) | (~first & (old.predicted < tol)))
+    # Once the gains fall quadratically, the last Newton step needs no evaluation to vouch for it.
+    sure = (
+        accept
+        & inside
+        & (curvature > 1e-3)
+        & (predicted < jnp.minimum(100 * tol, 1e-3 * old.predicted))
+    )
     stuck = ~(jnp.abs(move) * scale > EPS * jnp.maximum(jnp.abs(x), 1e-2 * scale)).any()
-    state = state.replace(x=x, memory=region, accepted=accept & ~first)
-    state = state.stop(first & ~finite, Status.NONFINITE).stop(settled & unhindered)
-    return state.stop(stuck, Status.STALLED)
+    state = state.replace(x=jnp.where(sure, trial, x), memory=region, accepted=accept & ~first)
+    state = state.stop(first & ~finite, Status.NONFINITE)
+    return state.stop(sure | (settled & (inside | (radius > 1e-2)))).stop(stuck, Status.STALLED)
 
 
 def _scale(problem: Problem, x: Array, gradient: Array, hessian: Array, old: Array) -> Array:

@@ -44,7 +44,9 @@ class Fits(Saved, tables.Displayed):
     _runs: dict[str, Any]
     """The fields of an `Outcome`."""
     _n_obs: np.ndarray
-    _source: tuple[Model, Sequence[Any], Any] | None = dataclasses.field(default=None, metadata=LIVE)
+    _source: tuple[Model, Sequence[Any], Any] | None = dataclasses.field(
+        default=None, metadata=LIVE
+    )
 
     @property
     def params(self) -> Params:
