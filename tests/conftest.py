@@ -1,4 +1,5 @@
 import contextlib
+import os
 
 import hypothesis
 import jax
@@ -6,6 +7,7 @@ import matplotlib
 import pytest
 
 matplotlib.use("agg")
+
 hypothesis.settings.register_profile(
     "seeded",
     derandomize=True,
@@ -15,6 +17,19 @@ hypothesis.settings.register_profile(
     suppress_health_check=list(hypothesis.HealthCheck),
 )
 hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def shared_compiled_code(tmp_path_factory):
+    """One run's test files, workers and child processes compile each program once between them."""
+    base = tmp_path_factory.getbasetemp()
+    folder = str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled")
+    for name, value in (
+        ("jax_compilation_cache_dir", folder),
+        ("jax_persistent_cache_min_compile_time_secs", 0.1),
+    ):
+        os.environ[name.upper()] = str(value)
+        jax.config.update(name, value)
 
 
 @pytest.fixture(autouse=True)

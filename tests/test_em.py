@@ -271,7 +271,7 @@ def test_each_form_of_a_users_latent(law):
     assert abs(jl.check_e_step(model, BULBS, {"rate": 2.0})["difference"]).max() < 1e-8
     fit = jl.fit(model, BULBS, {"rate": 2.0}, solver=jl.EM(), trace=True)
     assert fit.trace["rate"][1] == pytest.approx(
-        1 / bulb_means({"rate": 2.0}, BULBS).mean(), rel=1e-8
+        1 / float(bulb_means({"rate": 2.0}, BULBS).mean()), rel=1e-8
     )
     assert fit.params["rate"] == pytest.approx(0.442948, abs=1e-6)
     np.testing.assert_allclose(fit.imputed(), bulb_means(fit.params, BULBS))

@@ -65,7 +65,7 @@ def test_the_profile_of_a_slope_is_the_t_interval_of_the_likelihood_ratio():
     reach = line.stderr * (23 * np.expm1(2 * HALF_CHI2 / 25)) ** 0.5
     table = fit.confint(method="profile")
     np.testing.assert_allclose(table.loc["x"], [line.slope - reach, line.slope + reach], rtol=1e-7)
-    np.testing.assert_allclose(table.loc["Intercept"], -1.7e9 * table.loc["x"][::-1], rtol=1e-3)
+    np.testing.assert_allclose(table.loc["Intercept"], -1.7e9 * table.loc["x"][::-1], atol=20)
 
 
 def test_with_no_failures_the_profile_gives_a_one_sided_bound():
@@ -96,14 +96,18 @@ def test_a_profile_says_when_it_finds_a_higher_maximum():
 
 
 def test_profile_intervals_cover_at_their_level():
-    model, truth = models.Weibull(), np.array([100.0, 1.8])
-    covered = []
-    for seed in range(400):
-        fit = jl.fit(model, model.simulate({"scale": 100, "shape": 1.8}, 60, seed=seed, censor=120))
-        lower, upper = fit.confint(method="profile").to_numpy().T
-        covered.append((lower < truth) & (truth < upper))
-    # Two and a half standard errors of a share of 400.
-    np.testing.assert_allclose(np.mean(covered, 0), 0.95, atol=0.027)
+    model, truth = models.Weibull(), {"scale": 100.0, "shape": 1.8}
+    datasets = [model.simulate(truth, 60, seed=seed, censor=120) for seed in range(4000)]
+    fits = jl.fit_many(model, datasets)
+    # An interval covers the truth exactly when holding the parameter there costs little enough.
+    covers = {
+        name: fits.loglik - jl.fit_many(model, datasets, fixed={name: value}).loglik < HALF_CHI2
+        for name, value in truth.items()
+    }
+    for i in range(100):
+        for name, (lower, upper) in fits[i].confint(method="profile").iterrows():
+            assert (lower < truth[name] < upper) == covers[name][i]
+    np.testing.assert_allclose([each.mean() for each in covers.values()], 0.95, atol=0.01)
 
 
 def test_the_likelihood_ratio_test():
@@ -198,7 +202,7 @@ def test_a_users_words_stay_text():
 @pytest.mark.parametrize(
     ("model", "data"),
     [
-        (models.Weibull(), Observations.exact(VALUES, entry=VALUES / 3)),
+        (models.Weibull(), Observations.exact(VALUES[VALUES > 2], entry=2)),
         (models.Normal("x"), motorettes()),
         (models.Exponential(), jl.datasets.light_bulbs()),
     ],

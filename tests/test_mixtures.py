@@ -224,3 +224,12 @@ def test_select_groups_tabulates_each_size(tmp_path):
     assert jl.load(tmp_path / "groups").table().equals(table)
     assert len(result.plot().lines) == 2
     assert result.fits[2].plot().get_xscale() == result.fits[1].plot().get_yscale() == "log"
+
+
+def test_the_fixed_point_path_keeps_to_its_branch_near_a_sharp_maximum():
+    model, data = PowerLawMixture(2), jl.datasets.cable(2)
+    for v0 in (36, 39, 42):
+        start = TWO["params"] | {"v0": v0, "m": [0.39, 0.7]}
+        fit = jl.fit(model, data, start, solver=jl.Continuation(max_steps=200), trace=True)
+        assert fit.trace["t"].min() == 0
+        assert fit.loglik == pytest.approx(TWO["loglik"])

@@ -26,7 +26,7 @@ def demo(args: argparse.Namespace) -> int:
         "Simplex": jl.NelderMead(coordinates="natural", max_steps=3000, tol=1e-10),
         "Trust region": jl.TrustRegion(coordinates="natural", max_steps=300),
     }
-    axes = {"v0": np.linspace(15, 75, args.points), "m[1]": np.linspace(0.3, 1.3, args.points)}
+    axes = {"v0": np.linspace(18, 68, args.points), "m[1]": np.linspace(0.45, 1.25, args.points)}
     study = jl.compare(model, data, solvers, axes=axes, progress=False if args.quiet else None)
     table = study.table()
     shown = table[["success", "steps"]].round(3).to_string(index_names=False)

@@ -21,7 +21,10 @@ def distribution_steps(
             return np.append(0.0, np.cumsum(count[order]))[np.searchsorted(times[order], points)]
 
         at_risk = passed(np.minimum(entry, np.nextafter(lower, -np.inf))) - passed(lower)
-        after = 1 - np.cumprod(1 - np.bincount(slot, count[exact]) / at_risk)
+        hazard = np.bincount(slot, count[exact]) / at_risk
+        # With late entries the few units at risk early on may all fail, which is not the end.
+        emptied = (hazard > 1 - 1e-12) & (points < lower.max())
+        after = 1 - np.cumprod(np.where(emptied, np.exp(-1.0), 1 - hazard))
     else:
         points, mass = _turnbull(
             np.where(exact, np.nextafter(lower, -np.inf), lower), upper, count, entry

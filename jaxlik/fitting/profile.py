@@ -112,7 +112,9 @@ class Profile:
                         "the other parameters did not converge at an end of the interval, which may be too short"
                     )
                 return self.natural(end)
-            step *= float(np.clip(_STRIDE / max(outer_root - inner_root, 1e-9), 0.5, 2.0))
+            # A profile that turns up again is nearing another maximum, which must not be skipped.
+            rise = outer_root - inner_root
+            step *= 0.7 if rise < -1e-3 else float(np.clip(_STRIDE / max(rise, 1e-9), 0.5, 2.0))
             inner, inner_root = outer, outer_root
         return self.axis.high if way > 0 else self.axis.low
 

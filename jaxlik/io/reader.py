@@ -116,7 +116,9 @@ def _find_header(sheets: list[Sheet], roles: dict[str, str]) -> _Header:
         )
     if matches:
         return max(matches, key=_width)
-    worded = [h for top in tops for h in top if not any(map(is_number, h.names))]
+    # A row is data if any way of splitting it shows a number.
+    numeric = {(h.sheet.name, h.line) for top in tops for h in top if any(map(is_number, h.names))}
+    worded = [h for top in tops for h in top if (h.sheet.name, h.line) not in numeric]
     if not any(tops):
         raise DataError("The file is empty.")
     if not worded:

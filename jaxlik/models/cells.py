@@ -55,8 +55,12 @@ def mix(cells: Array, log_weights: Array | None) -> tuple[Array, Array]:
         return cells[0], jnp.ones((1, 1))
     joint = cells + log_weights[:, None]
     peak = jax.lax.stop_gradient(jnp.maximum(joint.max(0), -1e300))
+    gap = joint - peak
+    # The compiler may round `joint` differently each time it is used. Far from the estimate, where
+    # it is huge, that alone would put the leading group far from its own peak.
+    gap = jnp.where(gap > -4e-15 * jnp.abs(peak), gap - jax.lax.stop_gradient(gap), gap)
     # The floor keeps products of shares clear of subnormal numbers, which are very slow.
-    shares = jnp.where(joint - peak > -200, jnp.exp(joint - peak), 0.0)
+    shares = jnp.where(gap > -200, jnp.exp(gap), 0.0)
     total = shares.sum(0)
     return peak + jnp.log(total), shares * (1 / jnp.maximum(total, 1e-300))
 

@@ -49,7 +49,9 @@ def _colours(picture: Picture) -> tuple[np.ndarray, dict[Any, Any]]:
         few, many = np.quantile(steps, [0.01, 0.99])
         slow = np.clip((steps - few) / max(many - few, 0.3), 0, 1)[:, None]
         tint = np.maximum(0.45 - 0.75 * slow, 0)
-        image[rank >= 0] = (image[rank >= 0] * (1 - tint) + tint) * np.minimum(1.6 - slow, 1)
+        image[rank >= 0] = (image[rank >= 0] * (1 - tint) + tint) * np.minimum(
+            1.45 - 0.75 * slow, 1
+        )
     return image, handles
 
 
@@ -93,10 +95,10 @@ def _panel(ax: Any, picture: Picture) -> dict[Any, Any]:
     title = picture.title
     if (picture.rank >= 0).any():
         few, many = np.quantile(picture.n_steps[picture.rank >= 0], [0.01, 0.99])
-        title += f", in {few:.0f} to {many:.0f} steps"
+        title += f", {few:.0f} to {many:.0f} steps"
         handles[2, 0] = Patch(color="none", label="darker: more steps")
     style.finish(ax, names[0], [*names, "steps"][1])
-    ax.set_title(style.plain(title), fontsize="medium")
+    ax.set_title(style.plain(title), fontsize=9.5)
     return handles
 
 

@@ -14,9 +14,9 @@ FAILURES = {
     Status.FLAT: ("#FFAABB", "flat or merged"),
     Status.SADDLE: ("#663333", "saddle"),
     Status.DIVERGED: ("#EEDD88", "diverged"),
-    Status.NONFINITE: ("#E4E4E4", "non-finite"),
-    Status.STALLED: ("#A0A0A0", "stalled"),
-    Status.MAX_STEPS: ("#606060", "out of steps"),
+    Status.NONFINITE: ("#E9E9E9", "non-finite"),
+    Status.STALLED: ("#BBBBBB", "stalled"),
+    Status.MAX_STEPS: ("#858585", "out of steps"),
 }
 
 

@@ -128,6 +128,9 @@ class Continuation(Solver):
         failed = ~finite | (~landed & (path.corrections >= (6 if self.adaptive else 20)))
         if self.homotopy == "fixed_point":  # From a poor start, t stays tiny for a long way.
             landed &= jnp.abs(correction[-1]) <= 1e-2 * jnp.abs(point[-1])
+            # This curve cannot return to t = 0, so a point below it lies on another branch.
+            failed |= landed & (point[-1] < 0)
+            landed &= ~failed
         arclength = path.arclength
         if self.adaptive:
             # A new sign, or a sharp turn, means a jump to another branch. If it survives a tiny

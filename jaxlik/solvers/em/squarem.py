@@ -12,12 +12,15 @@ from jaxlik.solvers.em.m_step import em_update, remaining_gain
 from jaxlik.solvers.protocol import Solver, State, rounding
 
 
+_LAST_TRY = 5
+
+
 class _Cycle(NamedTuple):
     phase: Array
-    """0 and 1 are plain EM steps; 2 is the EM step from the extrapolated point."""
+    """0 and 1 are plain EM steps. Each later one is an EM step from an extrapolated point."""
     origin: Array
-    source: Array
-    """Where the next EM step starts."""
+    first: Array
+    """Where the first EM step from `origin` led."""
     value: Array
     progress: Array
     longest: Array
@@ -26,11 +29,11 @@ class _Cycle(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Squarem(Solver):
-    """Extrapolate from two EM steps r and r + v to x + 2 a r + a^2 v, with a = |r| / |v|.
+    """Extrapolate from two EM steps r and r + v to x + 2 a r + a^2 v, with a = -r'v / v'v.
 
-    One more EM step steadies that point, and if the log-likelihood has fallen, the second EM
-    step stands instead (Varadhan and Roland 2008, scheme 3). Each step is one EM evaluation.
-    Choose it wherever `EM` is slow.
+    One more EM step steadies that point. If the log-likelihood has fallen, a is moved halfway
+    to 1, and after three such tries the second EM step stands (Varadhan and Roland 2008). Each
+    step is one EM evaluation. Choose it wherever `EM` is slow.
     """
 
     max_steps: int = 20_000
@@ -43,30 +46,30 @@ class Squarem(Solver):
 
     def step(self, problem: Problem, state: State) -> State:
         old: _Cycle = state.memory
-        x = em_update(problem, old.source)
+        opening, second, leaping = old.phase == 0, old.phase == 1, old.phase > 1
+        r = old.first - old.origin
+        leap = old.origin + 2 * old.length * r + old.length**2 * (state.x - old.first - r)
+        source = jnp.where(leaping, leap, state.x)
+        x = em_update(problem, source)
         value, gradient = problem.value_and_gradient(x)
-        progress = jnp.abs((gradient * (x - old.source)).sum())
-        second, leaping = old.phase == 1, old.phase == 2
+        progress = jnp.abs((gradient * (x - source)).sum())
         accept = all_finite(value, x) & (~leaping | (value >= old.value - rounding(value) - 1e-14))
 
-        first_step = old.source - old.origin
-        change = x - old.source - first_step
-        norms = [jnp.sqrt(((each / problem.scale(x)) ** 2).sum()) for each in (first_step, change)]
-        length = jnp.clip(jnp.nan_to_num(norms[0] / norms[1]), 1.0, old.longest)
-        leap = old.origin + 2 * length * first_step + length**2 * change
-        widened = jnp.where(old.length == old.longest, 4 * old.longest, old.longest)
-        longest = jnp.where(accept, widened, jnp.maximum(old.length / 4, 1.0))
-
-        x = jnp.where(accept, x, state.x)
+        r, v = r / problem.scale(x), (x - old.first - r) / problem.scale(x)
+        # Where the steps are still growing, their sizes alone set the length.
+        length = jnp.where(r @ v < 0, -(r @ v) / (v @ v), jnp.sqrt((r @ r) / (v @ v)))
+        length = jnp.clip(jnp.nan_to_num(length), 1.0, old.longest)
+        given_up = ~accept & (old.phase == _LAST_TRY)
+        longest = jnp.where(leaping & accept & (old.length == old.longest), 4, 1) * old.longest
         cycle = _Cycle(
-            phase=(old.phase + 1) % 3,
-            origin=old.source,
-            source=jnp.where(second, leap, x),
+            phase=jnp.where((leaping & accept) | given_up, 0.0, old.phase + 1),
+            origin=jnp.where(opening, state.x, old.origin),
+            first=jnp.where(opening, x, old.first),
             value=jnp.where(accept, value, old.value),
             progress=progress,
-            longest=jnp.where(leaping, longest, old.longest),
-            length=length,
+            longest=jnp.where(given_up, old.length, longest),
+            length=jnp.where(second, length, (old.length + 1) / 2),
         )
-        state = state.replace(x=x, memory=cycle, accepted=accept)
+        state = state.replace(x=jnp.where(accept, x, state.x), memory=cycle, accepted=accept)
         state = state.stop(~accept & ~leaping, Status.STALLED)
         return state.stop(second & (remaining_gain(progress, old.progress) < self.tol))

@@ -1,0 +1,120 @@
+"""The command line."""
+
+import json
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+from common import DATA, ROCKETTE, ROOT, optimum, reference
+
+import jaxlik as jl
+from jaxlik.cli.main import main
+
+MOTORETTES = str(ROOT / "jaxlik" / "datasets" / "files" / "motorettes.csv")
+LIFE = [MOTORETTES, "--value", "hours", "--failed", "failed"]
+
+
+@pytest.fixture
+def rockette(tmp_path):
+    (tmp_path / "r.csv").write_text("hours\n" + "\n".join(map(str, ROCKETTE)))
+    return [str(tmp_path / "r.csv"), "--model", "weibull"]
+
+
+def as_json(capsys, *words, code=0):
+    assert main([*map(str, words), "--json"]) == code
+    return json.loads(capsys.readouterr().out, parse_constant=pytest.fail)
+
+
+def test_the_demo(capsys, tmp_path):
+    result = as_json(capsys, "demo", "--points", 6, "--plot", tmp_path / "demo.png")
+    assert result["fit"]["loglik"] == pytest.approx(optimum("cable_g2.csv", 2)["loglik"])
+    assert len(result["solvers"]) == 5
+    assert result["solvers"]["Newton"]["success"] < result["solvers"]["Trust region"]["success"]
+    assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_main_job_on_real_data():
+    file = reference("nelson_dielectric_strength.csv")
+    options = ["--model", "power-law-mixture", "--groups", "3", "--value", "kv", "--age", "weeks"]
+    output = subprocess.check_output(
+        [sys.executable, "-m", "jaxlik", "fit", file, *options], text=True
+    )
+    assert "CONVERGED, log-likelihood -312.966816" in output
+
+
+def test_fit_prints_and_writes_what_the_library_gives(capsys, tmp_path):
+    files = ["--plot", tmp_path / "p.svg", "--save", tmp_path / "fit"]
+    result = as_json(capsys, "fit", *LIFE, "--model", "log-normal", "--formula", "celsius", *files)
+    fit = jl.fit(jl.models.LogNormal("celsius"), jl.datasets.motorettes())
+    assert (result["status"], result["loglik"]) == ("CONVERGED", fit.loglik)
+    assert result["se"]["coef"] == fit.se["coef"].tolist()
+    assert jl.load(tmp_path / "fit").loglik == fit.loglik
+    assert "<svg" in (tmp_path / "p.svg").read_text()
+
+
+def test_not_converged_is_exit_code_1(capsys):
+    result = as_json(
+        capsys, "fit", DATA / "hard_cases" / "no_failures.csv", "--model", "weibull", code=1
+    )
+    assert (result["status"], result["se"]["scale"]) == ("DIVERGED", None)
+
+
+def test_map_and_compare(capsys, rockette):
+    grid = ["--axis", "scale=2:10:41", "--axis", "shape=1:9:41", "--coordinates", "natural"]
+    assert as_json(capsys, "map", *rockette, *grid)["fraction"] == pytest.approx(0.216, abs=0.01)
+    result = as_json(capsys, "compare", *rockette, "--solvers", "newton,trust-region")["solvers"]
+    assert result["newton"]["success"] < result["trust-region"]["success"] == 1
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["fit", "absent.csv", "--model", "weibull"], "absent.csv: No such file"),
+        (["fit", *LIFE, "--model", "weibul"], "Did you mean 'weibull'"),
+        (["fit", MOTORETTES, "--model", "weibull"], "give --value, or --lower and --upper"),
+        (["fit", *LIFE, "--model", "power-law-mixture"], "needs --groups"),
+        (["fit", *LIFE, "--model", "weibull", "--start", "scale"], "NAME=VALUE"),
+        (["fit", *LIFE, "--model", "weibull", "--csv", MOTORETTES], "overwrite the data"),
+        (["fit", *LIFE, "--model", "weibull", "--groups", "two"], "whole number"),
+        (["fit", *LIFE, "--model", "weibull", "--formula", "np.log(("], "Cannot read the formula"),
+        (["map", *LIFE, "--model", "weibull", "--axis", "scale=1"], "LOW:HIGH"),
+        ([], "required"),
+    ],
+)
+def test_bad_input_is_one_line_and_exit_code_2(capsys, words, message):
+    with pytest.raises(SystemExit, match="2"):
+        sys.exit(main(words))
+    out, err = capsys.readouterr()
+    assert (out, err.count("\n")) == ("", 1)
+    assert message in err
+
+
+def test_a_columns_name_stays_text(capsys, tmp_path):
+    name = "=1/0 + $a^$ <b>"
+    frame = pd.read_csv(MOTORETTES).rename(columns={"celsius": name})
+    frame.to_csv(tmp_path / "odd.csv", index=False)
+    common = ["fit", tmp_path / "odd.csv", *LIFE[1:]]
+    as_json(
+        capsys,
+        *common,
+        "--model",
+        "power-law-mixture",
+        "--groups",
+        1,
+        "--age",
+        name,
+        "--plot",
+        tmp_path / "p.png",
+    )
+    as_json(
+        capsys, *common, "--model", "weibull", "--formula", f"`{name}`", "--csv", tmp_path / "t.csv"
+    )
+    assert pd.read_csv(tmp_path / "t.csv", index_col=0).index[1] == "'" + name
+
+
+@pytest.mark.parametrize("command", ["demo", "fit", "map", "compare"])
+def test_help_has_examples(capsys, command):
+    with pytest.raises(SystemExit, match="0"):
+        main([command, "--help"])
+    assert f"examples:\n  jaxlik {command}" in capsys.readouterr().out
