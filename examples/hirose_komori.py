@@ -32,8 +32,10 @@ keep(selection.fits[4].plot(), "lines")
 
 print("\nThe six-group path, from where a short simplex search stops")
 six = PowerLawMixture(6)
-guess = {"beta": 10, "v0": 25, "t0": 3, "m": [0.15, 0.3, 0.45, 0.65, 0.8, 0.95], "p": [1 / 6] * 6}
-chain = jl.Chain(jl.NelderMead(max_steps=3000), jl.Continuation("newton", step=0.02), **NATURAL)
+guess = {"beta": 11, "v0": 28, "t0": 2.5, "m": [0.19, 0.27, 0.45, 0.65, 0.75, 0.95]}
+guess["p"] = [0.1, 0.15, 0.3, 0.2, 0.15, 0.1]
+follower = jl.Continuation("newton", step=0.02, adaptive=False)
+chain = jl.Chain(jl.NelderMead(max_steps=300), follower, **NATURAL)
 fit = jl.fit(six, cables, guess, solver=chain, trace=True)
 path = fit.trace.iloc[(fit.trace["stage"] == 0).sum() - 1 :].fillna({"t": 0})
 print(path[["t", "v0", "t0", "loglik"]].iloc[[0, -1]].to_string(index=False), fit.status)

@@ -41,10 +41,12 @@ for row in table.query("n == 50 and scale == 0.5 and start == 'scale=1.0'").iter
     if row.missing in reference:
         mean, mse = reference[row.missing]
         print(
-            f"{row.missing:7.2f}   {row.mean:.4f} ({row.mean_se:.4f})     {mean:.4f}   {row.mse:.5f} ({row.mse_se:.5f})    {mse:.5f}"
+            f"{row.missing:7.2f}   {row.mean:.4f} ({row.mean_se:.4f})     {mean:.4f}   "
+            f"{row.mse:.5f} ({row.mse_se:.5f})    {mse:.5f}"
         )
 spread = table.groupby(["missing", "n", "scale"])["mean"].agg(np.ptp).max()
 print(
-    f"{table['replicates'].sum():,} fits, {table['failed'].sum()} failed. The start moves a mean by at most {spread:.0e}."
+    f"{table['replicates'].sum():,} fits, {table['failed'].sum()} failed. The start moves a mean "
+    f"by at most {spread:.0e}."
 )
 print("The paper has the mean drifting to 0.4206 at a rate of 0.45, and depending on the start.")

@@ -316,6 +316,6 @@ def test_the_uniform_estimate_is_right_at_a_kink_too(survivors, expected):
         count=[1, 1, 1, 1, 6 - survivors, survivors],
     )
     fit = quiet(jl.fit, models.Uniform(), data)
-    assert fit.params["scale"] == pytest.approx(expected, rel=1e-10)
+    assert 7.5 <= fit.params["scale"] == pytest.approx(expected, rel=1e-10)
     assert fit.status == (jl.Status.CONVERGED if survivors == 4 else jl.Status.BOUNDARY)
     assert models.Uniform().loglik(fit.params, data) == pytest.approx(fit.loglik)

@@ -112,6 +112,12 @@ def test_extreme_shapes_and_censoring_rates(shape, failures):
     )
 
 
+def test_left_skewed_data_send_the_threshold_to_minus_infinity():
+    fit = failed_fit(models.Weibull3(), 100 - np.random.default_rng(0).exponential(size=40))
+    assert fit.status == Status.DIVERGED
+    assert "threshold runs to minus infinity" in fit.message
+
+
 def test_a_covariate_in_nanoseconds_gives_the_same_slope():
     model, data = load("timestamp_covariate")
     covariates = data.covariates | {"stamp": data.covariates["stamp"] * 1e9 + 1e20}

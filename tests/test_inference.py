@@ -151,7 +151,7 @@ def test_factors_transforms_and_prediction_on_new_rows():
         stats.lognorm.sf(table["value"], fit.params["sigma"], scale=np.exp(location)),
     )
     assert (
-        (0 < table["lower"]) & (table["lower"] <= table["estimate"]) & (table["upper"] <= 1)
+        (table["lower"] > 0) & (table["lower"] <= table["estimate"]) & (table["upper"] <= 1)
     ).all()
     with pytest.raises(jl.DataError, match="never saw"):
         fit.mean({"kv": [2.0], "lot": ["z"]})

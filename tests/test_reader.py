@@ -53,6 +53,7 @@ SAME = {
     "german": table(";", german),
     "thousands": table(",", "{:,}".format),
     "spaced thousands": table(";", lambda h: f"{h:,}".replace(",", "\u202f")),
+    "full-width digits": table(hours=lambda h: "".join(chr(ord(d) + 0xFEE0) for d in str(h))),
     "exponents": table(hours="{:.4E}".format),
     "old mac line ends": table(end="\r"),
     "title": 'Hours\n"Class B, 1979";;\n\n' + table(";"),
@@ -151,7 +152,7 @@ def test_doubtful_readings_are_pointed_out(read):
         read(TEXT.replace("150", "15O", 1), **COLUMNS)
     with pytest.warns(UserWarning, match="give failed="):
         read(TEXT, value="hours")
-    assert read("часы,x\n7,2\n".encode("cp1251"), value="часы").lower == 7  # noqa: RUF001
+    assert read("часы,x\n7,2\n".encode("cp1251"), value="часы").lower == 7
 
 
 @given(

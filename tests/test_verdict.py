@@ -143,6 +143,19 @@ def test_a_maximum_counts_whatever_the_solver_claims():
     assert jl.fit(WEIBULL, ROCKETTE, estimate, solver=jl.NelderMead(max_steps=1)).converged
 
 
+def test_an_asymptote_is_found_when_rounding_breaks_the_derivatives_first():
+    dose = np.geomspace(0.5, 60, 12)
+
+    def loglik(p, dead):
+        risk = 0.1 + 0.9 * jax.nn.sigmoid(p["slope"] * jnp.log(dose / p["ld50"]))
+        return jax.scipy.stats.binom.logpmf(dead, 20, risk)
+
+    steep = jl.Model(loglik, {"ld50": Positive(), "slope": Positive()})
+    fit = failed_fit(steep, np.where(dose < 8, 2, 20), {"ld50": 5, "slope": 1})
+    assert fit.status == Status.DIVERGED
+    assert "slope runs to infinity" in fit.message
+
+
 def test_tied_data_make_a_users_model_unbounded():
     fit = failed_fit(NORMAL, [2.5] * 5, {"mu": 1, "sigma": 1})
     assert fit.status == Status.DIVERGED

@@ -24,7 +24,8 @@ _EXAMPLES = {
         f"jaxlik fit {_CABLE} --plot lines.png",
     ],
     "map": [
-        f'jaxlik map {_CABLE} --solver newton \\\n      --axis v0=15:75:200 --axis "m[1]=0.3:1.3:200" --plot map.png'
+        f"jaxlik map {_CABLE} --solver newton \\\n"
+        '      --axis v0=15:75:200 --axis "m[1]=0.3:1.3:200" --plot map.png'
     ],
     "compare": [
         f"jaxlik compare {_CABLE} \\\n      --solvers newton,trust-region,squarem --starts 500 \\\n"
@@ -220,13 +221,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         try:
             output.check_destinations(args)
             return int(args.run(args))
-        except (ValueError, OSError) as error:
-            known = isinstance(error, OSError) and error.filename
-            output.say(
-                f"jaxlik: error: {error.filename}: {error.strerror}"
-                if known
-                else f"jaxlik: error: {_as_flags(str(error))}"
-            )  # type: ignore[union-attr]
+        except ValueError as error:
+            output.say(f"jaxlik: error: {_as_flags(str(error))}")
+            return 2
+        except OSError as error:
+            reason = f"{error.filename}: {error.strerror}" if error.filename else error
+            output.say(f"jaxlik: error: {reason}")
             return 2
         except KeyboardInterrupt:
             output.say("jaxlik: interrupted")

@@ -76,7 +76,7 @@ def make_frame(
     layout: Layout,
     natural: bool,
     held: np.ndarray | None,
-    fixed: np.ndarray | None,
+    fixed: Array,
     roots: Mapping[str, np.ndarray],
 ) -> Frame:
     """Build the coordinates. `roots` is a likelihood's `metric`."""

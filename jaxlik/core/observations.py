@@ -39,7 +39,7 @@ def numeric_column(values: Any, name: str) -> Array:
             "your choice."
         )
     if np.ma.isMaskedArray(values):
-        values = values.astype(float).filled(np.nan)
+        values = np.ma.filled(values.astype(float), np.nan)
     try:
         column = np.array(values, dtype=float)
     except (TypeError, ValueError):
@@ -86,7 +86,7 @@ def covariate_columns(table: Any, rows: int | None = None) -> Columns:
     given = {} if table is None else columns_of(table)
     if given is None:
         raise DataError(f"covariates must be a dict or a DataFrame, not {type(table).__name__}.")
-    columns = {}
+    columns: dict[str, Any] = {}
     for name, values in given.items():
         if isinstance(values, jax.core.Tracer):
             columns[str(name)] = values

@@ -73,7 +73,8 @@ def check_loglik(
     shapes = [np.shape(leaf) for leaf in jax.tree.leaves(data)]
     if not _plausible(result.shape, shapes):
         raise ModelError(
-            f"loglik returned shape {result.shape} for data of shape {', '.join(map(str, shapes)) or 'None'}. "
+            f"loglik returned shape {result.shape} for data of shape "
+            f"{', '.join(map(str, shapes)) or 'None'}. "
             "It must give one term per observation, or their sum: look for an axis that was "
             "broadcast by accident or not summed over."
         )

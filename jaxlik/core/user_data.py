@@ -58,7 +58,7 @@ def _numeric(columns: dict[str, Any], path: str) -> dict[str, Any]:
 
 def _leaf(value: Any, path: str) -> np.ndarray:
     if np.ma.isMaskedArray(value):
-        value = value.astype(float).filled(np.nan)
+        value = np.ma.filled(value.astype(float), np.nan)
     array = np.array(value)
     if array.size == 0:
         raise DataError(f"The sample is empty: {path} has no values.")

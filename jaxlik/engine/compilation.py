@@ -26,23 +26,23 @@ _UNOPTIMISED = {
 _refused: set[str] = set()
 
 
-def _options(problem: Problem, lanes: int) -> dict[str, Any]:
+def _options(problem: Problem, lanes: int, heft: int) -> dict[str, Any]:
     mixture = problem._likelihood.groups > 1
     if lanes > 1:
         return _SUMS | _UNSPLIT | ({} if mixture else _BRISK)
-    tiny = not mixture and problem._likelihood.work(problem._data) <= _TINY
+    tiny = not mixture and problem._likelihood.work(problem._data) * heft <= _TINY
     return _SUMS | _BRISK | (_UNOPTIMISED if tiny else {})
 
 
 class Kernel:
-    """`jax.jit` for a function of (problem, lanes, ...)."""
+    """`jax.jit` for a function of (problem, lanes, a solver or a setting, ...)."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self.function = function
         self.variants: dict[tuple[str, ...], Callable[..., Any]] = {}
 
     def __call__(self, problem: Problem, lanes: Any, *arguments: Any) -> Any:
-        options = _options(problem, len(lanes))
+        options = _options(problem, len(lanes), getattr(arguments[0], "_heft", 1))
         names = tuple(name for name in options if name not in _refused)
         if names not in self.variants:
             chosen = {name: options[name] for name in names}

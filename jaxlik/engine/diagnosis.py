@@ -80,6 +80,8 @@ class Diagnosis:
         self._runaways(np.flatnonzero(self.open & (self.value > -np.inf)))
         self.status[self.open & ~finite] = Status.NONFINITE
         self._edges(np.flatnonzero(self.open & finite))
+        gave_up = self.open & finite & (self.status == Status.STALLED)
+        self._slopes(np.flatnonzero(gave_up & (gain < 2) & (bends[:, 0] > 0)), scale)
 
     def _close(self, lanes: np.ndarray, cause: Cause, blame: np.ndarray) -> None:
         self.status[lanes], self.cause[lanes], self.blame[lanes] = _STATUS_OF[cause], cause, blame
@@ -104,6 +106,23 @@ class Diagnosis:
         basis = np.eye(self.frame.size) if self.frame.basis is None else self.frame.basis
         share = self.frame.spread(move) / (np.sqrt(size**2 @ (basis**2).T) + 1e-300)
         return np.sign(share) * (abs(share) > 0.05 * abs(share).max(1, keepdims=True))
+
+    def _close_asymptotes(self, lanes: np.ndarray, blame: np.ndarray) -> None:
+        """It is a boundary if every label at fault is heading for a finite bound."""
+        self._close(lanes, Cause.ASYMPTOTE, blame)
+        bounded = np.where(blame > 0, self.frame.layout.ends[:, 1], self.frame.layout.ends[:, 0])
+        self.status[lanes[(bounded | (blame == 0)).all(1)]] = Status.BOUNDARY
+
+    def _slopes(self, lanes: np.ndarray, scale: np.ndarray) -> None:
+        """Rounding can break a formula's derivatives before its asymptote is quite level.
+
+        Beyond twice Newton's step a maximum falls away again, and an asymptote does not.
+        """
+        size = scale[lanes]
+        bend = -self.hessian[lanes] * size[:, :, None] * size[:, None, :]
+        move = size * np.einsum("nij,nj->ni", np.linalg.pinv(bend), self.gradient[lanes] * size)
+        rising = (self._drop(lanes, 4 * move) < -1e-8) & (self._drop(lanes, 12 * move) < -1e-8)
+        self._close_asymptotes(lanes[rising], self._labels(move, size)[rising])
 
     def _saddles(
         self,
@@ -145,10 +164,9 @@ class Diagnosis:
             way[ask] -= (behind < _LEVEL) & (ahead > 100 * _LEVEL) & (ahead < np.inf)
         way[(way == 0) & (distance[:, 0] > _FAR)] = 1  # An asymptote that curves.
 
-        blame = self._labels(heading * way[:, None], scale)
-        self._close(lanes[way != 0], Cause.ASYMPTOTE, blame[way != 0])
-        bounded = np.where(blame > 0, self.frame.layout.ends[:, 1], self.frame.layout.ends[:, 0])
-        self.status[lanes[(way != 0) & (bounded | (blame == 0)).all(1)]] = Status.BOUNDARY
+        self._close_asymptotes(
+            lanes[way != 0], self._labels(heading * way[:, None], scale)[way != 0]
+        )
         involved = sum(
             abs(self._labels(flat_axes[:, :, j] * scale, scale)) for j in range(self.frame.size)
         )

@@ -10,7 +10,7 @@ import numpy as np
 from jaxlik.core.model import total
 from jaxlik.core.problem import EVALUATIONS
 from jaxlik.core.setup import Setup
-from jaxlik.core.status import Status
+from jaxlik.core.status import Cause, Status
 from jaxlik.engine.diagnosis import Diagnosis
 from jaxlik.engine.lanes import ACCEPTED, POINT, STEPS, T, drive, padded
 from jaxlik.engine.verdict import Examination, allowance_for, examine_block
@@ -151,7 +151,7 @@ def run(job: Job, trace: list[tuple[Any, ...]] | None = None) -> Outcome:
         if index + 1 < len(stages):
             flat, x = np.where(lost[:, None], flat, reached), np.where(lost[:, None], x, moved)
         else:
-            flat, x = reached, moved
+            flat, x = reached.copy(), moved
 
     outcome = Outcome(
         flat=flat,
@@ -197,13 +197,24 @@ def _judge(
             return np.empty(0)
         return examine_all(setup, failed[which], points, job.width, -1.0).value
 
-    derivatives = (part[~found.certified] for part in found[1:4])
+    value, gradient, hessian = (part[~found.certified] for part in found[1:4])
     diagnosis = Diagnosis(
-        setup.frame(), probe, start[failed], x[failed], *derivatives, outcome.status[failed]
+        setup.frame(),
+        probe,
+        start[failed],
+        x[failed],
+        value,
+        gradient,
+        hessian,
+        outcome.status[failed],
     )
     diagnosis.run(setup.likelihood.degeneracy(outcome.flat[failed], setup.data_of(failed)))
     outcome.status[failed], outcome.cause[failed] = diagnosis.status, diagnosis.cause
     outcome.blame[failed] = diagnosis.blame
+    # Report a wall from a hair inside, so that rounding cannot put the estimate outside the support.
+    walled = diagnosis.cause == Cause.WALL
+    hair = 2e-14 * np.maximum(abs(x[failed]), setup.frame().unit) * np.sign(gradient)
+    outcome.flat[failed[walled]] = setup.frame().to_flat((x[failed] - hair)[walled])
 
 
 class Trace(NamedTuple):

@@ -43,7 +43,7 @@ def next_state(problem: Problem, solver: Solver, state: State, steps: Array) -> 
         new = _checked(solver.step(problem, state), solver, "step")
     new = new.stop(~jnp.isfinite(new.x).all(), Status.NONFINITE)
     new = new.stop(steps >= solver.max_steps, Status.MAX_STEPS)
-    if jax.tree.structure(new) != jax.tree.structure(state):
+    if len({jax.tree.structure(new), jax.tree.structure(state)}) > 1:
         raise ModelError(f"{type(solver).__name__}.step must keep the structure of init's state.")
 
     def conform(old: Array, leaf: Array) -> Array:
@@ -203,7 +203,8 @@ def drive(
     natural = solver.coordinates == "natural"
     room = 1 if width == 1 else _TABLE * width
     total, size = starts.shape
-    heads, report = np.empty((total, POINT + size)), {}
+    heads = np.empty((total, POINT + size))
+    report: dict[str, np.ndarray] = {}
     queued, lanes, rows = 0, np.empty(0, int), np.empty(0)
     while queued < total or len(lanes):
         if len(lanes) < room and queued < total:

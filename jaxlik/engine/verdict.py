@@ -84,8 +84,8 @@ def examine(problem: Problem, x: Array, allowance: Array) -> Examination:
         radius = jnp.maximum(jnp.maximum(_PROBE, 8 * jnp.sqrt(2 * gain)), 100 * grain)
         move = apply(root.T, jnp.where(polish, pull, radius * signs))
 
-        derivatives = select(first, (value, gradient, hessian), walk.found[1:4])
-        found = Examination(certified, *derivatives, jnp.where(probing, walk.found.root, root))
+        found = select(first, Examination(certified, value, gradient, hessian, root), walk.found)
+        found = found._replace(certified=certified, root=jnp.where(probing, found.root, root))
         radius = jnp.where(polish, 0.0, radius)
         return _Walk(found, walk.point + move, gradient, radius, walk.count + 1, hopeful & ~probing)
 

@@ -87,7 +87,7 @@ def _without_start(setup: Setup, solver: Solver | None, seed: int) -> search.Fou
 def _trace_table(job: Job) -> Any:
     trace = trace_of(job)
     columns = {"loglik": trace.loglik, "stage": trace.stage, "step": trace.step}
-    if np.isfinite(trace.t).any():
+    if np.isfinite(trace.t).any() or any(stage._has_t for stage in job.solver._stages()):
         columns["t"] = trace.t
     return tables.frame(tables.by_label(job.setup.layout.labels, trace.flat, **columns))
 

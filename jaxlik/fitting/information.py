@@ -87,7 +87,7 @@ def _q_derivatives(problem: Problem, x: Array) -> tuple[Array, Array, Array]:
     """The gradient and Hessian of Q(. | x) at x, and the gradient's Monte Carlo error."""
     if problem._likelihood.missing().exact:
         _, gradient, hessian = problem._q_derivatives(x, problem._expect(x))
-        return gradient, hessian, 0 * gradient
+        return gradient, hessian, jnp.zeros_like(gradient)
     keys = jax.random.split(jax.random.key(0), _BLOCKS)
     _, gradients, hessians = jax.lax.map(
         lambda key: problem._q_derivatives(x, problem._draw(x, key, _DRAWS)), keys

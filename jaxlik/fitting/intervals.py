@@ -28,10 +28,9 @@ def row_norms(factor: np.ndarray) -> np.ndarray:
 
 
 @np.errstate(all="ignore")
-def wald(
-    estimate: Any, error: Any, low: Any, high: Any, level: float
-) -> tuple[np.ndarray, np.ndarray]:
+def wald(estimate: Any, error: Any, bounds: Any, level: float) -> tuple[np.ndarray, np.ndarray]:
     """Intervals that are symmetric on the scale on which (low, high) is the whole line."""
+    low, high = bounds
     reach = normal_quantile(level) * error
     above, below = estimate - low, high - estimate
     ends = []
@@ -39,16 +38,16 @@ def wald(
         odds = np.exp(way * reach * (1 / above + 1 / below))
         two_sided = low + (high - low) / (1 + below / (above * odds))
         one_sided = np.where(np.isfinite(low), low + above * odds, high - below / odds)
-        bounds = 1 * np.isfinite(low) + np.isfinite(high)
+        sides = 1 * np.isfinite(low) + np.isfinite(high)
         end = np.where(
-            bounds == 2, two_sided, np.where(bounds == 1, one_sided, estimate + way * reach)
+            sides == 2, two_sided, np.where(sides == 1, one_sided, estimate + way * reach)
         )
         ends.append(np.where(error == 0, estimate, end))
     return ends[0], ends[1]
 
 
-def wald_table(estimate: Any, error: Any, low: Any, high: Any, level: float, index: Any) -> Any:
-    lower, upper = wald(estimate, error, low, high, level)
+def wald_table(estimate: Any, error: Any, bounds: Any, level: float, index: Any) -> Any:
+    lower, upper = wald(estimate, error, bounds, level)
     return tables.frame({"estimate": estimate, "se": error, "lower": lower, "upper": upper}, index)
 
 
@@ -75,8 +74,7 @@ def delta_table(
     return wald_table(
         np.asarray(estimate),
         row_norms(np.asarray(jacobian) @ factor),
-        -np.inf,
-        np.inf,
+        (-np.inf, np.inf),
         level,
         names,
     )

@@ -51,7 +51,8 @@ def iterated_least_squares(
     if spare <= 0:
         raise DataError("Least squares needs more units than coefficients.")
 
-    values, passes, imputed, moved = sample.rows.middle(), [], [], np.inf
+    passes: list[np.ndarray] = []
+    values, imputed, moved = sample.rows.middle(), [], np.inf
     while moved >= tol and len(passes) < whole_number(max_steps, "max_steps"):
         coef = np.linalg.solve(design * sample.count @ design.T, design @ (sample.count * values))
         sigma = np.sqrt(sample.count @ (values - coef @ design) ** 2 / spare)

@@ -104,7 +104,7 @@ def probability(estimate: Estimate, ax: Any) -> Any:
 def profile_curve(estimate: Estimate, index: int, level: float, ax: Any) -> Any:
     profile, quantile = Profile(estimate, index), normal_quantile(level)
     values, loglik = profile.along()
-    wald = estimate.flat[index], row_norms(estimate.factor[index])
+    wald = estimate.flat[index], float(row_norms(estimate.factor[index]))
     return draw.profile(
         ax,
         profile.label,

@@ -124,7 +124,7 @@ def survival_band(
         np.where(at == np.inf, -np.inf, log),
         np.where(np.isfinite(log + at), error, 0 * error),
     )
-    least, most = wald(-log, error, 0.0, np.inf, level)
+    least, most = wald(-log, error, (0.0, np.inf), level)
     return np.exp(log), np.exp(log) * error, np.exp(-most), np.exp(-least)
 
 
@@ -139,7 +139,7 @@ def _on_value_scale(estimate: Estimate, function: Any, crossed: Any, level: floa
     value, error = evaluate(estimate, function, features, at)
     error = np.where(np.isfinite(value), error, np.nan)
     floor = 0.0 if law._logarithmic or law._discrete else -np.inf
-    return _table(keys, value, error, *wald(value, error, floor, np.inf, level))
+    return _table(keys, value, error, *wald(value, error, (floor, np.inf), level))
 
 
 def quantile(estimate: Estimate, q: Any, covariates: Any, level: float) -> Any:

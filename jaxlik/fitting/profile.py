@@ -28,8 +28,10 @@ class Profile:
         self.axis = Interval(*setup.layout.bounds[:, index])
         value = estimate.flat[index]
         self.centre = float(self.axis._unconstrain(value, None))
-        error = row_norms(estimate.factor[index])
-        self.error = error * (1 / (value - self.axis.low) + 1 / (self.axis.high - value) or 1.0)
+        error = float(row_norms(estimate.factor[index]))
+        with np.errstate(all="ignore"):  # An estimate on a bound has no error to convert.
+            slope = 1 / (value - self.axis.low) + 1 / (self.axis.high - value)
+        self.error = error * float(slope or 1.0)
         frame = setup.frame()
         self.pinned = (
             frame.size == 0 or error == 0 or (frame.held is not None and frame.held[index])
@@ -109,7 +111,8 @@ class Profile:
                 )
                 if any(abs(w - end) < 1e-3 * step for w in self.doubtful):
                     self._warn(
-                        "the other parameters did not converge at an end of the interval, which may be too short"
+                        "the other parameters did not converge at an end of the interval, which "
+                        "may be too short"
                     )
                 return self.natural(end)
             # A profile that turns up again is nearing another maximum, which must not be skipped.
@@ -125,7 +128,7 @@ class Profile:
         if self.highest > self.estimate.loglik + 1e-4:
             self._warn(
                 f"the log-likelihood reaches {self.highest:.6f}, higher than the fit's "
-                f"{self.estimate.loglik:.6f}: the fit is not the best maximum. Fit again from other starts"
+                f"{self.estimate.loglik:.6f}: it is not the best maximum. Try other starts"
             )
 
     def interval(self, target: float) -> tuple[float, float]:
@@ -151,7 +154,7 @@ class Profile:
             own = self.axis._unconstrain(ends, None)
             reach = 4 * self.error if math.isfinite(self.error) else 1.0
             own = np.where(self.axis._contains(ends), own, self.centre + reach * np.array([-1, 1]))
-            values = [self.natural(w) for w in np.linspace(*own, 61)]
+            values = [self.natural(w) for w in np.linspace(own[0], own[1], 61)]
         values = np.atleast_1d(np.asarray(values, float))
         if not self.axis._contains(values).all():
             raise ModelError(f"Every value of {self.label} must be {self.axis._requirement}.")

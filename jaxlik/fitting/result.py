@@ -14,7 +14,7 @@ from jaxlik.core.status import Cause, Status
 from jaxlik.fitting import bootstrap, information, intervals, pictures, prediction, profile
 from jaxlik.fitting.estimate import Estimate
 from jaxlik.io import tables
-from jaxlik.io.saved import Saved, LIVE
+from jaxlik.io.saved import LIVE, Saved
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -98,7 +98,7 @@ class Fit(Saved, tables.Displayed):
     def summary(self, level: float = 0.95) -> "DataFrame":
         """Each label's `estimate` and `se`, and the `lower` and `upper` ends of its Wald interval."""
         return intervals.wald_table(
-            self._flat, self._errors, *self._layout.bounds, level, self.labels
+            self._flat, self._errors, self._layout.bounds, level, self.labels
         )
 
     def confint(
@@ -132,7 +132,7 @@ class Fit(Saved, tables.Displayed):
             ]
         elif method in ("wald", "sandwich"):
             errors = self._errors if method == "wald" else np.sqrt(np.diagonal(self.sandwich()))
-            ends = np.array(intervals.wald(self._flat, errors, *self._layout.bounds, level))[
+            ends = np.array(intervals.wald(self._flat, errors, self._layout.bounds, level))[
                 :, indices
             ]
         else:
@@ -160,7 +160,7 @@ class Fit(Saved, tables.Displayed):
         return intervals.delta_table(self._layout, self._flat, self._factor, function, level)
 
     def survival(self, values: Any, covariates: Any = None, level: float = 0.95) -> "DataFrame":
-        """The probability of exceeding each value, for each row of `covariates`, with intervals."""
+        """The chance of exceeding each value, for each row of `covariates`, with intervals."""
         return prediction.survival(self._estimate("Prediction"), values, covariates, level)
 
     def quantile(self, q: Any, covariates: Any = None, level: float = 0.95) -> "DataFrame":
@@ -176,7 +176,7 @@ class Fit(Saved, tables.Displayed):
         return information.membership(self._estimate("Membership"))
 
     def imputed(self) -> Any:
-        """Each row's expected value within its bounds; for your own model, the mean of `missing`."""
+        """Each row's expected value within its bounds, or the mean of a `Latent`'s `missing`."""
         return information.imputed(self._estimate("Imputation"))
 
     def missing_information(self) -> float:
@@ -198,7 +198,10 @@ class Fit(Saved, tables.Displayed):
         )
 
     def _display(self) -> tuple[str, "DataFrame", str]:
-        heading = f"{self.metadata['model']}: {self.status}, log-likelihood {self.loglik:.6f}, AIC {self.aic:.2f}"
+        heading = (
+            f"{self.metadata['model']}: {self.status}, log-likelihood {self.loglik:.6f}, AIC "
+            f"{self.aic:.2f}"
+        )
         table = self.summary()
         if self.mc_error is not None:
             table["mc_error"] = self._layout.flatten(self.mc_error)
@@ -211,7 +214,7 @@ def plot_paths(
     y: str | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Draw the traces of fits, by name, over the contours of the log-likelihood in two labels."""
+    """Draw the traces of fits, by name, over the log-likelihood's contours in two labels."""
     named = {fits.metadata["solver"].split("(")[0]: fits} if isinstance(fits, Fit) else dict(fits)
     if not named or any(each.trace is None for each in named.values()):
         raise ModelError("plot_paths needs fits that were made with trace=True.")

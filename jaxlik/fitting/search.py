@@ -56,7 +56,31 @@ def climb(setup: Setup, start: np.ndarray) -> Found:
             other = attempt(setup, TrustRegion(radius=radius, max_steps=5000), start)
             if other.converged and other.outcome.loglik[0] > found.outcome.loglik[0]:
                 return other
+    if found.outcome.status[0] == Status.MAX_STEPS:
+        _look_ahead(setup, found)
     return found
+
+
+@np.errstate(all="ignore")
+def _look_ahead(setup: Setup, found: Found) -> None:
+    """Mark a crawl along a curved valley as diverged, if the profile still rises far beyond it."""
+    outcome, layout = found.outcome, setup.layout
+    end, travel = outcome.flat[0], outcome.flat[0] - found.start
+    growth = np.where(abs(end) > abs(found.start), abs(travel) / abs(found.start), 0.0)
+    leader = int(np.argmax(np.nan_to_num(growth, posinf=0.0)))
+    if growth[leader] < 3:
+        return
+    height = outcome.loglik[0]
+    for reach in (4, 16):
+        ahead = found.start + reach * travel
+        ahead = np.where(layout.contains(ahead), ahead, end)
+        held = setup.holding(leader, ahead[leader])
+        beyond = attempt(held, DEFAULT, held.imposed(ahead)).outcome
+        if not beyond.loglik[0] > height:
+            return
+        height = beyond.loglik[0]
+    outcome.status[0], outcome.cause[0] = Status.DIVERGED, Cause.ASYMPTOTE
+    outcome.blame[0] = np.sign(end) * (abs(beyond.flat[0]) > 4 * abs(end))
 
 
 def first_starts(setup: Setup, seed: int) -> tuple[np.ndarray, bool]:

@@ -13,6 +13,8 @@ import numpy as np
 from jaxlik.core.errors import DataError
 
 _SPACES = " \u00a0\u202f\u2009'\u2019"
+# The typographic minus, and the full-width forms of ASCII that East Asian keyboards give.
+_LOOKALIKES = {0x2212: "-", **{code + 0xFEE0: chr(code) for code in range(0x21, 0x7F)}}
 _INFINITE = re.compile(r"([+-]?)(inf|infinity|\u221e)", re.IGNORECASE)
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "."}
 _FLAGS = {
@@ -37,7 +39,7 @@ def number(cell: Any, decimal: str) -> float | None:
     """The cell's value if `decimal` is its decimal mark, or `None` if it is then no number."""
     if isinstance(cell, float):
         return cell
-    text = cell.replace("\u2212", "-")
+    text = cell if cell.isascii() else cell.translate(_LOOKALIKES)
     if match := _PATTERNS[decimal].fullmatch(text):
         value = float(
             (text.replace(match["mark"], "") if match["mark"] else text).replace(",", ".")
@@ -108,7 +110,8 @@ class Column:
         point, comma = self.readings[doubtful[0]]
         raise self.fault(
             doubtful[0],
-            f"it is ambiguous, {point:g} with decimal='.' and {comma:g} with decimal=','. Give that option.",
+            f"it is ambiguous, {point:g} with decimal='.' and {comma:g} with decimal=','. Give "
+            "that option.",
         )
 
     def numbers(

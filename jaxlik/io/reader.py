@@ -181,7 +181,8 @@ def _body(header: _Header) -> list[Row]:
                 sheet.delimiter == "," and not short
             )
             raise DataError(
-                f"Line {line} has {len(cells)} cells, but the header names {needed}. Correct or remove it.{hint}"
+                f"Line {line} has {len(cells)} cells, but the header names {needed}. Correct or "
+                f"remove it.{hint}"
             )
         cells += [""] * (width - len(cells))
     line, last = rows[-1]
@@ -255,7 +256,8 @@ def _observations(header: _Header, positions: dict[str, int], decimal: str | Non
 def _caution(header: _Header, positions: dict[str, int], others: list[Column]) -> None:
     """Warn of readings that are allowed, but may not be what was meant."""
     notes = [
-        f"The column {column.name!r} is read as a covariate. If it means what its name says, give {role}={column.name!r}."
+        f"The column {column.name!r} is read as a covariate. If it means what its name says, give "
+        f"{role}={column.name!r}."
         for column in others
         for role in ("count", "failed")
         if folded(column.name) == role
@@ -266,13 +268,15 @@ def _caution(header: _Header, positions: dict[str, int], others: list[Column]) -
         ("cens", "susp")
     ):
         notes.append(
-            f"In {header.names[positions['failed']]!r}, 1, true and yes are read as failed, not as censored."
+            f"In {header.names[positions['failed']]!r}, 1, true and yes are read as failed, not "
+            "as censored."
         )
     if page := header.sheet.guessed_encoding:
         texts = (text for column in others for text in (column.name, *column.words))
         if example := next((text for text in texts if not text.isascii()), None):
             notes.append(
-                f"The file is not UTF-8, and was read as {page}. If {example!r} looks wrong, give encoding=."
+                f"The file is not UTF-8, and was read as {page}. If {example!r} looks wrong, give "
+                "encoding=."
             )
     for note in notes:
         warnings.warn(note, UserWarning, stacklevel=4)

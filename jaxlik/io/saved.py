@@ -89,10 +89,7 @@ def _plain(value: Any) -> Any:
     if isinstance(value, np.float64):
         return {"type": "scalar", "value": float(value)}
     if isinstance(value, Layout):
-        each = {
-            name: [type(c).__name__, *dataclasses.astuple(c)]
-            for name, c in value.constraints.items()
-        }  # type: ignore[call-overload]
+        each = {name: _constraint(constraint) for name, constraint in value.constraints.items()}
         return {"type": "Layout", "value": [each, value.labels_by_name()]}
     if isinstance(value, dict):
         return {"type": "dict", "value": {key: _plain(item) for key, item in value.items()}}
@@ -102,6 +99,10 @@ def _plain(value: Any) -> Any:
         columns = {name: _column(value[name]) for name in value.columns}
         return {"type": "table", "value": [columns, _column(value.index), value.index.name]}
     return value
+
+
+def _constraint(constraint: Any) -> list[Any]:
+    return [type(constraint).__name__, *dataclasses.astuple(constraint)]
 
 
 def _column(series: Any) -> Any:

@@ -69,7 +69,7 @@ class Displayed:
 
     def __repr__(self) -> str:
         heading, table, remark = self._display()
-        return "\n".join(filter(None, [heading, table is not None and as_text(table), remark]))
+        return "\n".join(filter(None, [heading, None if table is None else as_text(table), remark]))
 
     def _repr_html_(self) -> str:
         heading, table, remark = self._display()

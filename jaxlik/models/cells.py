@@ -122,6 +122,7 @@ def table_derivatives(
 
     blocks = jnp.block([[block(a, b) for b in kinds] for a in kinds])
     blocks = jnp.pad(blocks, ((0, 0), (0, mixed), (0, mixed)))
+    between: Array = 0.0
     same = np.eye(groups, dtype=bool)[:, None, :, None]
     if coupled:
         # The counts share one sign, which is negative for the term of truncation.
@@ -143,7 +144,7 @@ def table_derivatives(
         sums = [
             _row_sums(shares * slope, weight, np.ones((1, 1)))[..., 0] for slope, weight in parts
         ]
-        gradient, between = jnp.concatenate(sums, 1), 0.0
+        gradient = jnp.concatenate(sums, 1)
     hessian = jnp.where(same, blocks[:, :, None], between)
     return total, gradient.ravel(), hessian.reshape(gradient.size, -1)
 
@@ -275,4 +276,4 @@ class CellLikelihood(Likelihood):
             return data
         index = np.sort(rng.choice(len(data.count), rows, p=data.count / data.count.sum()))
         picked = jax.tree.map(lambda a: a[..., index], data.per_row())
-        return Sample(*picked._replace(count=np.ones(rows))[:4], *data[4:])
+        return picked._replace(count=np.ones(rows), root=data.root, pilot=data.pilot, length=rows)

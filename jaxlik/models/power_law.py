@@ -60,7 +60,7 @@ class PowerLawMixture(Model):
         self, params: Any, n: int, rng: np.random.Generator, /, **design: Any
     ) -> Observations:
         age = design.pop("age", (4.0, 25.0))
-        ages = rng.uniform(*age, n) if isinstance(age, tuple) else age
+        ages = rng.uniform(age[0], age[-1], n) if isinstance(age, tuple) else age
         covariates = covariate_columns({self.age: ages}, n)
         layout = self._likelihood.layout
         natural = layout.unflatten(layout.read_all(params, "params"))

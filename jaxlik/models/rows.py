@@ -18,12 +18,12 @@ class Rows(NamedTuple):
     """
 
     low: Array
-    exact: Array | None
-    open_high: Array | None
-    high: Array | None = None
-    width: Array | None = None
+    exact: Array
+    open_high: Array
+    high: Array = None
+    width: Array = None
     """high - low, computed from the raw bounds, so that a narrow interval keeps its digits."""
-    open_low: Array | None = None
+    open_low: Array = None
 
     def middle(self) -> Array:
         """One value to stand for each row."""
@@ -47,12 +47,12 @@ class Sample(NamedTuple):
     count: Array
     entries: Rows | None = None
     """Each row's truncation, as the event of exceeding its entry."""
-    features: Array | None = None
+    features: Array = None
     """The design matrix, transposed, with orthogonal columns of mean square 1."""
-    root: Array | None = None
+    root: Array = None
     """R, such that the design matrix is features' R."""
     pilot: Pilot | None = None
-    length: Array | None = None
+    length: Array = None
     """The number of rows before padding."""
 
     def per_row(self) -> "Sample":

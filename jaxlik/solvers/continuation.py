@@ -55,6 +55,7 @@ class Continuation(Solver):
     homotopy: str
     _step: float
     adaptive: bool
+    _has_t = True
 
     def __init__(
         self,

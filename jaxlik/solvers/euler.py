@@ -26,6 +26,7 @@ class EulerContinuation(Solver):
 
     _step: float
     finish: bool
+    _has_t = True
 
     def __init__(
         self,

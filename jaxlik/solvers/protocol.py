@@ -59,6 +59,7 @@ class Solver:
     tol: float = 1e-10
     coordinates: str = "unconstrained"
     _needs_latent: ClassVar[bool] = False
+    _has_t: ClassVar[bool] = False
     _heft: ClassVar[int] = 1
     """About how many ordinary evaluations one step is worth. Heavier steps get narrower blocks."""
 
@@ -102,7 +103,7 @@ class Solver:
         vars(self).update(settings)
 
     def _set_positive(self, name: str, value: Any, shown: str | None = None) -> None:
-        if not (isinstance(value, numbers.Real) and 0 < value < math.inf):
+        if not (isinstance(value, numbers.Real) and 0 < float(value) < math.inf):
             raise ModelError(f"{shown or name} must be a positive number, not {value!r}.")
         self._set(**{name: float(value)})
 

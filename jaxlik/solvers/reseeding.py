@@ -139,7 +139,7 @@ def _hop(problem: Problem, x: Array, regular: Array, phase: Array, hops: Array) 
     likelihood = problem._likelihood
     strides, offsets = np.random.default_rng(0).random((2, likelihood.chances))
     chance = (strides * (hops + 1) + 997 * offsets * phase) % 1
-    jump = x + (4 * jnp.resize(chance, len(x)) - 2) * problem.scale(x)
+    jump = x + (4 * jnp.resize(chance, x.shape) - 2) * problem.scale(x)
     params = likelihood.reseed(problem.params(x), problem._data, chance, regular)
     if params is None:
         return jump

@@ -75,7 +75,7 @@ class Box:
             self.bounds, key=lambda key: key not in layout.constraints
         ):  # Labels win.
             pair = self.bounds[key]
-            pair = pair if np.iterable(pair) else (pair, pair)
+            pair = pair if hasattr(pair, "__len__") else (pair, pair)
             if len(pair) != 2:
                 raise ModelError(
                     f"The Box needs (low, high) for {key!r}, not {self.bounds[key]!r}."

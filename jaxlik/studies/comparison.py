@@ -108,7 +108,8 @@ class Comparison(Saved, tables.Displayed):
             return draw.convergence(ax, self._curves, self.best_loglik, self._curve_start)
         if kind != "maps":
             raise ModelError(
-                f"There is no plot {kind!r}. {suggestion(kind, ['profile', 'outcomes', 'convergence', 'maps'])}"
+                f"There is no plot {kind!r}. "
+                f"{suggestion(kind, ['profile', 'outcomes', 'convergence', 'maps'])}"
             )
         if not self.maps:
             raise ModelError("These starts are not a grid. Call compare with axes= to draw maps.")

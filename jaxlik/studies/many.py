@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence, Sized
 from concurrent.futures import Executor
 from os import PathLike
 from typing import TYPE_CHECKING, Any
@@ -24,7 +24,7 @@ from jaxlik.fitting.fit import assemble, in_order
 from jaxlik.fitting.intervals import row_norms
 from jaxlik.fitting.result import Fit
 from jaxlik.io import tables
-from jaxlik.io.saved import Saved, describe, LIVE
+from jaxlik.io.saved import LIVE, Saved, describe
 from jaxlik.plots import studies as draw
 from jaxlik.solvers.protocol import Solver, check_solver
 from jaxlik.solvers.reseeding import Reseeding
@@ -163,7 +163,7 @@ def run_many(
         or not np.iterable(datasets)
     ):
         raise DataError("datasets must be a list with one data set in each place.")
-    if hasattr(datasets, "__len__"):
+    if isinstance(datasets, Sized):
         check_study(
             len(datasets), sum(each.size for each in model.params.values()), covariance=True
         )

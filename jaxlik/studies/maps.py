@@ -21,7 +21,7 @@ from jaxlik.fitting import search
 from jaxlik.fitting.fit import in_order
 from jaxlik.fitting.intervals import row_norms
 from jaxlik.io import tables
-from jaxlik.io.saved import Saved, describe, LIVE
+from jaxlik.io.saved import LIVE, Saved, describe
 from jaxlik.plots import maps as draw
 from jaxlik.solvers.protocol import Solver, check_solver
 from jaxlik.studies.attractors import Attractors
@@ -123,7 +123,10 @@ class AttractionMap(Saved, tables.Displayed):
 
     def _display(self) -> tuple[str, Any, str]:
         size = " by ".join(f"{len(values)} {label}" for label, values in self.axes.items())
-        heading = f"Map of {self.metadata['solver'].split('(')[0]} over {size}: {self.fraction:.1%} reach the best maximum"
+        heading = (
+            f"Map of {self.metadata['solver'].split('(')[0]} over {size}: {self.fraction:.1%} "
+            "reach the best maximum"
+        )
         return heading, self.attractors, tables.failures(self.status)
 
 
@@ -145,7 +148,8 @@ def read_axes(setup: Setup, axes: Any) -> dict[str, np.ndarray]:
         low, high = setup.layout.bounds[:, index]
         if (bad := ~((values > low) & (values < high))).any():
             raise ModelError(
-                f"The axis {label} includes {values[bad][0]:g}, but {label} must lie strictly between {low:g} and {high:g}."
+                f"The axis {label} includes {values[bad][0]:g}, but {label} must lie strictly "
+                f"between {low:g} and {high:g}."
             )
         checked[label] = values
     check_study(math.prod(map(len, checked.values())), setup.layout.size)

@@ -68,11 +68,14 @@ class MultiStart(Saved, tables.Displayed):
         )
 
     def _display(self) -> tuple[str, Any, str]:
-        heading = f"{len(self.status):,} starts of {self.metadata['model']}: {self.fraction:.1%} reach the best maximum found"
+        heading = (
+            f"{len(self.status):,} starts of {self.metadata['model']}: {self.fraction:.1%} reach "
+            "the best maximum found"
+        )
         return (
             heading,
             self.attractors,
-            f"{tables.failures(self.status)} Chance of an unseen maximum at the next start: {self.unseen:.2g}.".strip(),
+            f"{tables.failures(self.status)} Chance of a new maximum: {self.unseen:.2g}.".strip(),
         )
 
 

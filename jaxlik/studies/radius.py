@@ -52,6 +52,11 @@ class SafeRadius(Saved, tables.Displayed):
         remark = (
             f"{self.success.mean():.1%} of {len(self.success):,} starts returned to the estimate."
         )
+        if (inside := int((self.distance < self.radius).sum())) < min(100, len(self.distance)):
+            remark += (
+                f" Only {inside} lay inside the radius, so the true one may be much smaller: run "
+                "again with a smaller max_radius."
+            )
         return f"Safe radius {self.radius:.4g}", None, remark
 
 

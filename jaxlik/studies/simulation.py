@@ -50,7 +50,7 @@ class SimulationStudy(Saved, tables.Displayed):
         for cell, truth, fits in zip(self._cells, self._truths, self.fits, strict=True):
             flat, boundary = fits._runs["flat"], fits.status == Status.BOUNDARY
             usable = fits.converged | boundary
-            lower, upper = wald(flat, row_norms(fits._runs["factor"]), *fits._layout.bounds, level)
+            lower, upper = wald(flat, row_norms(fits._runs["factor"]), fits._layout.bounds, level)
             covered = ((lower <= truth) & (truth <= upper))[fits.converged]
             for i, label in enumerate(fits._layout.labels):
                 errors = flat[usable, i] - truth[i]
@@ -176,7 +176,9 @@ def simulation_study(
     cells, truths, fits = [], [], []
     drawn: tuple[Any, list[Any]] = (None, [])
     for position in itertools.product(*(range(len(levels)) for levels in factors.values())):
-        cell = {name: factors[name][i] for name, i in zip(factors, position, strict=True)}
+        cell: dict[str, Any] = {
+            name: factors[name][i] for name, i in zip(factors, position, strict=True)
+        }
         truth = {**params, **{name: value for name, value in cell.items() if name in model.params}}
         settings = {
             k: v for k, v in cell.items() if k not in (*model.params, "n", "start", "solver")

@@ -11,7 +11,6 @@ from jaxlik.core.status import Status
 from jaxlik.solvers.em.m_step import em_update, remaining_gain
 from jaxlik.solvers.protocol import Solver, State, rounding
 
-
 _LAST_TRY = 5
 
 

@@ -1,0 +1,24 @@
+site_name: jaxlik
+theme: readthedocs
+markdown_extensions: [tables, fenced_code]
+nav:
+  - index.md
+  - Fitting:
+      - models.md
+      - censored-data.md
+      - families.md
+      - inference.md
+      - status.md
+      - files.md
+      - command-line.md
+  - Solvers:
+      - solvers.md
+      - em.md
+      - studies.md
+      - paper.md
+  - Reference:
+      - reference.md
+      - saved-format.md
+      - limits.md
+      - performance.md
+      - architecture.md
