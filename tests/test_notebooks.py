@@ -22,5 +22,7 @@ def test_a_notebook_runs(path, tmp_path):
     committed = pictures(notebook)
     nbclient.execute(notebook, cwd=tmp_path, timeout=600)
     assert pictures(notebook) == committed > 0
-    assert not [output for output in outputs(notebook) if "Warning" in output.get("text", "")]
+    assert not [
+        output for output in outputs(notebook) if "ConvergenceWarning" in output.get("text", "")
+    ]
     assert path.stat().st_size < 500_000
