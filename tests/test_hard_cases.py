@@ -112,6 +112,16 @@ def test_extreme_shapes_and_censoring_rates(shape, failures):
     )
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_any_weibull3_sample_of_small_shape_is_unbounded(seed):
+    rng = np.random.default_rng(seed)
+    unit = 10.0 ** rng.integers(-6, 7)
+    values = unit * (rng.uniform(0, 300) + 50 * rng.weibull(rng.uniform(0.4, 0.9), 20))
+    fit = failed_fit(models.Weibull3(), values)
+    assert fit.status == Status.DIVERGED
+    assert "without bound" in fit.message
+
+
 def test_left_skewed_data_send_the_threshold_to_minus_infinity():
     fit = failed_fit(models.Weibull3(), 100 - np.random.default_rng(0).exponential(size=40))
     assert fit.status == Status.DIVERGED

@@ -80,7 +80,7 @@ class Diagnosis:
         self._runaways(np.flatnonzero(self.open & (self.value > -np.inf)))
         self.status[self.open & ~finite] = Status.NONFINITE
         self._edges(np.flatnonzero(self.open & finite))
-        gave_up = self.open & finite & (self.status == Status.STALLED)
+        gave_up = self.open & finite & (claim == Status.STALLED)
         self._slopes(np.flatnonzero(gave_up & (gain < 2) & (bends[:, 0] > 0)), scale)
 
     def _close(self, lanes: np.ndarray, cause: Cause, blame: np.ndarray) -> None:
@@ -101,11 +101,11 @@ class Diagnosis:
         gain = np.minimum(pull**2 / (2 * abs(bends) + 1e-300), pull).sum(1)
         return gain, scale, bends, axes
 
-    def _labels(self, move: np.ndarray, size: np.ndarray) -> np.ndarray:
+    def _labels(self, move: np.ndarray, size: np.ndarray, least: float = 0.05) -> np.ndarray:
         """The labels that take a real part in a move, signed by their direction."""
         basis = np.eye(self.frame.size) if self.frame.basis is None else self.frame.basis
         share = self.frame.spread(move) / (np.sqrt(size**2 @ (basis**2).T) + 1e-300)
-        return np.sign(share) * (abs(share) > 0.05 * abs(share).max(1, keepdims=True))
+        return np.sign(share) * (abs(share) > least * abs(share).max(1, keepdims=True))
 
     def _close_asymptotes(self, lanes: np.ndarray, blame: np.ndarray) -> None:
         """It is a boundary if every label at fault is heading for a finite bound."""
@@ -122,7 +122,7 @@ class Diagnosis:
         bend = -self.hessian[lanes] * size[:, :, None] * size[:, None, :]
         move = size * np.einsum("nij,nj->ni", np.linalg.pinv(bend), self.gradient[lanes] * size)
         rising = (self._drop(lanes, 4 * move) < -1e-8) & (self._drop(lanes, 12 * move) < -1e-8)
-        self._close_asymptotes(lanes[rising], self._labels(move, size)[rising])
+        self._close_asymptotes(lanes[rising], self._labels(move, size, 0.3)[rising])
 
     def _saddles(
         self,

@@ -49,10 +49,10 @@ def message(
         "an interval.",
         Cause.RIDGE: f"Not identifiable: the log-likelihood is flat along a ridge in {names}. "
         "Hold one parameter with fixed=, or remove it from the model.",
-        Cause.WALL: f"The maximum lies on the boundary of the support, at {values}. Standard "
-        "errors do not apply there: use a profile interval.",
-        Cause.KINK: f"The log-likelihood peaks at a kink, at {values}, where it has no Hessian. "
-        "Standard errors do not apply there: use a profile interval or the bootstrap.",
+        Cause.WALL: f"The log-likelihood rises up to the boundary of the support, at {values}. "
+        "Standard errors do not apply there: use a profile interval.",
+        Cause.KINK: f"The run ended on a kink of the log-likelihood, at {values}, where it has no "
+        "Hessian. Standard errors do not apply there: use a profile interval or the bootstrap.",
         Cause.MERGED: f"Groups have merged ({values}), so their weights are not identifiable. {_REGROUP}",
         Cause.EMPTIED: f"A group has emptied ({values}), so its parameters mean nothing. {_REGROUP}",
         Cause.COLLAPSED: f"A group has collapsed to a spike on one value or a few tied ones "

@@ -47,9 +47,7 @@ def climb(setup: Setup, start: np.ndarray) -> Found:
     if found.converged or found.outcome.status[0] == Status.NONFINITE:
         return found
     if found.outcome.cause[0] in (Cause.WALL, Cause.KINK):
-        # A wall in one parameter stops the trust region in all of them. The simplex slides along it.
-        several = setup.frame().size > 1
-        return attempt(setup, Chain(DEFAULT, NelderMead()), start) if several else found
+        return _slide(setup, start) if setup.frame().size > 1 else found
     if setup.likelihood.user_written and setup.likelihood.work(setup.data) <= _SMALL:
         # The first few steps decide between a valley that leads home and one that runs off.
         for radius in (1.0, 0.5, 0.02):
@@ -58,6 +56,20 @@ def climb(setup: Setup, start: np.ndarray) -> Found:
                 return other
     if found.outcome.status[0] == Status.MAX_STEPS:
         _look_ahead(setup, found)
+    return found
+
+
+def _slide(setup: Setup, start: np.ndarray) -> Found:
+    """A wall or a kink in one parameter stops the trust region in all of them. Go on along it."""
+    chain = Chain(DEFAULT, NelderMead())
+    found = attempt(setup, chain, start)
+    end, blamed = found.outcome.flat[0], np.flatnonzero(found.outcome.blame[0])
+    if found.outcome.cause[0] != Cause.WALL or len(blamed) != 1:
+        return found
+    # Pressed to the last digit against a wall, even the simplex cannot move without crossing it.
+    along = attempt(setup.holding(int(blamed[0]), end[blamed[0]]), DEFAULT, end).outcome
+    if along.loglik[0] > found.outcome.loglik[0] + 1e-6:
+        return attempt(setup, chain, along.flat[0])
     return found
 
 
