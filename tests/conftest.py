@@ -3,10 +3,10 @@ import os
 
 import hypothesis
 import jax
-import matplotlib
+import matplotlib.pyplot as plt
 import pytest
 
-matplotlib.use("agg")
+plt.switch_backend("agg")
 
 hypothesis.settings.register_profile(
     "seeded",
@@ -35,8 +35,6 @@ def shared_compiled_code(tmp_path_factory):
 @pytest.fixture(autouse=True)
 def close_figures():
     yield
-    import matplotlib.pyplot as plt
-
     plt.close("all")
 
 

@@ -168,7 +168,7 @@ def histogram(ax: Any, label: str, values: np.ndarray, total: int) -> Any:
         ax,
         label,
         "data sets",
-        f"Estimates from the {len(values):,} of {total:,} fits that converged",
+        f"{len(values):,} of {total:,} fits converged",
     )
 
 
