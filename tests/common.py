@@ -77,6 +77,15 @@ def failed_fit(*args, **kwargs):
     return fit
 
 
+def compiled_once(names):
+    """Whether the driver's three programs, and nothing else, were each compiled once.
+
+    A JAX that lacks one of our XLA options refuses the first attempt, which is reported too.
+    """
+    programs = ["jit(_begin)", "jit(_advance)", "jit(_examine_block)"]
+    return names in (programs, programs[:1] + programs)
+
+
 def assert_params(found, expected, rtol=1e-6, atol=0.0):
     for name, value in expected.items():
         np.testing.assert_allclose(found[name], value, rtol=rtol, atol=atol, err_msg=name)

@@ -12,7 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 import jax
 import numpy as np
 import pytest
-from common import GRID, ROCKETTE, ROOT, WEIBULL, weibull_terms
+from common import GRID, ROCKETTE, ROOT, WEIBULL, compiled_once, weibull_terms
 from distributed import Client, LocalCluster
 
 import jaxlik as jl
@@ -76,7 +76,7 @@ def test_on_dask_workers_also_when_one_is_killed(local, tmp_path):
         client.run(count_compilations)
         assert_same(big_map(model, executor=client.get_executor()), local)
         compiled = client.run(lambda dask_worker: dask_worker.compiled).values()
-        assert [len(names) for names in compiled] == [3, 3]
+        assert [compiled_once(names) for names in compiled] == [True, True]
 
         victim = next(iter(client.run(os.getpid).values()))
         killer = threading.Thread(

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from common import GRID, NORMAL, PAPER_BOX, ROCKETTE, WEIBULL, assert_params, quiet
+from common import GRID, NORMAL, PAPER_BOX, ROCKETTE, WEIBULL, assert_params, compiled_once, quiet
 from scipy import stats
 
 import jaxlik as jl
@@ -273,7 +273,7 @@ def test_new_starts_tolerances_and_data_compile_nothing(compilations):
 def test_a_first_fit_compiles_three_programs(compilations):
     with compilations() as names:
         jl.fit(models.LogLogistic(), ROCKETTE).summary()
-    assert len(names) == 3
+    assert compiled_once(names)
 
 
 def test_progress_goes_to_standard_error_when_asked(capsys):
