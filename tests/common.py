@@ -80,10 +80,12 @@ def failed_fit(*args, **kwargs):
 def compiled_once(names):
     """Whether the driver's three programs, and nothing else, were each compiled once.
 
-    A JAX that lacks one of our XLA options refuses the first attempt, which is reported too.
+    A JAX that lacks some of our XLA options refuses the first attempts, which are reported too.
     """
-    programs = ["jit(_begin)", "jit(_advance)", "jit(_examine_block)"]
-    return names in (programs, programs[:1] + programs)
+    return set(names[:-2]) == {"jit(_begin)"} and names[-2:] == [
+        "jit(_advance)",
+        "jit(_examine_block)",
+    ]
 
 
 def assert_params(found, expected, rtol=1e-6, atol=0.0):
