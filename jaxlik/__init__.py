@@ -9,18 +9,18 @@ import jax as _jax
 from jaxlik import datasets, models
 from jaxlik._version import __version__
 from jaxlik.core.constraints import Interval, Ordered, Positive, Real, Simplex
-from jaxlik.core.errors import ConvergenceWarning, DataError, ModelError
 from jaxlik.core.missing import Latent
 from jaxlik.core.model import Model
 from jaxlik.core.observations import Observations
 from jaxlik.core.problem import Problem
 from jaxlik.core.status import Status
+from jaxlik.errors import ConvergenceWarning, DataError, ModelError
 from jaxlik.fitting.fit import fit
-from jaxlik.fitting.information import check_e_step
 from jaxlik.fitting.least_squares import iterated_least_squares
 from jaxlik.fitting.likelihood_ratio import likelihood_ratio_test
 from jaxlik.fitting.result import Fit, plot_paths
 from jaxlik.fitting.solve import solve
+from jaxlik.inference.information import check_e_step
 from jaxlik.io.reader import read_observations
 from jaxlik.io.saved import load
 from jaxlik.solvers.chain import Chain, hirose_komori

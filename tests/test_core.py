@@ -151,11 +151,14 @@ def test_canonical_may_be_written_in_jax_or_in_python(sort):
 
 
 LAYERS = [
-    ["core", "_version"],
+    ["errors", "_version"],
+    ["core"],
     ["plots", "io"],
     ["solvers"],
     ["engine"],
     ["models"],
+    ["search"],
+    ["inference"],
     ["fitting"],
     ["studies"],
     ["datasets"],

@@ -9,7 +9,7 @@ from scipy import optimize, stats
 
 import jaxlik as jl
 from jaxlik import Observations, models
-from jaxlik.fitting.nonparametric import distribution_steps
+from jaxlik.inference.nonparametric import distribution_steps
 
 VALUES = np.random.default_rng(0).gamma(2, 3, 25)
 HALF_CHI2 = stats.chi2.ppf(0.95, 1) / 2

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jaxlik as jl
-from jaxlik.core.errors import suggestion
+from jaxlik.errors import suggestion
 
 FAMILIES = {
     name.lower(): getattr(jl.models, name)

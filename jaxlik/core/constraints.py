@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from jaxlik.core.arrays import Array, namespace
-from jaxlik.core.errors import ModelError, whole_number
+from jaxlik.errors import ModelError, whole_number
 
 _TINY = 1e-300
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxlik.core.arrays import Array, namespace
 from jaxlik.core.constraints import Ordered
-from jaxlik.core.errors import ModelError
 from jaxlik.core.layout import Layout
+from jaxlik.errors import ModelError
 
 
 @jax.tree_util.register_dataclass

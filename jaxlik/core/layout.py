@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxlik.core.arrays import Array, Params, is_traced, namespace
 from jaxlik.core.constraints import Constraint, Simplex
-from jaxlik.core.errors import ModelError, suggestion
+from jaxlik.errors import ModelError, suggestion
 
 
 def _default_labels(name: str, shape: tuple[int, ...]) -> list[str]:

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlik.core.arrays import Array, Params
-from jaxlik.core.errors import ModelError
 from jaxlik.core.layout import Layout
 from jaxlik.core.missing import MissingData
+from jaxlik.errors import ModelError
 
 Derivatives = tuple[Array, Array, Array]
 ToParams = Callable[[Array], Params]

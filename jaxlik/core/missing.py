@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxlik.core.arrays import Array, Params
-from jaxlik.core.errors import ModelError
+from jaxlik.errors import ModelError
 
 
 @dataclasses.dataclass(frozen=True)

@@ -11,12 +11,12 @@ import numpy as np
 
 from jaxlik.core.arrays import Array, Params, is_traced
 from jaxlik.core.constraints import Constraint
-from jaxlik.core.errors import DataError, ModelError, whole_number
 from jaxlik.core.layout import Layout
 from jaxlik.core.likelihood import Likelihood
 from jaxlik.core.missing import Latent, MissingData, UserMissingData
 from jaxlik.core.tracing import check_loglik, explained
 from jaxlik.core.user_data import as_arrays, nan_complaints, row_count, take_rows
+from jaxlik.errors import DataError, ModelError, whole_number
 
 
 class Model:

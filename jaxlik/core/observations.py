@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlik.core.arrays import Array, first_row, is_traced, namespace
-from jaxlik.core.errors import DataError
+from jaxlik.errors import DataError
 
 
 def folded(name: object) -> str:

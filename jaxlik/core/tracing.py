@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlik.core.errors import DataError, ModelError, suggestion
 from jaxlik.core.layout import Layout
+from jaxlik.errors import DataError, ModelError, suggestion
 
 _REMEDIES = {
     jax.errors.TracerBoolConversionError: "it uses `if`, `while`, `and`, `max` or the like on a "

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 from jaxlik.core.arrays import first_row
-from jaxlik.core.errors import DataError
 from jaxlik.core.observations import Observations, columns_of
+from jaxlik.errors import DataError
 
 
 def as_arrays(data: Any, path: str = "data") -> Any:

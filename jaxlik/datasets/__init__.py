@@ -3,8 +3,8 @@
 from importlib import resources
 from typing import Any
 
-from jaxlik.core.errors import ModelError
 from jaxlik.core.observations import Observations
+from jaxlik.errors import ModelError
 
 __all__ = [
     "cable",

@@ -8,9 +8,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxlik.core.errors import DataError
 from jaxlik.core.model import total
 from jaxlik.engine.job import Job, Outcome
+from jaxlik.errors import DataError
 from jaxlik.io import archive
 
 _MANIFEST = "study.jaxlik"

@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlik.core.arrays import Array, select
-from jaxlik.core.errors import ModelError
 from jaxlik.core.problem import EVALUATIONS, Problem
 from jaxlik.core.setup import Setup
 from jaxlik.core.status import RUNNING, Status
 from jaxlik.core.tracing import explained
 from jaxlik.engine.compilation import Kernel
+from jaxlik.errors import ModelError
 from jaxlik.solvers.protocol import Solver, State
 
 STATUS, STEPS, ACCEPTED, T, POINT = range(5)

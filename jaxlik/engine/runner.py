@@ -14,10 +14,10 @@ from typing import Any
 
 import jax
 
-from jaxlik.core.errors import ModelError
+from jaxlik.core.limits import check_study
 from jaxlik.engine.checkpoint import Checkpoint
 from jaxlik.engine.job import Job, Outcome, run
-from jaxlik.engine.limits import check_study
+from jaxlik.errors import ModelError
 
 _BLOCKS_PER_CHUNK = 64
 _QUIET_SECONDS = 2.0

@@ -7,19 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from jaxlik.core.errors import ConvergenceWarning
 from jaxlik.core.layout import Layout
+from jaxlik.core.limits import check_parameters
 from jaxlik.core.model import Model
 from jaxlik.core.problem import EVALUATIONS
 from jaxlik.core.setup import Setup
 from jaxlik.core.status import Cause, Status
 from jaxlik.engine.job import Job, Outcome, examine_all, trace_of
-from jaxlik.engine.limits import check_parameters
-from jaxlik.fitting import search
+from jaxlik.errors import ConvergenceWarning
 from jaxlik.fitting.messages import closer_look, message
 from jaxlik.fitting.result import Fit
 from jaxlik.io import tables
 from jaxlik.io.saved import describe
+from jaxlik.search import strategy as search
 from jaxlik.solvers.protocol import Solver, check_solver
 
 

@@ -8,11 +8,11 @@ import jax
 import numpy as np
 
 from jaxlik.core.arrays import Params
-from jaxlik.core.errors import ConvergenceWarning, DataError, ModelError, whole_number
 from jaxlik.core.model import Model
 from jaxlik.core.setup import Setup
+from jaxlik.errors import ConvergenceWarning, DataError, ModelError, whole_number
 from jaxlik.io import tables
-from jaxlik.models.families import Normal
+from jaxlik.models.families.catalogue import Normal
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)

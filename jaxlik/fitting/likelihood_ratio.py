@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlik.core.errors import ConvergenceWarning, ModelError
 from jaxlik.core.status import Status
+from jaxlik.errors import ConvergenceWarning, ModelError
 from jaxlik.fitting.result import Fit
 
 

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxlik.core.arrays import Params
-from jaxlik.core.errors import ModelError, suggestion
 from jaxlik.core.layout import Layout
 from jaxlik.core.setup import Setup
 from jaxlik.core.status import Cause, Status
-from jaxlik.fitting import bootstrap, information, intervals, pictures, prediction, profile
-from jaxlik.fitting.estimate import Estimate
+from jaxlik.errors import ModelError, suggestion
+from jaxlik.inference import bootstrap, information, intervals, pictures, prediction, profile
+from jaxlik.inference.estimate import Estimate
 from jaxlik.io import tables
 from jaxlik.io.saved import LIVE, Saved
 

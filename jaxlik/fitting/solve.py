@@ -15,7 +15,7 @@ from jaxlik.core.setup import Setup
 from jaxlik.core.status import RUNNING, Status
 from jaxlik.engine.lanes import first_state, next_state
 from jaxlik.engine.verdict import allowance_for, examine
-from jaxlik.fitting.search import DEFAULT
+from jaxlik.search.strategy import DEFAULT
 from jaxlik.solvers.protocol import Solver, check_solver
 
 

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxlik.core.errors import DataError
+from jaxlik.errors import DataError
 
 FORMAT = 1
 _DOCUMENT = "jaxlik.json"

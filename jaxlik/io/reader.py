@@ -8,10 +8,10 @@ import warnings
 from pathlib import Path
 from typing import NamedTuple
 
-from jaxlik.core.errors import DataError, suggestion
 from jaxlik.core.observations import Columns, Observations, folded
-from jaxlik.io.cells import Column, is_number
+from jaxlik.errors import DataError, suggestion
 from jaxlik.io.sheets import Row, Sheet, open_sheets
+from jaxlik.io.values import Column, is_number
 
 _TITLE_ROWS = 100
 """How far down the header is looked for."""

@@ -10,9 +10,9 @@ import numpy as np
 
 from jaxlik._version import __version__
 from jaxlik.core import constraints
-from jaxlik.core.errors import ModelError
 from jaxlik.core.layout import Layout
 from jaxlik.core.status import Status
+from jaxlik.errors import ModelError
 from jaxlik.io import archive
 
 _CONSTRAINTS = ("Real", "Positive", "Interval", "Simplex", "Ordered")

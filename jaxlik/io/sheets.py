@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from jaxlik.core.errors import DataError, suggestion
+from jaxlik.errors import DataError, suggestion
 
 MAX_BYTES = 256_000_000
 DELIMITERS = ("\t", ";", ",", "|")

@@ -1,6 +1,6 @@
 """Built-in models: families under censoring, their regressions, and mixtures."""
 
-from jaxlik.models.families import (
+from jaxlik.models.families.catalogue import (
     Exponential,
     Gamma,
     LogLogistic,
@@ -12,9 +12,9 @@ from jaxlik.models.families import (
     Weibull,
     Weibull3,
 )
-from jaxlik.models.family import Family
-from jaxlik.models.mixture import Mixture
-from jaxlik.models.power_law import PowerLawMixture
+from jaxlik.models.families.family import Family
+from jaxlik.models.mixtures.mixture import Mixture
+from jaxlik.models.mixtures.power_law import PowerLawMixture
 
 __all__ = [
     "Exponential",

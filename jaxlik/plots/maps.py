@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxlik.core.errors import ModelError
+from jaxlik.errors import ModelError
 from jaxlik.plots import style
 
 _COLOURED = 5

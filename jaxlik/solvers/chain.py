@@ -3,7 +3,7 @@
 import dataclasses
 from typing import Any
 
-from jaxlik.core.errors import ModelError
+from jaxlik.errors import ModelError
 from jaxlik.solvers.continuation import Continuation
 from jaxlik.solvers.nelder_mead import NelderMead
 from jaxlik.solvers.newton import Newton

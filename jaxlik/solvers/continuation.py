@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlik.core.arrays import Array, all_finite, select
-from jaxlik.core.errors import ModelError
 from jaxlik.core.likelihood import Derivatives
 from jaxlik.core.linalg import solve
 from jaxlik.core.problem import Problem
 from jaxlik.core.status import Status
+from jaxlik.errors import ModelError
 from jaxlik.solvers.newton import newton_update
 from jaxlik.solvers.protocol import Solver, State
 

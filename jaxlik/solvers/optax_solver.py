@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlik.core.arrays import Array, all_finite
-from jaxlik.core.errors import ModelError
 from jaxlik.core.problem import Problem
 from jaxlik.core.status import Status
+from jaxlik.errors import ModelError
 from jaxlik.solvers.protocol import Solver, State
 
 

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlik.core.arrays import EPS, Array
-from jaxlik.core.errors import ModelError, whole_number
 from jaxlik.core.problem import Problem
 from jaxlik.core.status import RUNNING, Status
+from jaxlik.errors import ModelError, whole_number
 
 
 @jax.tree_util.register_dataclass

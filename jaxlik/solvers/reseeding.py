@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlik.core.arrays import Array, all_finite, select
-from jaxlik.core.errors import whole_number
 from jaxlik.core.problem import Problem
 from jaxlik.core.status import RUNNING, Status
+from jaxlik.errors import whole_number
 from jaxlik.solvers.protocol import Solver, State
 from jaxlik.solvers.trust_region import new_climb, region_step
 

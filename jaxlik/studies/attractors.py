@@ -9,7 +9,7 @@ from jaxlik.core.setup import Setup
 from jaxlik.core.status import Status
 from jaxlik.engine.job import Outcome, examine_all
 from jaxlik.engine.verdict import allowance_for
-from jaxlik.fitting.intervals import row_norms
+from jaxlik.inference.intervals import row_norms
 from jaxlik.io import tables
 from jaxlik.solvers.protocol import Solver
 

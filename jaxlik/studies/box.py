@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from jaxlik.core.constraints import Ordered
-from jaxlik.core.errors import ModelError, whole_number
 from jaxlik.core.layout import Layout
+from jaxlik.core.limits import check_study
 from jaxlik.core.model import Model, check_model
-from jaxlik.engine.limits import check_study
+from jaxlik.errors import ModelError, whole_number
 
 
 class Starts(dict[str, np.ndarray]):

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxlik.core.errors import ModelError, suggestion
 from jaxlik.core.model import Model
 from jaxlik.core.setup import Setup
 from jaxlik.core.status import Status
 from jaxlik.engine.job import Job, block_width, trace_of
 from jaxlik.engine.runner import Runner
-from jaxlik.fitting.intervals import normal_quantile
+from jaxlik.errors import ModelError, suggestion
+from jaxlik.inference.intervals import normal_quantile
 from jaxlik.io import tables
 from jaxlik.io.saved import Saved, describe
 from jaxlik.plots import maps as draw_maps

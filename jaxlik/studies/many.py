@@ -10,22 +10,22 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxlik.core.arrays import Params
-from jaxlik.core.errors import ConvergenceWarning, DataError, ModelError
 from jaxlik.core.layout import Layout
+from jaxlik.core.limits import check_study
 from jaxlik.core.model import Model, check_model
 from jaxlik.core.observations import Observations
 from jaxlik.core.setup import Setup
 from jaxlik.core.status import Cause, Status
 from jaxlik.engine.job import Job, Outcome
-from jaxlik.engine.limits import check_study
 from jaxlik.engine.runner import Runner
-from jaxlik.fitting import search
+from jaxlik.errors import ConvergenceWarning, DataError, ModelError
 from jaxlik.fitting.fit import assemble, in_order
-from jaxlik.fitting.intervals import row_norms
 from jaxlik.fitting.result import Fit
+from jaxlik.inference.intervals import row_norms
 from jaxlik.io import tables
 from jaxlik.io.saved import LIVE, Saved, describe
 from jaxlik.plots import studies as draw
+from jaxlik.search import strategy as search
 from jaxlik.solvers.protocol import Solver, check_solver
 from jaxlik.solvers.reseeding import Reseeding
 from jaxlik.studies.stacking import Batch, batches

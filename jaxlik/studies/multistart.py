@@ -9,18 +9,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxlik.core.arrays import Params
-from jaxlik.core.errors import ModelError
+from jaxlik.core.limits import check_study
 from jaxlik.core.model import Model
 from jaxlik.core.setup import Setup
 from jaxlik.engine.job import Job
-from jaxlik.engine.limits import check_study
 from jaxlik.engine.runner import Runner
+from jaxlik.errors import ModelError
 from jaxlik.fitting.fit import report, warn_unless_converged
 from jaxlik.fitting.result import Fit
-from jaxlik.fitting.search import DEFAULT, best_lane
 from jaxlik.io import tables
 from jaxlik.io.saved import Saved, describe
 from jaxlik.plots import studies as draw
+from jaxlik.search.strategy import DEFAULT, best_lane
 from jaxlik.solvers.protocol import Solver, check_solver
 from jaxlik.studies.attractors import Attractors
 from jaxlik.studies.box import Box

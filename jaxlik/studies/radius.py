@@ -9,17 +9,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxlik.core.arrays import Params
-from jaxlik.core.errors import ModelError, whole_number
+from jaxlik.core.limits import check_study
 from jaxlik.core.model import Model
 from jaxlik.core.setup import Setup
 from jaxlik.engine.job import Job
-from jaxlik.engine.limits import check_study
 from jaxlik.engine.runner import Runner
-from jaxlik.fitting import search
+from jaxlik.errors import ModelError, whole_number
 from jaxlik.fitting.fit import report
 from jaxlik.io import tables
 from jaxlik.io.saved import Saved, describe
 from jaxlik.plots import studies as draw
+from jaxlik.search import strategy as search
 from jaxlik.solvers.protocol import Solver, check_solver
 from jaxlik.studies.attractors import Attractors
 

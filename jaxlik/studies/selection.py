@@ -9,17 +9,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxlik.core.errors import ConvergenceWarning, ModelError, whole_number
 from jaxlik.core.model import Model
 from jaxlik.core.setup import Setup
 from jaxlik.engine.runner import Runner
-from jaxlik.fitting import search
+from jaxlik.errors import ConvergenceWarning, ModelError, whole_number
 from jaxlik.fitting.fit import report
 from jaxlik.fitting.result import Fit
 from jaxlik.io import tables
 from jaxlik.io.saved import Saved, describe
 from jaxlik.models import Mixture, PowerLawMixture
 from jaxlik.plots import studies as draw
+from jaxlik.search import strategy as search
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

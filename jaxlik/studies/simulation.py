@@ -11,12 +11,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxlik.core.errors import ConvergenceWarning, ModelError, suggestion, whole_number
+from jaxlik.core.limits import check_study
 from jaxlik.core.model import Model, check_model
 from jaxlik.core.status import Status
-from jaxlik.engine.limits import check_study
 from jaxlik.engine.runner import Runner
-from jaxlik.fitting.intervals import normal_quantile, row_norms, wald
+from jaxlik.errors import ConvergenceWarning, ModelError, suggestion, whole_number
+from jaxlik.inference.intervals import normal_quantile, row_norms, wald
 from jaxlik.io import tables
 from jaxlik.io.saved import Saved, describe
 from jaxlik.plots import studies as draw

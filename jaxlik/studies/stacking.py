@@ -9,14 +9,14 @@ import jax
 import numpy as np
 
 from jaxlik.core.arrays import Array, Params
-from jaxlik.core.errors import DataError, ModelError
 from jaxlik.core.likelihood import Likelihood
 from jaxlik.core.model import Model, UserLikelihood
 from jaxlik.core.setup import Setup
 from jaxlik.core.user_data import row_count, take_rows
-from jaxlik.fitting.search import first_starts
-from jaxlik.models.family import Family
-from jaxlik.models.rows import as_observations
+from jaxlik.errors import DataError, ModelError
+from jaxlik.models.cells.rows import as_observations
+from jaxlik.models.families.family import Family
+from jaxlik.search.strategy import first_starts
 
 _BATCH_ROWS = 2**21
 """Padded rows in one batch, which bounds the memory that stacking takes."""

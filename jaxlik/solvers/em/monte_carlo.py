@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxlik.core.arrays import Array, all_finite
-from jaxlik.core.errors import whole_number
 from jaxlik.core.linalg import apply, eigh, whiten
 from jaxlik.core.problem import Problem
 from jaxlik.core.status import Status
+from jaxlik.errors import whole_number
 from jaxlik.solvers.em.m_step import ascent_step, m_step, within_reach
 from jaxlik.solvers.protocol import Solver, State
 

@@ -15,8 +15,8 @@ import numpy as np
 
 from jaxlik.core.arrays import Array, Params
 from jaxlik.core.likelihood import Derivatives, Likelihood, ToParams, derivatives_of
-from jaxlik.models.law import Variables
-from jaxlik.models.rows import Sample
+from jaxlik.models.cells.rows import Sample
+from jaxlik.models.families.law import Variables
 
 _CHUNK = 2048
 """Rows in a chunk. Longer samples are summed a chunk at a time, which stays in cache."""

@@ -7,16 +7,16 @@ import numpy as np
 
 from jaxlik.core.arrays import Array, Params, namespace
 from jaxlik.core.constraints import Constraint, Positive, Real, Simplex
-from jaxlik.core.errors import whole_number
 from jaxlik.core.layout import Layout
 from jaxlik.core.model import Model
 from jaxlik.core.observations import Observations, covariate_columns
-from jaxlik.models.cells import Link
-from jaxlik.models.distribution import FamilyLikelihood, make_sample
-from jaxlik.models.families import Weibull
-from jaxlik.models.groups import Groups, pick_rows, random_weights
-from jaxlik.models.rows import Sample, as_observations, positive_covariate
-from jaxlik.models.simulation import observe
+from jaxlik.errors import whole_number
+from jaxlik.models.cells.likelihood import Link
+from jaxlik.models.cells.rows import Sample, as_observations, positive_covariate
+from jaxlik.models.families.catalogue import Weibull
+from jaxlik.models.families.distribution import FamilyLikelihood, make_sample
+from jaxlik.models.families.simulation import observe
+from jaxlik.models.mixtures.groups import Groups, pick_rows, random_weights
 
 _WEIBULL = Weibull()
 

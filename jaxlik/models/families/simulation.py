@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxlik.core.errors import ModelError, suggestion
 from jaxlik.core.observations import Observations
+from jaxlik.errors import ModelError, suggestion
 
 
 def observe(

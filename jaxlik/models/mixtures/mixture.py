@@ -10,7 +10,6 @@ import numpy as np
 
 from jaxlik.core.arrays import Array, Params, namespace
 from jaxlik.core.constraints import Constraint, Interval, Ordered, Simplex
-from jaxlik.core.errors import ModelError, suggestion, whole_number
 from jaxlik.core.layout import Layout
 from jaxlik.core.missing import MissingData
 from jaxlik.core.model import Model, UserLikelihood, check_model
@@ -18,14 +17,15 @@ from jaxlik.core.observations import Observations, covariate_columns
 from jaxlik.core.setup import Setup
 from jaxlik.core.user_data import row_count, take_rows
 from jaxlik.engine.job import Job, run
-from jaxlik.models.cells import Link
-from jaxlik.models.distribution import Distribution, FamilyLikelihood, level
-from jaxlik.models.family import Family, draw_values
-from jaxlik.models.groups import Groups, one_group, pick_rows, random_weights
-from jaxlik.models.imputation import CellMissingData
-from jaxlik.models.law import Variables
-from jaxlik.models.rows import Sample
-from jaxlik.models.simulation import observe
+from jaxlik.errors import ModelError, suggestion, whole_number
+from jaxlik.models.cells.likelihood import Link
+from jaxlik.models.cells.rows import Sample
+from jaxlik.models.families.distribution import Distribution, FamilyLikelihood, level
+from jaxlik.models.families.family import Family, draw_values
+from jaxlik.models.families.imputation import CellMissingData
+from jaxlik.models.families.law import Variables
+from jaxlik.models.families.simulation import observe
+from jaxlik.models.mixtures.groups import Groups, one_group, pick_rows, random_weights
 from jaxlik.solvers.trust_region import TrustRegion
 
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxlik.core.arrays import Array, namespace
 from jaxlik.core.constraints import Constraint
-from jaxlik.models.rows import Rows
-from jaxlik.models.special import log1mexp
+from jaxlik.models.cells.rows import Rows
+from jaxlik.models.cells.special import log1mexp
 
 Variables = Sequence[Array]
 """What one cell's probability depends on: the location, 1/sigma if it is free, then the shapes."""

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from jaxlik.core.arrays import first_row, is_traced
-from jaxlik.core.errors import DataError, ModelError, suggestion
 from jaxlik.core.observations import Columns
+from jaxlik.errors import DataError, ModelError, suggestion
 
 
 def parse(formula: Any) -> Any:

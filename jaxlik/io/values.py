@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxlik.core.errors import DataError
+from jaxlik.errors import DataError
 
 _SPACES = " \u00a0\u202f\u2009'\u2019"
 # The typographic minus, and the full-width forms of ASCII that East Asian keyboards give.

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from jaxlik.core.constraints import Interval
-from jaxlik.core.errors import ConvergenceWarning, ModelError
 from jaxlik.core.frame import check_fixed
 from jaxlik.core.status import Status
-from jaxlik.fitting.estimate import Estimate, is_supremum
-from jaxlik.fitting.intervals import normal_quantile, row_norms
-from jaxlik.fitting.search import climb
+from jaxlik.errors import ConvergenceWarning, ModelError
+from jaxlik.inference.estimate import Estimate, is_supremum
+from jaxlik.inference.intervals import normal_quantile, row_norms
+from jaxlik.search.strategy import climb
 
 _STRIDE = 0.8
 """The rise in the signed root of the deviance that one step aims at, so as to stay on one branch."""

@@ -9,18 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlik.core.arrays import Array
-from jaxlik.core.errors import ModelError
 from jaxlik.core.likelihood import Likelihood
 from jaxlik.core.model import Model
 from jaxlik.core.problem import Problem
 from jaxlik.core.setup import Setup
 from jaxlik.core.status import Status
 from jaxlik.core.tracing import explained
-from jaxlik.fitting.estimate import Estimate
+from jaxlik.errors import ModelError
+from jaxlik.inference.estimate import Estimate
 from jaxlik.io import tables
-from jaxlik.models.cells import CellLikelihood
-from jaxlik.models.distribution import FamilyLikelihood
-from jaxlik.models.imputation import CellMissingData
+from jaxlik.models.cells.likelihood import CellLikelihood
+from jaxlik.models.families.distribution import FamilyLikelihood
+from jaxlik.models.families.imputation import CellMissingData
 
 
 @jax.jit

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from jaxlik.core.arrays import Params
-from jaxlik.core.errors import ModelError
 from jaxlik.core.layout import Layout
 from jaxlik.core.model import Model
 from jaxlik.core.observations import Columns, Observations, covariate_columns
-from jaxlik.models.distribution import Distribution, constraints_of, make_sample
-from jaxlik.models.formula import design_matrix, parse, standardise
-from jaxlik.models.law import Law
-from jaxlik.models.rows import Sample, as_observations
-from jaxlik.models.simulation import observe
+from jaxlik.errors import ModelError
+from jaxlik.models.cells.rows import Sample, as_observations
+from jaxlik.models.families.distribution import Distribution, constraints_of, make_sample
+from jaxlik.models.families.formula import design_matrix, parse, standardise
+from jaxlik.models.families.law import Law
+from jaxlik.models.families.simulation import observe
 
 
 class Family(Law, Model):

@@ -9,9 +9,9 @@ import numpy as np
 from jaxlik.core.arrays import Array, Params
 from jaxlik.core.likelihood import Derivatives, ToParams
 from jaxlik.core.missing import MissingData, drawn_shares
-from jaxlik.models.cells import Cells, add, chain_rule, table_derivatives, weighted_sum
-from jaxlik.models.law import Law
-from jaxlik.models.rows import Sample
+from jaxlik.models.cells.likelihood import Cells, add, chain_rule, table_derivatives, weighted_sum
+from jaxlik.models.cells.rows import Sample
+from jaxlik.models.families.law import Law
 
 
 class Filled(NamedTuple):

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlik.core.errors import ModelError
 from jaxlik.core.layout import Layout
 from jaxlik.core.tracing import explained
+from jaxlik.errors import ModelError
 from jaxlik.io import tables
 
 

@@ -9,11 +9,11 @@ import numpy as np
 
 from jaxlik.core.arrays import Array, namespace
 from jaxlik.core.constraints import Constraint, Positive, Real
-from jaxlik.models import special
-from jaxlik.models.family import Family
-from jaxlik.models.law import Variables, from_tails, with_all_fields
-from jaxlik.models.rows import Rows
-from jaxlik.models.special import at_least, at_most, capped_exp
+from jaxlik.models.cells import special
+from jaxlik.models.cells.rows import Rows
+from jaxlik.models.cells.special import at_least, at_most, capped_exp
+from jaxlik.models.families.family import Family
+from jaxlik.models.families.law import Variables, from_tails, with_all_fields
 
 
 class _FromTails(Family):

@@ -5,12 +5,12 @@ import warnings
 import jax
 import numpy as np
 
-from jaxlik.core.errors import ConvergenceWarning, whole_number
 from jaxlik.core.status import Status
 from jaxlik.engine.job import Job
 from jaxlik.engine.runner import Runner
-from jaxlik.fitting.estimate import Estimate, is_supremum
-from jaxlik.fitting.search import DEFAULT
+from jaxlik.errors import ConvergenceWarning, whole_number
+from jaxlik.inference.estimate import Estimate, is_supremum
+from jaxlik.search.strategy import DEFAULT
 
 _BATCH_BYTES = 2e8
 

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxlik.models.law import Law
-from jaxlik.models.rows import Sample
+from jaxlik.models.cells.rows import Sample
+from jaxlik.models.families.law import Law
 
 
 def plain_advice(data: Sample, law: Law, terms: list[str]) -> str:

@@ -1,6 +1,6 @@
 """The largest jobs that are accepted. Larger ones are refused before any work is done."""
 
-from jaxlik.core.errors import ModelError
+from jaxlik.errors import ModelError
 
 MAX_PARAMETERS = 2000
 MAX_RESULT_BYTES = 8e9

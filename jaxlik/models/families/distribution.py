@@ -7,17 +7,17 @@ import numpy as np
 
 from jaxlik.core.arrays import Array, Params, is_traced, namespace
 from jaxlik.core.constraints import Constraint, Positive, Real
-from jaxlik.core.errors import ModelError
 from jaxlik.core.layout import Layout
 from jaxlik.core.missing import MissingData
 from jaxlik.core.observations import Observations, covariate_columns
-from jaxlik.models import rows as row_tools
-from jaxlik.models.advice import plain_advice
-from jaxlik.models.cells import CellLikelihood, Link
-from jaxlik.models.formula import design_matrix
-from jaxlik.models.imputation import CellMissingData
-from jaxlik.models.law import Law, Variables
-from jaxlik.models.rows import Pilot, Rows, Sample
+from jaxlik.errors import ModelError
+from jaxlik.models.cells import rows as row_tools
+from jaxlik.models.cells.likelihood import CellLikelihood, Link
+from jaxlik.models.cells.rows import Pilot, Rows, Sample
+from jaxlik.models.families.advice import plain_advice
+from jaxlik.models.families.formula import design_matrix
+from jaxlik.models.families.imputation import CellMissingData
+from jaxlik.models.families.law import Law, Variables
 
 
 def constraints_of(law: Law, coefficients: int | None) -> dict[str, Constraint]:

@@ -5,17 +5,17 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlik.core.errors import ModelError
 from jaxlik.core.frame import impose
 from jaxlik.engine.job import values_at
-from jaxlik.fitting import information, prediction
-from jaxlik.fitting.estimate import Estimate
-from jaxlik.fitting.intervals import normal_quantile, row_norms
-from jaxlik.fitting.nonparametric import distribution_steps
-from jaxlik.fitting.profile import Profile
-from jaxlik.models.families import Normal, Weibull
-from jaxlik.models.law import Law, with_all_fields
-from jaxlik.models.power_law import PowerLaw
+from jaxlik.errors import ModelError
+from jaxlik.inference import information, prediction
+from jaxlik.inference.estimate import Estimate
+from jaxlik.inference.intervals import normal_quantile, row_norms
+from jaxlik.inference.nonparametric import distribution_steps
+from jaxlik.inference.profile import Profile
+from jaxlik.models.families.catalogue import Normal, Weibull
+from jaxlik.models.families.law import Law, with_all_fields
+from jaxlik.models.mixtures.power_law import PowerLaw
 from jaxlik.plots import fits as draw
 
 

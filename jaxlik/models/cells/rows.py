@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxlik.core.arrays import Array, first_row, is_traced, namespace, size_class
-from jaxlik.core.errors import DataError, suggestion
 from jaxlik.core.observations import Columns, Observations, columns_of, numeric_column
+from jaxlik.errors import DataError, suggestion
 
 
 class Rows(NamedTuple):

@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxlik.core.arrays import Array, Params, namespace, select
 from jaxlik.core.status import Cause
-from jaxlik.models.cells import CellLikelihood
-from jaxlik.models.rows import Sample
+from jaxlik.models.cells.likelihood import CellLikelihood
+from jaxlik.models.cells.rows import Sample
 
 _SAME = 3e-3
 """Groups closer than this, in standard deviations of one observation, have merged."""

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlik.core.arrays import Array
-from jaxlik.core.errors import DataError, ModelError
 from jaxlik.core.observations import covariate_columns, numeric_column
-from jaxlik.fitting.estimate import Estimate
-from jaxlik.fitting.intervals import row_norms, wald
+from jaxlik.errors import DataError, ModelError
+from jaxlik.inference.estimate import Estimate
+from jaxlik.inference.intervals import row_norms, wald
 from jaxlik.io import tables
-from jaxlik.models.cells import Link
-from jaxlik.models.distribution import FamilyLikelihood, rows_of
-from jaxlik.models.rows import Sample
+from jaxlik.models.cells.likelihood import Link
+from jaxlik.models.cells.rows import Sample
+from jaxlik.models.families.distribution import FamilyLikelihood, rows_of
 
 
 def family_of(estimate: Estimate, what: str) -> FamilyLikelihood:

@@ -1,0 +1,1 @@
+"""Likelihoods made of cells, one for each group and row."""

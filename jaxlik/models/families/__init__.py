@@ -1,0 +1,1 @@
+"""Families of distributions, under censoring and regression."""
