@@ -46,22 +46,22 @@ class Constraint:
         return math.prod(self.shape)
 
     @property
-    def _requirement(self) -> str:
+    def requirement(self) -> str:
         if self.high < math.inf:
             return f"strictly between {self.low:g} and {self.high:g}"
         if self.low == 0:
             return "positive and finite"
         return "finite" if self.low == -math.inf else f"finite and above {self.low:g}"
 
-    def _ends(self) -> np.ndarray:
+    def ends(self) -> np.ndarray:
         """For each entry, whether its coordinate meets a bound at minus and at plus infinity."""
         finite = [self.low > -math.inf, self.high < math.inf]
         return np.tile(finite, (self.size, 1))
 
-    def _contains(self, value: Array) -> Array:
+    def contains(self, value: Array) -> Array:
         return (value > self.low) & (value < self.high)
 
-    def _constrain(self, u: Array, held: Array | None, fixed: Array | None) -> Array:
+    def constrain(self, u: Array, held: Array | None, fixed: Array | None) -> Array:
         xp = namespace(u, fixed)
         if self.low > -math.inf and self.high < math.inf:
             value = _between(u, self.low, self.high)
@@ -71,7 +71,7 @@ class Constraint:
             value = self.high - xp.exp(-u) if self.high < math.inf else u
         return value if held is None else xp.where(held, fixed, value)
 
-    def _unconstrain(self, value: Array, held: Array | None) -> Array:
+    def unconstrain(self, value: Array, held: Array | None) -> Array:
         if self.low > -math.inf:
             above = _log(value - self.low)
             return above - _log(self.high - value) if self.high < math.inf else above
@@ -127,13 +127,13 @@ class Simplex(Constraint):
         object.__setattr__(self, "shape", (whole_number(self.k, "The size of a Simplex"),))
 
     @property
-    def _requirement(self) -> str:
+    def requirement(self) -> str:
         return "positive, with all the weights summing to 1"
 
-    def _contains(self, value: Array) -> Array:
+    def contains(self, value: Array) -> Array:
         return (value > 0) & (abs(value.sum(-1, keepdims=True) - 1) < 1e-5)
 
-    def _constrain(self, u: Array, held: Array | None, fixed: Array | None) -> Array:
+    def constrain(self, u: Array, held: Array | None, fixed: Array | None) -> Array:
         xp = namespace(u, fixed)
         odds = xp.exp(xp.clip(u, -600, 600))
         if held is None:
@@ -142,7 +142,7 @@ class Simplex(Constraint):
         rest = 1 - xp.where(held, fixed, 0).sum(-1, keepdims=True)
         return xp.where(held, fixed, rest * odds / odds.sum(-1, keepdims=True))
 
-    def _unconstrain(self, value: Array, held: Array | None) -> Array:
+    def unconstrain(self, value: Array, held: Array | None) -> Array:
         logs = _log(value)
         if held is None:
             return logs - logs[..., -1:]
@@ -161,13 +161,13 @@ class Ordered(Constraint):
         object.__setattr__(self, "shape", (whole_number(self.k, "The size of an Ordered"),))
 
     @property
-    def _requirement(self) -> str:
+    def requirement(self) -> str:
         return "finite and strictly ascending"
 
-    def _ends(self) -> np.ndarray:
+    def ends(self) -> np.ndarray:
         return np.array([[index > 0, False] for index in range(self.k)])
 
-    def _contains(self, value: Array) -> Array:
+    def contains(self, value: Array) -> Array:
         xp = namespace(value)
         rising = xp.diff(value, axis=-1, prepend=-xp.inf) > 0
         return xp.isfinite(value) & rising
@@ -178,7 +178,7 @@ class Ordered(Constraint):
         later = held & (np.arange(self.k) > index)
         return later.any(), xp.where(later.any(), xp.where(later, value, xp.inf).min(-1), 0.0)
 
-    def _constrain(self, u: Array, held: Array | None, fixed: Array | None) -> Array:
+    def constrain(self, u: Array, held: Array | None, fixed: Array | None) -> Array:
         xp = namespace(u, fixed)
         if held is None or fixed is None:
             return xp.cumsum(xp.concatenate([u[..., :1], xp.exp(u[..., 1:])], -1), -1)
@@ -194,7 +194,7 @@ class Ordered(Constraint):
             entries.append(xp.where(held[index], fixed[index], entry))
         return xp.stack(entries, -1)
 
-    def _unconstrain(self, value: Array, held: Array | None) -> Array:
+    def unconstrain(self, value: Array, held: Array | None) -> Array:
         xp = namespace(value, held)
         u = xp.concatenate([value[..., :1], _log(xp.diff(value, axis=-1))], -1)
         if held is None:

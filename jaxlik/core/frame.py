@@ -47,7 +47,7 @@ class Frame:
         if self.natural:
             return u if self.fixed is None else u + self.fixed
         parts = [
-            constraint._constrain(
+            constraint.constrain(
                 u[..., where], self._part(self.held, where), self._part(self.fixed, where)
             )
             for constraint, where in self._pieces()
@@ -58,7 +58,7 @@ class Frame:
         u = flat
         if not self.natural:
             parts = [
-                constraint._unconstrain(flat[..., where], self._part(self.held, where))
+                constraint.unconstrain(flat[..., where], self._part(self.held, where))
                 for constraint, where in self._pieces()
             ]
             u = namespace(*parts).concatenate(parts, -1)
@@ -77,9 +77,9 @@ def make_frame(
     natural: bool,
     held: np.ndarray | None,
     fixed: Array,
-    roots: Mapping[str, np.ndarray],
+    metric: Mapping[str, np.ndarray],
 ) -> Frame:
-    """Build the coordinates. `roots` is a likelihood's `metric`."""
+    """Build the coordinates. `metric` is a likelihood's `metric`."""
     free = np.ones(layout.size, bool) if held is None else ~held
     unit = np.zeros(layout.size) if natural else layout.ends.any(1).astype(float)
     dependent = []
@@ -89,21 +89,21 @@ def make_frame(
             free[entries[-1]] = False
             dependent.append(entries)
     matrices = {}
-    for name, root in roots.items():
-        if root.ndim == 0:
-            unit[layout.slices[name]] = 1 / root
+    for name, scaling in metric.items():
+        if scaling.ndim == 0:
+            unit[layout.slices[name]] = 1 / scaling
         elif not natural:
-            matrices[name] = root
+            matrices[name] = scaling
     if free.all() and not matrices:
         return Frame(layout, natural, unit)
 
     basis, inverse = np.eye(layout.size), np.eye(layout.size)
-    for name, root in matrices.items():
+    for name, scaling in matrices.items():
         where = layout.slices[name]
         entries = where.start + np.flatnonzero(free[where])
         if len(entries):
             block = np.ix_(entries, entries)
-            inverse[block] = np.linalg.qr(root[:, free[where]], mode="r")
+            inverse[block] = np.linalg.qr(scaling[:, free[where]], mode="r")
             basis[block] = np.linalg.inv(inverse[block])
             unit[entries] = 1.0
     if natural:
@@ -132,7 +132,7 @@ def check_fixed(layout: Layout, held: np.ndarray, fixed: np.ndarray) -> None:
         if not valid:
             raise ModelError(
                 f"fixed gives {name} the value {', '.join(f'{v:g}' for v in values)}, "
-                f"but it must be {constraint._requirement}."
+                f"but it must be {constraint.requirement}."
             )
 
 

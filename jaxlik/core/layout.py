@@ -51,7 +51,7 @@ class Layout:
         self.simplexes = [
             self.slices[name] for name, each in constraints.items() if isinstance(each, Simplex)
         ]
-        self.ends = np.concatenate([each._ends() for each in constraints.values()])
+        self.ends = np.concatenate([each.ends() for each in constraints.values()])
         self.bounds = np.array(
             [[c.low, c.high] for c in constraints.values() for _ in range(c.size)]
         ).T
@@ -94,7 +94,7 @@ class Layout:
 
     def contains(self, flat: Array) -> Array:
         """Which entries satisfy their constraints."""
-        parts = [each._contains(flat[..., self.slices[n]]) for n, each in self.constraints.items()]
+        parts = [each.contains(flat[..., self.slices[n]]) for n, each in self.constraints.items()]
         return namespace(flat).concatenate(parts, -1)
 
     def owner(self, index: int) -> str:
@@ -174,7 +174,7 @@ class Layout:
             whole = f" ({name} is {values.tolist()})" if len(values) > 1 else ""
             raise ModelError(
                 f"{what} has {self.labels[index]} = {flat[(*row, index)]:g}{where}, but it must "
-                f"be {self.constraints[name]._requirement}{whole}."
+                f"be {self.constraints[name].requirement}{whole}."
             )
 
     def read_all(self, given: Any, what: str) -> Array:

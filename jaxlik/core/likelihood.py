@@ -42,7 +42,7 @@ class Likelihood:
     """More than 1 for a mixture, whose best maximum has to be searched for."""
 
     @property
-    def chances(self) -> int:
+    def n_uniforms(self) -> int:
         """How many uniform numbers `reseed` takes."""
         return self.layout.size
 
@@ -78,7 +78,7 @@ class Likelihood:
             "place of completions=), or use another solver."
         )
 
-    def reseed(self, params: Params, data: Any, chance: Array, regular: Array) -> Params | None:
+    def reseed(self, params: Params, data: Any, uniforms: Array, regular: Array) -> Params | None:
         """A new start near an end point, from uniform numbers; `None` if the model has no idea."""
         return None
 

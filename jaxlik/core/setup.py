@@ -18,7 +18,7 @@ from jaxlik.core.problem import Problem
 class Setup:
     likelihood: Likelihood
     data: Any
-    roots: dict[str, np.ndarray]
+    metric: dict[str, np.ndarray]
     held: np.ndarray | None = None
     fixed: np.ndarray | None = None
     stacked: bool = False
@@ -57,7 +57,7 @@ class Setup:
     def frame(self, natural: bool = False) -> Frame:
         if natural not in self._frames:
             self._frames[natural] = make_frame(
-                self.layout, natural, self.held, self.fixed, self.roots
+                self.layout, natural, self.held, self.fixed, self.metric
             )
         return self._frames[natural]
 

@@ -42,7 +42,7 @@ class Kernel:
         self.variants: dict[tuple[str, ...], Callable[..., Any]] = {}
 
     def __call__(self, problem: Problem, lanes: Any, *arguments: Any) -> Any:
-        options = _options(problem, len(lanes), getattr(arguments[0], "_heft", 1))
+        options = _options(problem, len(lanes), getattr(arguments[0], "_step_cost", 1))
         names = tuple(name for name in options if name not in _refused)
         if names not in self.variants:
             chosen = {name: options[name] for name in names}

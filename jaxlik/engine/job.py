@@ -68,7 +68,7 @@ class Job:
 
     def lanes(self, solver: Solver) -> int:
         """How many runs of this solver advance together."""
-        return max(self.width // max(stage._heft for stage in solver._stages()), 1)
+        return max(self.width // max(stage._step_cost for stage in solver._stages()), 1)
 
     def part(self, lanes: slice) -> "Job":
         setup = (

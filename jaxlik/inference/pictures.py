@@ -32,7 +32,7 @@ def default(estimate: Estimate, ax: Any) -> Any:
     if not isinstance(likelihood, PowerLaw):
         return probability(estimate, ax)
     shown = np.flatnonzero(data.count > 0)
-    ages = np.exp(data.root[0, 1] + data.root[1, 1] * data.features[1])[shown]
+    ages = np.exp(data.loadings[0, 1] + data.loadings[1, 1] * data.features[1])[shown]
     lower, upper = (bound[shown] for bound in _bounds(likelihood.law, data.rows))
     params = estimate.params
     pivot = (float(params["t0"]), float(params["v0"])) if "t0" in params else None

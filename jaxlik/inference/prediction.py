@@ -70,12 +70,14 @@ def _with_jacobian(
     function: Callable[..., Array],
     likelihood: FamilyLikelihood,
     flat: Array,
-    root: Array,
+    loadings: Array,
     features: Array,
     at: Array,
 ) -> tuple[Array, Array]:
     def predict(point: Array) -> tuple[Array, Array]:
-        link = likelihood.link(likelihood.layout.unflatten(point), Sample(None, None, root=root))
+        link = likelihood.link(
+            likelihood.layout.unflatten(point), Sample(None, None, loadings=loadings)
+        )
         return (jnp.broadcast_to(function(likelihood, link, features, at), at.shape),) * 2
 
     return jax.jacfwd(predict, has_aux=True)(flat)
@@ -87,7 +89,7 @@ def evaluate(
     """A prediction at each point, and its standard error."""
     setup = estimate.setup
     jacobian, value = _with_jacobian(
-        function, setup.likelihood, estimate.flat, setup.data.root, features, at
+        function, setup.likelihood, estimate.flat, setup.data.loadings, features, at
     )
     with np.errstate(invalid="ignore"):
         return np.array(value), row_norms(np.asarray(jacobian) @ estimate.factor)

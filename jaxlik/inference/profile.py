@@ -27,7 +27,7 @@ class Profile:
         self.label = setup.layout.labels[index]
         self.axis = Interval(*setup.layout.bounds[:, index])
         value = estimate.flat[index]
-        self.centre = float(self.axis._unconstrain(value, None))
+        self.centre = float(self.axis.unconstrain(value, None))
         error = float(row_norms(estimate.factor[index]))
         with np.errstate(all="ignore"):  # An estimate on a bound has no error to convert.
             slope = 1 / (value - self.axis.low) + 1 / (self.axis.high - value)
@@ -42,7 +42,7 @@ class Profile:
 
     def natural(self, w: float) -> float:
         with np.errstate(over="ignore"):
-            return float(self.axis._constrain(np.float64(w), None, None))
+            return float(self.axis.constrain(np.float64(w), None, None))
 
     def at(self, w: float) -> float:
         """The highest log-likelihood with the label held at w."""
@@ -80,7 +80,7 @@ class Profile:
         self.highest = max(self.highest, best.loglik[0])
         return float(best.loglik[0])
 
-    def _root(self, w: float) -> float:
+    def _sigmas(self, w: float) -> float:
         """The root of the deviance, which is nearly linear in w."""
         return min(math.sqrt(max(2 * (self.estimate.loglik - self.at(w)), 0.0)), 1e3)
 
@@ -95,16 +95,16 @@ class Profile:
             else 0.01 * size
         )
         farthest = 60 + abs(self.centre) if bounded else 1e7 * step + 10 * size
-        inner, inner_root = self.centre, 0.0
+        inner, inner_sigmas = self.centre, 0.0
         while abs(inner - self.centre) < farthest:
             outer = inner + way * step
-            if not self.axis._contains(self.natural(outer)):
+            if not self.axis.contains(self.natural(outer)):
                 break
-            outer_root = self._root(outer)
-            if outer_root >= target:
-                known = {inner: inner_root, outer: outer_root}
+            outer_sigmas = self._sigmas(outer)
+            if outer_sigmas >= target:
+                known = {inner: inner_sigmas, outer: outer_sigmas}
                 end = brentq(
-                    lambda w, known=known: (known[w] if w in known else self._root(w)) - target,
+                    lambda w, known=known: (known[w] if w in known else self._sigmas(w)) - target,
                     inner,
                     outer,
                     xtol=1e-9 * step,
@@ -116,9 +116,9 @@ class Profile:
                     )
                 return self.natural(end)
             # A profile that turns up again is nearing another maximum, which must not be skipped.
-            rise = outer_root - inner_root
+            rise = outer_sigmas - inner_sigmas
             step *= 0.7 if rise < -1e-3 else float(np.clip(_STRIDE / max(rise, 1e-9), 0.5, 2.0))
-            inner, inner_root = outer, outer_root
+            inner, inner_sigmas = outer, outer_sigmas
         return self.axis.high if way > 0 else self.axis.low
 
     def _warn(self, text: str) -> None:
@@ -151,14 +151,14 @@ class Profile:
                 raise ModelError(
                     "This fit is not at a maximum, so give the values to profile over."
                 )
-            own = self.axis._unconstrain(ends, None)
+            own = self.axis.unconstrain(ends, None)
             reach = 4 * self.error if math.isfinite(self.error) else 1.0
-            own = np.where(self.axis._contains(ends), own, self.centre + reach * np.array([-1, 1]))
+            own = np.where(self.axis.contains(ends), own, self.centre + reach * np.array([-1, 1]))
             values = [self.natural(w) for w in np.linspace(own[0], own[1], 61)]
         values = np.atleast_1d(np.asarray(values, float))
-        if not self.axis._contains(values).all():
-            raise ModelError(f"Every value of {self.label} must be {self.axis._requirement}.")
-        grid, loglik = self.axis._unconstrain(values, None), np.empty(len(values))
+        if not self.axis.contains(values).all():
+            raise ModelError(f"Every value of {self.label} must be {self.axis.requirement}.")
+        grid, loglik = self.axis.unconstrain(values, None), np.empty(len(values))
         self.highest = self.estimate.loglik
         for i in np.argsort(abs(grid - self.centre)):
             loglik[i] = self.at(float(grid[i]))

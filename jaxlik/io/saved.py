@@ -76,8 +76,12 @@ def load(path: str | os.PathLike[str]) -> Any:
 
 
 def _fields(result: Any) -> dict[str, Any]:
-    kept = (field.name for field in dataclasses.fields(result) if not field.metadata.get("live"))
-    return {name.lstrip("_"): _plain(getattr(result, name)) for name in kept}
+    kept = (field for field in dataclasses.fields(result) if not field.metadata.get("live"))
+    return {_saved_name(field): _plain(getattr(result, field.name)) for field in kept}
+
+
+def _saved_name(field: dataclasses.Field[Any]) -> str:
+    return str(field.metadata.get("saved_as", field.name.lstrip("_")))
 
 
 def _plain(value: Any) -> Any:
@@ -133,5 +137,5 @@ def _rebuild(value: Any) -> Any:
         columns = {name: _rebuild(column) for name, column in content[0].items()}
         return pd.DataFrame(columns, index=pd.Index(_rebuild(content[1]), name=content[2]))
     result = Saved._kinds[kind]
-    names = {field.name.lstrip("_"): field.name for field in dataclasses.fields(result)}
+    names = {_saved_name(field): field.name for field in dataclasses.fields(result)}
     return result(**{names[name]: _rebuild(item) for name, item in content.items()})

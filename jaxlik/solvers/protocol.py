@@ -60,7 +60,7 @@ class Solver:
     coordinates: str = "unconstrained"
     _needs_latent: ClassVar[bool] = False
     _has_t: ClassVar[bool] = False
-    _heft: ClassVar[int] = 1
+    _step_cost: ClassVar[int] = 1
     """About how many ordinary evaluations one step is worth. Heavier steps get narrower blocks."""
 
     def __init_subclass__(cls) -> None:

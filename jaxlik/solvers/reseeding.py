@@ -137,10 +137,10 @@ def _only_if(
 def _hop(problem: Problem, x: Array, regular: Array, phase: Array, hops: Array) -> Array:
     """A new start. Its random numbers are a Weyl sequence, far cheaper than a generator's."""
     likelihood = problem._likelihood
-    strides, offsets = np.random.default_rng(0).random((2, likelihood.chances))
-    chance = (strides * (hops + 1) + 997 * offsets * phase) % 1
-    jump = x + (4 * jnp.resize(chance, x.shape) - 2) * problem.scale(x)
-    params = likelihood.reseed(problem.params(x), problem._data, chance, regular)
+    strides, offsets = np.random.default_rng(0).random((2, likelihood.n_uniforms))
+    uniforms = (strides * (hops + 1) + 997 * offsets * phase) % 1
+    jump = x + (4 * jnp.resize(uniforms, x.shape) - 2) * problem.scale(x)
+    params = likelihood.reseed(problem.params(x), problem._data, uniforms, regular)
     if params is None:
         return jump
     start = problem._point(params)

@@ -33,13 +33,13 @@ _STATISTICS = ("mean", "bias", "mse", "coverage")
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class SimulationStudy(Saved, tables.Displayed):
     fits: list[Fits]
-    """The fits of each cell of the design, in the table's order."""
+    """The fits of each condition of the design, in the table's order."""
     metadata: dict[str, Any]
-    _cells: list[dict[str, Any]]
+    _conditions: list[dict[str, Any]] = dataclasses.field(metadata={"saved_as": "cells"})
     _truths: np.ndarray
 
     def table(self, level: float = 0.95) -> "DataFrame":
-        """A row for each cell and label.
+        """A row for each condition and label.
 
         `mean`, `bias` and `mse` are over the fits that converged or ended on a boundary; `failed`
         counts the others. `coverage` is that of the Wald interval among the converged ones. Each
@@ -47,7 +47,7 @@ class SimulationStudy(Saved, tables.Displayed):
         """
         normal_quantile(level)
         rows = []
-        for cell, truth, fits in zip(self._cells, self._truths, self.fits, strict=True):
+        for condition, truth, fits in zip(self._conditions, self._truths, self.fits, strict=True):
             flat, boundary = fits._runs["flat"], fits.status == Status.BOUNDARY
             usable = fits.converged | boundary
             lower, upper = wald(flat, row_norms(fits._runs["factor"]), fits._layout.bounds, level)
@@ -67,7 +67,7 @@ class SimulationStudy(Saved, tables.Displayed):
                     "boundary": int(boundary.sum()),
                     "failed": int((~usable).sum()),
                 }
-                rows.append(tables.beside(cell, row | counts))
+                rows.append(tables.beside(condition, row | counts))
         return tables.frame({key: [row[key] for row in rows] for key in rows[0]})
 
     def plot(
@@ -81,8 +81,10 @@ class SimulationStudy(Saved, tables.Displayed):
 
         By default `x` is the factor with the most levels, and `label` the first.
         """
-        factors, layout = list(self._cells[0]), self.fits[0]._layout
-        levels = {name: len({cell[name] for cell in self._cells}) for name in factors}
+        factors, layout = list(self._conditions[0]), self.fits[0]._layout
+        levels = {
+            name: len({condition[name] for condition in self._conditions}) for name in factors
+        }
         x = max(factors, key=levels.__getitem__) if x is None else x
         for value, known, what in ((statistic, _STATISTICS, "statistic"), (x, factors, "factor")):
             if value not in known:
@@ -91,13 +93,13 @@ class SimulationStudy(Saved, tables.Displayed):
         table = self.table().iloc[layout.position(label, "label") :: layout.size]
         first = len(factors) + 2 + 2 * _STATISTICS.index(statistic)
         lines: dict[str, list[Any]] = {}
-        for cell, figures in zip(
-            self._cells, table.iloc[:, first : first + 2].to_numpy(), strict=True
+        for condition, figures in zip(
+            self._conditions, table.iloc[:, first : first + 2].to_numpy(), strict=True
         ):
             name = ", ".join(
-                f"{key} {value}" for key, value in cell.items() if key != x and levels[key] > 1
+                f"{key} {value}" for key, value in condition.items() if key != x and levels[key] > 1
             )
-            lines.setdefault(name, []).append((cell[x], *figures))
+            lines.setdefault(name, []).append((condition[x], *figures))
         curves = {name: list(zip(*points, strict=True)) for name, points in lines.items()}
         y = f"{'MSE' if statistic == 'mse' else statistic} of {label}"
         return draw.trends(
@@ -144,10 +146,10 @@ def simulation_study(
     executor: Executor | None = None,
     checkpoint: str | PathLike[str] | None = None,
 ) -> SimulationStudy:
-    """Simulate and fit `replicates` data sets in each cell of a crossed design.
+    """Simulate and fit `replicates` data sets in each condition of a crossed design.
 
     Args:
-        params: The true values that are the same in every cell.
+        params: The true values that are the same in every condition.
         design: The levels of each factor. `n` is the sample size, and is required. A parameter's
             name varies the truth. `start` and `solver` vary the fit, on the same data sets. Any
             other factor is passed to the simulator.
@@ -173,15 +175,18 @@ def simulation_study(
     runs = whole_number(replicates, "replicates") * math.prod(map(len, factors.values()))
     check_study(runs, sum(each.size for each in model.params.values()), covariance=True)
 
-    cells, truths, fits = [], [], []
+    conditions, truths, fits = [], [], []
     drawn: tuple[Any, list[Any]] = (None, [])
     for position in itertools.product(*(range(len(levels)) for levels in factors.values())):
-        cell: dict[str, Any] = {
+        condition: dict[str, Any] = {
             name: factors[name][i] for name, i in zip(factors, position, strict=True)
         }
-        truth = {**params, **{name: value for name, value in cell.items() if name in model.params}}
+        truth = {
+            **params,
+            **{name: value for name, value in condition.items() if name in model.params},
+        }
         settings = {
-            k: v for k, v in cell.items() if k not in (*model.params, "n", "start", "solver")
+            k: v for k, v in condition.items() if k not in (*model.params, "n", "start", "solver")
         }
         stream = [
             seed,
@@ -192,19 +197,25 @@ def simulation_study(
             ),
         ]
         if drawn[0] != stream:
-            rng, n = np.random.default_rng(stream), whole_number(cell["n"], "n")
+            rng, n = np.random.default_rng(stream), whole_number(condition["n"], "n")
             drawn = (
                 stream,
                 [(simulate or model._draw)(truth, n, rng, **settings) for _ in range(replicates)],
             )
         own = run_many(
-            model, drawn[1], cell.get("start"), cell.get("solver", solver), None, seed, runner
+            model,
+            drawn[1],
+            condition.get("start"),
+            condition.get("solver", solver),
+            None,
+            seed,
+            runner,
         )
         fits.append(dataclasses.replace(own, _source=None))  # The data sets are not kept.
         truths.append(
             model._bind(drawn[1][0])[0].canonical(own._layout.read_all(truth, "params")[None])[0]
         )
-        cells.append({name: _shown(value) for name, value in cell.items()})
+        conditions.append({name: _shown(value) for name, value in condition.items()})
     status = np.concatenate([each.status for each in fits])
     if status.any():
         warnings.warn(
@@ -213,4 +224,6 @@ def simulation_study(
             stacklevel=2,
         )
     metadata = describe(model.name, solver, seed) | {"solver": fits[0].metadata["solver"]}
-    return SimulationStudy(fits=fits, metadata=metadata, _cells=cells, _truths=np.array(truths))
+    return SimulationStudy(
+        fits=fits, metadata=metadata, _conditions=conditions, _truths=np.array(truths)
+    )

@@ -276,4 +276,6 @@ class CellLikelihood(Likelihood):
             return data
         index = np.sort(rng.choice(len(data.count), rows, p=data.count / data.count.sum()))
         picked = jax.tree.map(lambda a: a[..., index], data.per_row())
-        return picked._replace(count=np.ones(rows), root=data.root, pilot=data.pilot, length=rows)
+        return picked._replace(
+            count=np.ones(rows), loadings=data.loadings, rough_fit=data.rough_fit, length=rows
+        )

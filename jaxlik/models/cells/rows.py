@@ -30,7 +30,7 @@ class Rows(NamedTuple):
         return self.low if self.high is None else (self.low + self.high) / 2
 
 
-class Pilot(NamedTuple):
+class RoughFit(NamedTuple):
     """A least-squares fit to the rows' middles, from which starts and units are taken."""
 
     coef: Array
@@ -49,9 +49,9 @@ class Sample(NamedTuple):
     """Each row's truncation, as the event of exceeding its entry."""
     features: Array = None
     """The design matrix, transposed, with orthogonal columns of mean square 1."""
-    root: Array = None
+    loadings: Array = None
     """R, such that the design matrix is features' R."""
-    pilot: Pilot | None = None
+    rough_fit: RoughFit | None = None
     length: Array = None
     """The number of rows before padding."""
 

@@ -28,7 +28,7 @@ def plain_advice(data: Sample, law: Law, terms: list[str]) -> str:
     else:
         nothing, what = surviving, "is censored (no failures)"
     if data.features is not None and terms:
-        for name, column in zip(terms, np.transpose(data.root) @ data.features, strict=True):
+        for name, column in zip(terms, np.transpose(data.loadings) @ data.features, strict=True):
             binary = np.allclose(column, np.round(column)) and set(np.round(column)) == {0, 1}
             for value in (1, 0) if binary else ():
                 if nothing[live & (np.round(column) == value)].all():

@@ -13,7 +13,7 @@ from jaxlik.core.observations import Observations, covariate_columns
 from jaxlik.errors import ModelError
 from jaxlik.models.cells import rows as row_tools
 from jaxlik.models.cells.likelihood import CellLikelihood, Link
-from jaxlik.models.cells.rows import Pilot, Rows, Sample
+from jaxlik.models.cells.rows import RoughFit, Rows, Sample
 from jaxlik.models.families.advice import plain_advice
 from jaxlik.models.families.formula import design_matrix
 from jaxlik.models.families.imputation import CellMissingData
@@ -55,7 +55,7 @@ def make_sample(
     data: Observations,
     lengths: Sequence[int] | int,
     features: Array | None = None,
-    root: Array | None = None,
+    loadings: Array | None = None,
     size: int | None = None,
 ) -> Sample:
     """Pad and transform observations. Several `lengths` stack the data sets laid end to end."""
@@ -78,9 +78,15 @@ def make_sample(
     if law._moving_support in law.shapes:
         least, most = rows.low.min(-1), rows.middle().max(-1)
         threshold = least - 0.15 * xp.where(most > least, most - least, abs(least) + (least == 0))
-    pilot = row_tools.least_squares(law._working(rows, threshold), count, features)
+    rough_fit = row_tools.least_squares(law._working(rows, threshold), count, features)
     return Sample(
-        rows, count, entries, features, root, Pilot(*pilot, threshold), np.asarray(lengths)
+        rows,
+        count,
+        entries,
+        features,
+        loadings,
+        RoughFit(*rough_fit, threshold),
+        np.asarray(lengths),
     )
 
 
@@ -137,11 +143,11 @@ class Distribution(FamilyLikelihood):
     def term_names(self) -> list[str]:
         return [] if self.specification is None else list(self.specification.column_names)
 
-    def variables(self, params: Params, root: Array | None) -> list[Array]:
+    def variables(self, params: Params, loadings: Array | None) -> list[Array]:
         """Each with a last axis, of the features or of length 1. Leading axes are kept."""
         law, xp = self.law, namespace(*params.values())
-        if root is not None:
-            location = (root * params["coef"][..., None, :]).sum(-1)
+        if loadings is not None:
+            location = (loadings * params["coef"][..., None, :]).sum(-1)
         else:
             own = params[law.location]
             location = (own if law.location == "mu" else xp.log(own))[..., None]
@@ -154,8 +160,8 @@ class Distribution(FamilyLikelihood):
     def params_of(self, variables: Variables, data: Sample) -> Params:
         law, xp = self.law, namespace(*variables)
         location, rest = variables[0], [value[..., 0] for value in variables[1:]]
-        if data.root is not None:
-            inverse = namespace(data.root).linalg.inv(data.root)
+        if data.loadings is not None:
+            inverse = namespace(data.loadings).linalg.inv(data.loadings)
             params = {"coef": (inverse * location[..., None, :]).sum(-1)}
         else:
             params = {
@@ -167,13 +173,15 @@ class Distribution(FamilyLikelihood):
         return params | dict(zip(law.shapes, rest, strict=True))
 
     def link(self, params: Params, data: Sample) -> Link:
-        return Link([value[..., None, :] for value in self.variables(params, data.root)], None)
+        return Link([value[..., None, :] for value in self.variables(params, data.loadings)], None)
 
     def guess(self, data: Any, narrowing: Array = 1.0) -> list[Array]:
-        """Variables that match the pilot fit's moments, with its spread divided by `narrowing`."""
-        pilot = data.pilot
-        offset, *rest = self.law._guess(pilot.spread / narrowing, pilot.top, pilot.threshold)
-        location = pilot.coef + offset[..., None] * level(data)
+        """Variables that match the rough fit's moments, with its spread divided by `narrowing`."""
+        rough_fit = data.rough_fit
+        offset, *rest = self.law._guess(
+            rough_fit.spread / narrowing, rough_fit.top, rough_fit.threshold
+        )
+        location = rough_fit.coef + offset[..., None] * level(data)
         return [location, *((value + 0 * offset)[..., None] for value in rest)]
 
     def starts(self, data: Sample, seed: int) -> Array:
@@ -181,17 +189,21 @@ class Distribution(FamilyLikelihood):
         return flat.reshape(-1, self.layout.size)
 
     def metric(self, data: Any) -> dict[str, np.ndarray]:
-        spread = data.pilot.spread
+        spread = data.rough_fit.spread
         if is_traced(data):
-            return {} if data.root is None or is_traced(data.root) else {"coef": data.root}
-        roots = {}
-        if data.root is not None:
-            roots["coef"] = data.root / (spread if self.law.spread else 1.0)
+            return (
+                {} if data.loadings is None or is_traced(data.loadings) else {"coef": data.loadings}
+            )
+        metric = {}
+        if data.loadings is not None:
+            metric["coef"] = data.loadings / (spread if self.law.spread else 1.0)
         elif self.law.location == "mu":
-            roots["mu"] = np.asarray(1 / spread)
+            metric["mu"] = np.asarray(1 / spread)
         if self.law._moving_support in self.law.shapes:
-            roots["threshold"] = np.asarray(0.15 / (data.rows.low.min() - data.pilot.threshold))
-        return roots
+            metric["threshold"] = np.asarray(
+                0.15 / (data.rows.low.min() - data.rough_fit.threshold)
+            )
+        return metric
 
     def features_for(self, covariates: Any, data: Sample) -> Array | None:
         if self.specification is None:
@@ -199,7 +211,7 @@ class Distribution(FamilyLikelihood):
         columns = covariate_columns(covariates)
         rows = max(map(len, columns.values()), default=1)
         return np.linalg.solve(
-            np.transpose(data.root), design_matrix(self.specification, columns, rows)[0].T
+            np.transpose(data.loadings), design_matrix(self.specification, columns, rows)[0].T
         )
 
 

@@ -73,8 +73,8 @@ class Family(Law, Model):
             return self._plain, make_sample(self, data, len(data))
         matrix, specification = design_matrix(self._parsed, data.covariates, len(data))
         likelihood = Distribution(self, self.name, self._key(), specification)
-        features, root = standardise(matrix, likelihood.term_names())
-        return likelihood, make_sample(self, data, len(data), features, root)
+        features, loadings = standardise(matrix, likelihood.term_names())
+        return likelihood, make_sample(self, data, len(data), features, loadings)
 
     def _bind_stack(
         self, datasets: Sequence[Observations], size: int
@@ -115,5 +115,5 @@ def draw_values(
     n: int,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """`n` values of the family. With the design matrix as its root, `variables` is per row."""
+    """`n` values of the family. With the design matrix as its loadings, `variables` is per row."""
     return likelihood.law._draws(rng, n, likelihood.variables(params, matrix))

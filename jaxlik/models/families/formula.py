@@ -107,12 +107,12 @@ def standardise(matrix: np.ndarray, names: list[str]) -> tuple[np.ndarray, np.nd
     if (matrix[:, 0] == 1).all():
         shift[0, 1:] = matrix[:, 1:].mean(0)
     centred = matrix - np.append(0.0, shift[0, 1:])
-    features, root = np.linalg.qr(centred)
-    signs = np.where(np.diagonal(root) < 0, -1.0, 1.0)
-    root = signs[:, None] * root @ shift
+    features, loadings = np.linalg.qr(centred)
+    signs = np.where(np.diagonal(loadings) < 0, -1.0, 1.0)
+    loadings = signs[:, None] * loadings @ shift
     sizes = np.linalg.norm(matrix, axis=0)
-    for j in np.flatnonzero(np.diagonal(root) <= 1e-13 * sizes)[:1]:
-        weights = np.linalg.solve(root[:j, :j], root[:j, j])
+    for j in np.flatnonzero(np.diagonal(loadings) <= 1e-13 * sizes)[:1]:
+        weights = np.linalg.solve(loadings[:j, :j], loadings[:j, j])
         involved = [names[i] for i in np.flatnonzero(abs(weights) * sizes[:j] > 1e-7 * sizes[j])]
         cause = (
             f"a linear combination of {', '.join(involved)}" if involved else "zero in every row"
@@ -121,4 +121,4 @@ def standardise(matrix: np.ndarray, names: list[str]) -> tuple[np.ndarray, np.nd
             f"The column {names[j]} is {cause}: the columns are collinear, and their coefficients "
             f"are not identifiable. Drop {names[j]} from the formula."
         )
-    return (features * signs).T * np.sqrt(rows), root / np.sqrt(rows)
+    return (features * signs).T * np.sqrt(rows), loadings / np.sqrt(rows)

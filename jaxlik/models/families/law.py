@@ -121,7 +121,7 @@ class Law:
             if self.spread
             else self._fixed_rate
         )
-        shapes = [each._constrain(0 * spread, None, None) for each in self.shapes.values()]
+        shapes = [each.constrain(0 * spread, None, None) for each in self.shapes.values()]
         return [0 * spread - mean / rate - self._offset, *[rate] * bool(self.spread), *shapes]
 
     def _completions(self, rows: Rows, variables: Variables) -> tuple[Array, Array]:

@@ -32,21 +32,21 @@ class Groups(CellLikelihood):
         """How many times narrower each group is than the whole sample."""
         return 1 + 0 * params["p"]
 
-    def moved(self, params: Params, data: Sample, group: Array, chance: Array) -> Params:
+    def moved(self, params: Params, data: Sample, group: Array, uniforms: Array) -> Params:
         """The grouped parameters of a new group: beside `group`, or where some row lies."""
         raise NotImplementedError
 
-    def drawn(self, data: Sample, chance: Array) -> Params | None:
+    def drawn(self, data: Sample, uniforms: Array) -> Params | None:
         """A whole random start from uniform numbers, in NumPy or JAX; leading axes are kept."""
         return None
 
     @property
-    def chances(self) -> int:
+    def n_uniforms(self) -> int:
         return 12 + 3 * self.groups
 
     def starts(self, data: Sample, seed: int) -> np.ndarray:
-        chance = np.random.default_rng(seed).random((32 * self.groups, self.chances))
-        return self.layout.flatten(self.drawn(data, chance) or {})
+        uniforms = np.random.default_rng(seed).random((32 * self.groups, self.n_uniforms))
+        return self.layout.flatten(self.drawn(data, uniforms) or {})
 
     def distances(self, params: Params, data: Sample) -> Array:
         """Between each pair of groups; infinite from a group to itself."""
@@ -104,7 +104,7 @@ class Groups(CellLikelihood):
         relative = narrow / narrow.min(-1, keepdims=True)
         return ((narrow > _SPIKE) | ((units < 6) & (relative > 8) & (narrow > 8))).any(-1)
 
-    def reseed(self, params: Params, data: Sample, chance: Array, regular: Array) -> Params:
+    def reseed(self, params: Params, data: Sample, uniforms: Array, regular: Array) -> Params:
         """Give one group's weight to its neighbour, and start that group afresh elsewhere."""
         index, weights = np.arange(self.groups), params["p"]
         distances = jnp.nan_to_num(self.distances(params, data), nan=1e300, posinf=jnp.inf)
@@ -112,37 +112,37 @@ class Groups(CellLikelihood):
             weights * jnp.minimum(distances.min(-1), 1.0) ** 2 / self.narrowness(params, data) ** 2
         )
         victim = index == jnp.where(
-            regular, (chance[0] * self.groups).astype(int), jnp.argmin(usefulness)
+            regular, (uniforms[0] * self.groups).astype(int), jnp.argmin(usefulness)
         )
         neighbour = index == jnp.argmin(jnp.where(victim[:, None], distances, jnp.inf).min(0))
         weights = jnp.where(victim, 0.0, weights + neighbour * (weights * victim).sum())
         odds = jnp.cumsum(jnp.sqrt(weights))
-        host = jnp.argmax(odds > chance[1] * odds[-1])
-        taken = weights[host] * (0.1 + 0.4 * chance[2])
+        host = jnp.argmax(odds > uniforms[1] * odds[-1])
+        taken = weights[host] * (0.1 + 0.4 * uniforms[2])
         weights = weights + taken * (1.0 * victim - (index == host)) + 0.01
         changed = {
             name: jnp.where(victim.reshape((-1,) + (1,) * value.ndim), value, params[name])
-            for name, value in self.moved(params, data, host, chance[4:]).items()
+            for name, value in self.moved(params, data, host, uniforms[4:]).items()
         }
         hopped = params | changed | {"p": weights / weights.sum()}
-        fresh = self.drawn(data, chance[4:])
+        fresh = self.drawn(data, uniforms[4:])
         if fresh is None:
             return hopped
         # From a degenerate end the shared parameters may be beyond repair, so often begin anew.
-        return select(chance[3] < jnp.where(regular, 0.25, 0.4), fresh, hopped)
+        return select(uniforms[3] < jnp.where(regular, 0.25, 0.4), fresh, hopped)
 
 
-def pick_rows(data: Sample, chance: Array) -> Array:
+def pick_rows(data: Sample, uniforms: Array) -> Array:
     """The rows at the given shares of the way through the units."""
-    xp = namespace(data.count, chance)
+    xp = namespace(data.count, uniforms)
     reached = xp.cumsum(data.count)
     if xp is np:
-        return np.searchsorted(reached, chance * reached[-1], side="right")
-    return (reached <= chance[..., None] * reached[-1]).sum(-1)
+        return np.searchsorted(reached, uniforms * reached[-1], side="right")
+    return (reached <= uniforms[..., None] * reached[-1]).sum(-1)
 
 
-def random_weights(chance: Array) -> Array:
-    weights = 0.5 + chance
+def random_weights(uniforms: Array) -> Array:
+    weights = 0.5 + uniforms
     return weights / weights.sum(-1, keepdims=True)
 
 

@@ -165,9 +165,9 @@ class FamilyMixture(_Stacked, FamilyLikelihood):
         self.law = single.law
 
     def link(self, params: Params, data: Sample) -> Link:
-        root = None if data.root is None else data.root[..., None, :, :]
+        loadings = None if data.loadings is None else data.loadings[..., None, :, :]
         return Link(
-            self.single.variables(self.by_group(params), root),
+            self.single.variables(self.by_group(params), loadings),
             namespace(params["p"]).log(params["p"]),
         )
 
@@ -179,8 +179,10 @@ class FamilyMixture(_Stacked, FamilyLikelihood):
 
     def metric(self, data: Sample) -> dict[str, np.ndarray]:
         return {
-            name: np.kron(np.eye(self.groups), root) if root.ndim and name in self.grouped else root
-            for name, root in self.single.metric(data).items()
+            name: np.kron(np.eye(self.groups), scaling)
+            if scaling.ndim and name in self.grouped
+            else scaling
+            for name, scaling in self.single.metric(data).items()
         }
 
     def positions(self, params: Params, data: Sample) -> tuple[Array, Array]:
@@ -192,37 +194,41 @@ class FamilyMixture(_Stacked, FamilyLikelihood):
 
     def narrowness(self, params: Params, data: Any) -> Array:
         precision = self.law._precision(self.link(params, data).variables)
-        return precision[..., 0] * data.pilot.spread[..., None]
+        return precision[..., 0] * data.rough_fit.spread[..., None]
 
-    def _residuals(self, data: Any, chance: Array, coef: Array) -> Array:
-        """How far the rows that `chance` picks lie above the locations that `coef` gives."""
-        rows = pick_rows(data, chance)
-        values = self.law._working(data.rows, data.pilot.threshold)[rows]
+    def _residuals(self, data: Any, uniforms: Array, coef: Array) -> Array:
+        """How far the rows that `uniforms` picks lie above the locations that `coef` gives."""
+        rows = pick_rows(data, uniforms)
+        values = self.law._working(data.rows, data.rough_fit.threshold)[rows]
         return values - (
             coef[..., 0] if data.features is None else (data.features.T[rows] * coef).sum(-1)
         )
 
-    def drawn(self, data: Any, chance: Array) -> Params:
-        xp, groups = namespace(chance), self.groups
-        place, width, share = (chance[..., 8 + i * groups : 8 + (i + 1) * groups] for i in range(3))
+    def drawn(self, data: Any, uniforms: Array) -> Params:
+        xp, groups = namespace(uniforms), self.groups
+        place, width, share = (
+            uniforms[..., 8 + i * groups : 8 + (i + 1) * groups] for i in range(3)
+        )
         location, *rest = self.single.guess(data, (2.0 * groups) ** width)
         if data.features is not None:  # Lines may cross, so their slopes start apart too.
             turns = np.sqrt(np.arange(2.0, 2 + len(data.features)) + 0.3) * 1e3
             tilt = (width[..., None] * turns) % 1 - 0.5
-            location = location + 3 * chance[..., 0, None, None] * data.pilot.spread * tilt
-        shift = self._residuals(data, place, data.pilot.coef)
+            location = location + 3 * uniforms[..., 0, None, None] * data.rough_fit.spread * tilt
+        shift = self._residuals(data, place, data.rough_fit.coef)
         if self.law._moving_support == self.law.location:  # One group must reach the largest value.
-            shift = xp.where(np.arange(groups) == 0, 0.0, shift - data.pilot.top)
+            shift = xp.where(np.arange(groups) == 0, 0.0, shift - data.rough_fit.top)
         own = self.single.params_of([location + shift[..., None] * level(data), *rest], data)
         return self.gathered(own, random_weights(share))
 
-    def moved(self, params: Params, data: Sample, group: Array, chance: Array) -> Params:
+    def moved(self, params: Params, data: Sample, group: Array, uniforms: Array) -> Params:
         variables = [value[group] for value in self.link(params, data).variables]
-        beside = (4 * chance[1] - 2) / self.law._precision(variables)[0]
-        shift = jnp.where(chance[0] < 0.5, beside, self._residuals(data, chance[1], variables[0]))
+        beside = (4 * uniforms[1] - 2) / self.law._precision(variables)[0]
+        shift = jnp.where(
+            uniforms[0] < 0.5, beside, self._residuals(data, uniforms[1], variables[0])
+        )
         own = self.single.params_of([variables[0] + shift * level(data), *variables[1:]], data)
         if self.single.layout.owner(0) not in self.grouped:  # The groups differ only in spread.
-            return {name: own[name] * jnp.exp(3 * chance[1] - 1.5) for name in self.grouped}
+            return {name: own[name] * jnp.exp(3 * uniforms[1] - 1.5) for name in self.grouped}
         return {name: own[name] for name in self.grouped}
 
 
@@ -254,10 +260,10 @@ class UserMixture(_Stacked):
         size = xp.where(frame.unit > 0, frame.unit, abs(x).max(-2, keepdims=True) + 1e-300)
         return x, 10 / size + 0 * x
 
-    def moved(self, params: Params, data: Sample, group: Array, chance: Array) -> Params:
+    def moved(self, params: Params, data: Sample, group: Array, uniforms: Array) -> Params:
         frame, x = self._unconstrained(params)
         reach = x.std(0) + 0.2 * jnp.where(frame.unit > 0, frame.unit, jnp.abs(x).mean(0))
-        there = x[group] + (4 * jnp.resize(chance, frame.size) - 2) * reach
+        there = x[group] + (4 * jnp.resize(uniforms, frame.size) - 2) * reach
         return one_group(self.single.layout.unflatten(frame.to_flat(there[None])), self.grouped, 0)
 
     def starts(self, data: Sample, seed: int) -> np.ndarray:

@@ -53,8 +53,10 @@ class PowerLawMixture(Model):
         xp = namespace(ages)
         log_age = xp.log(ages)
         centre, spread = log_age.mean(), xp.where(xp.ptp(log_age) > 0, log_age.std(), 1.0)
-        root = xp.asarray([[1.0, centre], [0.0, spread]])
-        return self._likelihood, make_sample(_WEIBULL, data, len(data), _features(ages, root), root)
+        loadings = xp.asarray([[1.0, centre], [0.0, spread]])
+        return self._likelihood, make_sample(
+            _WEIBULL, data, len(data), _features(ages, loadings), loadings
+        )
 
     def _draw(
         self, params: Any, n: int, rng: np.random.Generator, /, **design: Any
@@ -64,7 +66,7 @@ class PowerLawMixture(Model):
         covariates = covariate_columns({self.age: ages}, n)
         layout = self._likelihood.layout
         natural = layout.unflatten(layout.read_all(params, "params"))
-        link = self._likelihood.link(natural, Sample(None, None, root=np.eye(2)))
+        link = self._likelihood.link(natural, Sample(None, None, loadings=np.eye(2)))
         weights = natural.get("p", np.ones(1))
         lines = link.variables[0][rng.choice(self.groups, n, p=weights / weights.sum())]
         location = lines[:, 0] + lines[:, 1] * np.log(
@@ -74,9 +76,9 @@ class PowerLawMixture(Model):
         return observe(values, covariates, rng, **{"step": 0.5, **design})
 
 
-def _features(ages: Array, root: Array) -> Array:
-    xp = namespace(ages, root)
-    return xp.stack([xp.ones(len(ages)), (xp.log(ages) - root[0, 1]) / root[1, 1]])
+def _features(ages: Array, loadings: Array) -> Array:
+    xp = namespace(ages, loadings)
+    return xp.stack([xp.ones(len(ages)), (xp.log(ages) - loadings[0, 1]) / loadings[1, 1]])
 
 
 class PowerLaw(FamilyLikelihood):
@@ -94,13 +96,13 @@ class PowerLaw(FamilyLikelihood):
         self.layout, self.key = Layout(constraints), (model.groups, model.impute)
 
     def lines(self, log_v0: Array, log_t0: Array, m: Array, beta: Array, data: Any) -> list[Array]:
-        centre, spread = data.root[..., 0, 1:], data.root[..., 1, 1:]
+        centre, spread = data.loadings[..., 0, 1:], data.loadings[..., 1, 1:]
         height = log_v0[..., None] - m * (centre - log_t0[..., None])
         return [namespace(height).stack([height, -m * spread], -1), beta[..., None, None]]
 
     def features_for(self, covariates: Any, data: Sample) -> Array:
         return _features(
-            positive_covariate(covariate_columns(covariates), self.age, "age"), data.root
+            positive_covariate(covariate_columns(covariates), self.age, "age"), data.loadings
         )
 
     def metric(self, data: Sample) -> dict[str, np.ndarray]:
@@ -123,10 +125,10 @@ class OneLine(PowerLaw):
         )
 
     def starts(self, data: Any, seed: int) -> Array:
-        pilot = data.pilot
-        offset, beta = self.law._guess(pilot.spread, pilot.top, pilot.threshold)
-        m = -pilot.coef[1] / data.root[1, 1]
-        k = namespace(m).exp(pilot.coef[0] + offset + m * data.root[0, 1])
+        rough_fit = data.rough_fit
+        offset, beta = self.law._guess(rough_fit.spread, rough_fit.top, rough_fit.threshold)
+        m = -rough_fit.coef[1] / data.loadings[1, 1]
+        k = namespace(m).exp(rough_fit.coef[0] + offset + m * data.loadings[0, 1])
         return self.layout.flatten({"beta": beta, "k": k, "m": m})[None]
 
 
@@ -150,38 +152,42 @@ class Fan(PowerLaw, Groups):
         return lines, beta + 0 * lines
 
     def _slope_through(
-        self, data: Any, log_v0: Array, log_t0: Array, pooled: Array, chance: Array
+        self, data: Any, log_v0: Array, log_t0: Array, pooled: Array, uniforms: Array
     ) -> Array:
         """The m of a line through a random row. It leans to `pooled` for a row near the pivot."""
-        rows = pick_rows(data, chance)
-        centre, spread = data.root[0, 1], data.root[1, 1]
+        rows = pick_rows(data, uniforms)
+        centre, spread = data.loadings[0, 1], data.loadings[1, 1]
         run = data.features[1][rows] * spread + centre - log_t0
         fall = log_v0 - data.rows.middle()[rows]
         return pooled + (fall - pooled * run) * run / (run * run + (0.4 * spread) ** 2)
 
-    def drawn(self, data: Any, chance: Array) -> Params:
-        xp, groups, pilot = namespace(chance), self.groups, data.pilot
-        centre, spread = data.root[0, 1], data.root[1, 1]
+    def drawn(self, data: Any, uniforms: Array) -> Params:
+        xp, groups, rough_fit = namespace(uniforms), self.groups, data.rough_fit
+        centre, spread = data.loadings[0, 1], data.loadings[1, 1]
         # The pivot usually lies before the youngest unit, but it may lie anywhere.
-        pivot = xp.where(chance[..., 0] < 0.75, -6.0, 4.0) * chance[..., 1]
+        pivot = xp.where(uniforms[..., 0] < 0.75, -6.0, 4.0) * uniforms[..., 1]
         log_t0 = centre + spread * pivot
-        log_v0 = pilot.coef[0] + pilot.coef[1] * pivot + pilot.spread * (2 * chance[..., 2] - 0.7)
-        pooled = -pilot.coef[1] / spread
-        place, share = chance[..., 8 : 8 + groups], chance[..., 8 + groups : 8 + 2 * groups]
+        log_v0 = (
+            rough_fit.coef[0]
+            + rough_fit.coef[1] * pivot
+            + rough_fit.spread * (2 * uniforms[..., 2] - 0.7)
+        )
+        pooled = -rough_fit.coef[1] / spread
+        place, share = uniforms[..., 8 : 8 + groups], uniforms[..., 8 + groups : 8 + 2 * groups]
         return {
-            "beta": 1.3 / pilot.spread * groups ** chance[..., 3],
+            "beta": 1.3 / rough_fit.spread * groups ** uniforms[..., 3],
             "v0": xp.exp(log_v0),
             "t0": xp.exp(log_t0),
             "m": self._slope_through(data, log_v0[..., None], log_t0[..., None], pooled, place),
             "p": random_weights(share),
         }
 
-    def moved(self, params: Params, data: Any, group: Array, chance: Array) -> Params:
+    def moved(self, params: Params, data: Any, group: Array, uniforms: Array) -> Params:
         log_v0, log_t0, m = jnp.log(params["v0"]), jnp.log(params["t0"]), params["m"][group]
-        lever = jnp.hypot(data.root[0, 1] - log_t0, data.root[1, 1])
-        beside = m + (4 * chance[1] - 2) / (params["beta"] * lever)
+        lever = jnp.hypot(data.loadings[0, 1] - log_t0, data.loadings[1, 1])
+        beside = m + (4 * uniforms[1] - 2) / (params["beta"] * lever)
         return {
             "m": jnp.where(
-                chance[0] < 0.6, beside, self._slope_through(data, log_v0, log_t0, m, chance[1])
+                uniforms[0] < 0.6, beside, self._slope_through(data, log_v0, log_t0, m, uniforms[1])
             )
         }

@@ -53,7 +53,7 @@ class MonteCarloEM(Solver):
     max_steps: int = 5000
     tol: float = 1e-5
     max_draws: int = 2**19
-    _needs_latent, _heft = True, 4096
+    _needs_latent, _step_cost = True, 4096
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -90,15 +90,15 @@ class MonteCarloEM(Solver):
         accept = all_finite(value, x) & (value > old.value - 1)
 
         # EM maps an error e to (I - Q''^-1 H) e, and adds this step's noise.
-        root = whiten(-q_hessian)[0]
-        rates, axes = eigh(root @ -hessian @ root.T)
-        carry = jnp.eye(problem.size) + root.T @ root @ hessian
+        whitener = whiten(-q_hessian)[0]
+        rates, axes = eigh(whitener @ -hessian @ whitener.T)
+        carry = jnp.eye(problem.size) + whitener.T @ whitener @ hessian
         concave = ~far & accept & (rates[0] > 0)
         covariance = jnp.where(concave, carry @ old.covariance @ carry.T + noise, 0.0)
         cost = -(hessian * covariance).sum() / 2
-        back = axes.T @ root @ -q_hessian
+        back = axes.T @ whitener @ -q_hessian
         lasting_cost = (jnp.diagonal(back @ noise @ back.T) / (2 - jnp.minimum(rates, 1))).sum() / 2
-        gain = (apply(axes.T @ root, gradient) ** 2 / rates).sum() / 2
+        gain = (apply(axes.T @ whitener, gradient) ** 2 / rates).sum() / 2
 
         target = self.tol * problem.size
         quiet = concave & (gain < _SPREAD * jnp.maximum(cost, lasting_cost) + 1e-12)
@@ -137,7 +137,7 @@ def _averaged_step(
         0, blocks.astype(int), add_block, (0 * x, square, square)
     )
     hessian = bend / blocks
-    root = whiten(-hessian)[0]
-    inverse = root.T @ root
+    whitener = whiten(-hessian)[0]
+    inverse = whitener.T @ whitener
     move = within_reach(problem, x, ascent_step(mean, hessian), 1.0)
     return x + move, hessian, inverse @ scatter @ inverse / (blocks * (blocks - 1))

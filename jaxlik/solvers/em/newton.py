@@ -34,7 +34,7 @@ class EMNewton(Solver):
 
     max_steps: int = 5000
     tol: float = 1e-14
-    _needs_latent, _heft = True, 8
+    _needs_latent, _step_cost = True, 8
 
     def init(self, problem: Problem, x: Array) -> State:
         zero = jnp.zeros(())
