@@ -64,8 +64,8 @@ def _imputed(likelihood: Likelihood, params: Any, data: Any) -> Any:
         return likelihood.missing().imputed(params, data)
     if (
         not isinstance(likelihood, FamilyLikelihood)
-        or likelihood.law._discrete
-        or likelihood.law._moving_support
+        or likelihood.law.discrete
+        or likelihood.law.moving_support
     ):
         raise ModelError(
             "Imputation needs a continuous family with a fixed support. For groups, use membership()."

@@ -14,6 +14,7 @@ from jaxlik.inference.intervals import normal_quantile, row_norms
 from jaxlik.inference.nonparametric import distribution_steps
 from jaxlik.inference.profile import Profile
 from jaxlik.models.families.catalogue import Normal, Weibull
+from jaxlik.models.families.family import law_of
 from jaxlik.models.families.law import Law, with_all_fields
 from jaxlik.models.mixtures.power_law import PowerLaw
 from jaxlik.plots import fits as draw
@@ -24,7 +25,7 @@ def _bounds(law: Law, rows: Any) -> tuple[np.ndarray, np.ndarray]:
     full = with_all_fields(rows)
     low = np.where(full.open_low, -np.inf, full.low)
     high = np.where(full.open_high, np.inf, full.high)
-    return (np.exp(low), np.exp(high)) if law._logarithmic else (low, high)
+    return (np.exp(low), np.exp(high)) if law.logarithmic else (low, high)
 
 
 def default(estimate: Estimate, ax: Any) -> Any:
@@ -49,7 +50,7 @@ def probability(estimate: Estimate, ax: Any) -> Any:
     entry = None if data.entries is None else _bounds(law, data.entries)[0]
     residuals = data.features is not None
     if residuals:  # Each row's cumulative hazard is a unit exponential, if the model is right.
-        if law._discrete:
+        if law.discrete:
             raise ModelError("A probability plot of residuals needs a continuous family.")
 
         def hazard(values: np.ndarray) -> np.ndarray:
@@ -61,7 +62,7 @@ def probability(estimate: Estimate, ax: Any) -> Any:
     if not len(points):
         raise ModelError("No unit has failed, so there is nothing to put on a probability plot.")
     heights = np.where(
-        np.isin(points, lower[lower == upper]) & (not law._discrete), (before + after) / 2, after
+        np.isin(points, lower[lower == upper]) & (not law.discrete), (before + after) / 2, after
     )
     if entry is not None and not residuals:
         # Truncated data tell only of survival beyond the first entry; the fit supplies the rest.
@@ -70,7 +71,7 @@ def probability(estimate: Estimate, ax: Any) -> Any:
         ]
         heights = 1 - reached * (1 - heights)
 
-    logarithmic = residuals or law._logarithmic
+    logarithmic = residuals or law.logarithmic
     ends = np.log(points[[0, -1]]) if logarithmic else points[[0, -1]]
     margin = 0.08 * (np.ptp(ends) or abs(ends[0]) or 1.0)
     grid = np.linspace(ends[0] - margin, ends[1] + margin, 200)
@@ -80,12 +81,12 @@ def probability(estimate: Estimate, ax: Any) -> Any:
         if residuals
         else np.array(prediction.survival_band(estimate, None, grid, 0.95))[[0, 2, 3]]
     )
-    straight = not (law.shapes or law._moving_support or law._discrete)
-    paper = Weibull() if residuals else law if straight else Normal()
+    straight = not (law.shapes or law.moving_support or law.discrete)
+    paper = law_of(Weibull()) if residuals else law if straight else law_of(Normal())
 
     def stretch(share: np.ndarray) -> np.ndarray:
         inside = np.where((share > 1e-12) & (share < 1 - 1e-9), share, np.nan)
-        return np.asarray(paper._quantile(jnp.log(inside), jnp.log1p(-inside)))
+        return np.asarray(paper.quantile(jnp.log(inside), jnp.log1p(-inside)))
 
     label = "Cox-Snell residual" if residuals else "value"
     return draw.probability(

@@ -36,10 +36,8 @@ def log_survival(likelihood: FamilyLikelihood, link: Link, features: Array, valu
 
 def _quantile(likelihood: FamilyLikelihood, link: Link, features: Array, q: Array) -> Array:
     law, variables = likelihood.law, link.at(features)
-    location, rate, shapes = law._parts(variables)
-    each = law._value(
-        location + law._quantile(jnp.log(q), jnp.log1p(-q), *shapes) / rate, variables
-    )
+    location, rate, shapes = law.parts(variables)
+    each = law.value(location + law.quantile(jnp.log(q), jnp.log1p(-q), *shapes) / rate, variables)
     if link.log_weights is None:
         return each[0]
 
@@ -61,7 +59,7 @@ def _quantile(likelihood: FamilyLikelihood, link: Link, features: Array, q: Arra
 
 
 def _mean(likelihood: FamilyLikelihood, link: Link, features: Array, _: Array) -> Array:
-    means = likelihood.law._expected_value(link.at(features))
+    means = likelihood.law.expected_value(link.at(features))
     return means[0] if link.log_weights is None else jnp.exp(link.log_weights) @ means
 
 
@@ -140,7 +138,7 @@ def _on_value_scale(estimate: Estimate, function: Any, crossed: Any, level: floa
     law = family_of(estimate, "Prediction").law
     value, error = evaluate(estimate, function, features, at)
     error = np.where(np.isfinite(value), error, np.nan)
-    floor = 0.0 if law._logarithmic or law._discrete else -np.inf
+    floor = 0.0 if law.logarithmic or law.discrete else -np.inf
     return _table(keys, value, error, *wald(value, error, (floor, np.inf), level))
 
 
@@ -148,7 +146,7 @@ def quantile(estimate: Estimate, q: Any, covariates: Any, level: float) -> Any:
     features, at, keys = crossed = _crossed(estimate, covariates, "q", q)
     if not ((at > 0) & (at < 1)).all():
         raise DataError(f"q must lie strictly between 0 and 1, such as 0.1, not {q!r}.")
-    if not family_of(estimate, "Prediction").law._discrete:
+    if not family_of(estimate, "Prediction").law.discrete:
         return _on_value_scale(estimate, _quantile, crossed, level)
     # A count's quantile jumps, so it has no derivative: read it off the survival band instead.
     found = []

@@ -21,7 +21,7 @@ def plain_advice(data: Sample, law: Law, terms: list[str]) -> str:
         )
     if early[live].all():
         return "Every unit is left-censored, so the data give only an upper bound."
-    if law._discrete:
+    if law.discrete:
         nothing, what = ~surviving & (rows.middle() == 0), "has a count of zero"
         if nothing[live].all():
             return "Every count is zero."
@@ -39,7 +39,7 @@ def plain_advice(data: Sample, law: Law, terms: list[str]) -> str:
     highest_low = rows.low[live & ~early].max()
     lowest_high = (rows.low if rows.high is None else rows.high)[live & ~surviving].min()
     if (law.spread or law.shapes) and highest_low <= lowest_high:
-        value = np.exp(lowest_high) if law._logarithmic else lowest_high
+        value = np.exp(lowest_high) if law.logarithmic else lowest_high
         return (
             f"The data have no spread: every row allows the value {value:.6g}, so all units could "
             "be tied there."

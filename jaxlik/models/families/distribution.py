@@ -37,17 +37,17 @@ def constraints_of(law: Law, coefficients: int | None) -> dict[str, Constraint]:
 
 
 def rows_of(law: Law, lower: Array, upper: Array) -> Rows:
-    floor = 0.0 if law._logarithmic else -1e-300 if law._discrete else -np.inf
-    return row_tools.make_rows(lower, upper, floor, law._logarithmic, law._costly_tails)
+    floor = 0.0 if law.logarithmic else -1e-300 if law.discrete else -np.inf
+    return row_tools.make_rows(lower, upper, floor, law.logarithmic, law.costly_tails)
 
 
 def check_support(law: Law, data: Observations) -> None:
     if is_traced((data.lower, data.upper)):
         return
-    if law._logarithmic:
-        row_tools.check_positive(data, type(law).__name__)
-    elif law._discrete:
-        row_tools.check_whole(data, type(law).__name__)
+    if law.logarithmic:
+        row_tools.check_positive(data, law.name)
+    elif law.discrete:
+        row_tools.check_whole(data, law.name)
 
 
 def make_sample(
@@ -61,7 +61,7 @@ def make_sample(
     """Pad and transform observations. Several `lengths` stack the data sets laid end to end."""
     check_support(law, data)
     index, real = row_tools.padding(lengths, size)
-    if law._moving_support and not is_traced(data.count) and not data.count.all():
+    if law.moving_support and not is_traced(data.count) and not data.count.all():
         # A row of no units must not limit the support, so it takes the values of one that counts.
         real = real & (data.count[index] > 0)
         index = np.where(real, index, np.take_along_axis(index, real.argmax(-1, keepdims=True), -1))
@@ -75,10 +75,10 @@ def make_sample(
     rows = rows_of(law, lower, upper)
     features = None if features is None else features[:, index]
     threshold = 0 * count[..., 0]
-    if law._moving_support in law.shapes:
+    if law.moving_support in law.shapes:
         least, most = rows.low.min(-1), rows.middle().max(-1)
         threshold = least - 0.15 * xp.where(most > least, most - least, abs(least) + (least == 0))
-    rough_fit = row_tools.least_squares(law._working(rows, threshold), count, features)
+    rough_fit = row_tools.least_squares(law.working(rows, threshold), count, features)
     return Sample(
         rows,
         count,
@@ -98,17 +98,17 @@ class FamilyLikelihood(CellLikelihood):
     """Whether EM treats the value inside a censored row as missing."""
 
     def cells(self, rows: Rows, variables: Variables) -> Array:
-        return self.law._log_probability(rows, variables)
+        return self.law.log_probability(rows, variables)
 
     def missing(self) -> MissingData:
-        law, name = self.law, type(self.law).__name__
-        if law._moving_support:
+        law, name = self.law, self.law.name
+        if law.moving_support:
             raise ModelError(
                 f"EM does not apply to {name}: its support moves with the parameter "
-                f"{law._moving_support}, so Q is minus infinity wherever the support shrinks, and "
+                f"{law.moving_support}, so Q is minus infinity wherever the support shrinks, and "
                 "the iterates stop short of the maximum. Use the default solver."
             )
-        if law._discrete and self.impute:
+        if law.discrete and self.impute:
             raise ModelError(
                 f"EM fills in censored values only for continuous families, and {name} is "
                 "discrete. Use the default solver, or for a Mixture, impute=False."
@@ -178,7 +178,7 @@ class Distribution(FamilyLikelihood):
     def guess(self, data: Any, narrowing: Array = 1.0) -> list[Array]:
         """Variables that match the rough fit's moments, with its spread divided by `narrowing`."""
         rough_fit = data.rough_fit
-        offset, *rest = self.law._guess(
+        offset, *rest = self.law.guess(
             rough_fit.spread / narrowing, rough_fit.top, rough_fit.threshold
         )
         location = rough_fit.coef + offset[..., None] * level(data)
@@ -199,7 +199,7 @@ class Distribution(FamilyLikelihood):
             metric["coef"] = data.loadings / (spread if self.law.spread else 1.0)
         elif self.law.location == "mu":
             metric["mu"] = np.asarray(1 / spread)
-        if self.law._moving_support in self.law.shapes:
+        if self.law.moving_support in self.law.shapes:
             metric["threshold"] = np.asarray(
                 0.15 / (data.rows.low.min() - data.rough_fit.threshold)
             )

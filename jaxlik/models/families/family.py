@@ -1,24 +1,27 @@
 """A family of distributions as a model: what users subclass to add their own."""
 
+import copy
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
-from jaxlik.core.arrays import Params
+from jaxlik.core.arrays import Array, Params
+from jaxlik.core.constraints import Constraint
 from jaxlik.core.layout import Layout
 from jaxlik.core.model import Model
 from jaxlik.core.observations import Columns, Observations, covariate_columns
 from jaxlik.errors import ModelError
 from jaxlik.models.cells.rows import Sample, as_observations
+from jaxlik.models.cells.special import log1mexp
 from jaxlik.models.families.distribution import Distribution, constraints_of, make_sample
 from jaxlik.models.families.formula import design_matrix, parse, standardise
 from jaxlik.models.families.law import Law
 from jaxlik.models.families.simulation import observe
 
 
-class Family(Law, Model):
+class Family(Model):
     """A distribution, or with a formula a regression on its location.
 
     To add a family, subclass this and define `log_density(z)` and `log_survival(z)` of its
@@ -36,15 +39,37 @@ class Family(Law, Model):
     ['mu', 'sigma']
     """
 
+    positive: ClassVar[bool] = False
+    """Whether values are positive, with y their logarithm."""
+    location: ClassVar[str] = "mu"
+    """The location's name. With "mu" it is the parameter; any other is its exponential."""
+    spread: ClassVar[str | None] = "sigma"
+    """"sigma", "shape" for 1/sigma, or `None` if sigma is 1."""
+    shapes: ClassVar[dict[str, Constraint]] = {}
+    """Further parameters, which the three functions below receive after z."""
+    _law_type: ClassVar[type[Law]] = Law
+
+    def log_density(self, z: Array, *shapes: Array) -> Array:
+        """The log density of the standard variable."""
+        raise NotImplementedError(f"{type(self).__name__} must define log_density(z).")
+
+    def log_survival(self, z: Array, *shapes: Array) -> Array:
+        """The log of the probability that the standard variable exceeds z."""
+        raise NotImplementedError(f"{type(self).__name__} must define log_survival(z).")
+
+    def log_cdf(self, z: Array, *shapes: Array) -> Array:
+        """The log cdf. Define it too if the far lower tail matters."""
+        return log1mexp(-self.log_survival(z, *shapes))
+
     def __init__(self, formula: str | None = None) -> None:
-        for method in () if self._discrete else ("log_density", "log_survival"):
-            if getattr(type(self), method) is getattr(Law, method):
+        for method in () if self._law_type.discrete else ("log_density", "log_survival"):
+            if getattr(type(self), method) is getattr(Family, method):
                 raise ModelError(f"The family {type(self).__name__} must define {method}(z).")
         self.formula = formula
         self._parsed = None if formula is None else parse(formula)
         self.name = type(self).__name__ + ("" if formula is None else f"({formula!r})")
         # The number of coefficients is known only once there are data.
-        self.params = constraints_of(self, None if formula is None else 1)
+        self.params = constraints_of(law_of(self), None if formula is None else 1)
 
     def __repr__(self) -> str:
         return self.name + "()" * (self.formula is None)
@@ -57,7 +82,7 @@ class Family(Law, Model):
 
     @functools.cached_property
     def _plain(self) -> Distribution:
-        return Distribution(self, self.name, self._key())
+        return Distribution(law_of(self), self.name, self._key())
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_plain"}
@@ -70,11 +95,11 @@ class Family(Law, Model):
     def _bind(self, data: Any) -> tuple[Distribution, Sample]:
         data = as_observations(data)
         if self._parsed is None:
-            return self._plain, make_sample(self, data, len(data))
+            return self._plain, make_sample(law_of(self), data, len(data))
         matrix, specification = design_matrix(self._parsed, data.covariates, len(data))
-        likelihood = Distribution(self, self.name, self._key(), specification)
+        likelihood = Distribution(law_of(self), self.name, self._key(), specification)
         features, loadings = standardise(matrix, likelihood.term_names())
-        return likelihood, make_sample(self, data, len(data), features, loadings)
+        return likelihood, make_sample(law_of(self), data, len(data), features, loadings)
 
     def _bind_stack(
         self, datasets: Sequence[Observations], size: int
@@ -89,7 +114,7 @@ class Family(Law, Model):
         )
         whole = Observations.tree_unflatten(None, (*fields, entry, {}))
         return self._plain, make_sample(
-            self, whole, [len(each.lower) for each in datasets], size=size
+            law_of(self), whole, [len(each.lower) for each in datasets], size=size
         )
 
     def _design(self, covariates: Columns, n: int) -> tuple[Distribution, np.ndarray | None]:
@@ -97,7 +122,7 @@ class Family(Law, Model):
         if self._parsed is None:
             return self._plain, None
         matrix, specification = design_matrix(self._parsed, covariates, n)
-        return Distribution(self, self.name, self._key(), specification), matrix
+        return Distribution(law_of(self), self.name, self._key(), specification), matrix
 
     def _draw(
         self, params: Any, n: int, rng: np.random.Generator, /, **design: Any
@@ -108,6 +133,11 @@ class Family(Law, Model):
         return observe(draw_values(likelihood, natural, matrix, n, rng), covariates, rng, **design)
 
 
+def law_of(family: Family) -> Law:
+    """The law of a family as it is now: a later change to the object does not reach it."""
+    return family._law_type(copy.copy(family))
+
+
 def draw_values(
     likelihood: Distribution,
     params: Params,
@@ -116,4 +146,4 @@ def draw_values(
     rng: np.random.Generator,
 ) -> np.ndarray:
     """`n` values of the family. With the design matrix as its loadings, `variables` is per row."""
-    return likelihood.law._draws(rng, n, likelihood.variables(params, matrix))
+    return likelihood.law.draws(rng, n, likelihood.variables(params, matrix))

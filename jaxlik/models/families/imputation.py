@@ -37,7 +37,7 @@ class CellMissingData(MissingData):
         if self.law is None:
             return Filled(shares)
         variables = self.likelihood.link(params, data).at(data.features)
-        return Filled(shares, *self.law._completions(data.rows, variables))
+        return Filled(shares, *self.law.completions(data.rows, variables))
 
     def draw(self, params: Params, data: Sample, key: Array, n: int) -> Filled:
         for_labels, for_values = jax.random.split(key)
@@ -50,14 +50,14 @@ class CellMissingData(MissingData):
         within = jax.random.uniform(for_values, (n, 1, data.count.shape[-1]), minval=1e-12)
         u = (np.arange(n)[:, None, None] + within) / n
         variables = self.likelihood.link(params, data).at(data.features)
-        values = self.law._conditional(data.rows, variables, jnp.log(u), jnp.log1p(-u))
+        values = self.law.conditional(data.rows, variables, jnp.log(u), jnp.log1p(-u))
         return Filled(shares, values, jnp.full((1, 1, 1), 1 / n))
 
     def _cells(self, part: Sample, filled: Filled) -> Cells:
         law = self.law
         if law is None:
             return lambda variables: self.likelihood.cells(part.rows, variables)
-        return lambda variables: (filled.weights * law._log_exact(filled.values, variables)).sum(0)
+        return lambda variables: (filled.weights * law.log_exact(filled.values, variables)).sum(0)
 
     def q(self, params: Params, data: Sample, filled: Filled) -> Array:
         link = self.likelihood.link(params, data)
@@ -88,11 +88,11 @@ class CellMissingData(MissingData):
 
     def imputed(self, params: Params, data: Sample) -> Array:
         law, variables = self.likelihood.law, self.likelihood.link(params, data).at(data.features)
-        nodes, weights = law._nodes(data.rows, variables)
-        means = (weights * law._value(nodes, variables)).sum(0)
+        nodes, weights = law.nodes(data.rows, variables)
+        means = (weights * law.value(nodes, variables)).sum(0)
         if data.rows.open_high is not None:  # No quadrature can see that a tail has no mean.
             means = jnp.where(
-                data.rows.open_high & jnp.isinf(law._expected_value(variables)), jnp.inf, means
+                data.rows.open_high & jnp.isinf(law.expected_value(variables)), jnp.inf, means
             )
         return (self.likelihood.membership(params, data) * means).sum(0)
 
@@ -102,5 +102,5 @@ class CellMissingData(MissingData):
         weights = jnp.broadcast_to(
             filled.weights * data.count / data.count.sum(), filled.values.shape
         )
-        variables = self.law._maximize(filled.values[:, 0], weights[:, 0], data.features)
+        variables = self.law.maximize(filled.values[:, 0], weights[:, 0], data.features)
         return None if variables is None else self.likelihood.params_of(variables, data)

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlik.core.arrays import Array, namespace
-from jaxlik.core.constraints import Constraint
 from jaxlik.models.cells.rows import Rows
 from jaxlik.models.cells.special import log1mexp
 
@@ -25,54 +24,43 @@ _WEIGHTS /= _WEIGHTS.sum()
 
 
 class Law:
-    """The distribution of z = (y - location) / sigma, where y is the value or its logarithm."""
+    """What jaxlik computes from a `Family`, whose standard variable is z = (y - location) / sigma.
 
-    positive: ClassVar[bool] = False
-    """Whether values are positive, with y their logarithm."""
-    location: ClassVar[str] = "mu"
-    """The location's name. With "mu" it is the parameter; any other is its exponential."""
-    spread: ClassVar[str | None] = "sigma"
-    """"sigma", "shape" for 1/sigma, or `None` if sigma is 1."""
-    shapes: ClassVar[dict[str, Constraint]] = {}
-    """Further parameters, which the three functions below receive after z."""
+    It is an object apart, so that no name here can collide with one in a user's family.
+    """
 
-    _fixed_rate: ClassVar[float] = 1.0
-    _offset: ClassVar[float] = 0.0
-    _moments: ClassVar[tuple[float, float]] = (0.0, 1.0)
+    fixed_rate: ClassVar[float] = 1.0
+    offset: ClassVar[float] = 0.0
+    moments: ClassVar[tuple[float, float]] = (0.0, 1.0)
     """The mean and standard deviation of z, roughly, for starting values."""
-    _costly_tails: ClassVar[bool] = False
-    _moving_support: ClassVar[str] = ""
+    costly_tails: ClassVar[bool] = False
+    moving_support: ClassVar[str] = ""
     """The parameter that moves the support, if one does."""
-    _discrete: ClassVar[bool] = False
+    discrete: ClassVar[bool] = False
 
-    def log_density(self, z: Array, *shapes: Array) -> Array:
-        """The log density of the standard variable."""
-        raise NotImplementedError(f"{type(self).__name__} must define log_density(z).")
+    def __init__(self, family: Any) -> None:
+        self.name = type(family).__name__
+        self.positive, self.location = family.positive, family.location
+        self.spread, self.shapes = family.spread, family.shapes
+        self.log_density, self.log_survival = family.log_density, family.log_survival
+        self.log_cdf = family.log_cdf
 
-    def log_survival(self, z: Array, *shapes: Array) -> Array:
-        """The log of the probability that the standard variable exceeds z."""
-        raise NotImplementedError(f"{type(self).__name__} must define log_survival(z).")
-
-    def log_cdf(self, z: Array, *shapes: Array) -> Array:
-        """The log cdf. Define it too if the far lower tail matters."""
-        return log1mexp(-self.log_survival(z, *shapes))
-
-    # What a family may override where it has a closed form.
+    # What a built-in family overrides where it has a closed form.
 
     @property
-    def _logarithmic(self) -> bool:
+    def logarithmic(self) -> bool:
         """Whether `Rows` hold logarithms."""
         return self.positive
 
-    def _tails(self, z: Array, *shapes: Array) -> tuple[Array, Array]:
+    def tails(self, z: Array, *shapes: Array) -> tuple[Array, Array]:
         return self.log_cdf(z, *shapes), self.log_survival(z, *shapes)
 
-    def _log_between(
+    def log_between(
         self, low: Array, high: Array, width: Array, rows: Rows, *shapes: Array
     ) -> Array:
         """log P(low < z <= high), from whichever tail is smaller, or by quadrature if narrow."""
         low, high = jnp.broadcast_arrays(low, high)
-        below, above = self._tails(jnp.stack([low, high]), *shapes)
+        below, above = self.tails(jnp.stack([low, high]), *shapes)
         closed = ~(rows.open_low | rows.open_high)
         difference, gap = from_tails(below, above, closed, rows)
         narrow = closed & (gap < 0.02)
@@ -80,12 +68,12 @@ class Law:
         densities = self.log_density(points, *shapes) + _column(np.log(_GAUSS[1] / 2), low)
         return jnp.where(narrow, jax.nn.logsumexp(densities, 0) + jnp.log(width), difference)
 
-    def _quantile(self, log_cdf: Array, log_survival: Array, *shapes: Array) -> Array:
+    def quantile(self, log_cdf: Array, log_survival: Array, *shapes: Array) -> Array:
         """The z with these tails. Bisection finds it, and Newton's steps give its derivative."""
         upper = log_survival < log_cdf
 
         def excess(z: Array, shapes: Any) -> Array:
-            below, above = self._tails(z, *shapes)
+            below, above = self.tails(z, *shapes)
             return jnp.where(upper, log_survival - above, below - log_cdf)
 
         still = jax.lax.stop_gradient(shapes)
@@ -101,105 +89,103 @@ class Law:
         rough = jax.lax.stop_gradient(jnp.sinh(jax.lax.fori_loop(0, 32, halve, zero)))
         return jax.lax.fori_loop(0, 2, polish, rough)
 
-    def _mean(self, rate: Array, *shapes: Array) -> Array:
+    def mean(self, rate: Array, *shapes: Array) -> Array:
         """The mean of exp(z / rate) for a positive family, and of z / rate for another."""
         like = jnp.broadcast_arrays(rate, *shapes)[0]
-        y = self._quantile(_column(_LOG_U, like), _column(_LOG_U[::-1], like), *shapes) / rate
+        y = self.quantile(_column(_LOG_U, like), _column(_LOG_U[::-1], like), *shapes) / rate
         return (_column(_WEIGHTS, like) * (jnp.exp(y) if self.positive else y)).sum(0)
 
-    def _standard_draws(self, rng: np.random.Generator, n: int, *shapes: Array) -> np.ndarray:
+    def standard_draws(self, rng: np.random.Generator, n: int, *shapes: Array) -> np.ndarray:
         u = rng.random(n)
-        return np.asarray(self._quantile(jnp.log(u), jnp.log1p(-u), *shapes))
+        return np.asarray(self.quantile(jnp.log(u), jnp.log1p(-u), *shapes))
 
-    def _guess(self, spread: Array, top: Array, threshold: Array) -> list[Array]:
+    def guess(self, spread: Array, top: Array, threshold: Array) -> list[Array]:
         """Starting variables for data of this spread, with the location measured from their mean."""
-        mean, deviation = self._moments
+        mean, deviation = self.moments
         xp = namespace(spread)
         # An outlier must not start so far into a light tail that its term swamps the rest.
         rate = (
             xp.minimum(deviation / spread, 12 / xp.maximum(top, spread))
             if self.spread
-            else self._fixed_rate
+            else self.fixed_rate
         )
         shapes = [each.constrain(0 * spread, None, None) for each in self.shapes.values()]
-        return [0 * spread - mean / rate - self._offset, *[rate] * bool(self.spread), *shapes]
+        return [0 * spread - mean / rate - self.offset, *[rate] * bool(self.spread), *shapes]
 
-    def _completions(self, rows: Rows, variables: Variables) -> tuple[Array, Array]:
+    def completions(self, rows: Rows, variables: Variables) -> tuple[Array, Array]:
         """Values of y, on a new first axis, and weights that give Q its exact value."""
-        return self._nodes(rows, variables)
+        return self.nodes(rows, variables)
 
-    def _maximize(self, y: Array, weights: Array, features: Array | None) -> list[Array] | None:
+    def maximize(self, y: Array, weights: Array, features: Array | None) -> list[Array] | None:
         """The variables that best fit exact values with weights summing to 1, or `None`."""
         return None
 
-    def _precision(self, variables: Variables) -> Array:
+    def precision(self, variables: Variables) -> Array:
         """About 1 over the standard deviation of y."""
-        return variables[1] if self.spread else self._fixed_rate + 0 * variables[0][..., :1]
+        return variables[1] if self.spread else self.fixed_rate + 0 * variables[0][..., :1]
 
     # Written once.
 
-    def _parts(self, variables: Variables) -> tuple[Array, Array, Sequence[Array]]:
-        location = variables[0] + self._offset if self._offset else variables[0]
+    def parts(self, variables: Variables) -> tuple[Array, Array, Sequence[Array]]:
+        location = variables[0] + self.offset if self.offset else variables[0]
         if self.spread:
             return location, variables[1], variables[2:]
-        return location, self._fixed_rate, variables[1:]
+        return location, self.fixed_rate, variables[1:]
 
-    def _log_exact(self, y: Array, variables: Variables) -> Array:
+    def log_exact(self, y: Array, variables: Variables) -> Array:
         """The log density of the value itself, in the data's units."""
-        location, rate, shapes = self._parts(variables)
+        location, rate, shapes = self.parts(variables)
         density = self.log_density((y - location) * rate, *shapes) + jnp.log(rate)
         return density - y if self.positive else density
 
-    def _log_probability(self, rows: Rows, variables: Variables) -> Array:
+    def log_probability(self, rows: Rows, variables: Variables) -> Array:
         """The log density of each exact row, and the log probability of each censored one."""
         if rows.open_high is None:
-            return self._log_exact(rows.low, variables)
-        location, rate, shapes = self._parts(variables)
+            return self.log_exact(rows.low, variables)
+        location, rate, shapes = self.parts(variables)
         low = (rows.low - location) * rate
         if rows.high is None:
             censored = self.log_survival(low, *shapes)
         else:
             high = (rows.high - location) * rate
-            censored = self._log_between(low, high, rows.width * rate, rows, *shapes)
+            censored = self.log_between(low, high, rows.width * rate, rows, *shapes)
         if rows.exact is None:
             return censored
-        return jnp.where(rows.exact, self._log_exact(rows.low, variables), censored)
+        return jnp.where(rows.exact, self.log_exact(rows.low, variables), censored)
 
-    def _conditional(
-        self, rows: Rows, variables: Variables, log_u: Array, log_rest: Array
-    ) -> Array:
+    def conditional(self, rows: Rows, variables: Variables, log_u: Array, log_rest: Array) -> Array:
         """The quantile of y within each row's bounds at the level u, where rest = 1 - u."""
-        location, rate, shapes = self._parts(variables)
+        location, rate, shapes = self.parts(variables)
         rows = with_all_fields(rows)
         low, high = (rows.low - location) * rate, (rows.high - location) * rate
-        mass = self._log_between(low, high, rows.width * rate, rows, *shapes)
+        mass = self.log_between(low, high, rows.width * rate, rows, *shapes)
         below = jnp.where(rows.open_low, -jnp.inf, self.log_cdf(low, *shapes))
         above = jnp.where(rows.open_high, -jnp.inf, self.log_survival(high, *shapes))
         tails = jnp.logaddexp(below, log_u + mass), jnp.logaddexp(above, log_rest + mass)
-        y = location + self._quantile(*tails, *shapes) / rate
+        y = location + self.quantile(*tails, *shapes) / rate
         y = jnp.where(rows.open_low, y, jnp.fmax(y, rows.low))
         y = jnp.where(rows.open_high, y, jnp.fmin(y, rows.high))
         return jnp.where(rows.exact, rows.low, y)
 
-    def _nodes(self, rows: Rows, variables: Variables) -> tuple[Array, Array]:
+    def nodes(self, rows: Rows, variables: Variables) -> tuple[Array, Array]:
         """A quadrature rule for the law of y within each row's bounds."""
         log_u = _LOG_U[:, None, None]
-        return self._conditional(rows, variables, log_u, log_u[::-1]), _WEIGHTS[:, None, None]
+        return self.conditional(rows, variables, log_u, log_u[::-1]), _WEIGHTS[:, None, None]
 
-    def _value(self, y: Array, variables: Variables) -> Array:
+    def value(self, y: Array, variables: Variables) -> Array:
         """The value, in the data's units, at a point of the working axis."""
         return namespace(y).exp(y) if self.positive else y
 
-    def _expected_value(self, variables: Variables) -> Array:
-        location, rate, shapes = self._parts(variables)
-        mean = self._mean(rate, *shapes)
+    def expected_value(self, variables: Variables) -> Array:
+        location, rate, shapes = self.parts(variables)
+        mean = self.mean(rate, *shapes)
         return jnp.exp(location) * mean if self.positive else location + mean
 
-    def _draws(self, rng: np.random.Generator, n: int, variables: Variables) -> np.ndarray:
-        location, rate, shapes = self._parts(variables)
-        return self._value(location + self._standard_draws(rng, n, *shapes) / rate, variables)
+    def draws(self, rng: np.random.Generator, n: int, variables: Variables) -> np.ndarray:
+        location, rate, shapes = self.parts(variables)
+        return self.value(location + self.standard_draws(rng, n, *shapes) / rate, variables)
 
-    def _working(self, rows: Rows, threshold: Array) -> Array:
+    def working(self, rows: Rows, threshold: Array) -> Array:
         """One point of the location's axis for each row, for starting values."""
         return rows.middle()
 

@@ -187,19 +187,19 @@ class FamilyMixture(_Stacked, FamilyLikelihood):
 
     def positions(self, params: Params, data: Sample) -> tuple[Array, Array]:
         variables = self.link(params, data).variables
-        xp, precision = namespace(*variables), self.law._precision(variables)
+        xp, precision = namespace(*variables), self.law.precision(variables)
         others = [xp.log(abs(value) + 1e-300) for value in variables[1:]]
         sharpness = [precision + 0 * variables[0], *(1 + 0 * value for value in others)]
         return xp.concatenate([variables[0], *others], -1), xp.concatenate(sharpness, -1)
 
     def narrowness(self, params: Params, data: Any) -> Array:
-        precision = self.law._precision(self.link(params, data).variables)
+        precision = self.law.precision(self.link(params, data).variables)
         return precision[..., 0] * data.rough_fit.spread[..., None]
 
     def _residuals(self, data: Any, uniforms: Array, coef: Array) -> Array:
         """How far the rows that `uniforms` picks lie above the locations that `coef` gives."""
         rows = pick_rows(data, uniforms)
-        values = self.law._working(data.rows, data.rough_fit.threshold)[rows]
+        values = self.law.working(data.rows, data.rough_fit.threshold)[rows]
         return values - (
             coef[..., 0] if data.features is None else (data.features.T[rows] * coef).sum(-1)
         )
@@ -215,14 +215,14 @@ class FamilyMixture(_Stacked, FamilyLikelihood):
             tilt = (width[..., None] * turns) % 1 - 0.5
             location = location + 3 * uniforms[..., 0, None, None] * data.rough_fit.spread * tilt
         shift = self._residuals(data, place, data.rough_fit.coef)
-        if self.law._moving_support == self.law.location:  # One group must reach the largest value.
+        if self.law.moving_support == self.law.location:  # One group must reach the largest value.
             shift = xp.where(np.arange(groups) == 0, 0.0, shift - data.rough_fit.top)
         own = self.single.params_of([location + shift[..., None] * level(data), *rest], data)
         return self.gathered(own, random_weights(share))
 
     def moved(self, params: Params, data: Sample, group: Array, uniforms: Array) -> Params:
         variables = [value[group] for value in self.link(params, data).variables]
-        beside = (4 * uniforms[1] - 2) / self.law._precision(variables)[0]
+        beside = (4 * uniforms[1] - 2) / self.law.precision(variables)[0]
         shift = jnp.where(
             uniforms[0] < 0.5, beside, self._residuals(data, uniforms[1], variables[0])
         )

@@ -15,10 +15,11 @@ from jaxlik.models.cells.likelihood import Link
 from jaxlik.models.cells.rows import Sample, as_observations, positive_covariate
 from jaxlik.models.families.catalogue import Weibull
 from jaxlik.models.families.distribution import FamilyLikelihood, make_sample
+from jaxlik.models.families.family import law_of
 from jaxlik.models.families.simulation import observe
 from jaxlik.models.mixtures.groups import Groups, pick_rows, random_weights
 
-_WEIBULL = Weibull()
+_WEIBULL = law_of(Weibull())
 
 
 class PowerLawMixture(Model):
@@ -72,7 +73,7 @@ class PowerLawMixture(Model):
         location = lines[:, 0] + lines[:, 1] * np.log(
             positive_covariate(covariates, self.age, "age")
         )
-        values = _WEIBULL._draws(rng, n, [location, natural["beta"]])
+        values = _WEIBULL.draws(rng, n, [location, natural["beta"]])
         return observe(values, covariates, rng, **{"step": 0.5, **design})
 
 
@@ -126,7 +127,7 @@ class OneLine(PowerLaw):
 
     def starts(self, data: Any, seed: int) -> Array:
         rough_fit = data.rough_fit
-        offset, beta = self.law._guess(rough_fit.spread, rough_fit.top, rough_fit.threshold)
+        offset, beta = self.law.guess(rough_fit.spread, rough_fit.top, rough_fit.threshold)
         m = -rough_fit.coef[1] / data.loadings[1, 1]
         k = namespace(m).exp(rough_fit.coef[0] + offset + m * data.loadings[0, 1])
         return self.layout.flatten({"beta": beta, "k": k, "m": m})[None]

@@ -1,0 +1,224 @@
+"""What each built-in family has in closed form, in place of the general recipes of `Law`."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlik.core.arrays import Array, namespace
+from jaxlik.models.cells import special
+from jaxlik.models.cells.rows import Rows
+from jaxlik.models.cells.special import at_least, capped_exp
+from jaxlik.models.families.law import Law, Variables, from_tails, with_all_fields
+
+
+class WeibullLaw(Law):
+    moments = (-np.euler_gamma, math.pi / math.sqrt(6))
+
+    def log_between(
+        self, low: Array, high: Array, width: Array, rows: Rows, *shapes: Array
+    ) -> Array:
+        # Survive to low, then fail under the hazard that accrues in between: nothing cancels.
+        share = jnp.where(rows.open_low, 0.0, jnp.log(-jnp.expm1(-at_least(width, 1e-100))))
+        failing = special.log_failing(high + share)
+        return ~rows.open_high * failing - ~rows.open_low * capped_exp(low)
+
+    def quantile(self, log_cdf: Array, log_survival: Array, *shapes: Array) -> Array:
+        raised = jnp.clip(log_cdf, -40.0, -0.5)
+        upper = log_survival < log_cdf
+        hazard = jnp.where(upper, -log_survival, -jnp.log1p(-jnp.exp(raised)))
+        return jnp.log(hazard) + jnp.where(upper, 0.0, log_cdf - raised)
+
+    def mean(self, rate: Array, *shapes: Array) -> Array:
+        return jnp.exp(jax.scipy.special.gammaln(1 + 1 / rate))
+
+    def standard_draws(self, rng: np.random.Generator, n: int, *shapes: Array) -> np.ndarray:
+        return np.log(rng.standard_exponential(n))
+
+
+class ExponentialLaw(WeibullLaw):
+    def completions(self, rows: Rows, variables: Variables) -> tuple[Array, Array]:
+        # Q is linear in the cumulative hazard, so its conditional mean is the one node needed.
+        location, rate, _ = self.parts(variables)
+        full = with_all_fields(rows)
+        low, high = (capped_exp((y - location) * rate) for y in (full.low, full.high))
+        low = jnp.where(full.open_low, 0.0, low)
+        span = high * jnp.where(full.open_low, 1.0, -jnp.expm1(-full.width * rate))
+        excess = jnp.where(span < 1e-4, span * (0.5 - span / 12), 1 - span / jnp.expm1(span))
+        y = location + jnp.log(low + jnp.where(full.open_high, 1.0, excess)) / rate
+        return jnp.where(full.exact, full.low, y)[None], np.ones((1, 1, 1))
+
+    def maximize(self, y: Array, weights: Array, features: Array | None) -> list[Array] | None:
+        if features is not None:
+            return None
+        rate = self.fixed_rate
+        return [jax.nn.logsumexp(rate * y, b=weights)[None] / rate - self.offset]
+
+
+class RayleighLaw(ExponentialLaw):
+    fixed_rate, offset = 2.0, math.log(2) / 2
+
+
+class Weibull3Law(WeibullLaw):
+    moving_support = "threshold"
+
+    @property
+    def logarithmic(self) -> bool:
+        return False
+
+    def log_probability(self, rows: Rows, variables: Variables) -> Array:
+        full = with_all_fields(rows)
+        low, high = full.low - variables[-1], full.high - variables[-1]
+        impossible = (high <= 0) & ~full.open_high
+        open_low = full.open_low | (low <= 0)
+        high = jnp.where(high > 0, high, 1.0)
+        low = jnp.where(open_low, high, low)
+        width = jnp.log1p(full.width / low)
+        moved = Rows(jnp.log(low), rows.exact, rows.open_high, jnp.log(high), width, open_low)
+        return jnp.where(impossible, -jnp.inf, super().log_probability(moved, variables))
+
+    def guess(self, spread: Array, top: Array, threshold: Array) -> list[Array]:
+        return [*super().guess(spread, top, threshold)[:2], threshold]
+
+    def working(self, rows: Rows, threshold: Array) -> Array:
+        return namespace(rows.low, threshold).log(abs(rows.middle() - threshold[..., None]))
+
+    def value(self, y: Array, variables: Variables) -> Array:
+        return super().value(y, variables) + variables[-1]
+
+    def expected_value(self, variables: Variables) -> Array:
+        return super().expected_value(variables) + variables[-1]
+
+
+class NormalLaw(Law):
+    def tails(self, z: Array, *shapes: Array) -> tuple[Array, Array]:
+        return special.normal_tails(z)
+
+    def mean(self, rate: Array, *shapes: Array) -> Array:
+        return jnp.exp(0.5 / rate**2) if self.positive else 0 * rate
+
+    def standard_draws(self, rng: np.random.Generator, n: int, *shapes: Array) -> np.ndarray:
+        return rng.standard_normal(n)
+
+    def completions(self, rows: Rows, variables: Variables) -> tuple[Array, Array]:
+        # Q is quadratic in y, so two nodes with the right mean and variance make it exact.
+        location, rate, _ = self.parts(variables)
+        full = with_all_fields(rows)
+        low, high, width = (
+            (full.low - location) * rate,
+            (full.high - location) * rate,
+            full.width * rate,
+        )
+        mass = self.log_between(low, high, width, full)
+        at_low = jnp.where(full.open_low, 0.0, jnp.exp(self.log_density(low) - mass))
+        at_high = jnp.where(full.open_high, 0.0, jnp.exp(self.log_density(high) - mass))
+        mean = at_low - at_high
+        variance = 1 + (low - mean) * at_low - (high - mean) * at_high
+        narrow = ~(full.open_low | full.open_high) & (width * (1 + jnp.abs(low)) < 1e-3)
+        variance = jnp.where(narrow, width**2 / 12, jnp.clip(variance, 0.0, 1.0))
+        mean = jnp.where(narrow, (low + high) / 2 * (1 - variance), mean)
+        y = location + (mean + np.array([-1.0, 1.0])[:, None, None] * jnp.sqrt(variance)) / rate
+        return jnp.where(full.exact, full.low, y), np.full((2, 1, 1), 0.5)
+
+    def maximize(self, y: Array, weights: Array, features: Array | None) -> list[Array] | None:
+        design = jnp.ones((1, y.shape[-1])) if features is None else features
+        coef = jnp.linalg.solve(design * weights.sum(0) @ design.T, design @ (weights * y).sum(0))
+        return [coef, jax.lax.rsqrt((weights * (y - coef @ design) ** 2).sum())[None]]
+
+
+class LogLogisticLaw(Law):
+    moments = (0.0, math.pi / math.sqrt(3))
+
+    def tails(self, z: Array, *shapes: Array) -> tuple[Array, Array]:
+        return special.logistic_tails(z)
+
+    def quantile(self, log_cdf: Array, log_survival: Array, *shapes: Array) -> Array:
+        return log_cdf - log_survival
+
+    def mean(self, rate: Array, *shapes: Array) -> Array:
+        return jnp.where(rate > 1, 1 / jnp.sinc(1 / rate), jnp.inf)
+
+    def standard_draws(self, rng: np.random.Generator, n: int, *shapes: Array) -> np.ndarray:
+        return rng.logistic(size=n)
+
+
+class GammaLaw(Law):
+    costly_tails = True
+
+    def tails(self, z: Array, *shapes: Array) -> tuple[Array, Array]:
+        return special.gamma_tails(z, *shapes)
+
+    def mean(self, rate: Array, *shapes: Array) -> Array:
+        return shapes[0]
+
+    def standard_draws(self, rng: np.random.Generator, n: int, *shapes: Array) -> np.ndarray:
+        # Gamma(a) is Gamma(a + 1) U^(1/a), which does not underflow for a small shape.
+        return (
+            np.log(rng.standard_gamma(shapes[0] + 1, n)) - rng.standard_exponential(n) / shapes[0]
+        )
+
+    def guess(self, spread: Array, top: Array, threshold: Array) -> list[Array]:
+        xp = namespace(spread)
+        shape = (1 + xp.sqrt(1 + 2 * spread**2)) / (2 * spread**2)  # Inverts trigamma, roughly.
+        return [xp.minimum(0.5 / shape, top) - xp.log(shape), shape]
+
+    def precision(self, variables: Variables) -> Array:
+        return namespace(variables[1]).sqrt(variables[1])
+
+
+class UniformLaw(Law):
+    moving_support = "scale"
+
+    def log_between(
+        self, low: Array, high: Array, width: Array, rows: Rows, *shapes: Array
+    ) -> Array:
+        clipped = rows.open_high | (high > 0)
+        span = jnp.where(clipped, -low, width)
+        share = special.log1mexp(jnp.where(span > 0, span, 1.0))
+        share = jnp.where(rows.open_low, 0.0, jnp.where(span > 0, share, -jnp.inf))
+        return jnp.where(clipped, 0.0, high) + share
+
+    def quantile(self, log_cdf: Array, log_survival: Array, *shapes: Array) -> Array:
+        return log_cdf
+
+    def mean(self, rate: Array, *shapes: Array) -> Array:
+        return 0.5
+
+    def standard_draws(self, rng: np.random.Generator, n: int, *shapes: Array) -> np.ndarray:
+        return -rng.standard_exponential(n)
+
+    def guess(self, spread: Array, top: Array, threshold: Array) -> list[Array]:
+        return [top + 0.2]
+
+
+class PoissonLaw(Law):
+    costly_tails = discrete = True
+
+    def log_exact(self, y: Array, variables: Variables) -> Array:
+        return special.log_gamma_density(variables[0], jnp.maximum(y, 0) + 1) - variables[0]
+
+    def _count_tails(self, y: Array, location: Array) -> tuple[Array, Array]:
+        """The logs of P(X <= y) and P(X > y)."""
+        return special.gamma_tails(
+            *jnp.broadcast_arrays(location, jnp.floor(jnp.maximum(y, 0)) + 1)
+        )[::-1]
+
+    def log_probability(self, rows: Rows, variables: Variables) -> Array:
+        exact = self.log_exact(rows.low, variables)
+        if rows.open_high is None:
+            return exact
+        full = with_all_fields(rows)
+        below, above = self._count_tails(jnp.stack([full.low, full.high])[:, None], variables[0])
+        closed = ~(full.open_low | full.open_high | full.exact)
+        censored = from_tails(below, above, closed, full)[0]
+        return jnp.where(full.exact, exact, censored)
+
+    def expected_value(self, variables: Variables) -> Array:
+        return jnp.exp(variables[0])
+
+    def draws(self, rng: np.random.Generator, n: int, variables: Variables) -> np.ndarray:
+        return rng.poisson(np.exp(variables[0]), n).astype(float)
+
+    def working(self, rows: Rows, threshold: Array) -> Array:
+        return namespace(rows.low).log(abs(rows.middle()) + 0.5)
