@@ -2,6 +2,9 @@
 
 import difflib
 import numbers
+import os
+import sys
+import warnings
 from collections.abc import Iterable
 
 
@@ -15,6 +18,14 @@ class ModelError(ValueError):
 
 class ConvergenceWarning(UserWarning):
     """A result is not a checked maximum. The message names the cause and a remedy."""
+
+
+def warn(text: str, category: type[Warning] = ConvergenceWarning) -> None:
+    """Warn from the user's own line, however deep within jaxlik the cause was found."""
+    package, frame, level = os.path.dirname(__file__) + os.sep, sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(text, category, stacklevel=level)
 
 
 def suggestion(name: object, known: Iterable[object]) -> str:

@@ -2,6 +2,7 @@
 
 import json
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -77,15 +78,17 @@ def failed_fit(*args, **kwargs):
     return fit
 
 
-def compiled_once(names):
-    """Whether the driver's three programs, and nothing else, were each compiled once.
+class Counting(ThreadPoolExecutor):
+    submitted = 0
 
-    A JAX that lacks some of our XLA options refuses the first attempts, which are reported too.
-    """
-    return set(names[:-2]) == {"jit(_begin)"} and names[-2:] == [
-        "jit(_advance)",
-        "jit(_examine_block)",
-    ]
+    def submit(self, *args):
+        self.submitted += 1
+        return super().submit(*args)
+
+
+def compiled_derivatives(names):
+    """How many of these compilations were of a main program, which holds the derivatives."""
+    return names.count("jit(main)")
 
 
 def assert_params(found, expected, rtol=1e-6, atol=0.0):

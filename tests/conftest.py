@@ -1,5 +1,4 @@
 import contextlib
-import os
 
 import hypothesis
 import jax
@@ -19,35 +18,16 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("seeded")
 
 
-@pytest.fixture(autouse=True, scope="session")
-def shared_compiled_code(tmp_path_factory):
-    """One run's test files, workers and child processes compile each program once between them."""
-    base = tmp_path_factory.getbasetemp()
-    folder = str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled")
-    for name, value in (
-        ("jax_compilation_cache_dir", folder),
-        ("jax_persistent_cache_min_compile_time_secs", 0.1),
-    ):
-        os.environ[name.upper()] = str(value)
-        jax.config.update(name, value)
-
-
 @pytest.fixture(autouse=True)
 def close_figures():
     yield
     plt.close("all")
 
 
-@pytest.fixture(autouse=True, scope="module")
-def free_compiled_code():
-    """Each compiled kernel holds memory maps, and a process may have only so many."""
-    yield
-    jax.clear_caches()
-
-
 @pytest.fixture
-def compilations():
+def compilations(monkeypatch):
     """A context manager whose list receives the name of each function that JAX compiles."""
+    monkeypatch.setenv("JAXLIK_CACHE_MB", "0")
 
     @contextlib.contextmanager
     def counting():

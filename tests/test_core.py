@@ -152,9 +152,12 @@ def test_canonical_may_be_written_in_jax_or_in_python(sort):
 
 LAYERS = [
     ["errors", "_version"],
+    ["progress"],
+    ["compiled"],
     ["core"],
     ["plots", "io"],
     ["solvers"],
+    ["verdict"],
     ["engine"],
     ["models"],
     ["search"],
@@ -172,7 +175,7 @@ def test_imports_point_down_the_layers():
         own = path.relative_to(ROOT / "jaxlik").parts[0]
         for node in ast.walk(ast.parse(path.read_text())):
             names = (
-                [node.module]
+                [node.module + f".{node.names[0].name}" * (node.module == "jaxlik")]
                 if isinstance(node, ast.ImportFrom)
                 else [a.name for a in node.names]
                 if isinstance(node, ast.Import)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from common import GRID, NORMAL, PAPER_BOX, ROCKETTE, WEIBULL, assert_params, compiled_once, quiet
+from common import GRID, NORMAL, PAPER_BOX, ROCKETTE, WEIBULL, assert_params, quiet, weibull_terms
 from scipy import stats
 
 import jaxlik as jl
@@ -246,21 +246,18 @@ def test_solve_under_vmap_and_to_second_order():
 
 
 def test_new_starts_tolerances_and_data_compile_nothing(compilations):
+    model = jl.Model(weibull_terms, WEIBULL.params)
+
     def work(values, tol, n):
         solver = jl.TrustRegion(tol=tol, max_steps=n)
-        quiet(jl.fit, WEIBULL, values, {"scale": n, "shape": 2.0}, solver=solver, trace=True)
+        quiet(jl.fit, model, values, {"scale": n, "shape": 2.0}, solver=solver, trace=True)
         quiet(
-            jl.multistart,
-            WEIBULL,
-            values,
-            {"scale": np.linspace(2, 9, n), "shape": 3},
-            solver=solver,
+            jl.multistart, model, values, {"scale": np.linspace(2, 9, n), "shape": 3}, solver=solver
         )
-        jl.attraction_map(WEIBULL, values, solver, {key: axis[:n] for key, axis in GRID.items()})
+        jl.attraction_map(model, values, solver, {key: axis[:n] for key, axis in GRID.items()})
         quiet(jl.fit, models.Weibull(), Observations.right_censored(np.arange(1.0, 10 + n % 20), 1))
-        quiet(jl.fit, WEIBULL, values, fixed={"scale" if n % 2 else "shape": 4})
+        quiet(jl.fit, model, values, fixed={"scale" if n % 2 else "shape": 4})
 
-    jax.clear_caches()
     with compilations() as first:
         work(ROCKETTE, 1e-10, 30)
     with compilations() as later:
@@ -268,12 +265,6 @@ def test_new_starts_tolerances_and_data_compile_nothing(compilations):
         work(np.array([2.0, 2.0, 2.0, 2.0]), 0, 5000)
     assert first
     assert later == []
-
-
-def test_a_first_fit_compiles_three_programs(compilations):
-    with compilations() as names:
-        jl.fit(models.LogLogistic(), ROCKETTE).summary()
-    assert compiled_once(names)
 
 
 def test_progress_goes_to_standard_error_when_asked(capsys):

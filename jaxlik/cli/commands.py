@@ -7,6 +7,7 @@ import numpy as np
 
 import jaxlik as jl
 from jaxlik.cli import choices, output
+from jaxlik.fitting.result import estimate_of
 
 
 def _progress(args: argparse.Namespace) -> bool:
@@ -50,6 +51,7 @@ def fit(args: argparse.Namespace) -> int:
         solver=choices.solver(args.solver or "trust-region", args) if tuned else None,
         fixed=choices.values(args.fixed, "--fixed"),
         seed=args.seed,
+        progress=False if args.quiet else None,
     )
     output.deliver(args, result, output.fit_record(result), result.summary, result.plot)
     if not result.converged:
@@ -67,8 +69,9 @@ def _around_estimate(
             f"There is no estimate to take ranges from, so give {flag}. {fit.message}"
         )
     ranges = {}
+    layout, values, errors = estimate_of(fit)
     for label, value, error, low, high in zip(
-        fit.labels, fit._flat, fit._errors, *fit._layout.bounds, strict=True
+        fit.labels, values, errors, *layout.bounds, strict=True
     ):
         if error > 0 and high == np.inf:
             ranges[label] = (

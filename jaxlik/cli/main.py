@@ -1,16 +1,12 @@
 """The command line's arguments, and its entry point."""
 
 import argparse
-import os
 import re
 import sys
 import textwrap
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any, NoReturn
-
-import jax
 
 import jaxlik as jl
 from jaxlik.cli import choices, commands, output
@@ -233,22 +229,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             return 130
 
 
-def _keep_compiled_code() -> None:
-    """Let the next command reuse this one's compiled code, unless JAX has been told otherwise."""
-    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
-        return
-    try:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxlik"
-        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-    except (OSError, RuntimeError):
-        return
-    if os.access(folder, os.W_OK):
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
-
-
 def console() -> NoReturn:
-    _keep_compiled_code()
     for stream in (sys.stdout, sys.stderr):  # A column's name must not crash an ASCII terminal.
         getattr(stream, "reconfigure", dict)(errors="backslashreplace")
     sys.exit(main())

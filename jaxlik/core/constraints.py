@@ -172,37 +172,41 @@ class Ordered(Constraint):
         rising = xp.diff(value, axis=-1, prepend=-xp.inf) > 0
         return xp.isfinite(value) & rising
 
-    def _ceiling(self, index: int, held: Array, value: Array) -> tuple[Array, Array]:
-        """Whether a later entry is held, which caps this one, and the nearest such value."""
-        xp = namespace(held, value)
-        later = held & (np.arange(self.k) > index)
-        return later.any(), xp.where(later.any(), xp.where(later, value, xp.inf).min(-1), 0.0)
+    def _held_neighbours(self, held: Array, value: Array) -> tuple[Array, Array, Array, Array]:
+        """Whether each entry has a held one at or below it, and its value; and the same above it."""
+        xp, index = namespace(held, value), np.arange(self.k)
+        below, above = held & (index <= index[:, None]), held & (index > index[:, None])
+        floored, capped = below.any(-1), above.any(-1)
+        floor = xp.where(below, value[..., None, :], -xp.inf).max(-1)
+        ceiling = xp.where(above, value[..., None, :], xp.inf).min(-1)
+        return floored, xp.where(floored, floor, 0.0), capped, xp.where(capped, ceiling, 0.0)
 
     def constrain(self, u: Array, held: Array | None, fixed: Array | None) -> Array:
         xp = namespace(u, fixed)
+        first = np.arange(self.k) == 0
         if held is None or fixed is None:
             return xp.cumsum(xp.concatenate([u[..., :1], xp.exp(u[..., 1:])], -1), -1)
-        entries: list[Array] = []
-        for index in range(self.k):
-            capped, ceiling = self._ceiling(index, held, fixed)
-            own = u[..., index]
-            if index == 0:
-                entry = xp.where(capped, ceiling - xp.exp(xp.where(capped, -own, 0)), own)
-            else:
-                floor = entries[-1]
-                entry = xp.where(capped, _between(own, floor, ceiling), floor + xp.exp(own))
-            entries.append(xp.where(held[index], fixed[index], entry))
-        return xp.stack(entries, -1)
+        # Held entries cut the others into runs. An open run adds up its gaps. Under a ceiling,
+        # each entry takes a logistic share of the room that the one before it left.
+        floored, floor, capped, ceiling = self._held_neighbours(held, fixed)
+        run = xp.cumsum(held)
+        earlier = (run == run[:, None]) & ~held & np.tri(self.k, dtype=bool)
+
+        def along_run(steps: Array) -> Array:
+            return xp.where(earlier, steps[..., None, :], 0.0).sum(-1)
+
+        gaps = xp.where(first, u, xp.exp(xp.where(first | capped, 0.0, u)))
+        softplus = xp.where(u > 0, u, 0.0) + xp.log1p(xp.exp(xp.where(u > 0, -u, u)))
+        log_room = xp.where(capped, -along_run(xp.where(first, u, softplus)), 0.0)
+        between = floor - (ceiling - floor) * xp.expm1(log_room)
+        under = xp.where(floored, between, ceiling - xp.exp(log_room))
+        return xp.where(held, fixed, xp.where(capped, under, floor + along_run(gaps)))
 
     def unconstrain(self, value: Array, held: Array | None) -> Array:
         xp = namespace(value, held)
         u = xp.concatenate([value[..., :1], _log(xp.diff(value, axis=-1))], -1)
         if held is None:
             return u
-        entries = []
-        for index in range(self.k):
-            capped, ceiling = self._ceiling(index, held, value)
-            room = _log(ceiling - value[..., index])
-            own = u[..., index]
-            entries.append(xp.where(capped, (own if index else 0) - room, own))
-        return xp.stack(entries, -1)
+        _, _, capped, ceiling = self._held_neighbours(held, value)
+        log_gap = xp.where(np.arange(self.k) == 0, 0.0, u)
+        return xp.where(capped, log_gap - _log(ceiling - value), u)

@@ -5,12 +5,19 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxlik.core.arrays import Array, namespace
+from jaxlik.core.arrays import Array, Params, namespace
 from jaxlik.core.constraints import Ordered
 from jaxlik.core.layout import Layout
+from jaxlik.core.linalg import apply
 from jaxlik.errors import ModelError
+
+_COMPLEX_STEP = 2.0**-34
+"""Its square is lost to rounding, and it leaves a parameter of 1e-290 clear of underflow."""
+_FUSED_PRODUCT = 16
+"""Up to this size, a product with the basis costs less inside its neighbours than by itself."""
 
 
 @jax.tree_util.register_dataclass
@@ -46,30 +53,122 @@ class Frame:
         u = self.spread(x)
         if self.natural:
             return u if self.fixed is None else u + self.fixed
-        parts = [
-            constraint.constrain(
-                u[..., where], self._part(self.held, where), self._part(self.fixed, where)
-            )
-            for constraint, where in self._pieces()
-        ]
-        return namespace(*parts).concatenate(parts, -1)
+        return _constrained(self.layout, u, self.held, self.fixed)
 
     def from_flat(self, flat: Array) -> Array:
-        u = flat
-        if not self.natural:
-            parts = [
-                constraint.unconstrain(flat[..., where], self._part(self.held, where))
-                for constraint, where in self._pieces()
-            ]
-            u = namespace(*parts).concatenate(parts, -1)
+        u = flat if self.natural else _unconstrained(self.layout, flat, self.held)
         return u if self.inverse is None else u @ self.inverse.T
 
-    def _pieces(self) -> Any:
-        return zip(self.layout.constraints.values(), self.layout.slices.values(), strict=True)
+    def from_params(self, params: Params) -> Array:
+        return self.from_flat(self.layout.flatten(params))
 
-    @staticmethod
-    def _part(array: Array | None, where: slice) -> Array | None:
-        return None if array is None else array[where]
+    def admits(self, x: Array) -> Array:
+        """Whether x satisfies the constraints, as it always does in unconstrained coordinates."""
+        return _satisfies(self.layout, self.to_flat(x), self.held) if self.natural else True
+
+    @np.errstate(all="ignore")
+    def jacobian(self, x: np.ndarray) -> np.ndarray:
+        """The derivative of `to_flat`, shaped (..., labels, size), without compiling anything.
+
+        A complex step is exact to rounding, since nothing is subtracted (Squire and Trapp 1998).
+        """
+        moved = self.to_flat(x[..., None, :] + 1j * _COMPLEX_STEP * np.eye(self.size))
+        return np.swapaxes(moved.imag, -1, -2) / _COMPLEX_STEP
+
+    def general(self) -> "GeneralFrame":
+        labels, dimension = self.layout.size, self.layout.dimension
+        basis, inverse = np.zeros((labels, dimension)), np.zeros((dimension, labels))
+        basis[:, : self.size] = np.eye(labels) if self.basis is None else self.basis
+        inverse[: self.size] = np.eye(labels) if self.inverse is None else self.inverse
+        unit = np.ones(dimension)
+        unit[: self.size] = self.unit
+        return GeneralFrame(
+            self.layout,
+            np.bool_(self.natural),
+            unit,
+            basis,
+            inverse,
+            np.zeros(labels, bool) if self.held is None else self.held,
+            np.zeros(labels) if self.fixed is None else self.fixed,
+            np.arange(dimension) >= self.size,
+        )
+
+    def sizes_only(self) -> "Frame":
+        """All that `Problem.scale` needs, with nothing that tells one model from another."""
+        return Frame(None, self.natural, self.unit)  # type: ignore[arg-type]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class GeneralFrame:
+    """Any frame of one layout, as arrays of one shape, so that one compiled program serves all.
+
+    Its x is the frame's own, padded to `layout.dimension` with `unused` entries that move nothing.
+    """
+
+    layout: Layout = dataclasses.field(metadata={"static": True})
+    natural: Array
+    unit: Array
+    basis: Array
+    inverse: Array
+    held: Array
+    fixed: Array
+    unused: Array
+
+    @property
+    def size(self) -> int:
+        return len(self.unit)
+
+    def to_flat(self, x: Array) -> Array:
+        u = apply(self.basis, x) if len(x) <= _FUSED_PRODUCT else self.basis @ x
+        mapped = _constrained(self.layout, jnp.where(self.natural, 0.0, u), self.held, self.fixed)
+        return jnp.where(self.natural, jnp.where(self.held, 0.0, u) + self.fixed, mapped)
+
+    def from_params(self, params: Params) -> Array:
+        flat = self.layout.flatten(params)
+        u = jnp.where(self.natural, flat, _unconstrained(self.layout, flat, self.held))
+        return apply(self.inverse, u)
+
+    def admits(self, x: Array) -> Array:
+        return ~self.natural | _satisfies(self.layout, self.to_flat(x), self.held)
+
+    def pinned(
+        self, x: Array, derivatives: tuple[Array, Array, Array]
+    ) -> tuple[Array, Array, Array]:
+        """Give the padding a maximum at 0, so that a solver leaves it there."""
+        (value, gradient, hessian), unused = derivatives, self.unused
+        hessian = jnp.where(unused | unused[:, None], -np.eye(self.size), hessian)
+        return value, jnp.where(unused, -x, gradient), hessian
+
+
+def _pieces(layout: Layout) -> Any:
+    return zip(layout.constraints.values(), layout.slices.values(), strict=True)
+
+
+def _part(array: Array | None, where: slice) -> Array | None:
+    return None if array is None else array[where]
+
+
+def _constrained(layout: Layout, u: Array, held: Array | None, fixed: Array | None) -> Array:
+    parts = [
+        constraint.constrain(u[..., where], _part(held, where), _part(fixed, where))
+        for constraint, where in _pieces(layout)
+    ]
+    return namespace(*parts).concatenate(parts, -1)
+
+
+def _unconstrained(layout: Layout, flat: Array, held: Array | None) -> Array:
+    parts = [
+        constraint.unconstrain(flat[..., where], _part(held, where))
+        for constraint, where in _pieces(layout)
+    ]
+    return namespace(*parts).concatenate(parts, -1)
+
+
+def _satisfies(layout: Layout, flat: Array, held: Array | None) -> Array:
+    """Whether the entries that are not held lie within their constraints."""
+    inside = layout.contains(flat)
+    return (inside if held is None else inside | held).all(-1)
 
 
 def make_frame(

@@ -64,6 +64,14 @@ class Layout:
     def __hash__(self) -> int:
         return self._hash
 
+    def __repr__(self) -> str:
+        return f"Layout({self.constraints})"
+
+    @property
+    def dimension(self) -> int:
+        """The number of free parameters when none is fixed."""
+        return self.size - len(self.simplexes)
+
     def __reduce__(self) -> tuple[Any, ...]:
         # Hashes of text differ between processes, so a worker builds its own.
         return Layout, (self.constraints, self.labels_by_name())
@@ -96,6 +104,11 @@ class Layout:
         """Which entries satisfy their constraints."""
         parts = [each.contains(flat[..., self.slices[n]]) for n, each in self.constraints.items()]
         return namespace(flat).concatenate(parts, -1)
+
+    def closure_contains(self, flat: Array) -> Array:
+        """Which points satisfy their constraints, or have only been rounded onto a bound."""
+        low, high = self.bounds
+        return (namespace(flat).isfinite(flat) & (flat >= low) & (flat <= high)).all(-1)
 
     def owner(self, index: int) -> str:
         """The name of the parameter that holds an entry."""

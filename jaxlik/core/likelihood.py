@@ -1,12 +1,13 @@
 """A model bound to the shape of its data: the static half of every compiled program."""
 
-from collections.abc import Callable, Hashable
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlik.compiled.owner import Programs
 from jaxlik.core.arrays import Array, Params
 from jaxlik.core.layout import Layout
 from jaxlik.core.missing import MissingData
@@ -27,30 +28,47 @@ def derivatives_of(function: Callable[[Array], Array], x: Array) -> Derivatives:
     return value, slope, hessian
 
 
-class Likelihood:
-    """Functions of (parameters, data) that hold no data themselves.
+class Work(NamedTuple):
+    """Rough sizes of one evaluation of the value."""
 
-    Equal keys mean the same compiled code. A subclass gives `terms`; the other methods have
-    defaults that serve any model, and are overridden where a model knows better.
-    """
+    largest_array: int
+    operations: float
 
-    name: str
-    layout: Layout
-    key: Hashable
-    user_written = False
-    groups = 1
-    """More than 1 for a mixture, whose best maximum has to be searched for."""
+
+class Groups(Protocol):
+    """What only a mixture can do."""
+
+    count: int
 
     @property
     def n_uniforms(self) -> int:
         """How many uniform numbers `reseed` takes."""
-        return self.layout.size
 
-    def __eq__(self, other: object) -> bool:
-        return type(other) is type(self) and getattr(other, "key", None) == self.key
+    def reseed(self, params: Params, data: Any, uniforms: Array, regular: Array) -> Params:
+        """A new start near an end point. Traced."""
 
-    def __hash__(self) -> int:
-        return hash(self.key)
+    def spurious(self, flat: Array, data: Any) -> Array:
+        """Which points owe their height to a group that fits a few units alone. Also in NumPy."""
+
+    def degeneracy(self, flat: np.ndarray, data: Any) -> tuple[np.ndarray, np.ndarray]:
+        """For each row of `flat`, the `Cause` of its being a smaller mixture, and the labels."""
+
+    def subsample(self, data: Any, rng: np.random.Generator, rows: int) -> Any:
+        """Some rows to search on, or the data themselves if they are no larger."""
+
+
+class Likelihood:
+    """Functions of (parameters, data) that hold no data themselves.
+
+    A subclass gives `terms`. The other methods have defaults that serve any model, and are
+    overridden where a model knows better.
+    """
+
+    name: str
+    layout: Layout
+    programs: Programs
+    groups: Groups | None = None
+    """For a mixture of two groups or more."""
 
     # Traced by JAX.
 
@@ -78,39 +96,29 @@ class Likelihood:
             "place of completions=), or use another solver."
         )
 
-    def reseed(self, params: Params, data: Any, uniforms: Array, regular: Array) -> Params | None:
-        """A new start near an end point, from uniform numbers; `None` if the model has no idea."""
-        return None
-
-    def spurious(self, flat: Array, data: Any) -> Array:
-        """Which points owe their height to a group that fits a few units alone. Also in NumPy."""
-        return np.zeros(flat.shape[:-1], bool)
-
     # Run on the host, in NumPy.
 
     def starts(self, data: Any, seed: int) -> np.ndarray | None:
         """Flat starting vectors, one in each row; `None` if the model proposes none."""
         return None
 
-    def metric(self, data: Any) -> dict[str, np.ndarray]:
-        """For real parameters, a matrix (or number) that turns a move into a unit-free one."""
-        return {}
+    def metric(self, data: Any) -> dict[str, np.ndarray] | None:
+        """For real parameters, a matrix (or number) that turns a move into a unit-free one.
+
+        `None` means that nothing is known of the model's geometry.
+        """
+        return None
 
     def canonical(self, flat: np.ndarray) -> np.ndarray:
         """Undo label switching in each row."""
         return flat
 
-    def degeneracy(self, flat: np.ndarray, data: Any) -> tuple[np.ndarray, np.ndarray] | None:
-        """For each row of `flat`, a `Cause` that the model recognises, and the entries at fault."""
-        return None
-
     def advice(self, data: Any) -> str:
         """What a plain look at the data adds to the message of a failed fit."""
         return ""
 
-    def work(self, data: Any) -> int:
-        """About how many numbers one evaluation touches."""
-        return max((np.size(leaf) for leaf in jax.tree.leaves(data)), default=1)
+    def work(self, data: Any) -> Work:
+        raise NotImplementedError
 
     def n_obs(self, data: Any) -> float:
         """The sample size for BIC; NaN if it cannot be told."""
@@ -120,6 +128,12 @@ class Likelihood:
         """`n` bootstrap samples, stacked on a leading axis."""
         raise NotImplementedError
 
-    def thin(self, data: Any, rng: np.random.Generator, rows: int) -> Any:
-        """A random subsample to search on, or the data themselves if they are no larger."""
-        return data
+
+def total_at(likelihood: Likelihood, flat: Array, data: Any) -> Array:
+    """The log-likelihood at a flat vector of natural parameters."""
+    return likelihood.programs.call(_total, likelihood, flat, data)
+
+
+def _total(likelihood: Likelihood, flat: Array, data: Any) -> Array:
+    value = likelihood.total(likelihood.layout.unflatten(flat), data)
+    return jnp.where(jnp.isnan(value), -jnp.inf, value)

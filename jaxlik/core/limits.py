@@ -1,17 +1,28 @@
-"""The largest jobs that are accepted. Larger ones are refused before any work is done."""
+"""The largest requests that are accepted. Larger ones are refused before any work is done."""
 
 from jaxlik.errors import ModelError
 
 MAX_PARAMETERS = 2000
-MAX_RESULT_BYTES = 8e9
+MAX_BYTES = 8e9
+_BYTES_PER_SIMULATED_VALUE = 64
+"""Its bounds and count, and the arrays that drawing it passes through."""
 
 
-def check_parameters(count: int) -> None:
+def check_parameters(count: int, origin: str = "This model has") -> None:
     if count > MAX_PARAMETERS:
         need = 20 * 8 * count**2  # The verdict holds about twenty matrices of this size.
         raise ModelError(
-            f"This model has {count:,} parameters, and the limit is {MAX_PARAMETERS:,}: its dense "
+            f"{origin} {count:,} parameters, and the limit is {MAX_PARAMETERS:,}: its dense "
             f"Hessians would need about {need / 1e9:,.1f} GB. Fit a smaller model."
+        )
+
+
+def check_memory(what: str, count: int, bytes_each: float, unit: str, remedy: str) -> None:
+    """Refuse `what`, which is `count` things of one size, if it would not fit in memory."""
+    if count * bytes_each > MAX_BYTES:
+        raise ModelError(
+            f"{what} would need about {count * bytes_each / 1e9:,.1f} GB of memory. The limit is "
+            f"{MAX_BYTES / 1e9:g} GB, or {int(MAX_BYTES / bytes_each):,} {unit}: {remedy}."
         )
 
 
@@ -19,9 +30,10 @@ def check_study(runs: int, parameters: int, covariance: bool = False) -> None:
     """Refuse a study whose starts and results would not fit in memory."""
     check_parameters(parameters)
     per_run = 64 + 40 * parameters + 8 * parameters**2 * covariance
-    if runs * per_run > MAX_RESULT_BYTES:
-        raise ModelError(
-            f"{runs:,} runs of {parameters} parameters would need about "
-            f"{runs * per_run / 1e9:,.1f} GB of memory. The limit is {MAX_RESULT_BYTES / 1e9:g} GB, "
-            f"or {int(MAX_RESULT_BYTES / per_run):,} runs of this model: split the study."
-        )
+    what = f"{runs:,} runs of {parameters} parameters"
+    check_memory(what, runs, per_run, "runs of this model", "ask for fewer, or split the study")
+
+
+def check_simulation(values: int) -> None:
+    what, remedy = f"Simulating {values:,} values at once", "ask for fewer, or split the work"
+    check_memory(what, values, _BYTES_PER_SIMULATED_VALUE, "values", remedy)

@@ -57,6 +57,8 @@ class MissingData:
 
     exact = True
     """Whether `expect` is available."""
+    if_stalled = ""
+    """What to add to the message of an EM run that stopped short."""
 
     def expect(self, params: Params, data: Any) -> Any:
         """The exact E-step: whatever `q` needs."""
@@ -84,6 +86,8 @@ class MissingData:
 
 class UserMissingData(MissingData):
     """A `Latent`, with each of its three forms turned into weighted completions."""
+
+    if_stalled = "A wrong E-step or M-step also ends this way: run check_e_step."
 
     def __init__(self, latent: Latent) -> None:
         self.latent = latent

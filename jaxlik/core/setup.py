@@ -1,16 +1,19 @@
 """A model, its data and the fixed parameters, checked and ready for any solver."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxlik.compiled.program import on_device
 from jaxlik.core.frame import Frame, check_fixed, impose, make_frame
 from jaxlik.core.layout import Layout
-from jaxlik.core.likelihood import Likelihood
-from jaxlik.core.model import Model, check_model
+from jaxlik.core.likelihood import Likelihood, Work
+from jaxlik.core.limits import check_parameters
+from jaxlik.core.model import Model, bind
 from jaxlik.core.problem import Problem
 
 
@@ -18,20 +21,31 @@ from jaxlik.core.problem import Problem
 class Setup:
     likelihood: Likelihood
     data: Any
-    metric: dict[str, np.ndarray]
+    metric: dict[str, np.ndarray] | None
     held: np.ndarray | None = None
     fixed: np.ndarray | None = None
     stacked: bool = False
+    """Whether the data have a leading axis, with one data set for each run."""
     _frames: dict[bool, Frame] = dataclasses.field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def of(cls, model: Model, data: Any, fixed: Mapping[str, Any] | None = None) -> "Setup":
-        likelihood, arrays = check_model(model)._bind(data)
+        likelihood, arrays = bind(model, data)
+        check_parameters(likelihood.layout.size)
         return cls(likelihood, arrays, likelihood.metric(arrays)).with_fixed(fixed)
 
     @property
     def layout(self) -> Layout:
         return self.likelihood.layout
+
+    @functools.cached_property
+    def work(self) -> Work:
+        return self.likelihood.work(self.data_of(0))
+
+    @functools.cached_property
+    def device_data(self) -> Any:
+        """The data that all runs share, ready for many calls; `None` if they are stacked."""
+        return None if self.stacked else on_device(self.data)
 
     def with_fixed(self, fixed: Mapping[str, Any] | None) -> "Setup":
         if fixed is None or (isinstance(fixed, dict) and not fixed):
@@ -50,19 +64,19 @@ class Setup:
     def with_data(self, data: Any, stacked: bool = False) -> "Setup":
         return dataclasses.replace(self, data=data, stacked=stacked)
 
-    def data_of(self, lanes: Any) -> Any:
-        """The data that the given lanes see."""
-        return jax.tree.map(lambda a: a[lanes], self.data) if self.stacked else self.data
+    def data_of(self, runs: Any) -> Any:
+        """The data that the given runs see."""
+        return jax.tree.map(lambda a: a[runs], self.data) if self.stacked else self.data
 
     def frame(self, natural: bool = False) -> Frame:
         if natural not in self._frames:
             self._frames[natural] = make_frame(
-                self.layout, natural, self.held, self.fixed, self.metric
+                self.layout, natural, self.held, self.fixed, self.metric or {}
             )
         return self._frames[natural]
 
-    def problem(self, natural: bool = False, lanes: Any = slice(None)) -> Problem:
-        return Problem(self.likelihood, self.frame(natural), self.data_of(lanes), self.stacked)
+    def problem(self, natural: bool = False) -> Problem:
+        return Problem(self.likelihood, self.frame(natural), self.data)
 
     def imposed(self, flat: np.ndarray) -> np.ndarray:
         """Flat vectors with the fixed values put in."""

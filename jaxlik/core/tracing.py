@@ -1,6 +1,7 @@
-"""Try a user's function once, and turn what JAX says into an error with a remedy."""
+"""Trace a user's function once, and turn what JAX says into an error with a remedy."""
 
 import contextlib
+import math
 import traceback
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
@@ -9,9 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlik.compiled.jaxprs import evaluate, inner_programs, opened
+from jaxlik.core.arrays import Array, Params, signature
 from jaxlik.core.layout import Layout
+from jaxlik.core.likelihood import Work
 from jaxlik.errors import DataError, ModelError, suggestion
 
+_GUESSED_TRIPS = 100
+"""For a loop whose length is known only when it runs."""
 _REMEDIES = {
     jax.errors.TracerBoolConversionError: "it uses `if`, `while`, `and`, `max` or the like on a "
     "parameter or on data. Use jnp.where, jnp.maximum and `&` instead",
@@ -57,14 +63,56 @@ def explained(what: str, function: Callable[..., Any], keys: Iterable[Any] = ())
         raise ModelError(f"{what} failed{place} with {type(error).__name__}: {reason}") from None
 
 
-def check_loglik(
-    loglik: Callable[..., Any], layout: Layout, data: Any
-) -> tuple[tuple[int, ...], list[bool]]:
-    """The shape of what `loglik` returns, and which leaves of the data it reads."""
-    params = {name: np.ones(constraint.shape) for name, constraint in layout.constraints.items()}
-    keys = [*params, *(data if isinstance(data, dict) else getattr(data, "covariates", ()))]
-    with explained("loglik", loglik, keys):
-        program, result = jax.make_jaxpr(loglik, return_shape=True)(params, data)
+class TracedLoglik:
+    """A user's `loglik`, as it was when it first met data of one shape.
+
+    Every program for such data is built from this one trace. So the Python function runs once, and
+    a fit's later intervals use the same function as the fit, even if a global has changed since.
+    """
+
+    def __init__(self, loglik: Callable[..., Any], layout: Layout, data: Any) -> None:
+        params = {name: np.ones(each.shape) for name, each in layout.constraints.items()}
+        keys = [*params, *(data if isinstance(data, dict) else getattr(data, "covariates", ()))]
+        with explained("loglik", loglik, keys), jax.disable_jit(False):
+            # A new function each time, or JAX would answer with an earlier trace of this one.
+            program, result = jax.make_jaxpr(lambda *a: loglik(*a), return_shape=True)(params, data)
+        _check_result(result, data)
+        self.function, self.signature = loglik, signature(data)
+        self.program = program.replace(jaxpr=program.jaxpr, consts=list(map(_kept, program.consts)))
+        self.shape: tuple[int, ...] = result.shape
+        read = {id(var) for step in program.jaxpr.eqns for var in step.invars}
+        self.reads = [id(var) in read for var in program.jaxpr.invars[len(params) :]]
+        """Whether it reads each leaf of the data."""
+        self.work = _work_of(program)
+
+    def __call__(self, params: Params, data: Any) -> Array:
+        if signature(data) != self.signature:
+            return self.function(params, data)
+        return evaluate(self.program, *jax.tree.leaves((params, data)))[0]
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A trace cannot be pickled, so a worker calls the function.
+        return vars(self) | {"program": None, "signature": None}
+
+
+def _work_of(program: Any) -> Work:
+    largest, operations = 1, 1.0
+    for step in opened(program).eqns:
+        size = max((math.prod(getattr(var.aval, "shape", ())) for var in step.outvars), default=1)
+        largest, operations = max(largest, size), operations + size
+        trips = step.params.get("length", _GUESSED_TRIPS if step.primitive.name == "while" else 1)
+        for inner in map(_work_of, inner_programs(step)):
+            largest = max(largest, inner.largest_array)
+            operations += trips * inner.operations
+    return Work(largest, operations)
+
+
+def _kept(constant: Any) -> Any:
+    """A constant of a trace, safe from a later change in place."""
+    return constant if isinstance(constant, jax.Array) else np.array(constant)
+
+
+def _check_result(result: Any, data: Any) -> None:
     if not hasattr(result, "shape") or not jnp.issubdtype(result.dtype, jnp.floating):
         found = result.dtype if hasattr(result, "shape") else type(result).__name__
         raise ModelError(
@@ -78,8 +126,6 @@ def check_loglik(
             "It must give one term per observation, or their sum: look for an axis that was "
             "broadcast by accident or not summed over."
         )
-    read = {id(var) for step in program.jaxpr.eqns for var in step.invars}
-    return result.shape, [id(var) in read for var in program.jaxpr.invars[len(params) :]]
 
 
 def _plausible(shape: tuple[int, ...], data_shapes: list[tuple[int, ...]]) -> bool:

@@ -1,34 +1,46 @@
-"""Keep the finished chunks of a study on disk, so that it can resume."""
+"""Keep the finished chunks of a study on disk, so that it can resume.
 
-import hashlib
+A job's digests usually show whether the chunks are its own. Where they cannot, as across versions,
+some of the recorded runs are repeated, and the chunks are used only if those come out the same.
+"""
+
+import enum
 import os
+import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxlik.core.model import total
-from jaxlik.engine.job import Job, Outcome
-from jaxlik.errors import DataError
+from jaxlik.core.status import Status
+from jaxlik.engine.identity import (
+    Identity,
+    first_digest_is_blind,
+    identity_of,
+    matches_first_digest,
+)
+from jaxlik.engine.job import Job, run
+from jaxlik.engine.outcome import Outcome
+from jaxlik.errors import DataError, warn
 from jaxlik.io import archive
 
 _MANIFEST = "study.jaxlik"
+_PREFIX = 16
+_REPEATS = 64
+_LEAST_AGREEMENT = 0.9
+"""Rounding alone sends a few runs elsewhere, on the edge of a basin."""
+_SHORT_RUN = 100
+"""Up to this many steps, rounding does not change their number."""
+_SAME_HEIGHT = 1e-10
+"""The relative difference in log-likelihood that rounding may make between two such runs."""
 
 
-def fingerprint(job: Job) -> str:
-    """A digest of all that decides a job's outcome, the same in any process."""
-    setup = job.setup
-    digest = hashlib.sha256()
-    # A function has no name that outlives its process, so it is known by its values.
-    lanes = np.unique(np.linspace(0, len(job.starts) - 1, 8).astype(int))
-    values = [f"{total(setup.likelihood, job.starts[i], setup.data_of(i)):.9e}" for i in lanes]
-    described = (setup.likelihood.name, setup.layout.constraints, job.solver._identity(), values)
-    digest.update(repr((described, job.width, job.covariance)).encode())
-    for array in jax.tree.leaves((setup.data, setup.held, setup.fixed, job.starts)):
-        digest.update(repr(array.shape).encode())
-        digest.update(np.ascontiguousarray(array).data)
-    return digest.hexdigest()
+class _Match(enum.Enum):
+    SAME = enum.auto()
+    OTHER = enum.auto()
+    UNSURE = enum.auto()
 
 
 class Checkpoint:
@@ -37,12 +49,17 @@ class Checkpoint:
     def __init__(self, folder: str | os.PathLike[str], study: str) -> None:
         self.folder, self.study = Path(folder), study
         self.jobs: list[str] = []
+        """The name under which each job was first run here."""
+        self.identities: dict[str, dict[str, Any]] = {}
         self.position = -1
+        self.names: list[str] = []
+        """The names whose chunks serve the current job. New chunks get the first."""
+        self.covered = np.zeros(0, bool)
         if (self.folder / _MANIFEST).exists():
             manifest = self._read(_MANIFEST, "Checkpoint")
             if manifest["study"] != study:
                 raise self._foreign()
-            self.jobs = manifest["jobs"]
+            self.jobs, self.identities = manifest["jobs"], manifest.get("identities", {})
         elif self.folder.exists() and not self.folder.is_dir():
             raise DataError(
                 f"The checkpoint {self.folder} is a file, and it must be a folder. It is damaged "
@@ -64,26 +81,97 @@ class Checkpoint:
     def enter(self, job: Job) -> None:
         """Move on to the study's next job, which must be the one that is recorded there."""
         self.position += 1
-        mark = fingerprint(job)
-        if self.position < len(self.jobs):
-            if self.jobs[self.position] != mark:
-                raise self._foreign()
+        identity = identity_of(job)
+        self.names, self.covered = [identity.name], np.zeros(len(job.starts), bool)
+        if self.position == len(self.jobs):
+            self.jobs.append(identity.name)
+            self.identities[identity.name] = identity._asdict()
+            self.folder.mkdir(parents=True, exist_ok=True)
+            manifest = {"study": self.study, "jobs": self.jobs, "identities": self.identities}
+            archive.write(self.folder / _MANIFEST, "Checkpoint", manifest)
             return
-        self.jobs.append(mark)
-        self.folder.mkdir(parents=True, exist_ok=True)
-        archive.write(
-            self.folder / _MANIFEST, "Checkpoint", {"study": self.study, "jobs": self.jobs}
-        )
+        recorded = self.jobs[self.position]
+        match = self._match(job, identity, recorded)
+        if match is _Match.OTHER:
+            raise self._foreign()
+        self.names = list(dict.fromkeys([identity.name, recorded]))
+        if match is _Match.UNSURE and not _reproduces(job, list(self._chunks())):
+            if identity.code is None:  # Its own new chunks could not be told from these.
+                raise self._foreign()
+            self.names = [identity.name]
+            warn(
+                f"The runs in the checkpoint {self.folder} do not come out the same now, so they "
+                "may be those of another study. They are left as they are, and not used.",
+                UserWarning,
+            )
 
-    def _name(self, lanes: slice) -> str:
-        return f"{self.jobs[self.position][:16]}-{lanes.start}-{lanes.stop}.jaxlik"
+    def _match(self, job: Job, identity: Identity, name: str) -> _Match:
+        if name not in self.identities:
+            if not matches_first_digest(job, name):
+                return _Match.UNSURE if job.from_estimate else _Match.OTHER
+            return _Match.UNSURE if first_digest_is_blind(job) else _Match.SAME
+        recorded = Identity(**self.identities[name])
+        if recorded.inputs != identity.inputs:
+            return _Match.OTHER
+        if recorded.software != identity.software:
+            same_starts = recorded.starts == identity.starts
+            return _Match.UNSURE if same_starts or job.from_estimate else _Match.OTHER
+        if recorded != identity:
+            return _Match.OTHER
+        return _Match.UNSURE if identity.code is None else _Match.SAME
 
-    def recall(self, lanes: slice) -> Outcome | None:
-        """A finished chunk. One that is missing or damaged is simply run again."""
-        try:
-            return Outcome(**self._read(self._name(lanes), "Chunk"))
-        except (FileNotFoundError, DataError):
-            return None
+    def _chunks(self) -> Iterator[tuple[slice, Outcome]]:
+        """The job's finished chunks. One that is damaged is simply run again."""
+        for name in self.names:
+            for path in sorted(self.folder.glob(f"{name[:_PREFIX]}-*.jaxlik")):
+                if edges := re.fullmatch(r"\w+-(\d+)-(\d+)", path.stem):
+                    try:
+                        outcome = Outcome(**self._read(path.name, "Chunk"))
+                    except (FileNotFoundError, DataError):
+                        continue
+                    yield slice(int(edges[1]), int(edges[2])), outcome
 
-    def keep(self, lanes: slice, outcome: Outcome) -> None:
-        archive.write(self.folder / self._name(lanes), "Chunk", vars(outcome), compress=False)
+    def recall(self) -> Iterator[tuple[slice, Outcome]]:
+        for runs, outcome in self._chunks():
+            if not self.covered[runs].any():
+                self.covered[runs] = True
+                yield runs, outcome
+
+    def missing(self, chunks: list[slice]) -> list[slice]:
+        """The parts of these chunks that were not recalled. Another version cuts them elsewhere."""
+        parts = []
+        for chunk in chunks:
+            edges = np.flatnonzero(np.diff(self.covered[chunk], prepend=True, append=True))
+            parts += [slice(*pair) for pair in (chunk.start + edges).reshape(-1, 2).tolist()]
+        return parts
+
+    def keep(self, runs: slice, outcome: Outcome) -> None:
+        name = f"{self.names[0][:_PREFIX]}-{runs.start}-{runs.stop}.jaxlik"
+        archive.write(self.folder / name, "Chunk", vars(outcome), compress=False)
+
+
+def _reproduces(job: Job, chunks: list[tuple[slice, Outcome]]) -> bool:
+    """Whether recorded runs end in the same way when they are run again."""
+    if not chunks:
+        return True
+    runs = np.concatenate([np.arange(each.start, each.stop) for each, _ in chunks])
+    if runs.max() >= len(job.starts) or chunks[0][1].flat.shape[1] != job.starts.shape[1]:
+        return False
+    recorded = jax.tree.map(lambda *parts: np.concatenate(parts), *(each for _, each in chunks))
+    chosen = _telling(recorded)
+    then, now = recorded[chosen], run(job.part(runs[chosen]))
+    short = then.n_steps <= _SHORT_RUN
+    same_length = abs(now.n_steps - then.n_steps) <= np.where(short, 0, then.n_steps // 4)
+    # Only a maximum, or a run that its budget cut off, has a height that rounding leaves alone.
+    definite = np.isin(then.status, [Status.CONVERGED, Status.MAX_STEPS])
+    same_height = np.isclose(now.loglik, then.loglik, _SAME_HEIGHT, _SAME_HEIGHT) | ~definite
+    same_end = (now.status == Status.CONVERGED) == (then.status == Status.CONVERGED)
+    return bool(np.mean(same_length & same_height & same_end) >= _LEAST_AGREEMENT)
+
+
+def _telling(recorded: Outcome) -> np.ndarray:
+    """Runs that a small change of the study would change: the longest, and those beside an edge."""
+    changes = np.flatnonzero((np.diff(recorded.n_steps) != 0) | (np.diff(recorded.status) != 0))
+    sides = np.union1d(changes, changes + 1) if len(changes) else np.arange(len(recorded.status))
+    spread = np.random.default_rng(0).permutation(sides)[: _REPEATS * 3 // 4]
+    return np.union1d(spread, np.argsort(recorded.n_steps)[-_REPEATS // 4 :])

@@ -1,71 +1,68 @@
 """Spread a job's chunks over threads, devices or an executor, with progress and checkpoints."""
 
-import collections
 import concurrent.futures as futures
-import contextlib
+import contextvars
 import itertools
 import os
-import sys
-import threading
 import time
-import warnings
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeVar
 
 import jax
 
+from jaxlik import progress
+from jaxlik.compiled.environment import cores, current_device
+from jaxlik.compiled.program import Program
 from jaxlik.core.limits import check_study
 from jaxlik.engine.checkpoint import Checkpoint
-from jaxlik.engine.job import Job, Outcome, run
-from jaxlik.errors import ModelError
+from jaxlik.engine.job import Job, run
+from jaxlik.engine.outcome import Outcome
+from jaxlik.engine.shipping import Shipping
 
-_BLOCKS_PER_CHUNK = 64
-_QUIET_SECONDS = 2.0
-_IN_FLIGHT = 512
-"""Chunks handed to an executor at once, which bounds the memory that they take."""
+_BLOCKS_PER_CHUNK = 128
 
-_compiling = threading.Lock()
-_compiled: collections.OrderedDict[Any, None] = collections.OrderedDict()
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
 
 
 def chunks(job: Job) -> list[slice]:
     """Split a job by its size alone, so that results do not depend on who runs the chunks."""
-    total = len(job.starts)
-    lanes = job.lanes(job.solver)
-    count = 1 if total <= lanes else 2 * -(-total // (2 * _BLOCKS_PER_CHUNK * lanes))
+    total, width = len(job.starts), job.blocks.for_solver(job.solver).width
+    count = 1 if total <= width else 2 * -(-total // (2 * _BLOCKS_PER_CHUNK * width))
     edges = [total * i // count for i in range(count + 1)]
     return [slice(first, last) for first, last in itertools.pairwise(edges)]
 
 
-def _compile_once(job: Job, device: Any) -> float:
-    """Compile a job's code unless this process has, while other threads wait. Returns seconds."""
-    leaves, structure = jax.tree.flatten((job.setup.problem(False, slice(1)), job.solver))
-    key = (structure, *(getattr(leaf, "shape", ()) for leaf in leaves), job.width, device)
-    with _compiling:
-        if key in _compiled:
-            return 0.0
-        began = time.perf_counter()
-        job.warm_up()
-        _compiled[key] = None
-        if len(_compiled) > 256:
-            _compiled.popitem(last=False)
-        return time.perf_counter() - began
+def in_threads(
+    function: Callable[[_Item], _Result], items: list[_Item]
+) -> Iterator[tuple[_Item, _Result]]:
+    """Each item with its result, as they finish on one thread for each core or device."""
+    if len(items) <= 1:
+        yield from ((item, function(item)) for item in items)
+        return
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    devices = jax.local_devices() if chosen is None else [current_device()]
 
+    def work(item: _Item, device: Any) -> _Result:
+        with jax.default_device(device), jax.enable_x64(True):
+            return function(item)
 
-def _run_chunk(job: Job, device: Any = None) -> tuple[Outcome, float]:
-    with contextlib.nullcontext() if device is None else jax.default_device(device):
-        compiling = _compile_once(job, device)
-        return run(job), compiling
-
-
-def _run_pickled(payload: bytes) -> tuple[Outcome, float]:
-    import cloudpickle
-
-    return _run_chunk(cloudpickle.loads(payload))
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    threads = max(cores(), len(devices))
+    pool, queue = (
+        futures.ThreadPoolExecutor(threads, "jaxlik"),
+        zip(items, itertools.cycle(devices)),
+    )
+    pending: dict[futures.Future[_Result], _Item] = {}
+    try:
+        while True:
+            for item, device in itertools.islice(queue, 2 * threads - len(pending)):
+                pending[pool.submit(contextvars.copy_context().run, work, item, device)] = item
+            if not pending:
+                return
+            for future in progress.wait_for_any(pending):
+                yield pending.pop(future), future.result()
+    finally:  # A thread that is still at work stops at its next pulse, and is not waited for.
+        pool.shutdown(wait=False, cancel_futures=True)
 
 
 class Runner:
@@ -73,105 +70,58 @@ class Runner:
 
     Args:
         study: Tells this study's checkpoint from that of another.
-        progress: `None` shows a bar on long work in a terminal or a notebook.
     """
 
     def __init__(
         self,
         study: str = "",
-        progress: bool | None = None,
         executor: futures.Executor | None = None,
         checkpoint: str | os.PathLike[str] | None = None,
     ) -> None:
-        if executor is not None and not hasattr(executor, "submit"):
-            raise ModelError(f"executor must be a concurrent.futures.Executor, not {executor!r}.")
-        # A Dask client can submit too, but only its executor returns standard futures.
-        self.executor: Any = getattr(executor, "get_executor", lambda: executor)()
-        self.progress = progress
+        self.shipping = None if executor is None else Shipping(executor)
         self.checkpoint = None if checkpoint is None else Checkpoint(checkpoint, study)
+        self.began = time.perf_counter()
         self.compile_seconds = 0.0
+        """What making the programs of its jobs has taken so far, here or in workers."""
+        self._counted: set[Program] = set()
+
+    def prepare(self, jobs: Iterable[Job]) -> list[Program]:
+        """Set the programs of later jobs compiling, unless workers are going to run them."""
+        prepared = [] if self.shipping else [job.prepare() for job in jobs]
+        return [program for each in prepared if each for program in each.programs()]
 
     def run(self, job: Job, title: str = "") -> Outcome:
         total = len(job.starts)
         check_study(total, job.setup.layout.size, job.covariance)
-        if self.checkpoint:
-            self.checkpoint.enter(job)
         whole: Outcome | None = None
-        with _progress_bar(self.progress, total, title) as advance:
-            for lanes, outcome in self._outcomes(job):
+        with progress.task(title, total, "run") as task:
+            for runs, outcome in self._outcomes(job):
                 whole = outcome.blank(total) if whole is None else whole
-                whole[lanes] = outcome
-                advance(lanes.stop - lanes.start)
+                whole[runs] = outcome
+                task.advance(runs.stop - runs.start)
         assert whole is not None
         return whole
 
     def _outcomes(self, job: Job) -> Iterator[tuple[slice, Outcome]]:
-        remaining = []
-        for lanes in chunks(job):
-            if self.checkpoint and (outcome := self.checkpoint.recall(lanes)) is not None:
-                yield lanes, outcome
-            else:
-                remaining.append(lanes)
-        for lanes, (outcome, compiling) in self._compute(job, remaining):
-            self.compile_seconds += compiling
+        remaining = chunks(job)
+        if self.checkpoint:
+            self.checkpoint.enter(job)
+            yield from self.checkpoint.recall()
+            remaining = self.checkpoint.missing(remaining)
+        for runs, outcome in self._compute(job, remaining) if remaining else ():
             if self.checkpoint:
-                self.checkpoint.keep(lanes, outcome)
-            yield lanes, outcome
+                self.checkpoint.keep(runs, outcome)
+            yield runs, outcome
 
-    def _compute(self, job: Job, parts: list[slice]) -> Iterator[tuple[slice, Any]]:
-        if self.executor is not None:
-            import cloudpickle  # It carries a likelihood defined in a notebook cell.
-
-            def send(lanes: slice) -> Any:
-                return self.executor.submit(_run_pickled, cloudpickle.dumps(job.part(lanes)))
-
-            yield from _as_finished(send, parts, _IN_FLIGHT)
-        elif len(parts) <= 1:
-            yield from ((lanes, _run_chunk(job.part(lanes))) for lanes in parts)
-        else:
-            local = jax.local_devices()
-            # The first device is named None, as code compiled for a single fit knows it.
-            devices = itertools.cycle([None, *local[1:]])
-            workers = max(_cores(), len(local))
-            with futures.ThreadPoolExecutor(workers) as pool:
-
-                def start(lanes: slice) -> Any:
-                    return pool.submit(_run_chunk, job.part(lanes), next(devices))
-
-                yield from _as_finished(start, parts, 2 * workers)
-
-
-def _as_finished(
-    submit: Callable[[slice], Any], parts: list[slice], in_flight: int
-) -> Iterator[tuple[slice, Any]]:
-    queue, pending = iter(parts), dict[Any, slice]()
-    try:
-        while True:
-            for lanes in itertools.islice(queue, in_flight - len(pending)):
-                pending[submit(lanes)] = lanes
-            if not pending:
-                return
-            done, _ = futures.wait(pending, return_when=futures.FIRST_COMPLETED)
-            # Results before errors, so that a checkpoint keeps all that was finished.
-            for future in sorted(done, key=lambda f: f.cancelled() or f.exception() is not None):
-                yield pending.pop(future), future.result()
-    finally:
-        for future in pending:
-            future.cancel()
-
-
-@contextlib.contextmanager
-def _progress_bar(wanted: bool | None, total: int, title: str) -> Iterator[Callable[[int], Any]]:
-    watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
-    if not (watched if wanted is None else wanted):
-        yield lambda _: None
-        return
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # Without ipywidgets, tqdm warns and draws a text bar.
-        from tqdm.auto import tqdm
-
-    delay = 0 if wanted else _QUIET_SECONDS
-    with tqdm(
-        total=total, desc=title, unit="run", unit_scale=True, delay=delay, leave=bool(wanted)
-    ) as bar:
-        yield bar.update
+    def _compute(self, job: Job, parts: list[slice]) -> Iterator[tuple[slice, Outcome]]:
+        if self.shipping:
+            for runs, outcome, compiling in self.shipping.run(job, parts):
+                self.compile_seconds += compiling
+                yield runs, outcome
+            return
+        for program in self.prepare([job]):
+            program.wait()
+            if program.created > self.began and program not in self._counted:
+                self._counted.add(program)
+                self.compile_seconds += program.seconds
+        yield from in_threads(lambda runs: run(job.part(runs)), parts)

@@ -1,28 +1,29 @@
 """Fit a model: choose the start and the solver, run it, and report."""
 
 import dataclasses
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from jaxlik.core.counting import EVALUATIONS
 from jaxlik.core.layout import Layout
-from jaxlik.core.limits import check_parameters
 from jaxlik.core.model import Model
-from jaxlik.core.problem import EVALUATIONS
 from jaxlik.core.setup import Setup
 from jaxlik.core.status import Cause, Status
-from jaxlik.engine.job import Job, Outcome, examine_all, trace_of
-from jaxlik.errors import ConvergenceWarning
+from jaxlik.engine.outcome import Outcome, in_order
+from jaxlik.errors import warn
 from jaxlik.fitting.messages import closer_look, message
 from jaxlik.fitting.result import Fit
 from jaxlik.io import tables
 from jaxlik.io.saved import describe
-from jaxlik.search import strategy as search
-from jaxlik.solvers.protocol import Solver, check_solver
+from jaxlik.progress import shown
+from jaxlik.search.search import Found, Search
+from jaxlik.search.starts import first_starts
+from jaxlik.solvers.protocol import Solver, check_solver, traits_of
 
 
+@shown
 def fit(
     model: Model,
     data: Any,
@@ -32,6 +33,7 @@ def fit(
     fixed: Mapping[str, Any] | None = None,
     trace: bool = False,
     seed: int = 0,
+    progress: bool | None = None,
 ) -> Fit:
     """Find the maximum-likelihood estimate.
 
@@ -44,6 +46,7 @@ def fit(
         fixed: Values to hold, by name or label.
         trace: Whether to record every accepted point.
         seed: For the search, where there is one.
+        progress: Whether to show a bar; by default, on long work in a terminal or a notebook.
 
     >>> from jaxlik.models import Weibull
     >>> result = fit(Weibull(), [3.1, 4.6, 5.6, 6.8])
@@ -51,94 +54,54 @@ def fit(
     CONVERGED 4.3130
     """
     setup = Setup.of(model, data, fixed)
-    check_parameters(setup.layout.size)
+    search = Search(setup, seed, traced=trace)
     if solver is not None:
         check_solver(solver)
     if start is None:
-        found = _without_start(setup, solver, seed)
+        found = search.best() if solver is None else _without_start(search, solver)
     else:
         point = setup.read_starts(start, "start")
-        found = (
-            search.climb(setup, point) if solver is None else search.attempt(setup, solver, point)
-        )
-    result = report(setup, found.solver, found.outcome, note=found.note, seed=seed)
+        found = search.climb(point) if solver is None else search.attempt(solver, point)
+    result = report(setup, found, seed)
     if trace:
-        result = dataclasses.replace(
-            result, trace=_trace_table(Job(setup, found.solver, found.start[None]))
-        )
+        result = dataclasses.replace(result, trace=_trace_table(setup, found))
     warn_unless_converged(result)
     return result
 
 
-def _without_start(setup: Setup, solver: Solver | None, seed: int) -> search.Found:
-    if solver is None:
-        return search.search(setup, seed)
+def _without_start(search: Search, solver: Solver) -> Found:
     own = None
-    if setup.likelihood.groups == 1:
-        own = search.attempt(setup, solver, search.first_starts(setup, seed)[0][0])
+    if search.setup.likelihood.groups is None:
+        own = search.attempt(solver, first_starts(search.setup, search.seed)[0][0])
         if own.converged or own.outcome.status[0] == Status.MAX_STEPS:
             return own
-    best = search.search(setup, seed)
+    best = Search(search.setup, search.seed).best()
     if own is not None and not best.converged:
         return own
-    return dataclasses.replace(search.attempt(setup, solver, best.outcome.flat[0]), note=best.note)
+    return dataclasses.replace(search.attempt(solver, best.outcome.flat[0]), note=best.note)
 
 
-def _trace_table(job: Job) -> Any:
-    trace = trace_of(job)
+def _trace_table(setup: Setup, found: Found) -> Any:
+    trace = found.outcome.report["path"][0].trace(setup)
     columns = {"loglik": trace.loglik, "stage": trace.stage, "step": trace.step}
-    if np.isfinite(trace.t).any() or any(stage._has_t for stage in job.solver._stages()):
+    if np.isfinite(trace.t).any() or traits_of(found.solver).has_t:
         columns["t"] = trace.t
-    return tables.frame(tables.by_label(job.setup.layout.labels, trace.flat, **columns))
+    return tables.frame(tables.by_label(setup.layout.labels, trace.flat, **columns))
 
 
 def warn_unless_converged(result: Fit, opening: str = "") -> None:
     if not result.converged:
-        warnings.warn(
-            f"{opening}{result.status}: {result.message}", ConvergenceWarning, stacklevel=3
-        )
+        warn(f"{opening}{result.status}: {result.message}")
 
 
-@np.errstate(all="ignore")
-def in_order(setup: Setup, outcome: Outcome, width: int) -> Outcome:
-    """Undo label switching in the end points and all that is indexed like them, with covariances."""
-    flat, size = setup.ordering(outcome.flat), setup.frame().size
-    if flat is outcome.flat and outcome.factor.shape[-1] == size:
-        return outcome
-    switched = ((flat != outcome.flat) & np.isfinite(outcome.flat)).any(1)
-    ordered = dataclasses.replace(outcome[np.arange(len(flat))], flat=flat)
-    error = outcome.report.get("mc_error")
-    for lane in np.flatnonzero(switched & (outcome.blame.any(1) | (error is not None))):
-        source = _sources(setup, outcome.flat[lane], flat[lane])
-        ordered.blame[lane] = outcome.blame[lane, source]
-        if error is not None:
-            ordered.report["mc_error"][lane] = error[lane, source]
-    if outcome.factor.shape[-1] != size:
-        ordered.factor, switched = np.full((*flat.shape, size), np.nan), np.ones(len(flat), bool)
-    lanes = np.flatnonzero(switched & (outcome.status == Status.CONVERGED))
-    if len(lanes) and size:
-        x = setup.frame().from_flat(flat[lanes])
-        ordered.factor[lanes] = examine_all(setup, lanes, x, width, -1.0).root
-    return ordered
-
-
-def _sources(setup: Setup, before: np.ndarray, after: np.ndarray) -> np.ndarray:
-    """Where each entry of `after` stood in `before`, if its parameter was only permuted."""
-    source = np.arange(len(before))
-    for where in setup.layout.slices.values():
-        old, new = np.argsort(before[where], kind="stable"), np.argsort(after[where], kind="stable")
-        if np.array_equal(before[where][old], after[where][new]):
-            source[where.start + new] = where.start + old
-    return source
-
-
-def report(
-    setup: Setup, solver: Any, outcome: Outcome, width: int = 1, note: str = "", seed: Any = None
-) -> Fit:
-    """The `Fit` for the one run in `outcome`."""
-    metadata = describe(setup.likelihood.name, solver, seed)
-    n_obs = setup.likelihood.n_obs(setup.data)
-    return assemble(setup.layout, in_order(setup, outcome, width), n_obs, metadata, setup, note)
+def report(setup: Setup, found: Found, seed: Any = None) -> Fit:
+    """The `Fit` for one run."""
+    metadata = describe(setup.likelihood.name, found.solver, seed)
+    outcome, n_obs = (
+        in_order(setup, found.outcome, found.blocks),
+        setup.likelihood.n_obs(setup.data),
+    )
+    return assemble(setup.layout, outcome, n_obs, metadata, setup, found.note)
 
 
 def assemble(
@@ -155,8 +118,8 @@ def assemble(
     sentences = [message(layout, flat, status, cause, outcome.blame[0], steps), note]
     if setup is not None:
         sentences.insert(0, closer_look(setup, flat, status))
-        if status == Status.STALLED and evaluations["em"] and setup.likelihood.user_written:
-            sentences.append("A wrong E-step or M-step also ends this way: run check_e_step.")
+        if status == Status.STALLED and evaluations["em"]:
+            sentences.append(setup.likelihood.missing().if_stalled)
     error = outcome.report.get("mc_error")
     return Fit(
         params=layout.result(flat),

@@ -1,16 +1,14 @@
 """Schmee and Hahn's iterated least squares for censored normal regression."""
 
 import dataclasses
-import warnings
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxlik.core.arrays import Params
 from jaxlik.core.model import Model
 from jaxlik.core.setup import Setup
-from jaxlik.errors import ConvergenceWarning, DataError, ModelError, whole_number
+from jaxlik.errors import DataError, ModelError, warn, whole_number
 from jaxlik.io import tables
 from jaxlik.models.families.catalogue import Normal
 
@@ -59,16 +57,14 @@ def iterated_least_squares(
         if not sigma > 0:
             raise DataError("The values have no spread about the fitted line, so sigma is 0.")
         params = likelihood.params_of([coef, np.array([1 / sigma])], sample)
-        expected = np.asarray(_expected(likelihood, params, sample))
+        expected = np.asarray(
+            likelihood.programs.call(_expected_values, likelihood, params, sample)
+        )
         values, moved = expected, abs(expected - values).max()
         passes.append(setup.layout.flatten(params))
         imputed.append(values[: sample.length])
     if not moved < tol:
-        warnings.warn(
-            f"The imputed values still move by {moved:.3g}. Raise max_steps.",
-            ConvergenceWarning,
-            stacklevel=2,
-        )
+        warn(f"The imputed values still move by {moved:.3g}. Raise max_steps.")
     trace = tables.frame(
         tables.by_label(setup.layout.labels, np.array(passes)), range(1, len(passes) + 1), "pass"
     )
@@ -80,6 +76,3 @@ def iterated_least_squares(
 def _expected_values(likelihood: Any, params: Params, sample: Any) -> Any:
     filled = likelihood.missing().expect(params, sample)
     return (filled.weights * filled.values).sum(0)[0]
-
-
-_expected = jax.jit(_expected_values, static_argnums=0)

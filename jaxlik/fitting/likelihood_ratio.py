@@ -1,12 +1,11 @@
 """The likelihood-ratio test."""
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxlik.core.status import Status
-from jaxlik.errors import ConvergenceWarning, ModelError
+from jaxlik.errors import ModelError, warn
 from jaxlik.fitting.result import Fit
 
 
@@ -39,19 +38,19 @@ def likelihood_ratio_test(null: Fit, alternative: Fit) -> LikelihoodRatio:
             text = f"The {name} fit is {each.status}, so the test is not valid. {each.message}"
             if each.status not in (Status.BOUNDARY, Status.FLAT):
                 raise ModelError(text)
-            warnings.warn(text, ConvergenceWarning, stacklevel=2)
+            warn(text)
     statistic = 2 * (alternative.loglik - null.loglik)
     if statistic < -1e-6:
         raise ModelError(
             "The larger model has the lower log-likelihood: the models are not nested, or its fit "
             "is not the best maximum."
         )
-    groups = {each._setup.likelihood.groups for each in (null, alternative) if each._setup}
+    mixtures = {each._setup.likelihood.groups for each in (null, alternative) if each._setup}
+    groups = {each and each.count for each in mixtures}
     if len(groups) > 1:
-        warnings.warn(
+        warn(
             "The chi-squared law does not hold for the number of groups in a mixture. Use "
             "select_groups, or simulate the statistic.",
             UserWarning,
-            stacklevel=2,
         )
     return LikelihoodRatio(max(statistic, 0.0), df, float(chdtrc(df, max(statistic, 0.0))))

@@ -15,6 +15,7 @@ from jaxlik.inference import bootstrap, information, intervals, pictures, predic
 from jaxlik.inference.estimate import Estimate
 from jaxlik.io import tables
 from jaxlik.io.saved import LIVE, Saved
+from jaxlik.progress import shown
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -101,6 +102,7 @@ class Fit(Saved, tables.Displayed):
             self._flat, self._errors, self._layout.bounds, level, self.labels
         )
 
+    @shown
     def confint(
         self,
         level: float = 0.95,
@@ -109,6 +111,7 @@ class Fit(Saved, tables.Displayed):
         labels: str | Sequence[str] | None = None,
         n: int = 1000,
         seed: int = 0,
+        progress: bool | None = None,
     ) -> "DataFrame":
         """Confidence intervals for all labels, or the given ones.
 
@@ -117,6 +120,7 @@ class Fit(Saved, tables.Displayed):
                 "sandwich" is the same with robust errors. "profile" inverts the likelihood-ratio
                 test, and ends at the constraint's bound if the profile never falls far enough.
                 "bootstrap" takes percentiles over `n` resamples.
+            progress: Whether to show a bar; by default, on long work in a terminal or a notebook.
         """
         quantile = intervals.normal_quantile(level)
         chosen = (
@@ -125,7 +129,7 @@ class Fit(Saved, tables.Displayed):
         indices = [self._layout.position(label, "labels") for label in chosen]
         if method == "profile":
             estimate = self._estimate("A profile interval")
-            ends = np.array([profile.Profile(estimate, i).interval(quantile) for i in indices]).T
+            ends = profile.intervals(estimate, indices, quantile)
         elif method == "bootstrap":
             ends = bootstrap.percentiles(self._estimate("The bootstrap"), level, n, seed)[
                 :, indices
@@ -144,12 +148,18 @@ class Fit(Saved, tables.Displayed):
         """The robust covariance, like `cov`. It holds even if the model is wrong."""
         return information.sandwich(self._estimate("The sandwich covariance"))
 
-    def bootstrap(self, n: int = 1000, *, seed: int = 0) -> "DataFrame":
+    @shown
+    def bootstrap(
+        self, n: int = 1000, *, seed: int = 0, progress: bool | None = None
+    ) -> "DataFrame":
         """The estimate from each of `n` resamples of the units, with its `status`."""
         flat, status = bootstrap.replicates(self._estimate("The bootstrap"), n, seed)
         return tables.frame(tables.by_label(self.labels, flat, status=tables.status_names(status)))
 
-    def profile(self, label: str, values: Any = None) -> "DataFrame":
+    @shown
+    def profile(
+        self, label: str, values: Any = None, *, progress: bool | None = None
+    ) -> "DataFrame":
         """The profile log-likelihood of a label, at `values` or across its 99% interval."""
         curve = profile.Profile(self._estimate("A profile"), self._layout.position(label, "label"))
         grid, loglik = curve.along(values)
@@ -191,6 +201,7 @@ class Fit(Saved, tables.Displayed):
         """The fitted distribution against the nonparametric estimate; with covariates, residuals."""
         return pictures.probability(self._estimate("A plot"), ax)
 
+    @shown
     def plot_profile(self, label: str, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
         """A label's profile log-likelihood, with its interval and the Wald approximation."""
         return pictures.profile_curve(
@@ -206,6 +217,11 @@ class Fit(Saved, tables.Displayed):
         if self.mc_error is not None:
             table["mc_error"] = self._layout.flatten(self.mc_error)
         return heading, table if self.converged else table[["estimate"]], self.message
+
+
+def estimate_of(fit: Fit) -> tuple[Layout, np.ndarray, np.ndarray]:
+    """A fit's layout, and its estimate and standard errors as flat vectors."""
+    return fit._layout, fit._flat, fit._errors
 
 
 def plot_paths(

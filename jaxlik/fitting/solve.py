@@ -1,22 +1,24 @@
 """Fitting as a pure function, for use under `jit`, `vmap` and `grad`."""
 
-import dataclasses
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from jaxlik.compiled.lapack import safe_under_vmap
 from jaxlik.core.arrays import Array, Params
 from jaxlik.core.frame import Frame
+from jaxlik.core.likelihood import Likelihood
 from jaxlik.core.model import Model
-from jaxlik.core.problem import Problem
+from jaxlik.core.problem import Problem, raw_total
 from jaxlik.core.setup import Setup
-from jaxlik.core.status import RUNNING, Status
-from jaxlik.engine.lanes import first_state, next_state
-from jaxlik.engine.verdict import allowance_for, examine
-from jaxlik.search.strategy import DEFAULT
-from jaxlik.solvers.protocol import Solver, check_solver
+from jaxlik.core.status import Status
+from jaxlik.engine.lanes import Ends, to_the_end
+from jaxlik.engine.stages import through_stages
+from jaxlik.search.search import DEFAULT
+from jaxlik.solvers.protocol import Solver, check_solver, stages_of, user_code_in
+from jaxlik.verdict.strict import allowance_for, examine
 
 
 class Solution(NamedTuple):
@@ -46,41 +48,36 @@ def solve(
     """
     setup = Setup.of(model, data)
     solver = DEFAULT if solver is None else check_solver(solver)
-    return _solve(
-        setup.problem(), setup.frame(natural=True), solver, setup.layout.read_all(start, "start")
-    )
+    likelihood, flat = setup.likelihood, setup.layout.read_all(start, "start")
+    arguments = (setup.frame(), setup.frame(natural=True)), solver, setup.data, flat
+    return likelihood.programs.call(_solve, likelihood, *arguments, guest=user_code_in(solver))
 
 
-def _run(problem: Problem, solver: Solver, x: Array) -> Any:
-    state = first_state(problem, solver, x).stop(solver.max_steps == 0, Status.MAX_STEPS)
-    return jax.lax.while_loop(
-        lambda carry: carry[0].status == RUNNING,
-        lambda carry: (next_state(problem, solver, carry[0], carry[1] + 1), carry[1] + 1),
-        (state, 0),
-    )
+def _solve(
+    likelihood: Likelihood, frames: tuple[Frame, Frame], solver: Solver, data: Any, flat: Array
+) -> Solution:
+    def climb(frames: tuple[Frame, Frame], solver: Solver, data: Any, flat: Array) -> Any:
+        stages = stages_of(solver)
+        stage_frames = [frames[stage.coordinates == "natural"] for stage in stages]
 
+        def run_stage(index: int, x: Array) -> Ends:
+            problem = Problem(likelihood, stage_frames[index], data)
+            return Ends.of(to_the_end(problem, stages[index], x))
 
-@jax.jit
-def _solve(problem: Problem, natural: Frame, solver: Solver, flat: Array) -> Solution:
-    still, natural, solver, flat = jax.lax.stop_gradient((problem, natural, solver, flat))
-    total, stages = 0, solver._stages()
-    for stage in stages:
-        own = (
-            dataclasses.replace(still, _frame=natural) if stage.coordinates == "natural" else still
-        )
-        state, steps = _run(own, stage, own._frame.from_flat(flat))
-        lost = (state.status == Status.NONFINITE) & (stage is not stages[-1])
-        flat, total = jnp.where(lost, flat, own._frame.to_flat(state.x)), total + steps
-    x = still._frame.from_flat(flat)
-    found = examine(still, x, allowance_for(solver, len(x)))
-    converged = found.certified & (state.status != Status.NONFINITE)
-    claim = jnp.where(state.status == Status.CONVERGED, int(Status.STALLED), state.status)
+        finish = through_stages(frames[0], stage_frames, flat, run_stage)
+        allowance = allowance_for(solver, frames[0].size)
+        return finish, examine(Problem(likelihood, frames[0], data), finish.x, allowance).certified
+
+    finish, certified = safe_under_vmap(climb)(*jax.lax.stop_gradient((frames, solver, data, flat)))
+    converged = certified & (finish.claim != Status.NONFINITE)
+    claim = jnp.where(finish.claim == Status.CONVERGED, int(Status.STALLED), finish.claim)
 
     def linear_solve(linearised: Any, right: Array) -> Array:
-        return jnp.linalg.solve(jax.jacfwd(linearised)(right), right) * jnp.where(
-            converged, 1.0, jnp.nan
-        )
+        step = jnp.linalg.solve(jax.jacfwd(linearised)(right), right)
+        return step * jnp.where(converged, 1.0, jnp.nan)
 
-    x = jax.lax.custom_root(jax.grad(problem._total), x, lambda _, root: root, linear_solve)
+    problem = Problem(likelihood, frames[0], data)
+    gradient = jax.grad(lambda x: raw_total(problem, x))
+    x = jax.lax.custom_root(gradient, finish.x, lambda _, root: root, linear_solve)
     status = jnp.where(converged, int(Status.CONVERGED), claim)
-    return Solution(problem.params(x), problem.value(x), status, converged, total)
+    return Solution(problem.params(x), problem.value(x), status, converged, finish.n_steps)

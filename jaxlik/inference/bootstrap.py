@@ -1,16 +1,16 @@
 """The nonparametric bootstrap, with the resamples fitted side by side."""
 
-import warnings
-
 import jax
 import numpy as np
 
+from jaxlik.core.limits import check_study
 from jaxlik.core.status import Status
 from jaxlik.engine.job import Job
 from jaxlik.engine.runner import Runner
-from jaxlik.errors import ConvergenceWarning, whole_number
+from jaxlik.errors import warn, whole_number
 from jaxlik.inference.estimate import Estimate, is_supremum
-from jaxlik.search.strategy import DEFAULT
+from jaxlik.progress import task
+from jaxlik.search.search import DEFAULT
 
 _BATCH_BYTES = 2e8
 
@@ -20,15 +20,17 @@ def replicates(estimate: Estimate, n: int, seed: int) -> tuple[np.ndarray, np.nd
     setup, rng = estimate.setup, np.random.default_rng(seed)
     size = sum(np.asarray(leaf).nbytes for leaf in jax.tree.leaves(setup.data))
     batch = max(int(_BATCH_BYTES / (size + 1)), 1)
+    check_study(whole_number(n, "n", least=2), setup.layout.size)
     flats, statuses = [], []
-    for first in range(0, whole_number(n, "n", least=2), batch):
-        count = min(batch, n - first)
-        stacked = setup.with_data(setup.likelihood.resample(setup.data, rng, count), stacked=True)
-        outcome = Runner().run(
-            Job.batch(stacked, DEFAULT, np.tile(estimate.flat, (count, 1))), "bootstrap"
-        )
-        flats.append(setup.ordering(outcome.flat))
-        statuses.append(outcome.status)
+    with task("bootstrap", n, "run"):
+        for first in range(0, n, batch):
+            count = min(batch, n - first)
+            resamples = setup.with_data(setup.likelihood.resample(setup.data, rng, count), True)
+            outcome = Runner().run(
+                Job.batch(resamples, DEFAULT, np.tile(estimate.flat, (count, 1)))
+            )
+            flats.append(setup.ordering(outcome.flat))
+            statuses.append(outcome.status)
     return np.concatenate(flats), np.concatenate(statuses)
 
 
@@ -44,11 +46,9 @@ def percentiles(estimate: Estimate, level: float, n: int, seed: int) -> np.ndarr
     odd = status[(status != Status.CONVERGED) & (status != estimate.status)]
     if len(odd):
         kinds = ", ".join(f"{(odd == each).sum()} {each}" for each in Status if each in odd)
-        warnings.warn(
+        warn(
             f"{len(odd)} of {n} resamples did not converge ({kinds}), and {(~usable).sum()} of them "
-            "were left out. Look at Fit.bootstrap(), or use a profile interval.",
-            ConvergenceWarning,
-            stacklevel=3,
+            "were left out. Look at Fit.bootstrap(), or use a profile interval."
         )
     if not usable.any():
         return np.full((2, len(estimate.flat)), np.nan)

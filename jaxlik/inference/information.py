@@ -1,6 +1,5 @@
 """What each observation contributes, and what the missing data hide."""
 
-import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,39 +14,54 @@ from jaxlik.core.problem import Problem
 from jaxlik.core.setup import Setup
 from jaxlik.core.status import Status
 from jaxlik.core.tracing import explained
+from jaxlik.engine.evaluator import Evaluator
 from jaxlik.errors import ModelError
 from jaxlik.inference.estimate import Estimate
 from jaxlik.io import tables
 from jaxlik.models.cells.likelihood import CellLikelihood
 from jaxlik.models.families.distribution import FamilyLikelihood
 from jaxlik.models.families.imputation import CellMissingData
+from jaxlik.solvers.em.e_step import draw, expect, q_derivatives
 
 
-@jax.jit
-def _sandwich(problem: Problem, x: Array) -> Array:
-    likelihood = problem._likelihood
-    scores = jax.jacfwd(lambda y: likelihood.terms(problem.params(y), problem._data))(x)
+def _compiled(function: Any, problem: Problem, x: Array) -> Any:
+    """`function(problem, x)`, as one of the model's programs."""
+    likelihood = problem.likelihood
+    return likelihood.programs.call(_on, likelihood, problem.frame, problem.data, x, of=function)
+
+
+def _on(likelihood: Likelihood, frame: Any, data: Any, x: Array, *, of: Any) -> Any:
+    return of(Problem(likelihood, frame, data), x)
+
+
+def _score_products(problem: Problem, x: Array) -> Array:
+    """The sum over units of each score times its transpose."""
+    likelihood = problem.likelihood
+    scores = jax.jacfwd(lambda y: likelihood.terms(problem.params(y), problem.data))(x)
     if scores.ndim < 2:
         raise ModelError(
             "The sandwich needs loglik to return one term per observation, not their sum."
         )
-    influence = jax.jacfwd(problem._frame.to_flat)(x) @ jnp.linalg.solve(
-        problem.hessian(x), scores.T
-    )
-    counts = likelihood.counts(problem._data)
-    return (influence if counts is None else influence * counts) @ influence.T
+    counts = likelihood.counts(problem.data)
+    return (scores.T if counts is None else scores.T * counts) @ scores
+
+
+def _hessian(estimate: Estimate) -> np.ndarray:
+    return Evaluator(estimate.setup).examine(np.zeros(1, int), estimate.x[None]).hessian[0]
 
 
 def sandwich(estimate: Estimate) -> np.ndarray:
     if estimate.status != Status.CONVERGED or not estimate.factor.size:
         return estimate.factor @ estimate.factor.T
-    return np.array(_sandwich(estimate.setup.problem(), estimate.x))
+    filling = np.asarray(_compiled(_score_products, estimate.setup.problem(), estimate.x))
+    jacobian = estimate.setup.frame().jacobian(estimate.x)
+    bread = np.linalg.solve(_hessian(estimate), jacobian.T)
+    return bread.T @ filling @ bread
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def _membership(likelihood: CellLikelihood, params: Any, data: Any) -> Array:
     return jnp.broadcast_to(
-        likelihood.membership(params, data), (likelihood.groups, len(data.count))
+        likelihood.membership(params, data), (likelihood.n_groups, len(data.count))
     ).T
 
 
@@ -55,10 +69,11 @@ def membership(estimate: Estimate) -> np.ndarray:
     likelihood, data = estimate.setup.likelihood, estimate.setup.data
     if not isinstance(likelihood, CellLikelihood):
         raise ModelError("Membership probabilities need a Mixture or a PowerLawMixture.")
-    return np.array(_membership(likelihood, estimate.params, data))[: data.length]
+    return np.array(likelihood.programs.call(_membership, likelihood, estimate.params, data))[
+        : data.length
+    ]
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def _imputed(likelihood: Likelihood, params: Any, data: Any) -> Any:
     if not isinstance(likelihood, CellLikelihood):
         return likelihood.missing().imputed(params, data)
@@ -75,35 +90,33 @@ def _imputed(likelihood: Likelihood, params: Any, data: Any) -> Any:
 
 def imputed(estimate: Estimate) -> Any:
     likelihood, data = estimate.setup.likelihood, estimate.setup.data
-    values = jax.tree.map(np.array, _imputed(likelihood, estimate.params, data))
+    values = jax.tree.map(
+        np.array, likelihood.programs.call(_imputed, likelihood, estimate.params, data)
+    )
     return values[: data.length] if isinstance(likelihood, CellLikelihood) else values
 
 
 _DRAWS, _BLOCKS = 64, 256
 
 
-@jax.jit
-def _q_derivatives(problem: Problem, x: Array) -> tuple[Array, Array, Array]:
+def _q_slopes(problem: Problem, x: Array) -> tuple[Array, Array, Array]:
     """The gradient and Hessian of Q(. | x) at x, and the gradient's Monte Carlo error."""
-    if problem._likelihood.missing().exact:
-        _, gradient, hessian = problem._q_derivatives(x, problem._expect(x))
+    if problem.likelihood.missing().exact:
+        _, gradient, hessian = q_derivatives(problem, x, expect(problem, x))
         return gradient, hessian, jnp.zeros_like(gradient)
     keys = jax.random.split(jax.random.key(0), _BLOCKS)
     _, gradients, hessians = jax.lax.map(
-        lambda key: problem._q_derivatives(x, problem._draw(x, key, _DRAWS)), keys
+        lambda key: q_derivatives(problem, x, draw(problem, x, key, _DRAWS)), keys
     )
     return gradients.mean(0), hessians.mean(0), gradients.std(0) / np.sqrt(_BLOCKS)
 
 
-_derivatives = jax.jit(Problem.derivatives)
-
-
 def missing_fraction(estimate: Estimate) -> float:
     problem = estimate.setup.problem()
-    complete = _q_derivatives(problem, estimate.x)[1]
+    complete = _compiled(_q_slopes, problem, estimate.x)[1]
     if estimate.status != Status.CONVERGED:
         return np.nan
-    observed = _derivatives(problem, estimate.x)[2]
+    observed = _hessian(estimate)
     return float(1 - np.linalg.eigvals(np.linalg.solve(complete, observed)).real.min())
 
 
@@ -123,8 +136,8 @@ def check_e_step(model: Model, data: Any, params: Mapping[str, Any]) -> Any:
     problem, frame = setup.problem(natural=True), setup.frame(natural=True)
     x = frame.from_flat(setup.read_starts(params, "params"))
     with explained("latent", check_e_step):
-        from_q, hessian, error = map(np.asarray, _q_derivatives(problem, x))
-    gradient = np.asarray(_derivatives(problem, x)[1])
+        from_q, hessian, error = map(np.asarray, _compiled(_q_slopes, problem, x))
+    gradient = np.asarray(_compiled(Problem.gradient, problem, x))
     labels = [
         setup.layout.labels[i] for i in frame.from_flat(np.arange(setup.layout.size)).astype(int)
     ]

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlik.core.frame import impose
-from jaxlik.engine.job import values_at
+from jaxlik.engine.evaluator import values_at
 from jaxlik.errors import ModelError
 from jaxlik.inference import information, prediction
 from jaxlik.inference.estimate import Estimate

@@ -1,6 +1,5 @@
 """Survival, quantiles and means from a built-in model, with delta-method intervals."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlik.core.arrays import Array
+from jaxlik.core.limits import check_memory
 from jaxlik.core.observations import covariate_columns, numeric_column
 from jaxlik.errors import DataError, ModelError
 from jaxlik.inference.estimate import Estimate
@@ -17,6 +17,9 @@ from jaxlik.io import tables
 from jaxlik.models.cells.likelihood import Link
 from jaxlik.models.cells.rows import Sample
 from jaxlik.models.families.distribution import FamilyLikelihood, rows_of
+
+_BYTES_PER_SLOPE = 64
+"""For the derivative of one prediction in one parameter, with its intermediate arrays."""
 
 
 def family_of(estimate: Estimate, what: str) -> FamilyLikelihood:
@@ -63,20 +66,20 @@ def _mean(likelihood: FamilyLikelihood, link: Link, features: Array, _: Array) -
     return means[0] if link.log_weights is None else jnp.exp(link.log_weights) @ means
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
 def _with_jacobian(
-    function: Callable[..., Array],
     likelihood: FamilyLikelihood,
     flat: Array,
     loadings: Array,
     features: Array,
     at: Array,
+    *,
+    prediction: Callable[..., Array],
 ) -> tuple[Array, Array]:
     def predict(point: Array) -> tuple[Array, Array]:
         link = likelihood.link(
             likelihood.layout.unflatten(point), Sample(None, None, loadings=loadings)
         )
-        return (jnp.broadcast_to(function(likelihood, link, features, at), at.shape),) * 2
+        return (jnp.broadcast_to(prediction(likelihood, link, features, at), at.shape),) * 2
 
     return jax.jacfwd(predict, has_aux=True)(flat)
 
@@ -85,9 +88,9 @@ def evaluate(
     estimate: Estimate, function: Callable[..., Array], features: Array, at: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """A prediction at each point, and its standard error."""
-    setup = estimate.setup
-    jacobian, value = _with_jacobian(
-        function, setup.likelihood, estimate.flat, setup.data.loadings, features, at
+    likelihood, loadings = estimate.setup.likelihood, estimate.setup.data.loadings
+    jacobian, value = likelihood.programs.call(
+        _with_jacobian, likelihood, estimate.flat, loadings, features, at, prediction=function
     )
     with np.errstate(invalid="ignore"):
         return np.array(value), row_norms(np.asarray(jacobian) @ estimate.factor)
@@ -102,6 +105,9 @@ def _crossed(
     columns = covariate_columns(covariates)
     features = likelihood.features_for(columns, estimate.setup.data)
     count = max(map(len, columns.values()), default=1)
+    each = _BYTES_PER_SLOPE * likelihood.layout.size * likelihood.n_groups
+    what, remedy = f"{count * len(at):,} predictions", "ask for them in parts"
+    check_memory(what, count * len(at), each, "predictions", remedy)
     rows, at = np.arange(count).repeat(len(at)), np.tile(at, count)
     keys = tables.beside(
         {key: column[rows] for key, column in columns.items()}, {name: at} if name else {}

@@ -1,7 +1,6 @@
 """The profile likelihood of one label, followed outwards from the estimate."""
 
 import math
-import warnings
 from typing import Any
 
 import numpy as np
@@ -9,10 +8,11 @@ import numpy as np
 from jaxlik.core.constraints import Interval
 from jaxlik.core.frame import check_fixed
 from jaxlik.core.status import Status
-from jaxlik.errors import ConvergenceWarning, ModelError
+from jaxlik.errors import ModelError, warn
 from jaxlik.inference.estimate import Estimate, is_supremum
 from jaxlik.inference.intervals import normal_quantile, row_norms
-from jaxlik.search.strategy import climb
+from jaxlik.progress import task
+from jaxlik.search.search import Search
 
 _STRIDE = 0.8
 """The rise in the signed root of the deviance that one step aims at, so as to stay on one branch."""
@@ -68,7 +68,7 @@ class Profile:
         best = None
         for start in starts:
             if setup.layout.contains(start)[~setup.held].all():  # type: ignore[operator]
-                outcome = climb(setup, start).outcome
+                outcome = Search(setup).climb(start).outcome
                 best = outcome if best is None or outcome.loglik[0] > best.loglik[0] else best
                 if outcome.status[0] == Status.CONVERGED:
                     break
@@ -122,7 +122,7 @@ class Profile:
         return self.axis.high if way > 0 else self.axis.low
 
     def _warn(self, text: str) -> None:
-        warnings.warn(f"In the profile of {self.label}, {text}.", ConvergenceWarning, stacklevel=4)
+        warn(f"In the profile of {self.label}, {text}.")
 
     def _report_higher(self) -> None:
         if self.highest > self.estimate.loglik + 1e-4:
@@ -160,7 +160,19 @@ class Profile:
             raise ModelError(f"Every value of {self.label} must be {self.axis.requirement}.")
         grid, loglik = self.axis.unconstrain(values, None), np.empty(len(values))
         self.highest = self.estimate.loglik
-        for i in np.argsort(abs(grid - self.centre)):
-            loglik[i] = self.at(float(grid[i]))
+        with task("profile", len(values), "point") as points:
+            for i in np.argsort(abs(grid - self.centre)):
+                loglik[i] = self.at(float(grid[i]))
+                points.advance()
         self._report_higher()
         return values, loglik
+
+
+def intervals(estimate: Estimate, indices: list[int], target: float) -> np.ndarray:
+    """The lower and the upper ends of these labels' intervals."""
+    ends = []
+    with task("profile", len(indices), "label") as labels:
+        for index in indices:
+            ends.append(Profile(estimate, index).interval(target))
+            labels.advance()
+    return np.reshape(ends, (-1, 2)).T

@@ -48,9 +48,6 @@ class Chain(Solver):
     def _stages(self) -> tuple[Solver, ...]:
         return self.solvers
 
-    def _identity(self) -> str:
-        return f"Chain({', '.join(stage._identity() for stage in self.solvers)})"
-
     def _flatten(self) -> tuple[list[Any], Any]:
         leaves = [self.solvers, self.max_steps, self.tol]
         return leaves, (("solvers", "max_steps", "tol"), (("coordinates", self.coordinates),))

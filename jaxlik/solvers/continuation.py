@@ -13,7 +13,8 @@ from jaxlik.core.problem import Problem
 from jaxlik.core.status import Status
 from jaxlik.errors import ModelError
 from jaxlik.solvers.newton import newton_update
-from jaxlik.solvers.protocol import Solver, State
+from jaxlik.solvers.protocol import Solver, State, Traits
+from jaxlik.solvers.second_order import SecondOrder
 
 _ON_CURVE = 1e-5
 """A correction this small ends the corrector. It is still applied, leaving about its square."""
@@ -36,7 +37,7 @@ class _Path(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, init=False, repr=False)
-class Continuation(Solver):
+class Continuation(SecondOrder):
     """Follow the zeros of a homotopy h(x, t) from the start, at t = 0, to a root of g at t = 1.
 
     The predictor steps along the unit tangent, and the corrector is Newton's method in the plane
@@ -55,7 +56,7 @@ class Continuation(Solver):
     homotopy: str
     _step: float
     adaptive: bool
-    _has_t = True
+    _traits = Traits(has_t=True)
 
     def __init__(
         self,
@@ -90,12 +91,15 @@ class Continuation(Solver):
         )
         return State(x, path, t=zero)
 
-    def step(self, problem: Problem, state: State) -> State:
+    def propose_trial(self, problem: Problem, state: State) -> tuple[State, Array]:
         path: _Path = state.memory
-        x = jnp.where(path.finishing, state.x, path.origin + path.scale * path.trial[:-1])
-        derivatives = problem.derivatives(x)
+        return state, jnp.where(path.finishing, state.x, path.origin + path.scale * path.trial[:-1])
+
+    def judge_trial(
+        self, problem: Problem, state: State, trial: Array, derivatives: Derivatives
+    ) -> State:
         finish = newton_update(state, derivatives, self.tol)
-        return select(path.finishing, finish, self._follow(state, derivatives))
+        return select(state.memory.finishing, finish, self._follow(state, derivatives))
 
     def _homotopy(self, path: _Path, gradient: Array, hessian: Array) -> tuple[Array, Array]:
         """h at the trial point, and its Jacobian in (z, t)."""

@@ -6,14 +6,16 @@ import math
 import jax.numpy as jnp
 
 from jaxlik.core.arrays import Array
+from jaxlik.core.likelihood import Derivatives
 from jaxlik.core.problem import Problem
 from jaxlik.core.status import Status
 from jaxlik.solvers.newton import newton_update
-from jaxlik.solvers.protocol import Solver, State
+from jaxlik.solvers.protocol import Solver, State, Traits
+from jaxlik.solvers.second_order import SecondOrder
 
 
 @dataclasses.dataclass(frozen=True, init=False, repr=False)
-class EulerContinuation(Solver):
+class EulerContinuation(SecondOrder):
     """Euler's method on the Newton homotopy: x <- x - step H(x)^-1 g(x0), for 1/step steps.
 
     Nothing pulls it back to the curve, and it cannot pass a turning point (Hirose and Komori,
@@ -26,7 +28,7 @@ class EulerContinuation(Solver):
 
     _step: float
     finish: bool
-    _has_t = True
+    _traits = Traits(has_t=True)
 
     def __init__(
         self,
@@ -51,8 +53,10 @@ class EulerContinuation(Solver):
     def init(self, problem: Problem, x: Array) -> State:
         return State(x, jnp.zeros_like(x), t=jnp.zeros(()))
 
-    def step(self, problem: Problem, state: State) -> State:
-        value, gradient, hessian = problem.derivatives(state.x)
+    def judge_trial(
+        self, problem: Problem, state: State, trial: Array, derivatives: Derivatives
+    ) -> State:
+        value, gradient, hessian = derivatives
         t: Array = state.t
         first_gradient = jnp.where(t == 0, gradient, state.memory)
         later = jnp.where(t + self._step > 1 - 1e-9, 1.0, t + self._step)

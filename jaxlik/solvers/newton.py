@@ -9,11 +9,12 @@ from jaxlik.core.likelihood import Derivatives
 from jaxlik.core.linalg import newton_step
 from jaxlik.core.problem import Problem
 from jaxlik.core.status import Status
-from jaxlik.solvers.protocol import Solver, State
+from jaxlik.solvers.protocol import State
+from jaxlik.solvers.second_order import SecondOrder
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Newton(Solver):
+class Newton(SecondOrder):
     """Newton-Raphson with no safeguard: x <- x - H^-1 g.
 
     It converges in a few steps from close by, is drawn to saddles as much as to maxima, and
@@ -22,8 +23,10 @@ class Newton(Solver):
 
     max_steps: int = 50
 
-    def step(self, problem: Problem, state: State) -> State:
-        return newton_update(state, problem.derivatives(state.x), self.tol)
+    def judge_trial(
+        self, problem: Problem, state: State, trial: Array, derivatives: Derivatives
+    ) -> State:
+        return newton_update(state, derivatives, self.tol)
 
 
 def newton_update(state: State, derivatives: Derivatives, tol: Array) -> State:

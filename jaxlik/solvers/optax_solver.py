@@ -4,7 +4,6 @@ import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 
 from jaxlik.core.arrays import Array, all_finite
 from jaxlik.core.problem import Problem
@@ -40,15 +39,8 @@ class Optax(Solver):
             f"coordinates={self.coordinates!r})"
         )
 
-    def _identity(self) -> str:
-        # A transformation is a pair of closures, so only its behaviour can tell it from another.
-        x = jnp.array([0.5, -2.0])
-        memory = self.transformation.init(x)
-        for _ in range(3):
-            x, memory = self._update(lambda y: (y**4).sum(), x, (x**4).sum(), 4 * x**3, memory)
-        return f"{self!r} {np.array2string(np.asarray(x), precision=10)}"
-
-    def _update(self, loss: Any, x: Array, value: Array, gradient: Array, memory: Any) -> Any:
+    def descend(self, loss: Any, x: Array, value: Array, gradient: Array, memory: Any) -> Any:
+        """One update of the transformation: the new point and its memory."""
         import optax
 
         update = optax.with_extra_args_support(self.transformation).update
@@ -60,7 +52,7 @@ class Optax(Solver):
 
     def step(self, problem: Problem, state: State) -> State:
         value, gradient = problem.value_and_gradient(state.x)
-        x, memory = self._update(
+        x, memory = self.descend(
             lambda y: -problem.value(y), state.x, -value, -gradient, state.memory
         )
         finite = all_finite(value, gradient, x)

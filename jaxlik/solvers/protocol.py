@@ -4,12 +4,14 @@ import copy
 import dataclasses
 import math
 import numbers
-from typing import Any, ClassVar, Self
+from collections.abc import Hashable
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlik.compiled.snapshot import is_built_in, snapshot
 from jaxlik.core.arrays import EPS, Array
 from jaxlik.core.problem import Problem
 from jaxlik.core.status import RUNNING, Status
@@ -42,6 +44,16 @@ class State:
         return self.replace(status=jnp.where(ending, int(status), self.status))
 
 
+class Traits(NamedTuple):
+    """What the driver must know of a kind of solver."""
+
+    needs_latent: bool = False
+    has_t: bool = False
+    """Whether its trace has a homotopy's parameter."""
+    step_cost: int = 1
+    """About how many ordinary evaluations one step is worth. Costly steps get narrower blocks."""
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Solver:
     """The base of all solvers. Subclass it as a frozen dataclass, and write `init` and `step`.
@@ -58,10 +70,7 @@ class Solver:
     max_steps: int = 1000
     tol: float = 1e-10
     coordinates: str = "unconstrained"
-    _needs_latent: ClassVar[bool] = False
-    _has_t: ClassVar[bool] = False
-    _step_cost: ClassVar[int] = 1
-    """About how many ordinary evaluations one step is worth. Heavier steps get narrower blocks."""
+    _traits: ClassVar[Traits] = Traits()
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
@@ -84,20 +93,19 @@ class Solver:
         """The next state."""
         raise ModelError(f"{type(self).__name__} must define step(problem, state).")
 
+    # What a built-in solver overrides. Other packages call these through the functions below the
+    # class, which keeps every plain name free for the settings of users' solvers.
+
     def _stages(self) -> tuple["Solver", ...]:
         return (self,)
 
-    def _noise(self) -> Array:
+    def _random_error(self) -> Array:
         """The gain in log-likelihood that a random solver's own error may leave, per parameter."""
         return 0.0
 
     def _report(self, state: State) -> dict[str, Array]:
         """Vectors that the driver keeps from a final state, beside the point."""
         return {}
-
-    def _identity(self) -> str:
-        """Text that differs between solvers that behave differently, in any process."""
-        return repr(self)
 
     def _set(self, **settings: Any) -> None:
         vars(self).update(settings)
@@ -132,6 +140,41 @@ class Solver:
 def _is_leaf(value: Any) -> bool:
     kinds = (int, float, np.number, np.ndarray, jax.Array, Solver, list, dict)
     return isinstance(value, kinds) and not isinstance(value, bool)
+
+
+def stages_of(solver: Solver) -> tuple[Solver, ...]:
+    """The solvers of a chain, or the solver alone."""
+    return solver._stages()
+
+
+def traits_of(solver: Solver) -> Traits:
+    """A chain has the most demanding of its stages' traits."""
+    each = [stage._traits for stage in solver._stages()]
+    return each[0] if len(each) == 1 else Traits(*map(max, *each))
+
+
+def random_error_of(solver: Solver) -> Array:
+    return solver._stages()[-1]._random_error()
+
+
+def report_of(solver: Solver, state: State) -> dict[str, Array]:
+    return solver._report(state)
+
+
+def with_settings(solver: Solver, **settings: Any) -> Solver:
+    return solver._with(**settings)
+
+
+def user_code_in(solver: Solver) -> Hashable:
+    """A snapshot of what a user wrote of a solver, or `None` if it is all jaxlik's own."""
+    code: list[Any] = []
+    for stage in solver._stages():
+        settings = vars(stage).values()
+        static = [each for each in settings if not (_is_leaf(each) or isinstance(each, str | bool))]
+        if static or not is_built_in(type(stage)):
+            inner = [user_code_in(each) for each in settings if isinstance(each, Solver)]
+            code.append((snapshot(type(stage), static), *inner))
+    return tuple(code) or None
 
 
 def check_solver(solver: Any) -> Solver:

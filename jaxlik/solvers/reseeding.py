@@ -9,10 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlik.core.arrays import Array, all_finite, select
+from jaxlik.core.likelihood import Derivatives
 from jaxlik.core.problem import Problem
 from jaxlik.core.status import RUNNING, Status
 from jaxlik.errors import whole_number
-from jaxlik.solvers.protocol import Solver, State
+from jaxlik.solvers.protocol import State
+from jaxlik.solvers.second_order import SecondOrder
 from jaxlik.solvers.trust_region import new_climb, region_step
 
 _HIGHER = 1e-5
@@ -36,7 +38,7 @@ class _Hops(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Reseeding(Solver):
+class Reseeding(SecondOrder):
     """Climb with the trust region, re-seed one group of the mixture, and climb again.
 
     Most climbs on a mixture end with two groups merged or one emptied. That is a fit with fewer
@@ -53,6 +55,7 @@ class Reseeding(Solver):
     max_steps: int = 20_000
     patience: int = 25
     seed: int = 0
+    reads_model = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -60,18 +63,24 @@ class Reseeding(Solver):
         self._set(seed=whole_number(self.seed, "seed", least=0))
 
     def init(self, problem: Problem, x: Array) -> State:
-        zero = jnp.zeros(())
-        phase = (jnp.abs(x).sum() * 1e3 + self.seed * np.sqrt(0.5)) % 1
-        lowest = zero - jnp.inf
-        return State(
-            x, _Hops(new_climb(x), zero, x, lowest, zero > 0, lowest, zero, zero, zero, phase)
-        )
+        return State(x, first_hops(new_climb(x), self.seed))
 
-    def step(self, problem: Problem, state: State) -> State:
+    def propose_trial(self, problem: Problem, state: State) -> tuple[State, Array]:
+        return state, state.memory.climb.memory.trial
+
+    def judge_trial(
+        self, problem: Problem, state: State, trial: Array, derivatives: Derivatives
+    ) -> State:
+        climb = region_step(problem, state.memory.climb, derivatives, self.tol)
+        return self.follow_climb(problem, state, climb)
+
+    def follow_climb(self, problem: Problem, state: State, climb: State) -> State:
+        """The state after one step of the climb: if that is over, keep the record and re-seed."""
         old: _Hops = state.memory
-        climb = region_step(problem, problem.derivatives, old.climb, self.tol)
         region = climb.memory
-        spurious = problem._likelihood.spurious(problem._frame.to_flat(climb.x), problem._data)
+        groups, spurious = problem.likelihood.groups, np.False_
+        if groups is not None:
+            spurious = groups.spurious(problem.frame.to_flat(climb.x), problem.data)
         curved = region.curvature > 1e-4
         # A climb that is nearly over, and can be no record, is not worth finishing.
         beaten = old.regular & (region.value < old.best_value + _HIGHER - 100 * region.predicted)
@@ -114,6 +123,12 @@ class Reseeding(Solver):
         return {"highest": state.memory.highest[None], "spikes": state.memory.spikes[None]}
 
 
+def first_hops(climb: State, seed: Array) -> _Hops:
+    zero = jnp.zeros(())
+    phase, lowest = (jnp.abs(climb.x).sum() * 1e3 + seed * np.sqrt(0.5)) % 1, zero - jnp.inf
+    return _Hops(climb, zero, climb.x, lowest, zero > 0, lowest, zero, zero, zero, phase)
+
+
 def _only_if(
     needed: Array, function: Callable[..., Array], problem: Problem, x: Array, *more: Array
 ) -> Array:
@@ -136,12 +151,13 @@ def _only_if(
 
 def _hop(problem: Problem, x: Array, regular: Array, phase: Array, hops: Array) -> Array:
     """A new start. Its random numbers are a Weyl sequence, far cheaper than a generator's."""
-    likelihood = problem._likelihood
-    strides, offsets = np.random.default_rng(0).random((2, likelihood.n_uniforms))
+    groups = problem.likelihood.groups
+    count = problem.frame.layout.size if groups is None else groups.n_uniforms
+    strides, offsets = np.random.default_rng(0).random((2, count))
     uniforms = (strides * (hops + 1) + 997 * offsets * phase) % 1
     jump = x + (4 * jnp.resize(uniforms, x.shape) - 2) * problem.scale(x)
-    params = likelihood.reseed(problem.params(x), problem._data, uniforms, regular)
-    if params is None:
+    if groups is None:
         return jump
-    start = problem._point(params)
+    params = groups.reseed(problem.params(x), problem.data, uniforms, regular)
+    start = problem.frame.from_params(params)
     return jnp.where(all_finite(start), start, jump)

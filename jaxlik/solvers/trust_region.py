@@ -1,7 +1,6 @@
 """The exact-Hessian trust region."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -12,7 +11,8 @@ from jaxlik.core.likelihood import Derivatives
 from jaxlik.core.linalg import apply, eigh
 from jaxlik.core.problem import Problem
 from jaxlik.core.status import RUNNING, Status
-from jaxlik.solvers.protocol import Solver, State, rounding
+from jaxlik.solvers.protocol import State, rounding
+from jaxlik.solvers.second_order import SecondOrder
 
 
 class Region(NamedTuple):
@@ -31,7 +31,7 @@ class Region(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class TrustRegion(Solver):
+class TrustRegion(SecondOrder):
     """Maximise the exact quadratic model of the log-likelihood inside a ball.
 
     The ball grows when the model predicts well and shrinks when it does not (Moré and Sorensen
@@ -51,8 +51,13 @@ class TrustRegion(Solver):
     def init(self, problem: Problem, x: Array) -> State:
         return new_climb(x, self.radius)
 
-    def step(self, problem: Problem, state: State) -> State:
-        return region_step(problem, problem.derivatives, state, self.tol)
+    def propose_trial(self, problem: Problem, state: State) -> tuple[State, Array]:
+        return state, state.memory.trial
+
+    def judge_trial(
+        self, problem: Problem, state: State, trial: Array, derivatives: Derivatives
+    ) -> State:
+        return region_step(problem, state, derivatives, self.tol)
 
 
 def new_climb(x: Array, radius: Array = 1.0) -> State:
@@ -63,12 +68,10 @@ def new_climb(x: Array, radius: Array = 1.0) -> State:
     return State(x, region, jnp.int32(RUNNING), zero == 0)
 
 
-def region_step(
-    problem: Problem, evaluate: Callable[[Array], Derivatives], state: State, tol: Array
-) -> State:
-    """Judge the pending trial, and propose the next."""
+def region_step(problem: Problem, state: State, derivatives: Derivatives, tol: Array) -> State:
+    """Judge the pending trial by its derivatives, and propose the next."""
     old: Region = state.memory
-    value, gradient, hessian = evaluate(old.trial)
+    value, gradient, hessian = derivatives
     first = old.value == -jnp.inf
     finite = all_finite(value, gradient, hessian)
     ratio = (value - old.value) / old.predicted
@@ -114,7 +117,7 @@ def _scale(problem: Problem, x: Array, gradient: Array, hessian: Array, old: Arr
     # A coordinate at zero has no size of its own, so it borrows one from the derivatives.
     borrowed = jnp.where(bend > 0, jnp.maximum(jnp.abs(gradient) / bend, jax.lax.rsqrt(bend)), 1.0)
     size = jnp.where((x == 0) & (old == 0), borrowed, jnp.maximum(old, jnp.abs(x)))
-    size = jnp.where(problem._frame.unit > 0, problem.scale(x), size)
+    size = jnp.where(problem.frame.unit > 0, problem.scale(x), size)
     # Keep the scaled Hessian within the range that an eigensolver resolves.
     ceiling = 1e10 * jnp.maximum((bend * size * size).min(), 1.0)
     return jnp.minimum(size, jnp.sqrt(ceiling / bend))

@@ -7,11 +7,12 @@ import numpy as np
 
 from jaxlik.core.setup import Setup
 from jaxlik.core.status import Status
-from jaxlik.engine.job import Outcome, examine_all
-from jaxlik.engine.verdict import allowance_for
+from jaxlik.engine.blocks import Blocks
+from jaxlik.engine.outcome import Outcome, factors_at
 from jaxlik.inference.intervals import row_norms
 from jaxlik.io import tables
 from jaxlik.solvers.protocol import Solver
+from jaxlik.verdict.strict import allowance_for
 
 
 @dataclasses.dataclass
@@ -19,13 +20,13 @@ class Attractors:
     """The distinct maxima met so far, by any solver, in the order of their discovery."""
 
     setup: Setup
-    width: int
+    blocks: Blocks
     points: list[np.ndarray] = dataclasses.field(default_factory=list)
     heights: list[float] = dataclasses.field(default_factory=list)
     errors: list[np.ndarray] = dataclasses.field(default_factory=list)
 
     def copy(self) -> "Attractors":
-        return Attractors(self.setup, self.width, [*self.points], [*self.heights], [*self.errors])
+        return Attractors(self.setup, self.blocks, [*self.points], [*self.heights], [*self.errors])
 
     def add(self, point: np.ndarray, height: float, error: np.ndarray) -> None:
         self.points.append(point)
@@ -36,10 +37,10 @@ class Attractors:
     def assign(self, outcome: Outcome, solver: Solver) -> np.ndarray:
         """Each run's maximum, or -1. Points are the same if they differ by a sliver of a standard error."""
         found = np.full(len(outcome.status), -1, np.int32)
-        lanes = np.flatnonzero(outcome.status == Status.CONVERGED)
-        flat, heights = self.setup.ordering(outcome.flat[lanes]), outcome.loglik[lanes]
+        runs = np.flatnonzero(outcome.status == Status.CONVERGED)
+        flat, heights = self.setup.ordering(outcome.flat[runs]), outcome.loglik[runs]
         index = 0
-        while len(lanes):
+        while len(runs):
             if index == len(self.points):
                 top = heights.argmax()
                 self.add(flat[top], heights[top], self._error(flat[top]))
@@ -48,19 +49,14 @@ class Attractors:
             reach = max(0.01, 3 * np.sqrt(2 * slack)) * self.errors[index]
             for column, centre, limit in zip(flat.T, self.points[index], reach, strict=True):
                 same &= ~(abs(column - centre) > limit)
-            found[lanes[same]] = index
-            lanes, flat, heights, index = lanes[~same], flat[~same], heights[~same], index + 1
+            found[runs[same]] = index
+            runs, flat, heights, index = runs[~same], flat[~same], heights[~same], index + 1
         return found
 
     def _error(self, point: np.ndarray) -> np.ndarray:
-        frame = self.setup.frame()
-        if not frame.size:
+        if not self.setup.frame().size:
             return 0 * point
-        return row_norms(
-            examine_all(
-                self.setup, np.zeros(1, int), frame.from_flat(point[None]), self.width, -1.0
-            ).root[0]
-        )
+        return row_norms(factors_at(self.setup, np.zeros(1, int), point[None], self.blocks)[0])
 
     def ranking(self) -> np.ndarray:
         """The order of the maxima from the highest. Equal heights go by their parameters."""

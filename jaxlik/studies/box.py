@@ -10,7 +10,7 @@ import numpy as np
 from jaxlik.core.constraints import Ordered
 from jaxlik.core.layout import Layout
 from jaxlik.core.limits import check_study
-from jaxlik.core.model import Model, check_model
+from jaxlik.core.model import Model, layout_for
 from jaxlik.errors import ModelError, whole_number
 
 
@@ -52,7 +52,7 @@ class Box:
         """
         if method not in ("uniform", "sobol"):
             raise ModelError(f"method must be 'uniform' or 'sobol', not {method!r}.")
-        layout = check_model(model)._layout_for(data)
+        layout = layout_for(model, data)
         check_study(whole_number(n, "n"), layout.size)
         low, high = self._corners(layout)
         draw = _uniforms(method, layout.size, seed)

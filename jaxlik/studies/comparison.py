@@ -11,16 +11,18 @@ import numpy as np
 from jaxlik.core.model import Model
 from jaxlik.core.setup import Setup
 from jaxlik.core.status import Status
-from jaxlik.engine.job import Job, block_width, trace_of
-from jaxlik.engine.runner import Runner
+from jaxlik.engine.blocks import Blocks
+from jaxlik.engine.job import Job, run
+from jaxlik.engine.runner import Runner, in_threads
 from jaxlik.errors import ModelError, suggestion
 from jaxlik.inference.intervals import normal_quantile
 from jaxlik.io import tables
 from jaxlik.io.saved import Saved, describe
 from jaxlik.plots import maps as draw_maps
 from jaxlik.plots import studies as draw
+from jaxlik.progress import shown
 from jaxlik.solvers.chain import Chain
-from jaxlik.solvers.protocol import Solver, check_solver
+from jaxlik.solvers.protocol import Solver, check_solver, stages_of, with_settings
 from jaxlik.studies.attractors import Attractors
 from jaxlik.studies.maps import AttractionMap, Grid
 from jaxlik.studies.multistart import read_starts
@@ -119,15 +121,16 @@ class Comparison(Saved, tables.Displayed):
 
     def _display(self) -> tuple[str, Any, str]:
         table = self.table()
-        shown = table.loc[:, table.any() | (table.columns == "success")].round(3)
+        visible = table.loc[:, table.any() | (table.columns == "success")].round(3)
         count = len(next(iter(self.success.values())))
         return (
             f"{count:,} starts of {self.metadata['model']}; best maximum {self.best_loglik:.6f}",
-            shown,
+            visible,
             "",
         )
 
 
+@shown
 def compare(
     model: Model,
     data: Any,
@@ -150,20 +153,25 @@ def compare(
     if (starts is None) == (axes is None) or (axes is None and at is not None):
         raise ModelError("Give compare either starts, or axes (and perhaps at), but not both.")
     solvers = {name: check_solver(solver) for name, solver in solvers.items()}
-    runner, setup = Runner("compare", progress, executor, checkpoint), Setup.of(model, data, fixed)
+    runner, setup = Runner("compare", executor, checkpoint), Setup.of(model, data, fixed)
     grid = None if axes is None else Grid.of(setup, axes, at)
-    known = grid.known if grid else Attractors(setup, block_width(setup))
-    flat = grid.starts() if grid else read_starts(setup, starts)
+    known = grid.known if grid else Attractors(setup, Blocks.for_batch(setup))
+    first = next(iter(solvers.values()))
+    template = grid.job(first) if grid else Job.batch(setup, first, read_starts(setup, starts))
+    jobs = {name: dataclasses.replace(template, solver=solver) for name, solver in solvers.items()}
+    for program in runner.prepare(jobs.values()):
+        program.wait()  # Compiling beside a solver's runs would add to their time.
 
     outcomes, found, seconds = {}, {}, {}
     for name, solver in solvers.items():
         before = runner.compile_seconds
-        outcomes[name] = runner.run(Job.batch(setup, solver, flat), str(name))
+        outcomes[name] = runner.run(jobs[name], str(name))
         found[name] = known.assign(outcomes[name], solver)
         seconds[name] = [float(outcomes[name].seconds.sum()), runner.compile_seconds - before]
     success = {name: known.success(each) for name, each in found.items()}
     contour = grid.contour() if grid else None
-    shown = _telling_start(success, sum(each.n_steps for each in outcomes.values()))
+    telling = _telling_start(success, sum(each.n_steps for each in outcomes.values()))
+    curves = dict(in_threads(lambda name: _curve(jobs[name].part(np.array([telling]))), list(jobs)))
     return Comparison(
         success=success,
         status={name: each.status for name, each in outcomes.items()},
@@ -181,11 +189,8 @@ def compare(
         ),
         _evaluations={name: each.evaluations for name, each in outcomes.items()},
         _seconds=seconds,
-        _curves={
-            name: _curve(Job.batch(setup, solver, flat[[shown]]))
-            for name, solver in solvers.items()
-        },
-        _curve_start=shown,
+        _curves={name: curves[name] for name in solvers},
+        _curve_start=telling,
     )
 
 
@@ -197,8 +202,11 @@ def _telling_start(success: dict[str, np.ndarray], steps: Any) -> int:
 
 
 def _curve(job: Job) -> np.ndarray:
+    """The log-likelihood at each step of a job's one run. The start is known only after all runs."""
     stages = [
-        stage._with(max_steps=min(stage.max_steps, _CURVE_STEPS)) for stage in job.solver._stages()
+        with_settings(stage, max_steps=min(stage.max_steps, _CURVE_STEPS))
+        for stage in stages_of(job.solver)
     ]
-    trace = trace_of(dataclasses.replace(job, solver=Chain(*stages)))
+    outcome = run(dataclasses.replace(job, solver=Chain(*stages), traced=True))
+    trace = outcome.report["path"][0].trace(job.setup)
     return np.stack([trace.step, trace.loglik], 1)

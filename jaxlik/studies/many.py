@@ -1,7 +1,6 @@
 """One model, fitted to many data sets side by side."""
 
 import dataclasses
-import warnings
 from collections.abc import Iterator, Mapping, Sequence, Sized
 from concurrent.futures import Executor
 from os import PathLike
@@ -16,17 +15,20 @@ from jaxlik.core.model import Model, check_model
 from jaxlik.core.observations import Observations
 from jaxlik.core.setup import Setup
 from jaxlik.core.status import Cause, Status
-from jaxlik.engine.job import Job, Outcome
+from jaxlik.engine.job import Job
+from jaxlik.engine.outcome import Outcome, in_order
 from jaxlik.engine.runner import Runner
-from jaxlik.errors import ConvergenceWarning, DataError, ModelError
-from jaxlik.fitting.fit import assemble, in_order
+from jaxlik.errors import DataError, ModelError, warn
+from jaxlik.fitting.fit import assemble
 from jaxlik.fitting.result import Fit
 from jaxlik.inference.intervals import row_norms
 from jaxlik.io import tables
 from jaxlik.io.saved import LIVE, Saved, describe
 from jaxlik.plots import studies as draw
-from jaxlik.search import strategy as search
-from jaxlik.solvers.protocol import Solver, check_solver
+from jaxlik.progress import shown
+from jaxlik.search.ranking import outranks
+from jaxlik.search.search import DEFAULT, Search
+from jaxlik.solvers.protocol import Solver, check_solver, traits_of
 from jaxlik.solvers.reseeding import Reseeding
 from jaxlik.studies.stacking import Batch, batches
 
@@ -119,6 +121,7 @@ class Fits(Saved, tables.Displayed):
         )
 
 
+@shown
 def fit_many(
     model: Model,
     datasets: Sequence[Any],
@@ -137,14 +140,10 @@ def fit_many(
     the result with their status, and one `ConvergenceWarning` counts them. The other arguments
     are those of `fit` and `attraction_map`.
     """
-    runner = Runner("fit_many", progress, executor, checkpoint)
+    runner = Runner("fit_many", executor, checkpoint)
     fits = run_many(check_model(model), datasets, start, solver, fixed, seed, runner)
     if not fits.converged.all():
-        warnings.warn(
-            f"{len(fits):,} fits. {tables.failures(fits.status, counts=True)}",
-            ConvergenceWarning,
-            stacklevel=2,
-        )
+        warn(f"{len(fits):,} fits. {tables.failures(fits.status, counts=True)}")
     return fits
 
 
@@ -170,12 +169,12 @@ def run_many(
     datasets = list(datasets)
     if not datasets:
         raise DataError("datasets is empty. Give at least one data set.")
-    pad = solver is None or not any(stage._needs_latent for stage in check_solver(solver)._stages())
+    pad = solver is None or not traits_of(check_solver(solver)).needs_latent
 
     whole, n_obs = None, np.empty(len(datasets))
     for batch in batches(model, datasets, fixed, pad, seed):
         starts = batch.starts if start is None else _given(batch, start, len(datasets))
-        chosen = solver or (Reseeding(seed=seed) if starts.shape[1] > 1 else search.DEFAULT)
+        chosen = solver or (Reseeding(seed=seed) if starts.shape[1] > 1 else DEFAULT)
         outcome = _run_batch(
             batch.setup,
             chosen,
@@ -218,15 +217,16 @@ def _run_batch(
         )
         outcome = runner.run(job, "fitting")
         if best is not None:
-            old, new = (one.status == Status.CONVERGED for one in (best, outcome))
-            kept = np.where(old == new, best.loglik >= outcome.loglik, old)
+            kept = ~outranks(setup, outcome, best)
             outcome[kept] = best[kept]
         best = outcome
     assert best is not None
     if searching:
-        best = runner.run(Job.batch(setup, solver, best.flat, covariance=True), "fitting")
+        best = runner.run(
+            Job.batch(setup, solver, best.flat, covariance=True, from_estimate=True), "fitting"
+        )
     best.report = {name: array for name, array in best.report.items() if name == "mc_error"}
-    return in_order(setup, best, job.width)
+    return in_order(setup, best, job.blocks)
 
 
 def _retry(
@@ -239,7 +239,7 @@ def _retry(
         again |= (whole.status != Status.CONVERGED) & ~cornered
     for index in np.flatnonzero(again):
         setup = Setup.of(model, datasets[index], fixed)
-        if setup.likelihood.groups > 1 or setup.likelihood.advice(setup.data):
+        if setup.likelihood.groups or setup.likelihood.advice(setup.data):
             continue
-        found = search.search(setup, seed) if searching else search.climb(setup, whole.flat[index])
-        whole[[index]] = in_order(setup, found.outcome, 1)
+        found = Search(setup, seed).best() if searching else Search(setup).climb(whole.flat[index])
+        whole[[index]] = in_order(setup, found.outcome, found.blocks)

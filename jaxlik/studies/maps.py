@@ -14,15 +14,18 @@ from jaxlik.core.frame import impose
 from jaxlik.core.limits import check_study
 from jaxlik.core.model import Model
 from jaxlik.core.setup import Setup
-from jaxlik.engine.job import Job, Outcome, block_width, values_at
+from jaxlik.engine.blocks import Blocks
+from jaxlik.engine.evaluator import values_at
+from jaxlik.engine.job import Job
+from jaxlik.engine.outcome import Outcome, in_order
 from jaxlik.engine.runner import Runner
 from jaxlik.errors import ModelError, whole_number
-from jaxlik.fitting.fit import in_order
 from jaxlik.inference.intervals import row_norms
 from jaxlik.io import tables
 from jaxlik.io.saved import LIVE, Saved, describe
 from jaxlik.plots import maps as draw
-from jaxlik.search import strategy as search
+from jaxlik.progress import shown
+from jaxlik.search.search import Search
 from jaxlik.solvers.protocol import Solver, check_solver
 from jaxlik.studies.attractors import Attractors
 
@@ -81,6 +84,7 @@ class AttractionMap(Saved, tables.Displayed):
             entropy -= float((share * np.log(np.where(share > 0, share, 1))).mean())
         return entropy
 
+    @shown
     def zoom(
         self,
         limits: Mapping[str, tuple[float, float]],
@@ -98,8 +102,8 @@ class AttractionMap(Saved, tables.Displayed):
                     f"zoom takes (low, high) for any of the axes {list(axes)}, not {label!r}: {window!r}."
                 )
             axes[label] = np.linspace(*window, len(axes[label]))
-        closer = Grid(grid.known.copy(), read_axes(grid.setup, axes), grid.at)
-        return closer.run(solver, Runner("attraction_map", progress, executor, checkpoint))
+        closer = Grid(grid.known.copy(), read_axes(grid.setup, axes), grid.at, grid.from_estimate)
+        return closer.run(solver, Runner("attraction_map", executor, checkpoint))
 
     def _picture(self, name: str) -> draw.Picture:
         rank = np.append(self._ranks, -1)[self.labels]
@@ -163,6 +167,8 @@ class Grid:
     known: Attractors
     axes: dict[str, np.ndarray]
     at: np.ndarray
+    from_estimate: bool
+    """Whether the starts take some of their values from the estimate."""
 
     @property
     def setup(self) -> Setup:
@@ -179,11 +185,11 @@ class Grid:
         chosen = given | np.isin(layout.labels, list(axes))
         complete = (chosen if setup.held is None else chosen | setup.held).all()
 
-        found = search.search(setup, seed=0)
+        found = Search(setup).best()
         if not found.converged and complete and layout.contains(setup.imposed(point)).all():
-            found = search.climb(setup, setup.imposed(point))
-        estimate = in_order(setup, found.outcome, 1)
-        known = Attractors(setup, block_width(setup))
+            found = Search(setup).climb(setup.imposed(point))
+        estimate = in_order(setup, found.outcome, found.blocks)
+        known = Attractors(setup, Blocks.for_batch(setup))
         if found.converged:
             known.add(estimate.flat[0], estimate.loglik[0], row_norms(estimate.factor[0]))
         elif not complete and not layout.contains(estimate.flat[0]).all():
@@ -193,7 +199,7 @@ class Grid:
         base = estimate.flat[0] if layout.contains(estimate.flat[0]).all() else point
         base = setup.imposed(impose(layout, base, given, point))
         layout.check(base, "at", exempt=setup.held)
-        return cls(known, axes, base)
+        return cls(known, axes, base, not complete)
 
     def starts(self, axes: Mapping[str, np.ndarray] | None = None) -> np.ndarray:
         """A start that breaks a joint constraint, such as weights above 1 in all, is NaN."""
@@ -211,8 +217,11 @@ class Grid:
             flat[~(layout.contains(flat) | held).all(1)] = np.nan
         return flat
 
+    def job(self, solver: Solver) -> Job:
+        return Job.batch(self.setup, solver, self.starts(), from_estimate=self.from_estimate)
+
     def run(self, solver: Solver, runner: Runner) -> AttractionMap:
-        outcome = runner.run(Job.batch(self.setup, solver, self.starts()), "map")
+        outcome = runner.run(self.job(solver), "map")
         return self.result(solver, outcome, self.known.assign(outcome, solver), self.contour())
 
     @np.errstate(all="ignore")
@@ -225,7 +234,7 @@ class Grid:
             ]
             for label, values in self.axes.items()
         }
-        heights = values_at(self.setup, self.starts(coarse), self.known.width)
+        heights = values_at(self.setup, self.starts(coarse), self.known.blocks)
         return list(coarse.values()), heights.reshape([len(values) for values in coarse.values()])
 
     def result(
@@ -256,6 +265,7 @@ class Grid:
         )
 
 
+@shown
 def attraction_map(
     model: Model,
     data: Any,
@@ -283,5 +293,5 @@ def attraction_map(
     >>> attraction_map(models.Weibull(), [3.1, 4.6, 5.6, 6.8], TrustRegion(), axes).fraction
     1.0
     """
-    runner, solver = Runner("attraction_map", progress, executor, checkpoint), check_solver(solver)
+    runner, solver = Runner("attraction_map", executor, checkpoint), check_solver(solver)
     return Grid.of(Setup.of(model, data, fixed), axes, at).run(solver, runner)

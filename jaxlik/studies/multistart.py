@@ -20,7 +20,9 @@ from jaxlik.fitting.result import Fit
 from jaxlik.io import tables
 from jaxlik.io.saved import Saved, describe
 from jaxlik.plots import studies as draw
-from jaxlik.search.strategy import DEFAULT, best_lane
+from jaxlik.progress import shown
+from jaxlik.search.ranking import best_run
+from jaxlik.search.search import DEFAULT, Found
 from jaxlik.solvers.protocol import Solver, check_solver
 from jaxlik.studies.attractors import Attractors
 from jaxlik.studies.box import Box
@@ -91,6 +93,7 @@ def read_starts(setup: Setup, starts: Any) -> np.ndarray:
     return flat
 
 
+@shown
 def multistart(
     model: Model,
     data: Any,
@@ -107,18 +110,19 @@ def multistart(
     `starts` is a dict of arrays with a leading axis, as from `Box.sample`. The other arguments
     are those of `attraction_map`.
     """
-    runner = Runner("multistart", progress, executor, checkpoint)
+    runner = Runner("multistart", executor, checkpoint)
     setup, solver = (
         Setup.of(model, data, fixed),
         DEFAULT if solver is None else check_solver(solver),
     )
     job = Job.batch(setup, solver, read_starts(setup, starts))
     outcome = runner.run(job, "multistart")
-    known = Attractors(setup, job.width)
+    known = Attractors(setup, job.blocks)
     found = known.assign(outcome, solver)
     labels, table, _ = known.labelled(found)
     seed = getattr(starts, "seed", None)
-    best = report(setup, solver, outcome[[best_lane(setup, outcome)]], job.width, seed=seed)
+    winner = best_run(setup, outcome)
+    best = report(setup, Found(solver, job.starts[winner], outcome[[winner]], job.blocks), seed)
     warn_unless_converged(best, "No start converged. The highest end is ")
     return MultiStart(
         starts=setup.layout.unflatten(job.starts),

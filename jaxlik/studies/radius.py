@@ -16,10 +16,12 @@ from jaxlik.engine.job import Job
 from jaxlik.engine.runner import Runner
 from jaxlik.errors import ModelError, whole_number
 from jaxlik.fitting.fit import report
+from jaxlik.fitting.result import estimate_of
 from jaxlik.io import tables
 from jaxlik.io.saved import Saved, describe
 from jaxlik.plots import studies as draw
-from jaxlik.search import strategy as search
+from jaxlik.progress import shown
+from jaxlik.search.search import Search
 from jaxlik.solvers.protocol import Solver, check_solver
 from jaxlik.studies.attractors import Attractors
 
@@ -60,6 +62,7 @@ class SafeRadius(Saved, tables.Displayed):
         return f"Safe radius {self.radius:.4g}", None, remark
 
 
+@shown
 def safe_radius(
     model: Model,
     data: Any,
@@ -80,30 +83,31 @@ def safe_radius(
     a sample minimum, so it can only shrink as `n` grows. `start` is for the fit that finds the
     estimate; the other arguments are those of `attraction_map`.
     """
-    runner = Runner("safe_radius", progress, executor, checkpoint)
+    runner = Runner("safe_radius", executor, checkpoint)
     setup, solver = Setup.of(model, data), check_solver(solver)
     check_study(whole_number(n, "n"), setup.layout.size)
     if not 0 < max_radius < np.inf:
         raise ModelError(f"max_radius must be positive, not {max_radius!r}.")
     found = (
-        search.search(setup, 0)
+        Search(setup).best()
         if start is None
-        else search.climb(setup, setup.read_starts(start, "start"))
+        else Search(setup).climb(setup.read_starts(start, "start"))
     )
-    centre = report(setup, found.solver, found.outcome)
+    centre = report(setup, found)
     if not centre.converged:
         raise ModelError(f"There is no estimate to measure a radius from. {centre.message}")
 
+    _, estimate, errors = estimate_of(centre)
     frame, rng = setup.frame(natural=True), np.random.default_rng(seed)
     direction = rng.standard_normal((n, frame.size))
     distance = max_radius * rng.random(n) ** (1 / frame.size)
     offsets = direction * (distance / np.linalg.norm(direction, axis=1))[:, None]
-    starts = frame.to_flat(frame.from_flat(centre._flat) * (1 + offsets))
+    starts = frame.to_flat(frame.from_flat(estimate) * (1 + offsets))
     starts[~setup.layout.contains(starts).all(1)] = np.nan
-    job = Job.batch(setup, solver, starts)
+    job = Job.batch(setup, solver, starts, from_estimate=True)
     outcome = runner.run(job, "safe radius")
-    known = Attractors(setup, job.width)
-    known.add(centre._flat, centre.loglik, centre._errors)
+    known = Attractors(setup, job.blocks)
+    known.add(estimate, centre.loglik, errors)
     success = known.assign(outcome, solver) == 0
     return SafeRadius(
         radius=float(distance[~success].min(initial=max_radius)),

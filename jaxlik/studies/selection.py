@@ -1,7 +1,6 @@
 """Choose the number of groups."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
 from os import PathLike
@@ -12,14 +11,15 @@ import numpy as np
 from jaxlik.core.model import Model
 from jaxlik.core.setup import Setup
 from jaxlik.engine.runner import Runner
-from jaxlik.errors import ConvergenceWarning, ModelError, whole_number
+from jaxlik.errors import ModelError, warn, whole_number
 from jaxlik.fitting.fit import report
-from jaxlik.fitting.result import Fit
+from jaxlik.fitting.result import Fit, estimate_of
 from jaxlik.io import tables
 from jaxlik.io.saved import Saved, describe
 from jaxlik.models import Mixture, PowerLawMixture
 from jaxlik.plots import studies as draw
-from jaxlik.search import strategy as search
+from jaxlik.progress import shown
+from jaxlik.search.search import Search
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -46,7 +46,7 @@ class GroupSelection(Saved, tables.Displayed):
     def table(self) -> "DataFrame":
         """A row for each number of groups: the criteria, the status and the estimates."""
         fits = list(self.fits.values())
-        estimates = [dict(zip(fit.labels, fit._flat, strict=True)) for fit in fits]
+        estimates = [dict(zip(fit.labels, estimate_of(fit)[1], strict=True)) for fit in fits]
         labels = dict.fromkeys(label for each in reversed(estimates) for label in each)
         columns = {
             name: [getattr(fit, name) for fit in fits]
@@ -86,6 +86,7 @@ def _builder(model: Any) -> Callable[[int], Model]:
     return model
 
 
+@shown
 def select_groups(
     model: Model | Callable[[int], Model],
     data: Any,
@@ -102,19 +103,23 @@ def select_groups(
         model: A mixture, a component to mix, or a function from a number of groups to a model.
         groups: The most to try, or a list of numbers; by default, as many as `model` has.
     """
-    runner, build = Runner("select_groups", progress, executor, checkpoint), _builder(model)
+    runner, build = Runner("select_groups", executor, checkpoint), _builder(model)
     most: Any = getattr(model, "groups", None) if groups is None else groups
     counts = (
         list(most) if isinstance(most, Iterable) else range(1, whole_number(most, "groups") + 1)
     )
     if not counts:
         raise ModelError("groups is empty. Give at least one number of groups.")
+    searches = [Search(Setup.of(build(count), data), seed) for count in counts]
     fits = {}
-    for count in counts:
-        setup = Setup.of(build(count), data)
-        found = search.search(setup, seed, runner)
-        fits[int(count)] = report(setup, found.solver, found.outcome, note=found.note, seed=seed)
+    for index, (count, search) in enumerate(zip(counts, searches, strict=True)):
+        # The next model compiles while this one is searched.
+        runner.prepare(filter(None, (each.first_job() for each in searches[index : index + 2])))
+        found = search.best(runner)
+        fits[int(count)] = report(search.setup, found, seed)
     if failed := [f"{count} ({fit.status})" for count, fit in fits.items() if not fit.converged]:
         text = f"There is no converged fit for these numbers of groups: {', '.join(failed)}."
-        warnings.warn(text, ConvergenceWarning, stacklevel=2)
-    return GroupSelection(fits=fits, metadata=describe(setup.likelihood.name, found.solver, seed))
+        warn(text)
+    return GroupSelection(
+        fits=fits, metadata=describe(search.setup.likelihood.name, found.solver, seed)
+    )

@@ -1,9 +1,9 @@
 """Bias, mean squared error and coverage over a design."""
 
 import dataclasses
+import functools
 import itertools
 import math
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from os import PathLike
@@ -11,15 +11,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxlik.core.limits import check_study
-from jaxlik.core.model import Model, check_model
+from jaxlik.core.limits import check_simulation, check_study
+from jaxlik.core.model import Model, bind, check_model, draw_sample
 from jaxlik.core.status import Status
 from jaxlik.engine.runner import Runner
-from jaxlik.errors import ConvergenceWarning, ModelError, suggestion, whole_number
+from jaxlik.errors import ModelError, suggestion, warn, whole_number
 from jaxlik.inference.intervals import normal_quantile, row_norms, wald
 from jaxlik.io import tables
 from jaxlik.io.saved import Saved, describe
 from jaxlik.plots import studies as draw
+from jaxlik.progress import shown
 from jaxlik.solvers.protocol import Solver
 from jaxlik.studies.many import Fits, run_many
 
@@ -133,6 +134,7 @@ def _shown(value: Any) -> Any:
     )
 
 
+@shown
 def simulation_study(
     model: Model,
     params: Mapping[str, Any],
@@ -160,7 +162,7 @@ def simulation_study(
     >>> study.table()[["n", "failed"]].to_numpy().tolist()
     [[10, 0], [30, 0]]
     """
-    runner, model = Runner("simulation_study", progress, executor, checkpoint), check_model(model)
+    runner, model = Runner("simulation_study", executor, checkpoint), check_model(model)
     if not isinstance(design, Mapping) or "n" not in design:
         raise ModelError(
             "design must be a dict of factors that includes the sample size, such as {'n': [20, 50]}."
@@ -174,6 +176,9 @@ def simulation_study(
             raise ModelError(f"The factor {name!r} has no levels.")
     runs = whole_number(replicates, "replicates") * math.prod(map(len, factors.values()))
     check_study(runs, sum(each.size for each in model.params.values()), covariance=True)
+    # The data sets of one condition are held together.
+    check_simulation(replicates * max(whole_number(n, "n") for n in factors["n"]))
+    simulator = simulate or functools.partial(draw_sample, model)
 
     conditions, truths, fits = [], [], []
     drawn: tuple[Any, list[Any]] = (None, [])
@@ -200,7 +205,7 @@ def simulation_study(
             rng, n = np.random.default_rng(stream), whole_number(condition["n"], "n")
             drawn = (
                 stream,
-                [(simulate or model._draw)(truth, n, rng, **settings) for _ in range(replicates)],
+                [simulator(truth, n, rng, **settings) for _ in range(replicates)],
             )
         own = run_many(
             model,
@@ -213,16 +218,12 @@ def simulation_study(
         )
         fits.append(dataclasses.replace(own, _source=None))  # The data sets are not kept.
         truths.append(
-            model._bind(drawn[1][0])[0].canonical(own._layout.read_all(truth, "params")[None])[0]
+            bind(model, drawn[1][0])[0].canonical(own._layout.read_all(truth, "params")[None])[0]
         )
         conditions.append({name: _shown(value) for name, value in condition.items()})
     status = np.concatenate([each.status for each in fits])
     if status.any():
-        warnings.warn(
-            f"{runs:,} fits. {tables.failures(status, counts=True)}",
-            ConvergenceWarning,
-            stacklevel=2,
-        )
+        warn(f"{runs:,} fits. {tables.failures(status, counts=True)}")
     metadata = describe(model.name, solver, seed) | {"solver": fits[0].metadata["solver"]}
     return SimulationStudy(
         fits=fits, metadata=metadata, _conditions=conditions, _truths=np.array(truths)

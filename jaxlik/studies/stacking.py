@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -9,14 +10,15 @@ import jax
 import numpy as np
 
 from jaxlik.core.arrays import Array, Params
-from jaxlik.core.likelihood import Likelihood
-from jaxlik.core.model import Model, UserLikelihood
+from jaxlik.core.likelihood import Likelihood, Work
+from jaxlik.core.model import Model, bind
 from jaxlik.core.setup import Setup
 from jaxlik.core.user_data import row_count, take_rows
+from jaxlik.core.user_likelihood import UserLikelihood
 from jaxlik.errors import DataError, ModelError
 from jaxlik.models.cells.rows import as_observations
-from jaxlik.models.families.family import Family
-from jaxlik.search.strategy import first_starts
+from jaxlik.models.families.family import Family, bind_stack
+from jaxlik.search.starts import first_starts
 
 _BATCH_ROWS = 2**21
 """Padded rows in one batch, which bounds the memory that stacking takes."""
@@ -35,7 +37,8 @@ class _Padded(Likelihood):
     """A user's likelihood on the pair (padded data, count of each row)."""
 
     def __init__(self, inner: UserLikelihood) -> None:
-        self.inner, self.name, self.layout, self.key = inner, inner.name, inner.layout, inner.key
+        self.inner, self.name, self.layout = inner, inner.name, inner.layout
+        self.programs = inner.programs.variant("padded")
 
     def terms(self, params: Params, data: Any) -> Array:
         return self.inner.terms(params, data[0])
@@ -45,6 +48,10 @@ class _Padded(Likelihood):
 
     def canonical(self, flat: np.ndarray) -> np.ndarray:
         return self.inner.canonical(flat)
+
+    def work(self, data: Any) -> Work:
+        own, growth = self.inner.work(data[0]), len(data[1]) / self.inner.shape[0]
+        return Work(round(own.largest_array * growth), own.operations * growth)
 
 
 def _padded_size(rows: int) -> int:
@@ -90,9 +97,9 @@ def _family_batches(model: Family, datasets: list[Any], fixed: Any) -> Iterator[
     keys = [(_padded_size(len(each.lower)), each.entry is None) for each in datasets]
     for size, members in _grouped(keys):
         try:
-            likelihood, sample = model._bind_stack([datasets[i] for i in members], size)
+            likelihood, sample = bind_stack(model, [datasets[i] for i in members], size)
         except DataError:
-            each_named(model._bind, datasets)
+            each_named(lambda data: bind(model, data), datasets)
             raise
         setup = Setup(likelihood, sample, {}, stacked=True).with_fixed(fixed)
         yield Batch(
@@ -110,7 +117,7 @@ def _general_batches(setups: list[Setup], pad: bool, seed: int) -> Iterator[Batc
                 f"Data set {index} has the parameters {setup.layout.labels}, and data set 0 has "
                 f"{setups[0].layout.labels}. Give each factor the same levels, as a pandas Categorical."
             )
-    tries = 4 if setups[0].likelihood.groups > 1 else 1
+    tries = 4 if setups[0].likelihood.groups else 1
     starts = np.array(
         [np.resize(first_starts(each, seed)[0], (tries, each.layout.size)) for each in setups]
     )
@@ -120,11 +127,11 @@ def _general_batches(setups: list[Setup], pad: bool, seed: int) -> Iterator[Batc
         ready = [_pad(each, _padded_size(int(n))) for each, n in zip(setups, n_obs, strict=True)]
     keys = [
         (
-            max(likelihood.work(data), 1),
+            max(map(np.size, jax.tree.leaves(data)), default=1),
             jax.tree.structure(data),
             *((np.shape(a), np.result_type(a)) for a in jax.tree.leaves(data)),
         )
-        for likelihood, data in ready
+        for _, data in ready
     ]
     for _, members in _grouped(keys):
         stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *(ready[i][1] for i in members))
@@ -140,6 +147,10 @@ def _pad(setup: Any, size: int) -> tuple[_Padded, Any]:
         take_rows(setup.data, rows, np.minimum(slots, rows - 1)),
         1.0 * (slots < rows),
     )
+
+
+def _terms(likelihood: Likelihood, params: Params, data: Any) -> Array:
+    return likelihood.terms(params, data)
 
 
 def _can_pad(setups: list[Any], starts: np.ndarray) -> bool:
@@ -163,7 +174,7 @@ def _can_pad(setups: list[Any], starts: np.ndarray) -> bool:
     setup = setups[longest]
     rows, frame = setup.likelihood.shape[0], setup.frame()
     params = setup.layout.unflatten(frame.to_flat(frame.from_flat(starts[longest]) + 0.1))
-    terms = jax.jit(setup.likelihood.terms)
+    terms = functools.partial(setup.likelihood.programs.call, _terms, setup.likelihood)
     whole = np.asarray(terms(params, setup.data))
     index = np.concatenate([np.arange(rows // 2, -1, -1), np.zeros(3, int)])
     part = np.asarray(terms(params, take_rows(setup.data, rows, index)))

@@ -14,12 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlik.core.arrays import Array, Params
-from jaxlik.core.likelihood import Derivatives, Likelihood, ToParams, derivatives_of
+from jaxlik.core.likelihood import Derivatives, Likelihood, ToParams, Work, derivatives_of
+from jaxlik.models.cells import special
 from jaxlik.models.cells.rows import Sample
 from jaxlik.models.families.law import Variables
 
 _CHUNK = 2048
 """Rows in a chunk. Longer samples are summed a chunk at a time, which stays in cache."""
+_OPERATIONS_PER_CELL = 20
 
 Cells = Callable[[Variables], Array]
 
@@ -62,7 +64,7 @@ def mix(cells: Array, log_weights: Array | None) -> tuple[Array, Array]:
     # The floor keeps products of shares clear of subnormal numbers, which are very slow.
     shares = jnp.where(gap > -200, jnp.exp(gap), 0.0)
     total = shares.sum(0)
-    return peak + jnp.log(total), shares * (1 / jnp.maximum(total, 1e-300))
+    return peak + special.log(total), shares * (1 / jnp.maximum(total, 1e-300))
 
 
 def weighted_sum(terms: Array, count: Array) -> Array:
@@ -177,6 +179,7 @@ def add(*trees: Any) -> Any:
 class CellLikelihood(Likelihood):
     """A subclass gives `link` and `cells`. The data are a `Sample`."""
 
+    n_groups = 1
     separable = True
     """Whether a row's term depends on that row alone, so that rows can be chunked and padded."""
 
@@ -257,8 +260,9 @@ class CellLikelihood(Likelihood):
         """The probability that each row belongs to each group, shaped (groups, rows)."""
         return self.row_terms(self.link(params, data), data.rows, data.features)[1]
 
-    def work(self, data: Sample) -> int:
-        return int(data.count.shape[-1]) * self.groups
+    def work(self, data: Sample) -> Work:
+        cells = int(data.count.shape[-1]) * self.n_groups
+        return Work(cells, _OPERATIONS_PER_CELL * cells)
 
     def n_obs(self, data: Sample) -> Any:
         return data.count.sum(-1)
@@ -271,11 +275,5 @@ class CellLikelihood(Likelihood):
         repeated = jax.tree.map(lambda a: np.broadcast_to(a, (n, *np.shape(a))), data)
         return repeated._replace(count=counts)
 
-    def thin(self, data: Sample, rng: np.random.Generator, rows: int) -> Sample:
-        if not self.separable or len(data.count) <= rows:
-            return data
-        index = np.sort(rng.choice(len(data.count), rows, p=data.count / data.count.sum()))
-        picked = jax.tree.map(lambda a: a[..., index], data.per_row())
-        return picked._replace(
-            count=np.ones(rows), loadings=data.loadings, rough_fit=data.rough_fit, length=rows
-        )
+    def metric(self, data: Sample) -> dict[str, np.ndarray]:
+        return {}

@@ -31,6 +31,33 @@ def pointwise(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
     return wrapped
 
 
+_ROOT_HALF_BITS = np.float64(math.sqrt(0.5)).view(np.int64)
+_MANTISSA_BITS = 52
+
+
+@jax.custom_jvp
+def log(x: Array) -> Array:
+    """The logarithm to within two roundings, in operations that XLA vectorises, unlike its own.
+
+    The bits give x = m 2^e with m within a factor of sqrt(2) of 1, and log m is a short odd series
+    in s = (m - 1) / (m + 1).
+    """
+    bits = jax.lax.bitcast_convert_type(x, jnp.int64)
+    exponent = (bits - _ROOT_HALF_BITS) >> _MANTISSA_BITS
+    mantissa = jax.lax.bitcast_convert_type(bits - (exponent << _MANTISSA_BITS), float)
+    s = (mantissa - 1) / (mantissa + 1)
+    series = s * _polynomial(s * s, [2 / (2 * k + 1) for k in range(10)])
+    ordinary = exponent.astype(jnp.int32) * math.log(2) + series
+    return jnp.where(
+        x > 0, jnp.where(x < jnp.inf, ordinary, x), jnp.where(x == 0, -jnp.inf, jnp.nan)
+    )
+
+
+@log.defjvp
+def _log_slope(point: tuple[Array], move: tuple[Array]) -> tuple[Array, Array]:
+    return log(*point), move[0] / point[0]
+
+
 def at_most(x: Array, bound: Array) -> Array:
     """A minimum whose derivative at a tie is that of x, where `jnp.minimum` would halve it."""
     return jnp.where(x > bound, bound, x)
@@ -59,7 +86,7 @@ def capped_exp(z: Array) -> Array:
 def log_failing(log_hazard: Array) -> Array:
     """log(1 - exp(-H)), from log H."""
     raised = at_least(log_hazard, -40.0)
-    return jnp.log(-jnp.expm1(-jnp.exp(at_most(raised, 4.0)))) + (log_hazard - raised)
+    return log(-jnp.expm1(-jnp.exp(at_most(raised, 4.0)))) + (log_hazard - raised)
 
 
 @pointwise

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxlik.compiled.owner import Programs
 from jaxlik.core.arrays import Array, Params, is_traced, namespace
 from jaxlik.core.constraints import Constraint, Positive, Real
 from jaxlik.core.layout import Layout
@@ -133,11 +134,11 @@ class FamilyLikelihood(CellLikelihood):
 class Distribution(FamilyLikelihood):
     """One family. `specification` is formulaic's, in a regression."""
 
-    def __init__(self, law: Law, name: str, key: Any, specification: Any = None) -> None:
+    def __init__(self, law: Law, name: str, programs: Programs, specification: Any = None) -> None:
         self.law, self.name, self.specification = law, name, specification
         names = self.term_names()
         self.layout = Layout(constraints_of(law, len(names) or None), {"coef": names})
-        self.key = (key, len(names))
+        self.programs = programs.variant(len(names))
         self.spread_name = law.spread and ("sigma" if names else law.spread)
 
     def term_names(self) -> list[str]:

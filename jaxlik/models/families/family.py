@@ -7,6 +7,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from jaxlik.compiled.owner import Owner, Programs
+from jaxlik.compiled.snapshot import is_built_in
 from jaxlik.core.arrays import Array, Params
 from jaxlik.core.constraints import Constraint
 from jaxlik.core.layout import Layout
@@ -19,6 +21,8 @@ from jaxlik.models.families.distribution import Distribution, constraints_of, ma
 from jaxlik.models.families.formula import design_matrix, parse, standardise
 from jaxlik.models.families.law import Law
 from jaxlik.models.families.simulation import observe
+
+_OWN_ATTRIBUTES = ("formula", "_parsed", "name", "params", "_owner")
 
 
 class Family(Model):
@@ -74,18 +78,24 @@ class Family(Model):
     def __repr__(self) -> str:
         return self.name + "()" * (self.formula is None)
 
-    def _key(self) -> Any:
-        """Equal for two instances that compute the same, so that they share compiled code."""
-        own = ("formula", "_parsed", "name", "params", "_plain")
-        settings = [(k, np.asarray(v).tolist()) for k, v in vars(self).items() if k not in own]
-        return type(self), repr(settings)
+    def _current_owner(self) -> Owner:
+        """The owner of its programs. All instances of a built-in family have the same one."""
+        settings = {
+            name: value for name, value in vars(self).items() if name not in _OWN_ATTRIBUTES
+        }
+        if is_built_in(type(self)) and not settings:
+            return _built_in_owner(type(self))
+        owner: Owner = vars(self).setdefault("_owner", Owner())
+        owner.refresh(type(self), settings)
+        return owner
 
-    @functools.cached_property
-    def _plain(self) -> Distribution:
-        return Distribution(law_of(self), self.name, self._key())
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_plain"}
+    def _likelihood(self, specification: Any = None) -> Distribution:
+        owner = self._current_owner()
+        if specification is not None:
+            return Distribution(law_of(self), self.name, owner.programs, specification)
+        if self.name not in owner.bound:
+            owner.bound[self.name] = Distribution(law_of(self), self.name, owner.programs)
+        return owner.bound[self.name]
 
     def _layout_for(self, data: Any) -> Layout:
         if data is None and self.formula is not None:
@@ -94,48 +104,54 @@ class Family(Model):
 
     def _bind(self, data: Any) -> tuple[Distribution, Sample]:
         data = as_observations(data)
-        if self._parsed is None:
-            return self._plain, make_sample(law_of(self), data, len(data))
-        matrix, specification = design_matrix(self._parsed, data.covariates, len(data))
-        likelihood = Distribution(law_of(self), self.name, self._key(), specification)
+        likelihood, matrix = design_for(self, data.covariates, len(data))
+        if matrix is None:
+            return likelihood, make_sample(likelihood.law, data, len(data))
         features, loadings = standardise(matrix, likelihood.term_names())
-        return likelihood, make_sample(law_of(self), data, len(data), features, loadings)
-
-    def _bind_stack(
-        self, datasets: Sequence[Observations], size: int
-    ) -> tuple[Distribution, Sample]:
-        """Many data sets at once, for a model without a formula."""
-        fields = [
-            np.concatenate([getattr(each, name) for each in datasets])
-            for name in ("lower", "upper", "count")
-        ]
-        entry = (
-            None if datasets[0].entry is None else np.concatenate([each.entry for each in datasets])
-        )
-        whole = Observations.tree_unflatten(None, (*fields, entry, {}))
-        return self._plain, make_sample(
-            law_of(self), whole, [len(each.lower) for each in datasets], size=size
-        )
-
-    def _design(self, covariates: Columns, n: int) -> tuple[Distribution, np.ndarray | None]:
-        """The likelihood for these covariates, and their design matrix."""
-        if self._parsed is None:
-            return self._plain, None
-        matrix, specification = design_matrix(self._parsed, covariates, n)
-        return Distribution(law_of(self), self.name, self._key(), specification), matrix
+        return likelihood, make_sample(likelihood.law, data, len(data), features, loadings)
 
     def _draw(
         self, params: Any, n: int, rng: np.random.Generator, /, **design: Any
     ) -> Observations:
         covariates = covariate_columns(design.pop("covariates", None), n)
-        likelihood, matrix = self._design(covariates, n)
+        likelihood, matrix = design_for(self, covariates, n)
         natural = likelihood.layout.unflatten(likelihood.layout.read_all(params, "params"))
         return observe(draw_values(likelihood, natural, matrix, n, rng), covariates, rng, **design)
 
 
 def law_of(family: Family) -> Law:
     """The law of a family as it is now: a later change to the object does not reach it."""
-    return family._law_type(copy.copy(family))
+    frozen = copy.copy(family)
+    vars(frozen).pop("_owner", None)  # The law must not keep its own owner alive.
+    return family._law_type(frozen)
+
+
+@functools.cache
+def _built_in_owner(kind: type) -> Owner:
+    return Owner(Programs((kind.__name__,)))
+
+
+def design_for(family: Family, covariates: Columns, n: int) -> tuple[Distribution, Any]:
+    """The likelihood for these covariates, and their design matrix if there is a formula."""
+    if family._parsed is None:
+        return family._likelihood(), None
+    matrix, specification = design_matrix(family._parsed, covariates, n)
+    return family._likelihood(specification), matrix
+
+
+def bind_stack(
+    family: Family, datasets: Sequence[Observations], size: int
+) -> tuple[Distribution, Sample]:
+    """Many data sets at once, each padded to `size`, for a family without a formula."""
+
+    def joined(name: str) -> np.ndarray:
+        return np.concatenate([getattr(each, name) for each in datasets])
+
+    entry = None if datasets[0].entry is None else joined("entry")
+    fields = joined("lower"), joined("upper"), joined("count"), entry, {}
+    whole, likelihood = Observations.tree_unflatten(None, fields), family._likelihood()
+    lengths = [len(each.lower) for each in datasets]
+    return likelihood, make_sample(likelihood.law, whole, lengths, size=size)
 
 
 def draw_values(

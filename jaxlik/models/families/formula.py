@@ -1,13 +1,18 @@
 """Design matrices from formulas, and their standardised form."""
 
+import math
 import warnings
 from typing import Any
 
 import numpy as np
 
 from jaxlik.core.arrays import first_row, is_traced
+from jaxlik.core.limits import check_memory, check_parameters
 from jaxlik.core.observations import Columns
 from jaxlik.errors import DataError, ModelError, suggestion
+
+_COPIES_OF_MATRIX = 4
+"""Building and standardising a design matrix holds about this many arrays of its size."""
 
 
 def parse(formula: Any) -> Any:
@@ -52,6 +57,7 @@ def design_matrix(formula: Any, covariates: Columns, rows: int) -> tuple[np.ndar
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
             _check_complete(frame, formula.required_variables)
+            _check_size(formula, frame)
             matrix = formula.get_model_matrix(frame, na_action="ignore", context={})
     except formulaic.errors.DataMismatchWarning as error:
         raise DataError(
@@ -82,6 +88,45 @@ def design_matrix(formula: Any, covariates: Columns, rows: int) -> tuple[np.ndar
                 "or remove the row."
             )
     return values, matrix.model_spec
+
+
+def _check_size(formula: Any, frame: Any) -> None:
+    """Refuse a matrix that is too large before it is built, as when a serial number is a factor."""
+    terms = list(getattr(formula, "formula", formula))
+    if hasattr(formula, "column_names"):
+        columns = len(formula.column_names)
+    else:
+        widths = {f.expr: _columns_of_factor(f, frame) for term in terms for f in term.factors}
+        sizes = [math.prod(widths[factor.expr] for factor in term.factors) for term in terms]
+        columns = sum(sizes)
+        widest = terms[int(np.argmax(sizes))] if terms else ""
+        check_parameters(columns, f"With its term {widest}, the formula has at least")
+    what = f"A design matrix of {len(frame):,} rows and {columns:,} columns"
+    remedy = "drop some terms, or merge equal rows with count="
+    check_memory(what, len(frame), 8 * _COPIES_OF_MATRIX * columns, "rows", remedy)
+
+
+def _columns_of_factor(factor: Any, frame: Any) -> int:
+    """The fewest columns that one factor of a term can take: its levels but one, or else 1."""
+    import formulaic
+    import pandas as pd
+
+    if factor.expr in frame:
+        column = frame[factor.expr]
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            return max(len(column.cat.categories) - 1, 1)
+        return 1 if column.dtype.kind in "biufmM" else max(column.nunique() - 1, 1)
+    if not factor.expr.startswith("C("):
+        return 1
+    levels = []
+
+    def count_levels(values: Any) -> np.ndarray:
+        levels.append(pd.Series(getattr(values, "__wrapped__", values)).nunique())
+        return np.zeros(len(frame))
+
+    probe = formulaic.Formula(f"0 + count_levels({factor.expr})")
+    probe.get_model_matrix(frame, na_action="ignore", context={"count_levels": count_levels})
+    return max(levels[0] - 1, 1)
 
 
 def _check_complete(frame: Any, used: Any) -> None:

@@ -42,7 +42,7 @@ class CellMissingData(MissingData):
     def draw(self, params: Params, data: Sample, key: Array, n: int) -> Filled:
         for_labels, for_values = jax.random.split(key)
         shares = self.likelihood.membership(params, data)
-        if self.likelihood.groups > 1:
+        if self.likelihood.n_groups > 1:
             shares = drawn_shares(shares, for_labels, n)
         if self.law is None:
             return Filled(shares)
@@ -97,7 +97,7 @@ class CellMissingData(MissingData):
         return (self.likelihood.membership(params, data) * means).sum(0)
 
     def maximize(self, data: Sample, filled: Any) -> Params | None:
-        if self.law is None or self.likelihood.groups > 1 or data.entries is not None:
+        if self.law is None or self.likelihood.n_groups > 1 or data.entries is not None:
             return None
         weights = jnp.broadcast_to(
             filled.weights * data.count / data.count.sum(), filled.values.shape

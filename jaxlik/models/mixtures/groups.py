@@ -19,10 +19,16 @@ _SPIKE = 1e4
 """A group this many times narrower than the whole sample has collapsed."""
 
 
-class Groups(CellLikelihood):
-    """A mixture with weights `p`. `grouped` names the parameters with an entry for each group."""
+class Grouping:
+    """The groups of a mixture with weights `p`, as the `Groups` that searches and the verdict use.
 
-    grouped: tuple[str, ...]
+    Args:
+        grouped: The parameters that have an entry for each group.
+    """
+
+    def __init__(self, likelihood: Any, grouped: tuple[str, ...]) -> None:
+        self.likelihood, self.layout, self.grouped = likelihood, likelihood.layout, grouped
+        self.count: int = likelihood.n_groups
 
     def positions(self, params: Params, data: Sample) -> tuple[Array, Array]:
         """Coordinates of each group, and the precision that turns differences into distances."""
@@ -42,10 +48,10 @@ class Groups(CellLikelihood):
 
     @property
     def n_uniforms(self) -> int:
-        return 12 + 3 * self.groups
+        return 12 + 3 * self.count
 
     def starts(self, data: Sample, seed: int) -> np.ndarray:
-        uniforms = np.random.default_rng(seed).random((32 * self.groups, self.n_uniforms))
+        uniforms = np.random.default_rng(seed).random((32 * self.count, self.n_uniforms))
         return self.layout.flatten(self.drawn(data, uniforms) or {})
 
     def distances(self, params: Params, data: Sample) -> Array:
@@ -55,7 +61,7 @@ class Groups(CellLikelihood):
         gaps = where[..., :, None, :] - where[..., None, :, :]
         sharper = xp.maximum(precision[..., :, None, :], precision[..., None, :, :])
         return xp.where(
-            np.eye(self.groups, dtype=bool), np.inf, xp.sqrt(((gaps * sharper) ** 2).sum(-1))
+            np.eye(self.count, dtype=bool), np.inf, xp.sqrt(((gaps * sharper) ** 2).sum(-1))
         )
 
     def _owners(self) -> np.ndarray:
@@ -63,7 +69,7 @@ class Groups(CellLikelihood):
         owners = np.full(self.layout.size, -1)
         for name in (*self.grouped, "p"):
             where = self.layout.slices[name]
-            owners[where] = np.arange(self.groups).repeat((where.stop - where.start) // self.groups)
+            owners[where] = np.arange(self.count).repeat((where.stop - where.start) // self.count)
         return owners
 
     def canonical(self, flat: np.ndarray) -> np.ndarray:
@@ -71,7 +77,7 @@ class Groups(CellLikelihood):
             return flat
         params = self.layout.unflatten(flat)
         keys = np.concatenate(
-            [params[n].reshape(len(flat), self.groups, -1) for n in self.grouped], -1
+            [params[n].reshape(len(flat), self.count, -1) for n in self.grouped], -1
         )
         order = np.lexsort(np.moveaxis(keys, -1, 0)[::-1], axis=-1)
         lanes = np.arange(len(flat))[:, None]
@@ -81,7 +87,7 @@ class Groups(CellLikelihood):
 
     def degeneracy(self, flat: np.ndarray, data: Sample) -> tuple[np.ndarray, np.ndarray]:
         params = self.layout.unflatten(flat)
-        units = params["p"] * np.asarray(self.n_obs(data))[..., None]
+        units = params["p"] * np.asarray(self.likelihood.n_obs(data))[..., None]
         findings = {
             Cause.MERGED: self.distances(params, data).min(-1) < _SAME,
             Cause.EMPTIED: units < _EMPTY,
@@ -99,20 +105,20 @@ class Groups(CellLikelihood):
 
     def spurious(self, flat: Array, data: Sample) -> Array:
         params = self.layout.unflatten(flat)
-        units, narrow = params["p"] * self.n_obs(data), self.narrowness(params, data)
+        units, narrow = params["p"] * self.likelihood.n_obs(data), self.narrowness(params, data)
         # A few close values can hold a very narrow group at a true, but meaningless, maximum.
         relative = narrow / narrow.min(-1, keepdims=True)
         return ((narrow > _SPIKE) | ((units < 6) & (relative > 8) & (narrow > 8))).any(-1)
 
     def reseed(self, params: Params, data: Sample, uniforms: Array, regular: Array) -> Params:
         """Give one group's weight to its neighbour, and start that group afresh elsewhere."""
-        index, weights = np.arange(self.groups), params["p"]
+        index, weights = np.arange(self.count), params["p"]
         distances = jnp.nan_to_num(self.distances(params, data), nan=1e300, posinf=jnp.inf)
         usefulness = (
             weights * jnp.minimum(distances.min(-1), 1.0) ** 2 / self.narrowness(params, data) ** 2
         )
         victim = index == jnp.where(
-            regular, (uniforms[0] * self.groups).astype(int), jnp.argmin(usefulness)
+            regular, (uniforms[0] * self.count).astype(int), jnp.argmin(usefulness)
         )
         neighbour = index == jnp.argmin(jnp.where(victim[:, None], distances, jnp.inf).min(0))
         weights = jnp.where(victim, 0.0, weights + neighbour * (weights * victim).sum())
@@ -130,6 +136,32 @@ class Groups(CellLikelihood):
             return hopped
         # From a degenerate end the shared parameters may be beyond repair, so often begin anew.
         return select(uniforms[3] < jnp.where(regular, 0.25, 0.4), fresh, hopped)
+
+    def subsample(self, data: Sample, rng: np.random.Generator, rows: int) -> Sample:
+        if not self.likelihood.separable or len(data.count) <= rows:
+            return data
+        index = np.sort(rng.choice(len(data.count), rows, p=data.count / data.count.sum()))
+        picked = jax.tree.map(lambda a: a[..., index], data.per_row())
+        return picked._replace(
+            count=np.ones(rows), loadings=data.loadings, rough_fit=data.rough_fit, length=rows
+        )
+
+
+class MixtureLikelihood(CellLikelihood):
+    """A likelihood whose starts and order of groups come from its `Grouping`."""
+
+    def grouping(self) -> Grouping:
+        raise NotImplementedError
+
+    @property
+    def groups(self) -> Grouping | None:  # type: ignore[override]
+        return self.grouping() if self.n_groups > 1 else None
+
+    def starts(self, data: Sample, seed: int) -> np.ndarray:
+        return self.grouping().starts(data, seed)
+
+    def canonical(self, flat: np.ndarray) -> np.ndarray:
+        return self.grouping().canonical(flat)
 
 
 def pick_rows(data: Sample, uniforms: Array) -> Array:

@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlik.compiled.owner import Programs
 from jaxlik.core.arrays import Array, Params, namespace
 from jaxlik.core.constraints import Constraint, Positive, Real, Simplex
 from jaxlik.core.layout import Layout
@@ -17,7 +18,7 @@ from jaxlik.models.families.catalogue import Weibull
 from jaxlik.models.families.distribution import FamilyLikelihood, make_sample
 from jaxlik.models.families.family import law_of
 from jaxlik.models.families.simulation import observe
-from jaxlik.models.mixtures.groups import Groups, pick_rows, random_weights
+from jaxlik.models.mixtures.groups import Grouping, MixtureLikelihood, pick_rows, random_weights
 
 _WEIBULL = law_of(Weibull())
 
@@ -88,13 +89,9 @@ class PowerLaw(FamilyLikelihood):
     law = _WEIBULL
 
     def __init__(self, model: PowerLawMixture, constraints: dict[str, Constraint]) -> None:
-        self.name, self.groups, self.impute, self.age = (
-            model.name,
-            model.groups,
-            model.impute,
-            model.age,
-        )
-        self.layout, self.key = Layout(constraints), (model.groups, model.impute)
+        self.name, self.age, self.layout = model.name, model.age, Layout(constraints)
+        self.n_groups, self.impute = model.groups, model.impute
+        self.programs = Programs(("PowerLawMixture", model.groups, model.impute))
 
     def lines(self, log_v0: Array, log_t0: Array, m: Array, beta: Array, data: Any) -> list[Array]:
         centre, spread = data.loadings[..., 0, 1:], data.loadings[..., 1, 1:]
@@ -133,10 +130,8 @@ class OneLine(PowerLaw):
         return self.layout.flatten({"beta": beta, "k": k, "m": m})[None]
 
 
-class Fan(PowerLaw, Groups):
+class Fan(PowerLaw, MixtureLikelihood):
     """Two or more lines through one point."""
-
-    grouped = ("m",)
 
     def __init__(self, model: PowerLawMixture) -> None:
         groups = model.groups
@@ -148,8 +143,13 @@ class Fan(PowerLaw, Groups):
         lines = self.lines(log(params["v0"]), log(params["t0"]), params["m"], params["beta"], data)
         return Link(lines, log(params["p"]))
 
+    def grouping(self) -> Grouping:
+        return FanGrouping(self, ("m",))
+
+
+class FanGrouping(Grouping):
     def positions(self, params: Params, data: Sample) -> tuple[Array, Array]:
-        lines, beta = self.link(params, data).variables
+        lines, beta = self.likelihood.link(params, data).variables
         return lines, beta + 0 * lines
 
     def _slope_through(
@@ -163,7 +163,7 @@ class Fan(PowerLaw, Groups):
         return pooled + (fall - pooled * run) * run / (run * run + (0.4 * spread) ** 2)
 
     def drawn(self, data: Any, uniforms: Array) -> Params:
-        xp, groups, rough_fit = namespace(uniforms), self.groups, data.rough_fit
+        xp, groups, rough_fit = namespace(uniforms), self.count, data.rough_fit
         centre, spread = data.loadings[0, 1], data.loadings[1, 1]
         # The pivot usually lies before the youngest unit, but it may lie anywhere.
         pivot = xp.where(uniforms[..., 0] < 0.75, -6.0, 4.0) * uniforms[..., 1]

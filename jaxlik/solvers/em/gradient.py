@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jaxlik.core.arrays import Array, all_finite, select
 from jaxlik.core.problem import Problem
 from jaxlik.core.status import Status
+from jaxlik.solvers.em.e_step import expect, q_derivatives
 from jaxlik.solvers.em.m_step import ascent_step, remaining_gain, within_reach
-from jaxlik.solvers.protocol import Solver, State, rounding
+from jaxlik.solvers.protocol import Solver, State, Traits, rounding
 
 
 class _Pending(NamedTuple):
@@ -29,7 +30,7 @@ class EMGradient(Solver):
 
     max_steps: int = 20_000
     tol: float = 1e-14
-    _needs_latent, _step_cost = True, 8
+    _traits = Traits(needs_latent=True, step_cost=8)
 
     def init(self, problem: Problem, x: Array) -> State:
         zero = jnp.zeros(())
@@ -39,7 +40,7 @@ class EMGradient(Solver):
         old: _Pending = state.memory
         trial = state.x + old.move
         value = problem.value(trial)
-        _, gradient, hessian = problem._q_derivatives(trial, problem._expect(trial))
+        _, gradient, hessian = q_derivatives(problem, trial, expect(problem, trial))
         move = within_reach(problem, trial, ascent_step(gradient, hessian), 5.0)
         progress = (gradient * move).sum()
         first = old.value == -jnp.inf

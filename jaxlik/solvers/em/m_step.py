@@ -9,24 +9,28 @@ from jaxlik.core.arrays import Array
 from jaxlik.core.linalg import apply, eigh
 from jaxlik.core.problem import Problem
 from jaxlik.core.status import RUNNING
+from jaxlik.solvers.em.e_step import expect, q_derivatives
 from jaxlik.solvers.trust_region import new_climb, region_step
 
 _M_STEPS = 60
+_M_STEP_GAIN = 1e-11
+"""A numerical M-step ends when Q can gain less than this."""
 
 
 def m_step(problem: Problem, x: Array, filled: Any) -> Array:
     """Maximise Q: in closed form if there is one, else by a trust region, so Q never falls."""
-    if problem._frame.held is None:  # A closed form cannot hold some parameters still.
-        params = problem._likelihood.missing().maximize(problem._data, filled)
+    if problem.frame.held is None:  # A closed form cannot hold some parameters still.
+        params = problem.likelihood.missing().maximize(problem.data, filled)
         if params is not None:
-            layout = problem._frame.layout
+            layout = problem.frame.layout
             flat, given = layout.read(params, "The result of maximize")
             layout.require(given, "The result of maximize")
-            return problem._frame.from_flat(jnp.asarray(flat))
+            return problem.frame.from_flat(jnp.asarray(flat))
 
     def climb(carry: Any) -> Any:
-        state = region_step(problem, lambda y: problem._q_derivatives(y, filled), carry[0], 1e-11)
-        return state, carry[1] + 1
+        state, steps = carry
+        derivatives = q_derivatives(problem, state.memory.trial, filled)
+        return region_step(problem, state, derivatives, _M_STEP_GAIN), steps + 1
 
     def unfinished(carry: Any) -> Array:
         return (carry[0].status == RUNNING) & (carry[1] < _M_STEPS)
@@ -36,7 +40,7 @@ def m_step(problem: Problem, x: Array, filled: Any) -> Array:
 
 def em_update(problem: Problem, x: Array) -> Array:
     """One E-step and one M-step."""
-    return m_step(problem, x, problem._expect(x))
+    return m_step(problem, x, expect(problem, x))
 
 
 def remaining_gain(progress: Array, previous: Array) -> Array:
@@ -58,5 +62,5 @@ def ascent_step(gradient: Array, hessian: Array) -> Array:
 
 def within_reach(problem: Problem, x: Array, move: Array, reach: float) -> Array:
     """Shorten a move that goes further than `reach` times a coordinate's known unit."""
-    sizes = jnp.where(problem._frame.unit > 0, jnp.abs(move) / problem.scale(x), 0.0)
+    sizes = jnp.where(problem.frame.unit > 0, jnp.abs(move) / problem.scale(x), 0.0)
     return move / jnp.maximum(sizes.max() / reach, 1.0)

@@ -7,12 +7,16 @@ import jax
 import jax.numpy as jnp
 
 from jaxlik.core.arrays import Array, all_finite
+from jaxlik.core.counting import E_STEP, mark
+from jaxlik.core.likelihood import Derivatives
 from jaxlik.core.linalg import apply, eigh, whiten
 from jaxlik.core.problem import Problem
 from jaxlik.core.status import Status
 from jaxlik.errors import whole_number
+from jaxlik.solvers.em.e_step import draw, q_derivatives
 from jaxlik.solvers.em.m_step import ascent_step, m_step, within_reach
-from jaxlik.solvers.protocol import Solver, State
+from jaxlik.solvers.protocol import State, Traits
+from jaxlik.solvers.second_order import SecondOrder
 
 _BLOCK = 64
 _FEWEST_BLOCKS = 16.0
@@ -30,10 +34,13 @@ class _Sampling(NamedTuple):
     calm: Array
     """For how many of EM's relaxation times the point has been within the noise."""
     error: Array
+    q_hessian: Array
+    noise: Array
+    """The covariance of the pending step."""
 
 
 @dataclasses.dataclass(frozen=True)
-class MonteCarloEM(Solver):
+class MonteCarloEM(SecondOrder):
     """EM with Q averaged over draws of the missing data (Wei and Tanner 1990).
 
     It takes full M-steps on 64 draws while they gain. From then on each step is one Newton step
@@ -53,40 +60,48 @@ class MonteCarloEM(Solver):
     max_steps: int = 5000
     tol: float = 1e-5
     max_draws: int = 2**19
-    _needs_latent, _step_cost = True, 4096
+    _traits = Traits(needs_latent=True, step_cost=4096)
+    reads_model = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self._set(seed=whole_number(self.seed, "seed", least=0))
         self._set(max_draws=whole_number(self.max_draws, "max_draws", least=1024))
 
-    def _noise(self) -> Array:
+    def _random_error(self) -> Array:
         return 1.5 * _SPREAD * self.tol
 
     def _report(self, state: State) -> dict[str, Array]:
         return {"mc_error": state.memory.error}
 
     def init(self, problem: Problem, x: Array) -> State:
-        zero, error = jnp.zeros(()), jnp.full(problem._frame.layout.size, jnp.nan)
-        return State(
-            x, _Sampling(jnp.int32(0), zero, zero - jnp.inf, jnp.zeros((len(x),) * 2), zero, error)
+        zero, error = jnp.zeros(()), jnp.full(problem.frame.layout.size, jnp.nan)
+        square = jnp.zeros((len(x), len(x)))
+        sampling = _Sampling(
+            jnp.int32(0), zero, zero - jnp.inf, square, zero, error, square, square
         )
+        return State(x, sampling)
 
-    def step(self, problem: Problem, state: State) -> State:
+    def propose_trial(self, problem: Problem, state: State) -> tuple[State, Array]:
         old: _Sampling = state.memory
         key = jax.random.fold_in(jax.random.key(self.seed), old.iteration)
-        far = old.blocks == 0
-        x, q_hessian, noise = jax.lax.cond(
-            far,
-            lambda: (
-                m_step(problem, state.x, problem._draw(state.x, key, _BLOCK)),
-                -jnp.eye(problem.size),
-                0 * old.covariance,
-            ),
-            lambda: _averaged_step(problem, state.x, key, old.blocks),
+        x = mark(state.x, E_STEP)
+
+        def full_step() -> tuple[Array, Array, Array]:
+            trial = m_step(problem, x, draw(problem, x, key, _BLOCK))
+            return trial, -jnp.eye(problem.size), 0 * old.covariance
+
+        trial, q_hessian, noise = jax.lax.cond(
+            old.blocks == 0, full_step, lambda: _averaged_step(problem, x, key, old.blocks)
         )
-        problem._tally["em"] += 1
-        value, gradient, hessian = problem.derivatives(x)
+        return state.replace(memory=old._replace(q_hessian=q_hessian, noise=noise)), trial
+
+    def judge_trial(
+        self, problem: Problem, state: State, trial: Array, derivatives: Derivatives
+    ) -> State:
+        old: _Sampling = state.memory
+        x, q_hessian, noise, far = trial, old.q_hessian, old.noise, old.blocks == 0
+        value, gradient, hessian = derivatives
         accept = all_finite(value, x) & (value > old.value - 1)
 
         # EM maps an error e to (I - Q''^-1 H) e, and adds this step's noise.
@@ -107,11 +122,16 @@ class MonteCarloEM(Solver):
         blocks = jnp.where(grow, jnp.minimum(2 * old.blocks, most), old.blocks)
         blocks = jnp.where(far & ~(accept & (value > old.value + 1e-9)), _FEWEST_BLOCKS, blocks)
         calm = jnp.where(concave, old.calm + quiet * jnp.minimum(rates[0], 1), 0.0)
-        jacobian = jax.jacfwd(problem._frame.to_flat)(x)
+        jacobian = jax.jacfwd(problem.frame.to_flat)(x)
         error = jnp.where(concave, jnp.sqrt(((jacobian @ covariance) * jacobian).sum(1)), jnp.nan)
 
-        memory = _Sampling(
-            old.iteration + 1, blocks, jnp.where(accept, value, old.value), covariance, calm, error
+        memory = old._replace(
+            iteration=old.iteration + 1,
+            blocks=blocks,
+            value=jnp.where(accept, value, old.value),
+            covariance=covariance,
+            calm=calm,
+            error=error,
         )
         state = state.replace(x=jnp.where(accept, x, state.x), memory=memory, accepted=accept)
         state = state.stop(quiet & (calm >= 2) & (jnp.maximum(cost, lasting_cost) <= target))
@@ -125,8 +145,8 @@ def _averaged_step(
     """One Newton step on Q over many blocks of draws: the point, Q'', and the step's covariance."""
 
     def add_block(index: Array, sums: Any) -> Any:
-        filled = problem._draw(x, jax.random.fold_in(key, index), _BLOCK)
-        _, gradient, hessian = problem._q_derivatives(x, filled)
+        filled = draw(problem, x, jax.random.fold_in(key, index), _BLOCK)
+        _, gradient, hessian = q_derivatives(problem, x, filled)
         mean, scatter, bend = sums
         change = gradient - mean  # Welford's update, which keeps a small variance's digits.
         mean += change / (index + 1)

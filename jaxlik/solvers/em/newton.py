@@ -7,10 +7,12 @@ import jax
 import jax.numpy as jnp
 
 from jaxlik.core.arrays import Array, all_finite
+from jaxlik.core.likelihood import Derivatives
 from jaxlik.core.problem import Problem
 from jaxlik.core.status import Status
 from jaxlik.solvers.em.m_step import ascent_step, em_update, within_reach
-from jaxlik.solvers.protocol import Solver, State, rounding
+from jaxlik.solvers.protocol import State, Traits, rounding
+from jaxlik.solvers.second_order import SecondOrder
 
 _EM_STEPS = 4.0
 _HALVINGS = 3
@@ -21,11 +23,10 @@ class _Hybrid(NamedTuple):
     move: Array
     em_left: Array
     failures: Array
-    em_taken: Array
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class EMNewton(Solver):
+class EMNewton(SecondOrder):
     """EM while far away, then Newton's method on the log-likelihood (after Aitkin and Aitkin 1996).
 
     Newton takes over once an EM step gains less than 1. A Newton step that loses is halved, and
@@ -34,17 +35,25 @@ class EMNewton(Solver):
 
     max_steps: int = 5000
     tol: float = 1e-14
-    _needs_latent, _step_cost = True, 8
+    _traits = Traits(needs_latent=True, step_cost=8)
+    reads_model = True
 
     def init(self, problem: Problem, x: Array) -> State:
         zero = jnp.zeros(())
-        return State(x, _Hybrid(zero - jnp.inf, jnp.zeros_like(x), zero + _EM_STEPS, zero, zero))
+        return State(x, _Hybrid(zero - jnp.inf, jnp.zeros_like(x), zero + _EM_STEPS, zero))
 
-    def step(self, problem: Problem, state: State) -> State:
+    def propose_trial(self, problem: Problem, state: State) -> tuple[State, Array]:
+        old: _Hybrid = state.memory
+        return state, jax.lax.cond(
+            old.em_left > 0, lambda: em_update(problem, state.x), lambda: state.x + old.move
+        )
+
+    def judge_trial(
+        self, problem: Problem, state: State, trial: Array, derivatives: Derivatives
+    ) -> State:
         old: _Hybrid = state.memory
         by_em = old.em_left > 0
-        trial = jax.lax.cond(by_em, lambda: em_update(problem, state.x), lambda: state.x + old.move)
-        value, gradient, hessian = problem.derivatives(trial)
+        value, gradient, hessian = derivatives
         move = ascent_step(gradient, hessian)
         gain = (gradient * move).sum() / 2
         accept = all_finite(value, trial) & (by_em | (value >= old.value - rounding(value) - 1e-14))
@@ -57,12 +66,8 @@ class EMNewton(Solver):
             move=jnp.where(accept, within_reach(problem, trial, move, 1.0), old.move / 2),
             em_left=em_left,
             failures=jnp.where(accept | give_up, 0.0, old.failures + 1),
-            em_taken=old.em_taken + by_em,
         )
         unmoved = by_em & (trial == state.x).all()
         state = state.replace(x=jnp.where(accept, trial, state.x), memory=hybrid, accepted=accept)
         state = state.stop(by_em & ~accept, Status.STALLED)
         return state.stop(accept & ((gain < self.tol) | (unmoved & (gain < 1e-8))))
-
-    def _report(self, state: State) -> dict[str, Array]:
-        return {"em": state.memory.em_taken[None]}

@@ -8,7 +8,7 @@ from jaxlik.core.arrays import Array, all_finite
 from jaxlik.core.problem import Problem
 from jaxlik.core.status import Status
 from jaxlik.solvers.em.m_step import em_update, remaining_gain
-from jaxlik.solvers.protocol import Solver, State
+from jaxlik.solvers.protocol import Solver, State, Traits
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -22,7 +22,7 @@ class EM(Solver):
 
     max_steps: int = 20_000
     tol: float = 1e-14
-    _needs_latent, _step_cost = True, 8
+    _traits = Traits(needs_latent=True, step_cost=8)
 
     def init(self, problem: Problem, x: Array) -> State:
         return State(x, jnp.zeros(()))

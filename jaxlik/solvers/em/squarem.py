@@ -9,7 +9,7 @@ from jaxlik.core.arrays import Array, all_finite
 from jaxlik.core.problem import Problem
 from jaxlik.core.status import Status
 from jaxlik.solvers.em.m_step import em_update, remaining_gain
-from jaxlik.solvers.protocol import Solver, State, rounding
+from jaxlik.solvers.protocol import Solver, State, Traits, rounding
 
 _LAST_TRY = 5
 
@@ -37,7 +37,7 @@ class Squarem(Solver):
 
     max_steps: int = 20_000
     tol: float = 1e-14
-    _needs_latent, _step_cost = True, 8
+    _traits = Traits(needs_latent=True, step_cost=8)
 
     def init(self, problem: Problem, x: Array) -> State:
         zero = jnp.zeros(())

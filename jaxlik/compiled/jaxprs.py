@@ -1,0 +1,62 @@
+"""Look inside JAX's traced programs, and replace their equations."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
+
+
+def opened(program: Any) -> Any:
+    """The equations of a traced program, without its constants."""
+    return getattr(program, "jaxpr", program)
+
+
+def evaluate(program: Any, *arguments: Any) -> list[Any]:
+    return list(jax.core.eval_jaxpr(opened(program), getattr(program, "consts", ()), *arguments))
+
+
+def inner_programs(equation: JaxprEqn) -> Iterator[Any]:
+    """The bodies and branches that an equation holds."""
+    for value in equation.params.values():
+        for item in value if isinstance(value, tuple) else (value,):
+            if isinstance(item, Jaxpr | ClosedJaxpr):
+                yield item
+
+
+def all_equations(program: Any) -> Iterator[JaxprEqn]:
+    """A program's equations, at any depth."""
+    for equation in opened(program).eqns:
+        yield equation
+        for inner in inner_programs(equation):
+            yield from all_equations(inner)
+
+
+def rewritten(program: Any, replace: Callable[[JaxprEqn], Callable[..., Any] | None]) -> Any:
+    """The program, with a call in place of each equation for which `replace` gives a function."""
+
+    def in_parameter(value: Any) -> Any:
+        if isinstance(value, Jaxpr | ClosedJaxpr):
+            return rewritten(value, replace)
+        if not isinstance(value, tuple):
+            return value
+        items = [in_parameter(item) for item in value]
+        if all(new is old for new, old in zip(items, value, strict=True)):
+            return value
+        return type(value)(*items) if hasattr(value, "_fields") else tuple(items)
+
+    def in_equation(equation: JaxprEqn) -> JaxprEqn:
+        if function := replace(equation):
+            shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in equation.invars]  # type: ignore[union-attr]
+            (call,) = jax.make_jaxpr(jax.jit(function))(*shapes).eqns
+            return call.replace(invars=equation.invars, outvars=equation.outvars)
+        params = {name: in_parameter(value) for name, value in equation.params.items()}
+        same = all(params[name] is value for name, value in equation.params.items())
+        return equation if same else equation.replace(params=params)
+
+    old = opened(program)
+    equations = [in_equation(equation) for equation in old.eqns]
+    if all(new is kept for new, kept in zip(equations, old.eqns, strict=True)):
+        return program
+    new = old.replace(eqns=equations)
+    return new if old is program else program.replace(jaxpr=new)

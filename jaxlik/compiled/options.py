@@ -1,0 +1,46 @@
+"""The options that XLA gets. They change speed and rounding, and are dropped where it refuses them."""
+
+import enum
+from typing import Any
+
+import jax
+
+_ALWAYS: dict[str, Any] = {
+    # XLA's vector library halves the speed of the short sums here, but is good at matrix products.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    # A preference: a processor with narrower vectors uses its widest.
+    "xla_cpu_prefer_vector_width": 512,
+}
+# The runner's threads keep every core busy, so splitting one block's work only adds overhead.
+_UNSPLIT = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+# The older code generator takes half the time, for code that can be a third slower.
+_BRISK = {"xla_cpu_use_fusion_emitters": False}
+_UNOPTIMISED = {"xla_backend_optimization_level": 0}
+
+
+class Effort(enum.Enum):
+    """What a program is for, which decides how much compiling is worth."""
+
+    SCALARS = _BRISK | _UNOPTIMISED
+    """A few numbers at a time, where calling the program costs more than running it."""
+    SINGLE = _BRISK
+    """One run, which may spread its large arrays over the cores."""
+    BATCH = _BRISK | _UNSPLIT
+    """Many runs, on one core."""
+    HOT = _UNSPLIT
+    """Many runs, where nearly all of a study's time goes."""
+
+
+_refused: set[str] = set()
+
+
+def compile_with(lowered: jax.stages.Lowered, effort: Effort) -> jax.stages.Compiled:
+    while True:
+        options = {k: v for k, v in (_ALWAYS | effort.value).items() if k not in _refused}
+        try:
+            return lowered.compile(options)
+        except jax.errors.JaxRuntimeError as error:
+            unknown = {name for name in options if name in str(error)}
+            if not unknown:
+                raise
+            _refused.update(unknown)

@@ -1,0 +1,211 @@
+"""One function, for arguments of one shape: traced, then compiled or loaded, then called."""
+
+import concurrent.futures as futures
+import contextlib
+import functools
+import os
+import pickle
+import re
+import threading
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import serialize_executable
+
+from jaxlik import progress
+from jaxlik.compiled import disk, environment, lapack
+from jaxlik.compiled.jaxprs import evaluate
+from jaxlik.compiled.options import Effort, compile_with
+from jaxlik.errors import ModelError
+
+_DEVICE_BYTES = 4096
+"""A larger constant is copied to the device once. A smaller one is cheaper to pass each time."""
+_FOREIGN_CALL = re.compile(r"custom_call @(?!lapack_|Sharding|cu_|cusolver_)")
+"""A call out of the program, as to a Python callback. The program's text does not say what it does."""
+
+_compilers = futures.ThreadPoolExecutor(max(environment.cores(), 2), "jaxlik-compiler")
+_first_user: list[int] = []
+"""The process in which a program was first asked for."""
+
+
+def check_process() -> None:
+    """Refuse to work where the results would be wrong, or would never come."""
+    if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+        raise ModelError(
+            "JAX's 64-bit floats have been turned off, and a maximum cannot be checked without "
+            "them. Call jax.config.update('jax_enable_x64', True), or use `with jax.enable_x64():`."
+        )
+    if not _first_user:
+        _first_user.append(os.getpid())
+    elif _first_user[0] != os.getpid():
+        raise ModelError(
+            "This process was forked from one in which JAX was running, and JAX would hang here. "
+            "Give the process pool mp_context=multiprocessing.get_context('spawn')."
+        )
+
+
+@contextlib.contextmanager
+def _expecting_nan() -> Iterator[None]:
+    """Solvers try points outside the support on purpose, so JAX's search for NaN must not see it."""
+    with jax.debug_nans(False), jax.debug_infs(False):
+        yield
+
+
+def lower(
+    function: Callable[..., Any], arguments: Any, title: str, identifiable: bool = True
+) -> tuple[Any, Any, bool]:
+    """`function(*arguments)` for XLA, the shapes of its results, and whether it calls LAPACK.
+
+    The program takes and returns flat lists, so that JAX's own caches keep no hold on a model.
+    An `identifiable` one keeps its unused arguments: without them, its text would not tell which
+    of two columns it reads.
+    """
+    leaves, structure = jax.tree.flatten(arguments)
+    shapes = []
+
+    def flat(*inputs: Any) -> list[Any]:
+        results = function(*jax.tree.unflatten(structure, inputs))
+        shapes.append(jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), results))
+        return jax.tree.leaves(results)
+
+    flat.__name__ = title
+    jit = functools.partial(jax.jit, keep_unused=identifiable)
+    with jax.disable_jit(False), _expecting_nan():
+        traced = jit(flat).trace(*leaves)
+        safe = lapack.without_deadlock(traced.jaxpr)
+        if safe is not traced.jaxpr:
+            traced = jit(functools.wraps(flat)(lambda *a: evaluate(safe, *a))).trace(*leaves)
+        return traced.lower(), shapes[0], lapack.uses_lapack(safe)
+
+
+def traced_name(lowered: Any) -> str | None:
+    """A digest of all that a lowered program does, or `None` if its text does not tell."""
+    text = lowered.as_text()
+    return None if _FOREIGN_CALL.search(text) else environment.digest(text)
+
+
+class Program:
+    """Tracing happens in the thread that asks. Compiling goes on beside it, until the first call."""
+
+    def __init__(self) -> None:
+        self.results: Any = None
+        """The shapes and types of what it returns."""
+        self.created = time.perf_counter()
+        self.seconds = 0.0
+        """How long it took to make."""
+        self._structure: Any = None
+        self._tracing = threading.Lock()
+        self._executable: futures.Future[Any] | None = None
+
+    def start(
+        self,
+        function: Callable[..., Any],
+        arguments: Any,
+        title: str,
+        name: str | None,
+        effort: Effort,
+    ) -> None:
+        """Load it, or set it compiling, unless that has been done.
+
+        Args:
+            name: Tells this program from all others without tracing it, if anything does.
+        """
+        with self._tracing:
+            if self._executable is not None:
+                return
+            began, device = time.perf_counter(), environment.current_device()
+            place = environment.surroundings(device), effort.value
+            key = environment.digest(name, *place) if name and disk.is_on() else None
+            entry = _load(key, device)
+            if entry is None:
+                with progress.compiling():
+                    lowered, self.results, needs_lapack = lower(
+                        function, arguments, title, name is None
+                    )
+                if name is None and disk.is_on() and (traced := traced_name(lowered)):
+                    key = environment.digest(traced, *place)
+                    entry = _load(key, device)
+            else:
+                self.results = entry[1]
+            self._structure = jax.tree.structure(self.results)
+            self.seconds = time.perf_counter() - began
+            if entry is None:
+                # A traced program's results may hold a user's classes, which must not be stored.
+                notes = self.results if name else None, needs_lapack
+                self._executable = _compilers.submit(self._compile, lowered, effort, key, notes)
+            else:
+                self._executable = futures.Future()
+                self._executable.set_result(entry[0])
+
+    def _compile(self, lowered: Any, effort: Effort, key: str | None, notes: Any) -> Any:
+        began = time.perf_counter()
+        with jax.enable_x64(True):
+            executable = compile_with(lowered, effort)
+        if key is not None:
+            _store(key, executable, notes)
+        self.seconds += time.perf_counter() - began
+        return executable
+
+    @property
+    def started(self) -> bool:
+        return self._executable is not None
+
+    @property
+    def failed(self) -> bool:
+        future = self._executable
+        return future is not None and future.done() and future.exception() is not None
+
+    def wait(self) -> Any:
+        """The executable, once it is ready."""
+        assert self._executable is not None
+        if not self._executable.done():
+            with progress.compiling():
+                progress.wait_for_any([self._executable])
+        return self._executable.result()
+
+    @functools.cached_property
+    def blank_results(self) -> Any:
+        """Zeros like its results, ready to be passed to another program."""
+        return jax.tree.map(lambda a: on_device(np.zeros(a.shape, a.dtype)), self.results)
+
+    def given(self, *constants: Any) -> Callable[..., Any]:
+        """The function of the remaining arguments, for many calls with these leading ones."""
+        executable, structure = self.wait(), self._structure
+        leading = jax.tree.leaves(constants)
+        if jax.config.jax_debug_nans or jax.config.jax_debug_infs:  # type: ignore[attr-defined]
+            executable = _expecting_nan()(executable)
+        return lambda *rest: structure.unflatten(executable(*leading, *jax.tree.leaves(rest)))
+
+
+def on_device(tree: Any) -> Any:
+    """The same arrays, with the large ones on the device, for use in many calls."""
+
+    def place(leaf: Any) -> Any:
+        large = isinstance(leaf, np.ndarray) and leaf.nbytes > _DEVICE_BYTES
+        return jax.device_put(leaf) if large else leaf
+
+    return jax.tree.map(place, tree)
+
+
+def _store(key: str, executable: Any, notes: Any) -> None:
+    # Not every program or device can be serialised, and JAX has no one error for that.
+    with contextlib.suppress(Exception):
+        disk.write(key, pickle.dumps((serialize_executable.serialize(executable), *notes)))
+
+
+def _load(key: str | None, device: Any) -> tuple[Any, Any] | None:
+    """The executable and the shapes of its results, if the disk has them."""
+    content = None if key is None else disk.read(key)
+    if content is None:
+        return None
+    try:
+        serialised, results, needs_lapack = pickle.loads(content)
+        if needs_lapack:
+            lapack.load_lapack()
+        where = {"backend": device.client, "execution_devices": [device]}
+        return serialize_executable.deserialize_and_load(*serialised, **where), results
+    except Exception:  # Whatever the reason, compiling is the remedy.
+        return None

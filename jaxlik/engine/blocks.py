@@ -1,0 +1,90 @@
+"""How runs are laid out for compiled code.
+
+A lane holds one run. A block is as many lanes as `vmap` advances together, sized to stay in cache.
+A table is the blocks that one call works through, which spreads the cost of the call.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxlik.core.arrays import Array
+from jaxlik.core.setup import Setup
+from jaxlik.solvers.protocol import Solver, traits_of
+
+_BLOCK_NUMBERS = 14_000
+"""About how many numbers one array of a block's step holds."""
+_TABLE_NUMBERS = 2**17
+"""About how many numbers the Hessians of a table hold."""
+_MOST_BLOCKS = 16
+
+
+class Blocks(NamedTuple):
+    """The shape of a table."""
+
+    width: int
+    """The lanes in a block."""
+    count: int
+
+    @classmethod
+    def for_batch(cls, setup: Setup) -> "Blocks":
+        """The number of starts plays no part. Where a block is one lane, a single fit's code serves."""
+        hessian = max(setup.layout.dimension**2, 8)
+        numbers = max(setup.work.largest_array, hessian)
+        width = 1 << max(int(np.log2(_BLOCK_NUMBERS / numbers)), 0)
+        return cls(
+            width, min(_TABLE_NUMBERS // (width * hessian), _MOST_BLOCKS) if width > 1 else 1
+        )
+
+    @property
+    def lanes(self) -> int:
+        return self.width * self.count
+
+    def for_solver(self, solver: Solver) -> "Blocks":
+        """Narrower blocks for a solver whose steps are costly."""
+        return self._replace(width=max(self.width // traits_of(solver).step_cost, 1))
+
+    def count_running(self, running: Array) -> np.ndarray:
+        """How many lanes of each block are running."""
+        return np.asarray(running).reshape(self.count, self.width).sum(1)
+
+
+SINGLE = Blocks(1, 1)
+
+
+def padded(index: np.ndarray, size: int) -> np.ndarray:
+    """Fill a table by repeating its last lane."""
+    return index if len(index) == size else index[np.minimum(np.arange(size), len(index) - 1)]
+
+
+def _length(lanes: Any) -> int:
+    return len(jax.tree.leaves(lanes)[0])
+
+
+def over_lanes(function: Callable[..., Any], *lanes: Any) -> Any:
+    """`vmap`, except for a single lane: that compiles faster without it, and keeps its branches."""
+    if _length(lanes) > 1:
+        return jax.vmap(function)(*lanes)
+    return jax.tree.map(lambda a: a[None], function(*jax.tree.map(lambda a: a[0], lanes)))
+
+
+def over_blocks(function: Callable[..., Any], width: int, *table: Any) -> Any:
+    """Apply a function of blocks to each block of a table in turn."""
+    size = _length(table)
+    if size == width:
+        return function(*table)
+    blocks = jax.tree.map(lambda a: a.reshape(size // width, width, *a.shape[1:]), table)
+    results = jax.lax.map(lambda block: function(*block), blocks)
+    return jax.tree.map(lambda a: a.reshape(size, *a.shape[2:]), results)
+
+
+def data_for(setup: Setup, runs: np.ndarray) -> tuple[Any, Any]:
+    """A table's data as the pair (shared by all lanes, one set for each lane). One is `None`."""
+    return (None, setup.data_of(runs)) if setup.stacked else (setup.data, None)
+
+
+def either(shared: Any, own: Any) -> Any:
+    """A lane's data, from the pair of `data_for`."""
+    return shared if own is None else own

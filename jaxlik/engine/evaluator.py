@@ -1,0 +1,138 @@
+"""A likelihood's main program: its derivatives, compiled once for single fits or for batches.
+
+Second derivatives are the costly thing to compile, and a loop that leaves compiled code at every
+step is slow. So one loop holds them, and around them both the default solver and the verdict's
+test for a strict maximum. It also hands them out, to diagnoses, traces and other solvers. It serves
+either coordinates, with any parameters fixed.
+"""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from jaxlik import progress
+from jaxlik.compiled.options import Effort
+from jaxlik.compiled.program import on_device
+from jaxlik.core.arrays import Array, signature
+from jaxlik.core.likelihood import total_at
+from jaxlik.core.setup import Setup
+from jaxlik.engine import programs
+from jaxlik.engine.blocks import SINGLE, Blocks, data_for, padded
+from jaxlik.engine.lanes import Ends, Lane
+from jaxlik.engine.steppers import ANY_MODEL, LoopStepper
+from jaxlik.solvers.protocol import Solver
+from jaxlik.solvers.resident import as_resident
+from jaxlik.solvers.trust_region import TrustRegion
+from jaxlik.verdict.strict import ONLY_EVALUATE, Examination
+
+_DEFAULT = TrustRegion()
+_NO_STEPS = np.zeros(2, int)
+
+
+def can_reseed(setup: Setup, blocks: Blocks) -> bool:
+    """A mixture is searched one lane at a time, with the program that its fit needs anyway."""
+    return setup.likelihood.groups is not None and blocks.lanes == 1
+
+
+class Evaluator(LoopStepper):
+    """The main program, as the stepper of a solver that it can run, and as a function of points.
+
+    Args:
+        allowance: If given, a lane is examined in the call in which it ends.
+    """
+
+    solver: Any
+
+    def __init__(
+        self,
+        setup: Setup,
+        blocks: Blocks = SINGLE,
+        solver: Solver = _DEFAULT,
+        allowance: float | None = None,
+    ) -> None:
+        resident = as_resident(solver, can_reseed(setup, blocks))
+        assert resident is not None
+        super().__init__(setup, resident, setup.frame(solver.coordinates == "natural"), blocks)
+        self.allowance, self.general = allowance, self.frame.general()
+        likelihood, lanes = setup.likelihood, blocks.lanes
+        self.everyone = np.ones(lanes, bool)
+        x = np.zeros((lanes, setup.layout.dimension))
+        first = ANY_MODEL.prepare(
+            programs.begin_resident,
+            None,
+            resident,
+            x,
+            effort=Effort.SCALARS if lanes == 1 else Effort.BATCH,
+            known_by=(x.shape, resident.can_reseed),
+        )
+        data = data_for(setup, np.zeros(lanes, int))
+        hot = likelihood.groups is not None and not setup.stacked
+        loop = likelihood.programs.prepare(
+            programs.main,
+            likelihood,
+            *(self.general, resident, *data, first.results, _NO_STEPS, self.everyone, 0.0),
+            effort=Effort.SINGLE if lanes == 1 else Effort.HOT if hot else Effort.BATCH,
+            known_by=(signature(data), blocks.count),
+            width=blocks.width,
+        )
+        self.programs = [first, loop]
+
+    @functools.cached_property
+    def _main(self) -> Any:
+        general = self.general if self.blocks.lanes == 1 else on_device(self.general)
+        return self.programs[1].given(general, self.solver, self.setup.device_data)
+
+    def _padded(self, x: np.ndarray) -> np.ndarray:
+        points = np.zeros((len(x), self.general.size))
+        points[:, : x.shape[1]] = x
+        return points
+
+    def begin(self, own: Any, x: np.ndarray) -> Lane:
+        return self.programs[0].given(self.solver)(self._padded(x))
+
+    def _call(self, own: Any, table: Lane, orders: np.ndarray) -> Lane:
+        if self.allowance is None:
+            return self._main(own, table, orders, ~self.everyone, ONLY_EVALUATE)[0]
+        table = table._replace(examination=None)
+        table, examination = self._main(own, table, orders, self.everyone, self.allowance)
+        return table._replace(examination=examination)
+
+    def ends(self, table: Lane) -> Ends:
+        examination = table.examination and table.examination.within(self.frame.size)
+        report = table.report if self.solver.reseeds else {}
+        x = np.asarray(table.state.x)[:, : self.frame.size]
+        return Ends(x, table.state.status, table.steps, table.evaluations, report, examination)
+
+    def of_table(self, own: Any, points: Array, wanted: Array, allowance: float) -> Examination:
+        """Examine a table's padded points, where that is wanted."""
+        blank = self.programs[0].blank_results
+        table = blank._replace(state=blank.state.replace(x=points))
+        return self._main(own, table, _NO_STEPS, wanted, allowance)[1]
+
+    def examine(
+        self, runs: np.ndarray, x: np.ndarray, allowance: float = ONLY_EVALUATE
+    ) -> Examination:
+        """Examine any number of points. `runs` says whose data each takes."""
+        size, parts = self.blocks.lanes, []
+        for first in range(0, len(x), size):
+            used = min(size, len(x) - first)
+            index = padded(np.arange(first, first + used), size)
+            own, wanted = self.own_data(runs[index]), np.arange(size) < used
+            found = self.of_table(own, self._padded(x[index]), wanted, allowance)
+            parts.append([field[:used] for field in found.within(x.shape[1])])
+            progress.pulse()
+        if not parts:
+            return Examination.of_nothing(x.shape[1])
+        return Examination(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def values_at(setup: Setup, flat: np.ndarray, blocks: Blocks = SINGLE) -> np.ndarray:
+    """The log-likelihood at natural points, through the program that a job of such blocks uses."""
+    if setup.frame().size == 0:
+        return np.array([total_at(setup.likelihood, row, setup.data) for row in flat])
+    values = np.full(len(flat), -np.inf)
+    inside = setup.layout.closure_contains(flat)
+    x = setup.frame().from_flat(flat[inside])
+    values[inside] = Evaluator(setup, blocks).examine(np.zeros(len(x), int), x).value
+    return values

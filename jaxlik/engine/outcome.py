@@ -1,0 +1,83 @@
+"""What a batch of runs comes to."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxlik.core.setup import Setup
+from jaxlik.core.status import Status
+from jaxlik.engine.blocks import Blocks
+from jaxlik.engine.evaluator import Evaluator
+from jaxlik.verdict.strict import covariance_factor
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass
+class Outcome:
+    """One row for each run. The fields' names are part of the saved format."""
+
+    flat: np.ndarray
+    """The end points as natural parameters, with label switching not yet undone."""
+    loglik: np.ndarray
+    status: np.ndarray
+    cause: np.ndarray
+    blame: np.ndarray
+    n_steps: np.ndarray
+    evaluations: np.ndarray
+    factor: np.ndarray
+    """Times its transpose, the covariance. It has no columns unless the job asked for it."""
+    report: dict[str, np.ndarray]
+    """What the last solver adds of its own; and each run's `Path`, if the job was traced."""
+    seconds: np.ndarray
+    """Each run's equal share of the time that its chunk took, compilation aside."""
+
+    def __getitem__(self, runs: Any) -> "Outcome":
+        return jax.tree.map(lambda array: array[runs], self)
+
+    def __setitem__(self, runs: Any, other: "Outcome") -> None:
+        for array, part in zip(jax.tree.leaves(self), jax.tree.leaves(other), strict=True):
+            array[runs] = part
+
+    def blank(self, count: int) -> "Outcome":
+        """Room for `count` rows like these."""
+        return jax.tree.map(lambda array: np.zeros((count, *array.shape[1:]), array.dtype), self)
+
+
+def factors_at(setup: Setup, runs: np.ndarray, flat: np.ndarray, blocks: Blocks) -> np.ndarray:
+    """The factor of the covariance at each of some maxima."""
+    x = setup.frame().from_flat(flat)
+    return covariance_factor(setup.frame(), x, Evaluator(setup, blocks).examine(runs, x).whitener)
+
+
+@np.errstate(all="ignore")
+def in_order(setup: Setup, outcome: Outcome, blocks: Blocks) -> Outcome:
+    """Undo label switching in the end points and all that is indexed like them, with covariances."""
+    flat, size = setup.ordering(outcome.flat), setup.frame().size
+    if flat is outcome.flat and outcome.factor.shape[-1] == size:
+        return outcome
+    switched = ((flat != outcome.flat) & np.isfinite(outcome.flat)).any(1)
+    ordered = dataclasses.replace(outcome[np.arange(len(flat))], flat=flat)
+    error = outcome.report.get("mc_error")
+    for run in np.flatnonzero(switched & (outcome.blame.any(1) | (error is not None))):
+        source = _sources(setup, outcome.flat[run], flat[run])
+        ordered.blame[run] = outcome.blame[run, source]
+        if error is not None:
+            ordered.report["mc_error"][run] = error[run, source]
+    if outcome.factor.shape[-1] != size:
+        ordered.factor, switched = np.full((*flat.shape, size), np.nan), np.ones(len(flat), bool)
+    runs = np.flatnonzero(switched & (outcome.status == Status.CONVERGED))
+    if len(runs) and size:
+        ordered.factor[runs] = factors_at(setup, runs, flat[runs], blocks)
+    return ordered
+
+
+def _sources(setup: Setup, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """Where each entry of `after` stood in `before`, if its parameter was only permuted."""
+    source = np.arange(len(before))
+    for where in setup.layout.slices.values():
+        old, new = np.argsort(before[where], kind="stable"), np.argsort(after[where], kind="stable")
+        if np.array_equal(before[where][old], after[where][new]):
+            source[where.start + new] = where.start + old
+    return source

@@ -1,0 +1,47 @@
+"""Take starts through the stages of a solver: on the host for `fit`, and traced for `solve`."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from jaxlik.core.arrays import Array, namespace
+from jaxlik.core.frame import Frame
+from jaxlik.core.status import Status
+from jaxlik.engine.lanes import Ends
+from jaxlik.verdict.strict import Examination
+
+
+class Finish(NamedTuple):
+    flat: Array
+    x: Array
+    """The same point, in unconstrained coordinates."""
+    claim: Array
+    n_steps: Array
+    evaluations: Array
+    report: dict[str, Array]
+    examination: Examination | None
+
+
+def through_stages(
+    frame: Frame, stage_frames: list[Frame], flat: Array, run_stage: Callable[[int, Array], Ends]
+) -> Finish:
+    """Run each stage from where the last one ended. A stage that is lost hands on its own start.
+
+    Args:
+        frame: The unconstrained coordinates.
+        run_stage: Runs the stage of this number from points in its own frame.
+    """
+    xp, x = namespace(flat), frame.from_flat(flat)
+    n_steps, evaluations = 0, 0
+    for index, own in enumerate(stage_frames):
+        ends = run_stage(index, own.from_flat(flat) if own.natural else x)
+        n_steps, evaluations = n_steps + ends.n_steps, evaluations + ends.evaluations
+        reached, reached_x = own.to_flat(ends.x), ends.x
+        lost = ends.claim == Status.NONFINITE
+        if own.natural:
+            lost |= ~frame.layout.closure_contains(reached)
+            reached_x = frame.from_flat(reached)
+        if index + 1 < len(stage_frames):
+            flat = xp.where(lost[..., None], flat, reached)
+            x = xp.where(lost[..., None], x, reached_x)
+    claim = xp.where(lost, int(Status.NONFINITE), ends.claim)
+    return Finish(reached, reached_x, claim, n_steps, evaluations, ends.report, ends.examination)

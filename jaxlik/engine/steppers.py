@@ -1,0 +1,139 @@
+"""A solver's compiled programs, and how a table of lanes is advanced with them."""
+
+import functools
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxlik import progress
+from jaxlik.compiled.options import Effort
+from jaxlik.compiled.owner import Programs
+from jaxlik.compiled.program import Program, on_device
+from jaxlik.core.frame import Frame
+from jaxlik.core.setup import Setup
+from jaxlik.engine import programs
+from jaxlik.engine.blocks import Blocks, data_for
+from jaxlik.engine.lanes import Ends, Lane
+from jaxlik.solvers.protocol import Solver, traits_of, user_code_in
+
+ANY_MODEL = Programs()
+"""The programs that are given no part of a model, and so serve every one."""
+
+_CALL_SECONDS = 0.1
+"""Compiled code cannot be interrupted, so a call is meant to return after about this long."""
+_FIRST_CALL_OPERATIONS = 1e7
+"""Until a call has been timed, it may do about this much."""
+_MOST_FIRST_STEPS = 32
+
+
+class Stepper:
+    """One solver on one setup. Making it sets its programs compiling, and using it waits for them.
+
+    Args:
+        frame: The coordinates of the starts and the ends.
+    """
+
+    programs: list[Program]
+    """The one that begins lanes, and the one that advances them."""
+
+    def __init__(self, setup: Setup, solver: Solver, frame: Frame, blocks: Blocks) -> None:
+        self.setup, self.solver, self.frame, self.blocks = setup, solver, frame, blocks
+
+    def own_data(self, runs: np.ndarray) -> Any:
+        """The data of a table whose lanes hold these runs, where each has its own."""
+        return data_for(self.setup, runs)[1]
+
+    def begin(self, own: Any, x: np.ndarray) -> Lane:
+        """A table of new lanes."""
+        raise NotImplementedError
+
+    def advance(self, own: Any, table: Lane, left_running: int, most: int) -> Lane:
+        """Step until the blocks have only `left_running` lanes running each, or `most` times."""
+        raise NotImplementedError
+
+    def ends(self, table: Lane) -> Ends:
+        return Ends.of(table)
+
+
+class LoopStepper(Stepper):
+    """One whose evaluations are compiled into a loop, which takes many steps in a call."""
+
+    steps_per_call = 0
+
+    def _call(self, own: Any, table: Lane, orders: np.ndarray) -> Lane:
+        raise NotImplementedError
+
+    def advance(self, own: Any, table: Lane, left_running: int, most: int) -> Lane:
+        if not self.steps_per_call:
+            step = self.setup.work.operations * traits_of(self.solver).step_cost * self.blocks.lanes
+            self.steps_per_call = max(min(int(_FIRST_CALL_OPERATIONS / step), _MOST_FIRST_STEPS), 1)
+        busy = True
+        while most and busy:
+            steps, began = min(most, self.steps_per_call), time.perf_counter()
+            before, table = table, self._call(own, table, np.array([left_running, steps]))
+            if busy := self.blocks.count_running(table.running).max() > left_running:
+                allowed = steps * _CALL_SECONDS / (time.perf_counter() - began)
+                self.steps_per_call = max(min(int(allowed), 8 * self.steps_per_call), 1)
+            most -= steps
+            progress.pulse(int((np.asarray(table.steps) - np.asarray(before.steps)).sum()))
+        return table
+
+
+class SolverPrograms(Stepper):
+    """One whose programs are the solver's own, in a frame that is exactly the solver's."""
+
+    reads_model = True
+    """If not, its programs are given no part of the model."""
+
+    def _visible(self, part_of_model: Any) -> Any:
+        return part_of_model if self.reads_model else None
+
+    def _visible_frame(self) -> Frame:
+        return self.frame if self.reads_model else self.frame.sizes_only()
+
+    def _prepare(self, function: Callable[..., Any], *arguments: Any, **settings: Any) -> Program:
+        likelihood = self.setup.likelihood
+        data = data_for(self.setup, np.zeros(self.blocks.lanes, int))
+        return (likelihood.programs if self.reads_model else ANY_MODEL).prepare(
+            function,
+            self._visible(likelihood),
+            self._visible_frame(),
+            self.solver,
+            *map(self._visible, data),
+            *arguments,
+            effort=Effort.SINGLE if self.blocks.lanes == 1 else Effort.BATCH,
+            guest=user_code_in(self.solver),
+            **settings,
+        )
+
+    def _prepare_begin(self, padding: int = 0) -> Program:
+        x = np.zeros((self.blocks.lanes, self.frame.size))
+        return self._prepare(programs.begin, x, padding=padding)
+
+    @functools.cached_property
+    def _compiled(self) -> list[Callable[..., Lane]]:
+        constants = (
+            on_device(self._visible_frame()),
+            self.solver,
+            self._visible(self.setup.device_data),
+        )
+        return [program.given(*constants) for program in self.programs]
+
+    def begin(self, own: Any, x: np.ndarray) -> Lane:
+        return self._compiled[0](self._visible(own), x)
+
+
+class WholeStepper(SolverPrograms, LoopStepper):
+    """Any solver, with whatever it evaluates compiled into its loop."""
+
+    def __init__(self, setup: Setup, solver: Solver, blocks: Blocks) -> None:
+        frame = setup.frame(solver.coordinates == "natural")
+        super().__init__(setup, solver, frame, blocks.for_solver(solver))
+        first, orders = self._prepare_begin(), np.zeros(2, int)
+        loop = self._prepare(programs.whole_steps, first.results, orders, width=self.blocks.width)
+        self.programs = [first, loop]
+
+    def _call(self, own: Any, table: Lane, orders: np.ndarray) -> Lane:
+        return self._compiled[1](own, table, orders)

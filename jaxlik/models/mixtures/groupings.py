@@ -1,0 +1,121 @@
+"""Where the groups of a `Mixture` lie, and where new ones are put down."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlik.core.arrays import Array, Params, namespace
+from jaxlik.core.setup import Setup
+from jaxlik.engine.job import Job, run
+from jaxlik.models.cells.rows import Sample
+from jaxlik.models.families.distribution import level
+from jaxlik.models.mixtures.groups import (
+    Grouping,
+    one_group,
+    pick_rows,
+    random_weights,
+)
+from jaxlik.solvers.trust_region import TrustRegion
+
+
+class FamilyGrouping(Grouping):
+    def positions(self, params: Params, data: Sample) -> tuple[Array, Array]:
+        variables = self.likelihood.link(params, data).variables
+        xp, precision = namespace(*variables), self.likelihood.law.precision(variables)
+        others = [xp.log(abs(value) + 1e-300) for value in variables[1:]]
+        sharpness = [precision + 0 * variables[0], *(1 + 0 * value for value in others)]
+        return xp.concatenate([variables[0], *others], -1), xp.concatenate(sharpness, -1)
+
+    def narrowness(self, params: Params, data: Any) -> Array:
+        precision = self.likelihood.law.precision(self.likelihood.link(params, data).variables)
+        return precision[..., 0] * data.rough_fit.spread[..., None]
+
+    def _residuals(self, data: Any, uniforms: Array, coef: Array) -> Array:
+        """How far the rows that `uniforms` picks lie above the locations that `coef` gives."""
+        rows = pick_rows(data, uniforms)
+        values = self.likelihood.law.working(data.rows, data.rough_fit.threshold)[rows]
+        return values - (
+            coef[..., 0] if data.features is None else (data.features.T[rows] * coef).sum(-1)
+        )
+
+    def drawn(self, data: Any, uniforms: Array) -> Params:
+        xp, groups = namespace(uniforms), self.count
+        place, width, share = (
+            uniforms[..., 8 + i * groups : 8 + (i + 1) * groups] for i in range(3)
+        )
+        location, *rest = self.likelihood.single.guess(data, (2.0 * groups) ** width)
+        if data.features is not None:  # Lines may cross, so their slopes start apart too.
+            turns = np.sqrt(np.arange(2.0, 2 + len(data.features)) + 0.3) * 1e3
+            tilt = (width[..., None] * turns) % 1 - 0.5
+            location = location + 3 * uniforms[..., 0, None, None] * data.rough_fit.spread * tilt
+        shift = self._residuals(data, place, data.rough_fit.coef)
+        if (
+            self.likelihood.law.moving_support == self.likelihood.law.location
+        ):  # One group must reach the largest value.
+            shift = xp.where(np.arange(groups) == 0, 0.0, shift - data.rough_fit.top)
+        own = self.likelihood.single.params_of(
+            [location + shift[..., None] * level(data), *rest], data
+        )
+        return self.likelihood.gathered(own, random_weights(share))
+
+    def moved(self, params: Params, data: Sample, group: Array, uniforms: Array) -> Params:
+        variables = [value[group] for value in self.likelihood.link(params, data).variables]
+        beside = (4 * uniforms[1] - 2) / self.likelihood.law.precision(variables)[0]
+        shift = jnp.where(
+            uniforms[0] < 0.5, beside, self._residuals(data, uniforms[1], variables[0])
+        )
+        own = self.likelihood.single.params_of(
+            [variables[0] + shift * level(data), *variables[1:]], data
+        )
+        if (
+            self.likelihood.single.layout.owner(0) not in self.grouped
+        ):  # The groups differ only in spread.
+            return {name: own[name] * jnp.exp(3 * uniforms[1] - 1.5) for name in self.grouped}
+        return {name: own[name] for name in self.grouped}
+
+
+class UserGrouping(Grouping):
+    def _unconstrained(self, params: Params) -> tuple[Any, Array]:
+        frame = Setup(self.likelihood.single, None, None).frame()
+        return frame, frame.from_flat(
+            self.likelihood.single.layout.flatten(self.likelihood.by_group(params))
+        )
+
+    def positions(self, params: Params, data: Sample) -> tuple[Array, Array]:
+        frame, x = self._unconstrained(params)
+        xp = namespace(x)
+        # The spread of one observation is unknown here, so only near-exact ties count as merged.
+        size = xp.where(frame.unit > 0, frame.unit, abs(x).max(-2, keepdims=True) + 1e-300)
+        return x, 10 / size + 0 * x
+
+    def moved(self, params: Params, data: Sample, group: Array, uniforms: Array) -> Params:
+        frame, x = self._unconstrained(params)
+        reach = x.std(0) + 0.2 * jnp.where(frame.unit > 0, frame.unit, jnp.abs(x).mean(0))
+        there = x[group] + (4 * jnp.resize(uniforms, frame.size) - 2) * reach
+        return one_group(
+            self.likelihood.single.layout.unflatten(frame.to_flat(there[None])), self.grouped, 0
+        )
+
+    def starts(self, data: Sample, seed: int) -> np.ndarray:
+        """Scatter the groups round the one-group fit, by the spread of one observation."""
+        setup = Setup(self.likelihood.single, data.rows, None)
+        frame, own = setup.frame(), self.likelihood.single.starts(data.rows, seed)
+        first = frame.to_flat(np.zeros((1, frame.size))) if own is None else own[:1]
+        pooled = run(Job(setup, TrustRegion(), first, covariance=True))
+        centre = frame.from_flat(pooled.flat if np.isfinite(pooled.loglik[0]) else first)[0]
+        moves = frame.from_flat(pooled.flat + 1e-3 * pooled.factor[0].T) - centre
+        moves = (
+            moves * 1e3 * np.sqrt(len(data.count))
+            if np.isfinite(moves).all()
+            else np.eye(frame.size)
+        )
+        rng = np.random.default_rng(seed)
+        shape = (32 * self.count, self.count)
+        scatter = rng.standard_normal((*shape, frame.size)) * rng.uniform(
+            0.3, 1.2, (shape[0], 1, 1)
+        )
+        each = self.likelihood.single.layout.unflatten(frame.to_flat(centre + scatter @ moves))
+        return self.layout.flatten(
+            self.likelihood.gathered(each, random_weights(rng.random(shape)))
+        )

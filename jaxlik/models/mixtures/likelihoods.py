@@ -1,0 +1,113 @@
+"""The likelihoods of a `Mixture`: of a family, and of a user's own model."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlik.core.arrays import Array, Params, namespace
+from jaxlik.core.layout import Layout
+from jaxlik.core.likelihood import Work
+from jaxlik.core.missing import MissingData
+from jaxlik.core.user_data import row_count, take_rows
+from jaxlik.models.cells.likelihood import Link
+from jaxlik.models.cells.rows import Sample
+from jaxlik.models.families.distribution import Distribution, FamilyLikelihood
+from jaxlik.models.families.imputation import CellMissingData
+from jaxlik.models.families.law import Variables
+from jaxlik.models.mixtures.groupings import FamilyGrouping, UserGrouping
+from jaxlik.models.mixtures.groups import (
+    Grouping,
+    MixtureLikelihood,
+)
+
+
+class _Stacked(MixtureLikelihood):
+    """Copies of the likelihood `single`, with the settings of the `Mixture` that made them."""
+
+    def __init__(self, model: Any, single: Any, layout: Layout) -> None:
+        self.single, self.n_groups, self.impute = single, model.groups, model.impute
+        self.name, self.layout = model.name, layout
+        self.grouped = tuple(n for n in single.layout.constraints if n not in model.shared)
+        self.programs = single.programs.variant("Mixture", self.n_groups, self.grouped, self.impute)
+
+    def by_group(self, params: Params) -> Params:
+        """The component's parameters, each with an axis over the groups, after any leading ones."""
+        leading = params["p"].shape
+        return {
+            name: params[name]
+            if name in self.grouped
+            else namespace(params[name]).broadcast_to(
+                params[name].reshape((*leading[:-1], 1, *each.shape)), leading + each.shape
+            )
+            for name, each in self.single.layout.constraints.items()
+        }
+
+    def gathered(self, by_group: Params, weights: Array) -> Params:
+        """The inverse of `by_group`. A shared parameter takes the groups' mean."""
+        axis = weights.ndim - 1
+        return {n: v if n in self.grouped else v.mean(axis) for n, v in by_group.items()} | {
+            "p": weights
+        }
+
+
+class FamilyMixture(_Stacked, FamilyLikelihood):
+    def __init__(self, model: Any, single: Distribution, layout: Layout) -> None:
+        super().__init__(model, single, layout)
+        self.law = single.law
+
+    def link(self, params: Params, data: Sample) -> Link:
+        loadings = None if data.loadings is None else data.loadings[..., None, :, :]
+        return Link(
+            self.single.variables(self.by_group(params), loadings),
+            namespace(params["p"]).log(params["p"]),
+        )
+
+    def term_names(self) -> list[str]:
+        return list(self.single.term_names())
+
+    def features_for(self, covariates: Any, data: Sample) -> Array | None:
+        return self.single.features_for(covariates, data)
+
+    def metric(self, data: Sample) -> dict[str, np.ndarray]:
+        return {
+            name: np.kron(np.eye(self.n_groups), scaling)
+            if scaling.ndim and name in self.grouped
+            else scaling
+            for name, scaling in self.single.metric(data).items()
+        }
+
+    def grouping(self) -> Grouping:
+        return FamilyGrouping(self, self.grouped)
+
+
+class UserMixture(_Stacked):
+    """Each of the component's numbers is one variable of a cell."""
+
+    separable = False
+
+    def link(self, params: Params, data: Sample) -> Link:
+        flat = self.single.layout.flatten(self.by_group(params))
+        columns = [flat[..., j : j + 1] for j in range(flat.shape[-1])]
+        return Link(columns, namespace(flat).log(params["p"]))
+
+    def cells(self, rows: Any, variables: Variables) -> Array:
+        each = self.single.layout.unflatten(jnp.concatenate(variables, -1))
+        return jax.vmap(self.single.terms, (0, None))(each, rows)
+
+    def missing(self) -> MissingData:
+        return CellMissingData(self, None)
+
+    def grouping(self) -> Grouping:
+        return UserGrouping(self, self.grouped)
+
+    def work(self, data: Sample) -> Work:
+        return Work(*(size * self.n_groups for size in self.single.work(data.rows)))
+
+    def resample(self, data: Sample, rng: np.random.Generator, n: int) -> Sample:
+        if row_count(data.rows) != len(data.count):
+            self.single.resample(data.rows, rng, n)  # Raises, with the reason.
+        return take_rows(
+            data, len(data.count), rng.integers(len(data.count), size=(n, len(data.count)))
+        )

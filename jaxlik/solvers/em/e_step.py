@@ -1,0 +1,28 @@
+"""The E-step and the function Q, in a solver's coordinates."""
+
+from typing import Any
+
+from jaxlik.core.arrays import Array
+from jaxlik.core.counting import E_STEP, mark
+from jaxlik.core.likelihood import Derivatives, derivatives_of
+from jaxlik.core.problem import Problem, guarded
+
+
+def expect(problem: Problem, x: Array) -> Any:
+    """The exact E-step at x."""
+    return problem.likelihood.missing().expect(problem.params(mark(x, E_STEP)), problem.data)
+
+
+def draw(problem: Problem, x: Array, key: Array, n: int) -> Any:
+    """`n` draws of the missing data. A Monte Carlo E-step may take many such blocks."""
+    return problem.likelihood.missing().draw(problem.params(x), problem.data, key, n)
+
+
+def q_derivatives(problem: Problem, x: Array, filled: Any) -> Derivatives:
+    """The value, gradient and Hessian at x of the Q that an E-step has defined."""
+    missing, data = problem.likelihood.missing(), problem.data
+    own = missing.q_derivatives(problem.params, x, data, filled)
+    value, gradient, hessian = own or derivatives_of(
+        lambda point: missing.q(problem.params(point), data, filled), x
+    )
+    return guarded(value, problem.frame.admits(x)), gradient, hessian

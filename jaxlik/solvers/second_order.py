@@ -1,0 +1,41 @@
+"""Solvers whose step needs the Hessian at exactly one point."""
+
+import dataclasses
+from typing import ClassVar
+
+from jaxlik.core.arrays import Array
+from jaxlik.core.likelihood import Derivatives
+from jaxlik.core.problem import Problem
+from jaxlik.solvers.protocol import Solver, State
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class SecondOrder(Solver):
+    """A step in two halves, with the evaluation between them.
+
+    The driver can then take that evaluation from the likelihood's main program, so that trying
+    another solver does not compile the derivatives again.
+    """
+
+    reads_model: ClassVar[bool] = False
+    """Whether the halves use more of the problem than its size and scale. If they do not, one
+    compiled step serves every model of that size."""
+
+    def propose_trial(self, problem: Problem, state: State) -> tuple[State, Array]:
+        """The point to evaluate, and the state with anything to be remembered of its making."""
+        return state, state.x
+
+    def judge_trial(
+        self, problem: Problem, state: State, trial: Array, derivatives: Derivatives
+    ) -> State:
+        """The next state, given the derivatives at the proposed point."""
+        raise NotImplementedError
+
+    def step(self, problem: Problem, state: State) -> State:
+        state, trial = self.propose_trial(problem, state)
+        return self.judge_trial(problem, state, trial, problem.derivatives(trial))
+
+
+def takes_half_steps(solver: Solver) -> bool:
+    """A subclass that has a `step` of its own must be run through that."""
+    return type(solver).step is SecondOrder.step

@@ -1,0 +1,1 @@
+"""What an end point is, whatever the solver claims."""

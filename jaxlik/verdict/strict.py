@@ -1,0 +1,134 @@
+"""Decide whether a point is a strict local maximum, whatever the solver claims.
+
+A small predicted gain and a negative definite Hessian are not enough: both hold far out along an
+asymptote, and just off a curved ridge. So the verdict also checks that the Hessian stays the same
+over a distance well beyond Newton's step, which is the condition under which Kantorovich's
+theorem puts a true maximum next to the point. No part of the test depends on units.
+
+The test is a short walk: a few Newton steps to polish the point, and then one probe. It takes one
+evaluation at a time, so that it can share a compiled loop with the default solver.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlik.core.arrays import EPS, Array, all_finite, namespace, select
+from jaxlik.core.frame import Frame
+from jaxlik.core.likelihood import Derivatives
+from jaxlik.core.linalg import apply, whiten
+from jaxlik.core.problem import Problem
+from jaxlik.solvers.protocol import Solver, random_error_of
+
+ONLY_EVALUATE = -1.0
+"""In place of an allowance: the derivatives are wanted, and no verdict."""
+GAIN = 1e-8
+"""The largest predicted gain in log-likelihood at a converged point."""
+_PIVOT = 1e-13
+"""The least pivot of -H, scaled to a unit diagonal, that rounding cannot explain."""
+_PROBE = 1e-4
+"""How far the probe goes, in standard errors."""
+_POLISHED = 1e-13
+"""A gain so small that the probe can set out from here."""
+_POLISHING_STEPS = 3
+_SURPRISE = 0.25
+"""By what share the gradient at the probe may differ from what the Hessian predicts."""
+_COARSEST_GRAIN = 1e-3
+"""Floating point must resolve a maximum to this share of a standard error."""
+
+
+def allowance_for(solver: Solver, size: int) -> Array:
+    """The gain that may remain: more than `GAIN` only for a solver that reports a random error."""
+    error = random_error_of(solver) * size
+    return namespace(error).maximum(GAIN, error)
+
+
+class Examination(NamedTuple):
+    certified: Array
+    value: Array
+    gradient: Array
+    hessian: Array
+    whitener: Array
+    """R, such that R'R is the inverse of -H. At a certified point, H is that of the polished one."""
+
+    @property
+    def derivatives(self) -> Derivatives:
+        return self.value, self.gradient, self.hessian
+
+    @classmethod
+    def of_nothing(cls, size: int) -> "Examination":
+        squares = np.empty((0, size, size))
+        return cls(np.empty(0, bool), np.empty(0), np.empty((0, size)), squares, squares)
+
+    def within(self, size: int) -> "Examination":
+        """A table of them in NumPy, without the coordinates that were padding."""
+        certified, value, gradient, hessian, whitener = map(np.asarray, self)
+        squares = hessian[:, :size, :size], whitener[:, :size, :size]
+        return Examination(certified, value, gradient[:, :size], *squares)
+
+
+class Walk(NamedTuple):
+    going: Array
+    visits: Array
+    following: Array
+    """The point to evaluate next."""
+    radius: Array
+    """The probe's length if that point is the probe, else 0."""
+    last_gradient: Array
+    found: Examination
+
+    @classmethod
+    def towards(cls, x: Array, going: Array) -> "Walk":
+        zero, zeros, square = jnp.zeros(()), jnp.zeros(len(x)), jnp.zeros((len(x), len(x)))
+        blank = Examination(zero > 0, zero, zeros, square, square)
+        return cls(going, jnp.int32(0), x, zero, zeros, blank)
+
+    def visit(
+        self, unit: Array, point: Array, derivatives: Derivatives, allowance: Array
+    ) -> "Walk":
+        """Take in one evaluation. `allowance` is the gain that may remain, or `ONLY_EVALUATE`."""
+        value, gradient, hessian = derivatives
+        finite, probing = all_finite(*derivatives), self.radius > 0
+        direction = np.where(np.arange(len(point)) % 3 == 1, -1.0, 1.0)  # One with no symmetry.
+        change = apply(self.found.whitener, gradient - self.last_gradient) / self.radius
+        certified = probing & finite & (jnp.abs(change + direction).max() < _SURPRISE)
+
+        whitener, pivot = whiten(-hessian)
+        pull = apply(whitener, gradient)
+        gain = (pull * pull).sum() / 2
+        # How finely floating point resolves the point, in standard errors.
+        grain = EPS * (jnp.maximum(jnp.abs(point), unit) * jnp.sqrt(-jnp.diagonal(hessian))).max()
+        slack = allowance + 64 * EPS * jnp.abs(value) + (8 * grain) ** 2
+        hopeful = finite & (pivot > _PIVOT) & (gain <= slack) & (grain < _COARSEST_GRAIN)
+        polish = (gain > _POLISHED) & (self.visits < _POLISHING_STEPS)
+        radius = jnp.maximum(jnp.maximum(_PROBE, 8 * jnp.sqrt(2 * gain)), 100 * grain)
+        move = apply(whitener.T, jnp.where(polish, pull, radius * direction))
+
+        first = select(self.visits == 0, derivatives, self.found.derivatives)
+        return Walk(
+            going=hopeful & ~probing & (allowance != ONLY_EVALUATE),
+            visits=self.visits + 1,
+            following=point + move,
+            radius=jnp.where(polish, 0.0, radius),
+            last_gradient=gradient,
+            found=Examination(certified, *first, jnp.where(probing, self.found.whitener, whitener)),
+        )
+
+
+def examine(problem: Problem, x: Array, allowance: Array) -> Examination:
+    """The whole walk from one point, as a traced loop."""
+
+    def visit(walk: Walk) -> Walk:
+        derivatives = problem.derivatives(walk.following)
+        return walk.visit(problem.frame.unit, walk.following, derivatives, allowance)
+
+    return jax.lax.while_loop(
+        lambda walk: walk.going, visit, Walk.towards(x, jnp.bool_(True))
+    ).found
+
+
+def covariance_factor(frame: Frame, x: np.ndarray, whitener: np.ndarray) -> np.ndarray:
+    """Times its transpose, the covariance of the natural parameters at each maximum."""
+    return frame.jacobian(x) @ whitener.swapaxes(-1, -2)
