@@ -13,7 +13,11 @@ BENCHMARKS = {
     "small": "censored.small",
     "large": "censored.large",
     "many": "censored.many",
-    "cold": "censored.cold",
+    "waiting": "waiting.analysis",
+    "zoo": "waiting.zoo",
+    "cold": "waiting.small_fit",
+    "warm": "release.warm",
+    "dropped": "scaling.dropped_models",
     "step": "scaling.step_cost",
 }
 

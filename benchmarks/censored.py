@@ -1,7 +1,5 @@
-"""Right-censored Weibull fits with standard errors: small, large, many, and from a new process."""
+"""Right-censored Weibull fits with standard errors: small, large and many."""
 
-import subprocess
-import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -98,17 +96,3 @@ def many() -> None:
         agree(name, each.result[:timed, :2], timings["jaxlik"].result[:timed, :2], 2e-3)
     figures = {name: each.seconds * len(raw) / len(each.result) for name, each in timings.items()}
     report(f"10,000 data sets of 50 rows; peers timed on {timed}", "seconds", figures, timings)
-
-
-def cold() -> None:
-    def launch(name: str) -> Any:
-        code = f"from benchmarks.censored import *; FITTERS[{name!r}](*sample(50))"
-        return lambda: subprocess.run([sys.executable, "-c", code], check=True)
-
-    timings = race({name: launch(name) for name in ("jaxlik", "lifelines")}, rounds=7)
-    report(
-        "A new process: import, and one small fit",
-        "seconds",
-        {n: t.seconds for n, t in timings.items()},
-        timings,
-    )

@@ -15,9 +15,10 @@ from scipy import optimize
 
 import jaxlik as jl
 from benchmarks.timing import race, report
+from benchmarks.waiting import PAPER_RANGES
 from jaxlik.core.setup import Setup
 
-BOX = jl.Box({"beta": (1, 10), "v0": (10, 60), "t0": (1, 5), "m": (0, 1)})
+BOX = jl.Box(PAPER_RANGES)
 
 
 def _peers(loss: Callable[[Any], Any], x: np.ndarray) -> dict[str, Callable[[], np.ndarray]]:

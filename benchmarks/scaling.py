@@ -1,9 +1,12 @@
 """How time and memory grow, and what a step costs against a bare value."""
 
+import os
 import resource
 import subprocess
 import sys
+import tempfile
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -12,7 +15,7 @@ import numpy as np
 import jaxlik as jl
 from benchmarks.censored import by_jaxlik, sample
 from benchmarks.mixture import BOX
-from benchmarks.newton_map import newton_map
+from benchmarks.newton_map import DATA, MODEL, loglik, newton_map
 from benchmarks.timing import race
 from jaxlik.core.setup import Setup
 
@@ -75,6 +78,26 @@ def growth() -> None:
             f"   {memory[name][0]:.2f} GB to {memory[name][1]:.2f} GB",
             flush=True,
         )
+
+
+def dropped_models() -> None:
+    print("\nFitting and dropping models: resident memory, and memory maps (Linux)")
+    with tempfile.TemporaryDirectory() as cache:
+        code = "from benchmarks.scaling import fit_and_drop; fit_and_drop(1000)"
+        settings = os.environ | {"JAXLIK_CACHE_DIR": cache}
+        subprocess.run([sys.executable, "-c", code], env=settings, check=True)
+
+
+def fit_and_drop(count: int) -> None:
+    for made in range(1, count + 1):
+        # Every tenth is a new function, which is compiled. The others are loaded.
+        model = jl.Model(lambda p, x, k=made // 10: loglik(p, x) + k, MODEL.params)
+        assert jl.fit(model, DATA, {"scale": 5.0, "shape": 4.0}).converged
+        if made % (count // 5) == 0:
+            pages = int(Path("/proc/self/statm").read_text().split()[1])
+            maps = len(Path("/proc/self/maps").read_text().splitlines())
+            megabytes = pages * resource.getpagesize() / 1e6
+            print(f"  after {made:5,}{megabytes:8.0f} MB{maps:8,} maps", flush=True)
 
 
 def step_cost() -> None:

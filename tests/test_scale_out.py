@@ -9,14 +9,23 @@ import subprocess
 import sys
 import threading
 import time
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor
 
 import cloudpickle
 import jax
 import numpy as np
 import optax
 import pytest
-from common import Counting, quiet, GRID, ROCKETTE, ROOT, WEIBULL, compiled_derivatives, weibull_terms
+from common import (
+    GRID,
+    ROCKETTE,
+    ROOT,
+    WEIBULL,
+    Counting,
+    compiled_derivatives,
+    quiet,
+    weibull_terms,
+)
 from distributed import Client, LocalCluster
 
 import jaxlik as jl
@@ -62,8 +71,7 @@ def test_on_dask_workers_also_when_one_is_killed(local, tmp_path, monkeypatch):
     model = jl.Model(cell["weibull_terms"], WEIBULL.params)
 
     def count_compilations(dask_worker):
-        import cloudpickle
-import jax
+        import jax
 
         dask_worker.compiled = []
         jax.monitoring.register_event_duration_secs_listener(
@@ -214,7 +222,9 @@ def test_each_worker_process_gets_the_data_about_once():
     values = np.random.default_rng(0).weibull(2, 20_000)
     starts, solver = {"scale": np.linspace(1, 2, 2500), "shape": 2.0}, jl.TrustRegion(max_steps=1)
     with Measuring(2, multiprocessing.get_context("spawn")) as pool:
-        remote = quiet(jl.multistart, jl.models.Weibull(), values, starts, solver=solver, executor=pool)
+        remote = quiet(
+            jl.multistart, jl.models.Weibull(), values, starts, solver=solver, executor=pool
+        )
     assert len(pool.sizes) >= 20
     assert sum(size > values.nbytes for size in pool.sizes) <= 4
     local = quiet(jl.multistart, jl.models.Weibull(), values, starts, solver=solver)

@@ -10,10 +10,12 @@ _ALWAYS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     # A preference: a processor with narrower vectors uses its widest.
     "xla_cpu_prefer_vector_width": 512,
+    # This pass would remove the barriers of `computed_once` before they have done their work.
+    "xla_disable_hlo_passes": "cse_barrier_expander",
 }
 # The runner's threads keep every core busy, so splitting one block's work only adds overhead.
-_UNSPLIT = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-# The older code generator takes half the time, for code that can be a third slower.
+_UNSPLIT = {"xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner"}
+# The older code generator takes half the time, for code that is seldom much slower.
 _BRISK = {"xla_cpu_use_fusion_emitters": False}
 _UNOPTIMISED = {"xla_backend_optimization_level": 0}
 
@@ -27,8 +29,6 @@ class Effort(enum.Enum):
     """One run, which may spread its large arrays over the cores."""
     BATCH = _BRISK | _UNSPLIT
     """Many runs, on one core."""
-    HOT = _UNSPLIT
-    """Many runs, where nearly all of a study's time goes."""
 
 
 _refused: set[str] = set()
@@ -42,5 +42,5 @@ def compile_with(lowered: jax.stages.Lowered, effort: Effort) -> jax.stages.Comp
         except jax.errors.JaxRuntimeError as error:
             unknown = {name for name in options if name in str(error)}
             if not unknown:
-                raise
+                return lowered.compile()
             _refused.update(unknown)

@@ -9,7 +9,7 @@ import re
 import threading
 import time
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -119,7 +119,7 @@ class Program:
             began, device = time.perf_counter(), environment.current_device()
             place = environment.surroundings(device), effort.value
             key = environment.digest(name, *place) if name and disk.is_on() else None
-            entry = _load(key, device)
+            entry = _read(key)
             if entry is None:
                 with progress.compiling():
                     lowered, self.results, needs_lapack = lower(
@@ -127,25 +127,26 @@ class Program:
                     )
                 if name is None and disk.is_on() and (traced := traced_name(lowered)):
                     key = environment.digest(traced, *place)
-                    entry = _load(key, device)
-            else:
-                self.results = entry[1]
-            self._structure = jax.tree.structure(self.results)
-            self.seconds = time.perf_counter() - began
-            if entry is None:
+                    entry = _read(key)
                 # A traced program's results may hold a user's classes, which must not be stored.
                 notes = self.results if name else None, needs_lapack
-                self._executable = _compilers.submit(self._compile, lowered, effort, key, notes)
+                compile_it = functools.partial(_compile, lowered, effort, key, notes)
             else:
-                self._executable = futures.Future()
-                self._executable.set_result(entry[0])
+                self.results = entry.results
 
-    def _compile(self, lowered: Any, effort: Effort, key: str | None, notes: Any) -> Any:
+                def compile_it() -> Any:  # Only if the entry turns out to be of no use.
+                    with jax.default_device(device):
+                        lowered = lower(function, arguments, title, identifiable=False)[0]
+                    return _compile(lowered, effort, key, entry[1:])
+
+            self._structure = jax.tree.structure(self.results)
+            self.seconds = time.perf_counter() - began
+            self._executable = _compilers.submit(self._make, entry, device, compile_it)
+
+    def _make(self, entry: "_Entry | None", device: Any, compile_it: Callable[[], Any]) -> Any:
         began = time.perf_counter()
         with jax.enable_x64(True):
-            executable = compile_with(lowered, effort)
-        if key is not None:
-            _store(key, executable, notes)
+            executable = (entry and _load(entry, device)) or compile_it()
         self.seconds += time.perf_counter() - began
         return executable
 
@@ -169,7 +170,7 @@ class Program:
     @functools.cached_property
     def blank_results(self) -> Any:
         """Zeros like its results, ready to be passed to another program."""
-        return jax.tree.map(lambda a: on_device(np.zeros(a.shape, a.dtype)), self.results)
+        return jax.tree.map(lambda a: jax.device_put(np.zeros(a.shape, a.dtype)), self.results)
 
     def given(self, *constants: Any) -> Callable[..., Any]:
         """The function of the remaining arguments, for many calls with these leading ones."""
@@ -184,28 +185,46 @@ def on_device(tree: Any) -> Any:
     """The same arrays, with the large ones on the device, for use in many calls."""
 
     def place(leaf: Any) -> Any:
-        large = isinstance(leaf, np.ndarray) and leaf.nbytes > _DEVICE_BYTES
-        return jax.device_put(leaf) if large else leaf
+        return jax.device_put(leaf) if _is_large(leaf) else leaf
 
-    return jax.tree.map(place, tree)
-
-
-def _store(key: str, executable: Any, notes: Any) -> None:
-    # Not every program or device can be serialised, and JAX has no one error for that.
-    with contextlib.suppress(Exception):
-        disk.write(key, pickle.dumps((serialize_executable.serialize(executable), *notes)))
+    leaves, structure = jax.tree.flatten(tree)
+    return structure.unflatten(list(map(place, leaves))) if any(map(_is_large, leaves)) else tree
 
 
-def _load(key: str | None, device: Any) -> tuple[Any, Any] | None:
-    """The executable and the shapes of its results, if the disk has them."""
+def _is_large(leaf: Any) -> bool:
+    return isinstance(leaf, np.ndarray) and leaf.nbytes > _DEVICE_BYTES
+
+
+class _Entry(NamedTuple):
+    """A program as the disk holds it."""
+
+    serialised: Any
+    results: Any
+    needs_lapack: bool
+
+
+def _compile(lowered: Any, effort: Effort, key: str | None, notes: Any) -> Any:
+    executable = compile_with(lowered, effort)
+    if key is not None:
+        # Not every program or device can be serialised, and JAX has no one error for that.
+        with contextlib.suppress(Exception):
+            disk.write(
+                key, pickle.dumps(_Entry(serialize_executable.serialize(executable), *notes))
+            )
+    return executable
+
+
+def _read(key: str | None) -> _Entry | None:
     content = None if key is None else disk.read(key)
-    if content is None:
-        return None
-    try:
-        serialised, results, needs_lapack = pickle.loads(content)
-        if needs_lapack:
+    with contextlib.suppress(Exception):  # Whatever the reason, compiling is the remedy.
+        return None if content is None else pickle.loads(content)
+    return None
+
+
+def _load(entry: _Entry, device: Any) -> Any:
+    with contextlib.suppress(Exception):
+        if entry.needs_lapack:
             lapack.load_lapack()
         where = {"backend": device.client, "execution_devices": [device]}
-        return serialize_executable.deserialize_and_load(*serialised, **where), results
-    except Exception:  # Whatever the reason, compiling is the remedy.
-        return None
+        return serialize_executable.deserialize_and_load(*entry.serialised, **where)
+    return None

@@ -38,6 +38,12 @@ def select(condition: Array, yes: Any, no: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
 
 
+def computed_once(tree: Any) -> Any:
+    """The same values, stored. XLA would repeat their cheap operations inside each kernel that reads
+    them, which makes those kernels slow to compile and can keep them from being vectorised."""
+    return jax.lax.optimization_barrier(tree)
+
+
 def all_finite(*arrays: Array) -> Array:
     """Whether no entry of any array is NaN or infinite."""
     return jnp.isfinite(jnp.concatenate([jnp.ravel(array) for array in arrays])).all()

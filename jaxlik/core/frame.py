@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlik.core.arrays import Array, Params, namespace
+from jaxlik.core.arrays import Array, Params, computed_once, namespace
 from jaxlik.core.constraints import Ordered
 from jaxlik.core.layout import Layout
 from jaxlik.core.linalg import apply
@@ -122,7 +122,9 @@ class GeneralFrame:
     def to_flat(self, x: Array) -> Array:
         u = apply(self.basis, x) if len(x) <= _FUSED_PRODUCT else self.basis @ x
         mapped = _constrained(self.layout, jnp.where(self.natural, 0.0, u), self.held, self.fixed)
-        return jnp.where(self.natural, jnp.where(self.held, 0.0, u) + self.fixed, mapped)
+        return computed_once(
+            jnp.where(self.natural, jnp.where(self.held, 0.0, u) + self.fixed, mapped)
+        )
 
     def from_params(self, params: Params) -> Array:
         flat = self.layout.flatten(params)

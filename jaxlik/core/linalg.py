@@ -12,6 +12,15 @@ def apply(matrix: Array, vector: Array) -> Array:
     return (matrix * vector).sum(-1)
 
 
+def diagonal(matrix: Array) -> Array:
+    """As a slice. `jnp.diagonal` is a gather, whose code is many times as long to compile."""
+    return jax.lax.slice_in_dim(matrix.ravel(), 0, matrix.size, matrix.shape[1] + 1)
+
+
+def inverse_sqrt(x: Array) -> Array:
+    return jnp.sqrt(1 / x)  # XLA's own, which it would make of 1 / sqrt(x), is slow to compile.
+
+
 def solve(matrix: Array, right: Array) -> tuple[Array, Array]:
     """The solution for each column of `right`, and the sign of the determinant."""
     size = len(matrix)
@@ -20,7 +29,7 @@ def solve(matrix: Array, right: Array) -> tuple[Array, Array]:
     if size > 3:
         lu, pivots = jax.scipy.linalg.lu_factor(matrix)
         swaps = jnp.where(pivots == np.arange(size), 1.0, -1.0)
-        sign = jnp.prod(jnp.sign(jnp.diagonal(lu)) * swaps)
+        sign = jnp.prod(jnp.sign(diagonal(lu)) * swaps)
         return jax.scipy.linalg.lu_solve((lu, pivots), right), sign
     rows = list(jnp.concatenate([matrix, right], 1))
     sign = jnp.ones(())
@@ -55,12 +64,12 @@ def whiten(matrix: Array) -> tuple[Array, Array]:
     The pivot does not depend on units. It is not above 0 unless A is positive definite.
     """
     size = len(matrix)
-    unit = jax.lax.rsqrt(jnp.diagonal(matrix))
+    unit = inverse_sqrt(diagonal(matrix))
     scaled = matrix * unit * unit[:, None]
     if size > 24:
         lower = jnp.linalg.cholesky(scaled)
         inverse = jax.scipy.linalg.solve_triangular(lower, jnp.eye(size), lower=True)
-        pivots = jnp.diagonal(lower) ** 2
+        pivots = diagonal(lower) ** 2
     else:
 
         def eliminate(k: Array, rows: Array) -> Array:
@@ -73,8 +82,8 @@ def whiten(matrix: Array) -> tuple[Array, Array]:
                 rows = eliminate(k, rows)
         else:
             rows = jax.lax.fori_loop(0, size - 1, eliminate, rows)
-        pivots = jnp.diagonal(rows)
-        inverse = rows[:, size:] * jax.lax.rsqrt(pivots)[:, None]
+        pivots = diagonal(rows)
+        inverse = rows[:, size:] * inverse_sqrt(pivots)[:, None]
     return inverse * unit, jnp.where(jnp.isnan(pivots), -1.0, pivots).min()
 
 
@@ -89,7 +98,7 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
     half = (d - a) / 2
     reach = jnp.abs(half) + jnp.sqrt(half * half + b * b)
     tangent = jnp.where(half >= 0, b, -b) / jnp.where(reach > 0, reach, 1.0)
-    cosine = jax.lax.rsqrt(1 + tangent * tangent)
+    cosine = inverse_sqrt(1 + tangent * tangent)
     sine = tangent * cosine
     values = jnp.stack([a - tangent * b, d + tangent * b])
     vectors = jnp.array([[cosine, sine], [-sine, cosine]])

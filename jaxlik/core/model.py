@@ -29,6 +29,7 @@ class Model:
         simulate: `simulate(params, n, rng, **design)` draws a data set with a NumPy generator.
         name: What tables and messages call the model.
 
+    >>> import jax.numpy as jnp
     >>> from jaxlik import Positive
     >>> model = Model(lambda p, x: jnp.log(p["rate"]) - p["rate"] * x, {"rate": Positive()})
     >>> float(model.loglik({"rate": 1.0}, [0.5, 2.0]))

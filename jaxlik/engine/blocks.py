@@ -19,6 +19,9 @@ _BLOCK_NUMBERS = 14_000
 _TABLE_NUMBERS = 2**17
 """About how many numbers the Hessians of a table hold."""
 _MOST_BLOCKS = 16
+_NARROW_BLOCKS = 8
+_FEW_STARTS, _FEW_RESAMPLES = 256, 1024
+"""Up to here, a mixture's runs take less time one by one than compiling wide blocks does."""
 
 
 class Blocks(NamedTuple):
@@ -29,14 +32,26 @@ class Blocks(NamedTuple):
     count: int
 
     @classmethod
-    def for_batch(cls, setup: Setup) -> "Blocks":
-        """The number of starts plays no part. Where a block is one lane, a single fit's code serves."""
+    def wide(cls, setup: Setup) -> "Blocks":
+        """For a batch. Where even one lane fills the cache, they are the narrow ones."""
         hessian = max(setup.layout.dimension**2, 8)
         numbers = max(setup.work.largest_array, hessian)
         width = 1 << max(int(np.log2(_BLOCK_NUMBERS / numbers)), 0)
         return cls(
             width, min(_TABLE_NUMBERS // (width * hessian), _MOST_BLOCKS) if width > 1 else 1
         )
+
+    @classmethod
+    def narrow(cls, setup: Setup) -> "Blocks":
+        """For single fits. A mixture's is many runs, so one call takes several in turn."""
+        many = setup.likelihood.groups is not None and cls.wide(setup).width > 1
+        return cls(1, _NARROW_BLOCKS if many else 1)
+
+    @classmethod
+    def for_runs(cls, setup: Setup, runs: int) -> "Blocks":
+        """Those of the main program for a batch of this many runs."""
+        few = runs <= (_FEW_RESAMPLES if setup.stacked else _FEW_STARTS)
+        return cls.narrow(setup) if few and setup.likelihood.groups is not None else cls.wide(setup)
 
     @property
     def lanes(self) -> int:
@@ -49,9 +64,6 @@ class Blocks(NamedTuple):
     def count_running(self, running: Array) -> np.ndarray:
         """How many lanes of each block are running."""
         return np.asarray(running).reshape(self.count, self.width).sum(1)
-
-
-SINGLE = Blocks(1, 1)
 
 
 def padded(index: np.ndarray, size: int) -> np.ndarray:
@@ -80,11 +92,22 @@ def over_blocks(function: Callable[..., Any], width: int, *table: Any) -> Any:
     return jax.tree.map(lambda a: a.reshape(size, *a.shape[2:]), results)
 
 
-def data_for(setup: Setup, runs: np.ndarray) -> tuple[Any, Any]:
-    """A table's data as the pair (shared by all lanes, one set for each lane). One is `None`."""
-    return (None, setup.data_of(runs)) if setup.stacked else (setup.data, None)
+class Seating(NamedTuple):
+    """Which lanes of a table hold a run, and their data where each lane has its own."""
+
+    occupied: np.ndarray
+    own: Any
+
+    @classmethod
+    def of(cls, setup: Setup, runs: np.ndarray, size: int, own_data: bool) -> "Seating":
+        occupied = np.arange(size) < len(runs)
+        if setup.stacked:
+            return cls(occupied, setup.data_of(padded(runs, size)))
+        if not own_data:
+            return cls(occupied, None)
+        return cls(occupied, jax.tree.map(lambda a: np.repeat(a[None], size, 0), setup.data))
 
 
 def either(shared: Any, own: Any) -> Any:
-    """A lane's data, from the pair of `data_for`."""
+    """A lane's data, from those that all lanes share or else its own."""
     return shared if own is None else own

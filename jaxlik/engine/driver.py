@@ -5,8 +5,8 @@ same digits each time.
 """
 
 import sys
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
@@ -19,8 +19,13 @@ from jaxlik.solvers.protocol import State
 _IDLE_SHARE = 5
 """A block goes on until one in this many of its lanes has ended, since replacing them has a cost."""
 
-Watch = Callable[[np.ndarray, Ends, State], None]
-"""Is shown the runs that have just begun or taken a step, where they stand, and their states."""
+
+class Watch(Protocol):
+    def stride(self) -> int:
+        """How many steps may be taken before it is next shown the lanes."""
+
+    def see(self, runs: np.ndarray, ends: Ends, state: State) -> None:
+        """Is shown the runs that have just begun or stepped, where they stand, and their states."""
 
 
 class _Lanes(NamedTuple):
@@ -55,11 +60,10 @@ def _joined(parts: list[_Lanes], size: int) -> _Lanes:
 def _new_tables(stepper: Stepper, starts: np.ndarray, watch: Watch | None) -> Iterator[_Lanes]:
     for first in range(0, len(starts), stepper.blocks.lanes):
         runs = np.arange(first, min(first + stepper.blocks.lanes, len(starts)))
-        filled = padded(runs, stepper.blocks.lanes)
-        table = stepper.begin(stepper.own_data(filled), starts[filled])
+        seating = stepper.seating(runs)
+        table = stepper.begin(seating, starts[padded(runs, stepper.blocks.lanes)])
         if len(runs) < stepper.blocks.lanes:
-            used = np.arange(stepper.blocks.lanes) < len(runs)
-            table = table._replace(running=np.asarray(table.running) & used)
+            table = table._replace(running=np.asarray(table.running) & seating.occupied)
         if watch:
             _show(watch, stepper, _Lanes(runs, table).pick(slice(len(runs))))
         yield _Lanes(runs, table)
@@ -113,16 +117,18 @@ def drive(stepper: Stepper, starts: np.ndarray, watch: Watch | None = None) -> E
 def _advance(stepper: Stepper, lanes: _Lanes, watch: Watch | None) -> _Lanes:
     """Step a table until enough of its lanes have ended to be worth replacing or closing up."""
     blocks = stepper.blocks
-    own = stepper.own_data(padded(lanes.runs, blocks.lanes))
+    seating = stepper.seating(lanes.runs)
     one_block = len(lanes.runs) <= blocks.width
     left_running = 0 if one_block else blocks.width - max(blocks.width // _IDLE_SHARE, 1)
     if watch is None:
-        return lanes._replace(table=stepper.advance(own, lanes.table, left_running, sys.maxsize))
+        return lanes._replace(
+            table=stepper.advance(seating, lanes.table, left_running, sys.maxsize)
+        )
     while (stepping := lanes.running()).all():
-        lanes = lanes._replace(table=stepper.advance(own, lanes.table, 0, 1))
+        lanes = lanes._replace(table=stepper.advance(seating, lanes.table, 0, watch.stride()))
         _show(watch, stepper, lanes.pick(np.flatnonzero(stepping)))
     return lanes
 
 
 def _show(watch: Watch, stepper: Stepper, lanes: _Lanes) -> None:
-    watch(lanes.runs, stepper.ends(lanes.table), lanes.table.state)
+    watch.see(lanes.runs, stepper.ends(lanes.table), lanes.table.state)

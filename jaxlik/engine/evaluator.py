@@ -18,7 +18,7 @@ from jaxlik.core.arrays import Array, signature
 from jaxlik.core.likelihood import total_at
 from jaxlik.core.setup import Setup
 from jaxlik.engine import programs
-from jaxlik.engine.blocks import SINGLE, Blocks, data_for, padded
+from jaxlik.engine.blocks import Blocks, Seating, padded
 from jaxlik.engine.lanes import Ends, Lane
 from jaxlik.engine.steppers import ANY_MODEL, LoopStepper
 from jaxlik.solvers.protocol import Solver
@@ -32,7 +32,7 @@ _NO_STEPS = np.zeros(2, int)
 
 def can_reseed(setup: Setup, blocks: Blocks) -> bool:
     """A mixture is searched one lane at a time, with the program that its fit needs anyway."""
-    return setup.likelihood.groups is not None and blocks.lanes == 1
+    return setup.likelihood.groups is not None and blocks.width == 1
 
 
 class Evaluator(LoopStepper):
@@ -47,16 +47,19 @@ class Evaluator(LoopStepper):
     def __init__(
         self,
         setup: Setup,
-        blocks: Blocks = SINGLE,
+        blocks: Blocks | None = None,
         solver: Solver = _DEFAULT,
         allowance: float | None = None,
     ) -> None:
+        blocks = blocks or Blocks.narrow(setup)
         resident = as_resident(solver, can_reseed(setup, blocks))
         assert resident is not None
         super().__init__(setup, resident, setup.frame(solver.coordinates == "natural"), blocks)
         self.allowance, self.general = allowance, self.frame.general()
         likelihood, lanes = setup.likelihood, blocks.lanes
-        self.everyone = np.ones(lanes, bool)
+        # Narrow blocks give each lane its own data, so that resamples need no program of their own.
+        self.own_data = setup.stacked or (blocks.width == 1 and blocks.count > 1)
+        self._first_seating = seating = Seating.of(setup, np.zeros(1, int), lanes, self.own_data)
         x = np.zeros((lanes, setup.layout.dimension))
         first = ANY_MODEL.prepare(
             programs.begin_resident,
@@ -66,36 +69,42 @@ class Evaluator(LoopStepper):
             effort=Effort.SCALARS if lanes == 1 else Effort.BATCH,
             known_by=(x.shape, resident.can_reseed),
         )
-        data = data_for(setup, np.zeros(lanes, int))
-        hot = likelihood.groups is not None and not setup.stacked
+        data = None if self.own_data else setup.data, seating.own
         loop = likelihood.programs.prepare(
             programs.main,
             likelihood,
-            *(self.general, resident, *data, first.results, _NO_STEPS, self.everyone, 0.0),
-            effort=Effort.SINGLE if lanes == 1 else Effort.HOT if hot else Effort.BATCH,
+            *(self.general, resident, *data, first.results, _NO_STEPS, seating.occupied, 0.0),
+            effort=Effort.SINGLE if lanes == 1 else Effort.BATCH,
             known_by=(signature(data), blocks.count),
             width=blocks.width,
         )
         self.programs = [first, loop]
 
+    def seating(self, runs: np.ndarray) -> Seating:
+        seating = Seating.of(self.setup, runs, self.blocks.lanes, own_data=False)
+        return seating if self.setup.stacked else seating._replace(own=self._first_seating.own)
+
     @functools.cached_property
     def _main(self) -> Any:
-        general = self.general if self.blocks.lanes == 1 else on_device(self.general)
-        return self.programs[1].given(general, self.solver, self.setup.device_data)
+        general = on_device(self.general)
+        return self.programs[1].given(
+            general, self.solver, None if self.own_data else self.setup.device_data
+        )
 
     def _padded(self, x: np.ndarray) -> np.ndarray:
         points = np.zeros((len(x), self.general.size))
         points[:, : x.shape[1]] = x
         return points
 
-    def begin(self, own: Any, x: np.ndarray) -> Lane:
+    def begin(self, seating: Seating, x: np.ndarray) -> Lane:
         return self.programs[0].given(self.solver)(self._padded(x))
 
-    def _call(self, own: Any, table: Lane, orders: np.ndarray) -> Lane:
+    def _call(self, seating: Seating, table: Lane, orders: np.ndarray) -> Lane:
+        occupied, own = seating
         if self.allowance is None:
-            return self._main(own, table, orders, ~self.everyone, ONLY_EVALUATE)[0]
+            return self._main(own, table, orders, np.zeros_like(occupied), ONLY_EVALUATE)[0]
         table = table._replace(examination=None)
-        table, examination = self._main(own, table, orders, self.everyone, self.allowance)
+        table, examination = self._main(own, table, orders, occupied, self.allowance)
         return table._replace(examination=examination)
 
     def ends(self, table: Lane) -> Ends:
@@ -104,11 +113,11 @@ class Evaluator(LoopStepper):
         x = np.asarray(table.state.x)[:, : self.frame.size]
         return Ends(x, table.state.status, table.steps, table.evaluations, report, examination)
 
-    def of_table(self, own: Any, points: Array, wanted: Array, allowance: float) -> Examination:
-        """Examine a table's padded points, where that is wanted."""
+    def of_table(self, seating: Seating, points: Array, allowance: float) -> Examination:
+        """Examine a table's padded points in the lanes that are occupied."""
         blank = self.programs[0].blank_results
         table = blank._replace(state=blank.state.replace(x=points))
-        return self._main(own, table, _NO_STEPS, wanted, allowance)[1]
+        return self._main(seating.own, table, _NO_STEPS, seating.occupied, allowance)[1]
 
     def examine(
         self, runs: np.ndarray, x: np.ndarray, allowance: float = ONLY_EVALUATE
@@ -117,9 +126,10 @@ class Evaluator(LoopStepper):
         size, parts = self.blocks.lanes, []
         for first in range(0, len(x), size):
             used = min(size, len(x) - first)
-            index = padded(np.arange(first, first + used), size)
-            own, wanted = self.own_data(runs[index]), np.arange(size) < used
-            found = self.of_table(own, self._padded(x[index]), wanted, allowance)
+            part = np.arange(first, first + used)
+            found = self.of_table(
+                self.seating(runs[part]), self._padded(x[padded(part, size)]), allowance
+            )
             parts.append([field[:used] for field in found.within(x.shape[1])])
             progress.pulse()
         if not parts:
@@ -127,7 +137,7 @@ class Evaluator(LoopStepper):
         return Examination(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def values_at(setup: Setup, flat: np.ndarray, blocks: Blocks = SINGLE) -> np.ndarray:
+def values_at(setup: Setup, flat: np.ndarray, blocks: Blocks | None = None) -> np.ndarray:
     """The log-likelihood at natural points, through the program that a job of such blocks uses."""
     if setup.frame().size == 0:
         return np.array([total_at(setup.likelihood, row, setup.data) for row in flat])

@@ -2,6 +2,7 @@
 
 import dataclasses
 import time
+from typing import Any
 
 import numpy as np
 
@@ -9,12 +10,12 @@ from jaxlik.core.counting import EVALUATIONS
 from jaxlik.core.likelihood import total_at
 from jaxlik.core.setup import Setup
 from jaxlik.core.status import Status
-from jaxlik.engine.blocks import SINGLE, Blocks
+from jaxlik.engine.blocks import Blocks
 from jaxlik.engine.driver import drive
 from jaxlik.engine.lanes import Ends
 from jaxlik.engine.machinery import Machinery
 from jaxlik.engine.outcome import Outcome
-from jaxlik.engine.paths import Path, recorder
+from jaxlik.engine.paths import Detail, Path, Recorder
 from jaxlik.engine.stages import through_stages
 from jaxlik.solvers.protocol import Solver
 from jaxlik.verdict.judge import judge
@@ -25,15 +26,22 @@ class Job:
     setup: Setup
     solver: Solver
     starts: np.ndarray
-    blocks: Blocks = SINGLE
+    batch_size: int = 0
+    """How many runs the batch has of which these are some, or 0 if they are single fits."""
     covariance: bool = False
-    traced: bool = False
+    traced: Detail | None = None
     from_estimate: bool = False
     """Whether the starts were made from an earlier fit, so that their last digits can vary."""
 
     @classmethod
-    def batch(cls, setup: Setup, solver: Solver, starts: np.ndarray, **options: bool) -> "Job":
-        return cls(setup, solver, starts, Blocks.for_batch(setup), **options)
+    def batch(cls, setup: Setup, solver: Solver, starts: np.ndarray, **options: Any) -> "Job":
+        return cls(setup, solver, starts, len(starts), **options)
+
+    @property
+    def blocks(self) -> Blocks:
+        """Those of its main program."""
+        setup, runs = self.setup, self.batch_size
+        return Blocks.for_runs(setup, runs) if runs else Blocks.narrow(setup)
 
     def part(self, runs: slice | np.ndarray) -> "Job":
         setup = self.setup
@@ -43,8 +51,10 @@ class Job:
 
     def prepare(self) -> Machinery | None:
         """Set all its programs compiling, side by side. With nothing free there are none."""
-        return (
-            Machinery.of(self.setup, self.solver, self.blocks) if self.setup.frame().size else None
+        if self.setup.frame().size == 0:
+            return None
+        return Machinery.of(
+            self.setup, self.solver, self.blocks, self.batch_size > 0, bool(self.traced)
         )
 
 
@@ -66,7 +76,7 @@ def _solve_and_judge(job: Job, machinery: Machinery, paths: list[Path]) -> Outco
 
     def run_stage(index: int, x: np.ndarray) -> Ends:
         stepper = steppers[index]
-        return drive(stepper, x, recorder(paths, stepper.frame, index) if paths else None)
+        return drive(stepper, x, job.traced and Recorder(paths, stepper.frame, index, job.traced))
 
     frame, count = job.setup.frame(), len(job.starts)
     finish = through_stages(frame, [each.frame for each in steppers], job.starts, run_stage)

@@ -64,7 +64,7 @@ def begin(problem: Problem, solver: Solver, x: Array) -> Lane:
 
 def whole_step(problem: Problem, solver: Solver, lane: Lane) -> Lane:
     """One step, with its evaluations inside it."""
-    return _stepped(solver, lane, lambda state: solver.step(problem, state))
+    return _stepped(solver, lane, lambda state: solver.step(problem, state), evaluates=True)
 
 
 def to_the_end(problem: Problem, solver: Solver, x: Array) -> Lane:
@@ -117,7 +117,9 @@ def _lane(solver: Solver, state: State, steps: Array, evaluations: Array) -> Lan
     return Lane(state, state.status == RUNNING, steps, evaluations, report_of(solver, state))
 
 
-def _stepped(solver: Solver, lane: Lane, step: Callable[[State], State]) -> Lane:
+def _stepped(
+    solver: Solver, lane: Lane, step: Callable[[State], State], evaluates: bool = False
+) -> Lane:
     """Apply a step, and hold its result to the budget and to the types of the state."""
 
     def following(state: State) -> State:
@@ -125,7 +127,7 @@ def _stepped(solver: Solver, lane: Lane, step: Callable[[State], State]) -> Lane
             new = _checked(step(_unstowed(state)), solver, "step")
         return _conformed(solver, state, _stowed(new))
 
-    state, made = counting(following, lane.state)
+    state, made = counting(following, lane.state) if evaluates else (following(lane.state), 0)
     steps = lane.steps + 1
     state = state.stop(~jnp.isfinite(state.x).all(), Status.NONFINITE)
     state = state.stop(steps >= solver.max_steps, Status.MAX_STEPS)

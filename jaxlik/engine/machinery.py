@@ -8,7 +8,7 @@ from jaxlik import progress
 from jaxlik.compiled.program import Program
 from jaxlik.core.setup import Setup
 from jaxlik.engine import programs
-from jaxlik.engine.blocks import Blocks
+from jaxlik.engine.blocks import Blocks, Seating
 from jaxlik.engine.evaluator import Evaluator, can_reseed
 from jaxlik.engine.lanes import Lane
 from jaxlik.engine.steppers import SolverPrograms, Stepper, WholeStepper
@@ -34,16 +34,25 @@ class HalfStepper(SolverPrograms):
         arguments, width = (first.results, self.shapes, np.True_), blocks.for_solver(solver).width
         self.programs = [first, self._prepare(programs.half_steps, *arguments, width=width)]
 
-    def begin(self, own: Any, x: np.ndarray) -> Lane:
-        nothing = [np.zeros(each.shape) for each in self.shapes]
-        return self._compiled[1](self._visible(own), super().begin(own, x), nothing, np.False_)
+    def seating(self, runs: np.ndarray) -> Seating:
+        return self.evaluator.seating(runs)
 
-    def advance(self, own: Any, table: Lane, left_running: int, most: int) -> Lane:
+    def begin(self, seating: Seating, x: np.ndarray) -> Lane:
+        nothing = [np.zeros(each.shape) for each in self.shapes]
+        return self._compiled[1](
+            self._visible(seating.own), super().begin(seating, x), nothing, np.False_
+        )
+
+    def advance(self, seating: Seating, table: Lane, left_running: int, most: int) -> Lane:
         running = self.blocks.count_running(table.running)
         enough = max(min(left_running * np.count_nonzero(running), running.sum() - 1), 0)
         while most and running.sum() > enough:
-            found = self.evaluator.of_table(own, table.trial, table.running, ONLY_EVALUATE)
-            table = self._compiled[1](self._visible(own), table, found.derivatives, np.True_)
+            found = self.evaluator.of_table(
+                seating._replace(occupied=table.running), table.trial, ONLY_EVALUATE
+            )
+            table = self._compiled[1](
+                self._visible(seating.own), table, found.derivatives, np.True_
+            )
             running, most = self.blocks.count_running(table.running), most - 1
             progress.pulse(int(running.sum()))
         return table
@@ -57,27 +66,36 @@ class Machinery(NamedTuple):
     allowance: float
 
     @classmethod
-    def of(cls, setup: Setup, solver: Solver, blocks: Blocks) -> "Machinery":
-        """Set all its programs compiling, side by side."""
+    def of(
+        cls, setup: Setup, solver: Solver, blocks: Blocks, batch: bool, watched: bool
+    ) -> "Machinery":
+        """Set all its programs compiling, side by side.
+
+        Args:
+            blocks: Those of the main program.
+            batch: Whether the runs are a batch, and not single fits.
+        """
         allowance, stages = float(allowance_for(solver, setup.frame().size)), stages_of(solver)
         resident = as_resident(stages[0], can_reseed(setup, blocks))
         if resident and len(stages) == 1 and solver.coordinates == "unconstrained":
-            # A lone lane can be examined as soon as it ends, since no other waits for it.
-            main = Evaluator(setup, blocks, stages[0], allowance if blocks.lanes == 1 else None)
+            # A lane that is its own block is examined as soon as it ends, since no other waits.
+            at_once = blocks.width == 1 and not watched
+            main = Evaluator(setup, blocks, stages[0], allowance if at_once else None)
             return cls(main, [main], allowance)
         main = Evaluator(setup, blocks)
-        return cls(main, [_stepper(setup, stage, blocks) for stage in stages], allowance)
+        return cls(main, [_stepper(setup, stage, blocks, batch) for stage in stages], allowance)
 
     def programs(self) -> list[Program]:
         return [program for each in (self.evaluator, *self.steppers) for program in each.programs]
 
 
-def _stepper(setup: Setup, solver: Solver, blocks: Blocks) -> Stepper:
+def _stepper(setup: Setup, solver: Solver, blocks: Blocks, batch: bool) -> Stepper:
     """Borrow the main program's derivatives, unless the steps are so many and so quick that two
     calls for each would cost more than compiling them again."""
     if as_resident(solver, can_reseed(setup, blocks)):
         return Evaluator(setup, blocks, solver)
-    operations = setup.work.operations * setup.layout.dimension * blocks.width
-    if takes_half_steps(solver) and (blocks.lanes == 1 or operations >= _SLOW_BLOCK):
+    own_blocks = Blocks.wide(setup) if batch else Blocks(1, 1)
+    slow = setup.work.operations * setup.layout.dimension * own_blocks.width >= _SLOW_BLOCK
+    if takes_half_steps(solver) and (slow or not batch):
         return HalfStepper(setup, solver, blocks)
-    return WholeStepper(setup, solver, blocks)
+    return WholeStepper(setup, solver, own_blocks)

@@ -45,14 +45,16 @@ class Outcome:
         return jax.tree.map(lambda array: np.zeros((count, *array.shape[1:]), array.dtype), self)
 
 
-def factors_at(setup: Setup, runs: np.ndarray, flat: np.ndarray, blocks: Blocks) -> np.ndarray:
+def factors_at(
+    setup: Setup, runs: np.ndarray, flat: np.ndarray, blocks: Blocks | None
+) -> np.ndarray:
     """The factor of the covariance at each of some maxima."""
     x = setup.frame().from_flat(flat)
     return covariance_factor(setup.frame(), x, Evaluator(setup, blocks).examine(runs, x).whitener)
 
 
 @np.errstate(all="ignore")
-def in_order(setup: Setup, outcome: Outcome, blocks: Blocks) -> Outcome:
+def in_order(setup: Setup, outcome: Outcome, blocks: Blocks | None) -> Outcome:
     """Undo label switching in the end points and all that is indexed like them, with covariances."""
     flat, size = setup.ordering(outcome.flat), setup.frame().size
     if flat is outcome.flat and outcome.factor.shape[-1] == size:

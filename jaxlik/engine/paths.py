@@ -1,6 +1,7 @@
 """The points that a run accepted, recorded as it goes."""
 
 import dataclasses
+import enum
 from typing import NamedTuple
 
 import numpy as np
@@ -8,10 +9,18 @@ import numpy as np
 from jaxlik.core.frame import Frame
 from jaxlik.core.setup import Setup
 from jaxlik.engine.blocks import Blocks
-from jaxlik.engine.driver import Watch
 from jaxlik.engine.evaluator import values_at
 from jaxlik.engine.lanes import Ends
 from jaxlik.solvers.protocol import State
+
+_SKETCH_STEPS = 40
+"""A sketch has about this many points each time that the steps grow by a factor of e."""
+
+
+class Detail(enum.Enum):
+    EVERY_STEP = enum.auto()
+    SKETCH = enum.auto()
+    """For drawing one long run: every step at first, and then ever fewer."""
 
 
 class Trace(NamedTuple):
@@ -37,15 +46,33 @@ class Path:
         return Trace(flat, stage, t, step, values_at(setup, flat, self.blocks))
 
 
-def recorder(paths: list[Path], frame: Frame, stage: int) -> Watch:
-    def watch(runs: np.ndarray, ends: Ends, state: State) -> None:
-        for lane, run in enumerate(runs):
-            path, t = paths[run], np.nan if state.t is None else float(state.t[lane])
-            if not path.rows:
-                path.rows.append((path.start, stage, t, 0))
-            elif ends.n_steps[lane]:
-                path.steps += 1
-                if state.accepted[lane]:
-                    path.rows.append((frame.to_flat(ends.x[lane]).copy(), stage, t, path.steps))
+@dataclasses.dataclass
+class Recorder:
+    """Watches one stage."""
 
-    return watch
+    paths: list[Path]
+    frame: Frame
+    stage: int
+    detail: Detail
+    earlier: list[int] = dataclasses.field(init=False)
+    """The steps that each run took in the stages before."""
+
+    def __post_init__(self) -> None:
+        self.earlier = [path.steps for path in self.paths]
+
+    def stride(self) -> int:
+        return (
+            1 if self.detail is Detail.EVERY_STEP else max(self.paths[0].steps // _SKETCH_STEPS, 1)
+        )
+
+    def see(self, runs: np.ndarray, ends: Ends, state: State) -> None:
+        skipping = self.stride() > 1
+        for lane, run in enumerate(runs):
+            path, t = self.paths[run], np.nan if state.t is None else float(state.t[lane])
+            path.steps = self.earlier[run] + int(ends.n_steps[lane])
+            if not path.rows:
+                path.rows.append((path.start, self.stage, t, 0))
+            elif ends.n_steps[lane] and (skipping or state.accepted[lane]):
+                path.rows.append(
+                    (self.frame.to_flat(ends.x[lane]).copy(), self.stage, t, path.steps)
+                )

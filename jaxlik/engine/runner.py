@@ -14,6 +14,7 @@ from jaxlik import progress
 from jaxlik.compiled.environment import cores, current_device
 from jaxlik.compiled.program import Program
 from jaxlik.core.limits import check_study
+from jaxlik.engine.blocks import Blocks
 from jaxlik.engine.checkpoint import Checkpoint
 from jaxlik.engine.job import Job, run
 from jaxlik.engine.outcome import Outcome
@@ -27,7 +28,8 @@ _Result = TypeVar("_Result")
 
 def chunks(job: Job) -> list[slice]:
     """Split a job by its size alone, so that results do not depend on who runs the chunks."""
-    total, width = len(job.starts), job.blocks.for_solver(job.solver).width
+    total = len(job.starts)
+    width = Blocks.wide(job.setup).for_solver(job.solver).width if job.batch_size else 1
     count = 1 if total <= width else 2 * -(-total // (2 * _BLOCKS_PER_CHUNK * width))
     edges = [total * i // count for i in range(count + 1)]
     return [slice(first, last) for first, last in itertools.pairwise(edges)]

@@ -14,7 +14,7 @@ from jaxlik.compiled.program import Program, on_device
 from jaxlik.core.frame import Frame
 from jaxlik.core.setup import Setup
 from jaxlik.engine import programs
-from jaxlik.engine.blocks import Blocks, data_for
+from jaxlik.engine.blocks import Blocks, Seating
 from jaxlik.engine.lanes import Ends, Lane
 from jaxlik.solvers.protocol import Solver, traits_of, user_code_in
 
@@ -41,15 +41,14 @@ class Stepper:
     def __init__(self, setup: Setup, solver: Solver, frame: Frame, blocks: Blocks) -> None:
         self.setup, self.solver, self.frame, self.blocks = setup, solver, frame, blocks
 
-    def own_data(self, runs: np.ndarray) -> Any:
-        """The data of a table whose lanes hold these runs, where each has its own."""
-        return data_for(self.setup, runs)[1]
+    def seating(self, runs: np.ndarray) -> Seating:
+        return Seating.of(self.setup, runs, self.blocks.lanes, own_data=False)
 
-    def begin(self, own: Any, x: np.ndarray) -> Lane:
+    def begin(self, seating: Seating, x: np.ndarray) -> Lane:
         """A table of new lanes."""
         raise NotImplementedError
 
-    def advance(self, own: Any, table: Lane, left_running: int, most: int) -> Lane:
+    def advance(self, seating: Seating, table: Lane, left_running: int, most: int) -> Lane:
         """Step until the blocks have only `left_running` lanes running each, or `most` times."""
         raise NotImplementedError
 
@@ -62,17 +61,17 @@ class LoopStepper(Stepper):
 
     steps_per_call = 0
 
-    def _call(self, own: Any, table: Lane, orders: np.ndarray) -> Lane:
+    def _call(self, seating: Seating, table: Lane, orders: np.ndarray) -> Lane:
         raise NotImplementedError
 
-    def advance(self, own: Any, table: Lane, left_running: int, most: int) -> Lane:
+    def advance(self, seating: Seating, table: Lane, left_running: int, most: int) -> Lane:
         if not self.steps_per_call:
             step = self.setup.work.operations * traits_of(self.solver).step_cost * self.blocks.lanes
             self.steps_per_call = max(min(int(_FIRST_CALL_OPERATIONS / step), _MOST_FIRST_STEPS), 1)
         busy = True
         while most and busy:
             steps, began = min(most, self.steps_per_call), time.perf_counter()
-            before, table = table, self._call(own, table, np.array([left_running, steps]))
+            before, table = table, self._call(seating, table, np.array([left_running, steps]))
             if busy := self.blocks.count_running(table.running).max() > left_running:
                 allowed = steps * _CALL_SECONDS / (time.perf_counter() - began)
                 self.steps_per_call = max(min(int(allowed), 8 * self.steps_per_call), 1)
@@ -95,7 +94,8 @@ class SolverPrograms(Stepper):
 
     def _prepare(self, function: Callable[..., Any], *arguments: Any, **settings: Any) -> Program:
         likelihood = self.setup.likelihood
-        data = data_for(self.setup, np.zeros(self.blocks.lanes, int))
+        own = self.seating(np.zeros(1, int)).own
+        data = self.setup.data if own is None else None, own
         return (likelihood.programs if self.reads_model else ANY_MODEL).prepare(
             function,
             self._visible(likelihood),
@@ -114,15 +114,17 @@ class SolverPrograms(Stepper):
 
     @functools.cached_property
     def _compiled(self) -> list[Callable[..., Lane]]:
+        own = self.seating(np.zeros(1, int)).own
+        shared = self.setup.device_data if own is None else None
         constants = (
             on_device(self._visible_frame()),
             self.solver,
-            self._visible(self.setup.device_data),
+            self._visible(shared),
         )
         return [program.given(*constants) for program in self.programs]
 
-    def begin(self, own: Any, x: np.ndarray) -> Lane:
-        return self._compiled[0](self._visible(own), x)
+    def begin(self, seating: Seating, x: np.ndarray) -> Lane:
+        return self._compiled[0](self._visible(seating.own), x)
 
 
 class WholeStepper(SolverPrograms, LoopStepper):
@@ -135,5 +137,5 @@ class WholeStepper(SolverPrograms, LoopStepper):
         loop = self._prepare(programs.whole_steps, first.results, orders, width=self.blocks.width)
         self.programs = [first, loop]
 
-    def _call(self, own: Any, table: Lane, orders: np.ndarray) -> Lane:
-        return self._compiled[1](own, table, orders)
+    def _call(self, seating: Seating, table: Lane, orders: np.ndarray) -> Lane:
+        return self._compiled[1](seating.own, table, orders)

@@ -12,6 +12,7 @@ from jaxlik.core.model import Model
 from jaxlik.core.setup import Setup
 from jaxlik.core.status import Cause, Status
 from jaxlik.engine.outcome import Outcome, in_order
+from jaxlik.engine.paths import Detail
 from jaxlik.errors import warn
 from jaxlik.fitting.messages import closer_look, message
 from jaxlik.fitting.result import Fit
@@ -54,7 +55,7 @@ def fit(
     CONVERGED 4.3130
     """
     setup = Setup.of(model, data, fixed)
-    search = Search(setup, seed, traced=trace)
+    search = Search(setup, seed, Detail.EVERY_STEP if trace else None)
     if solver is not None:
         check_solver(solver)
     if start is None:

@@ -7,9 +7,10 @@ import numpy as np
 
 from jaxlik.core.setup import Setup
 from jaxlik.core.status import Cause, Status
-from jaxlik.engine.blocks import SINGLE, Blocks
+from jaxlik.engine.blocks import Blocks
 from jaxlik.engine.job import Job, run
 from jaxlik.engine.outcome import Outcome
+from jaxlik.engine.paths import Detail
 from jaxlik.engine.runner import Runner
 from jaxlik.search.ranking import SAME_HEIGHT, best_run, outranks, ranking
 from jaxlik.search.starts import first_starts, scattered
@@ -36,8 +37,8 @@ class Found:
     solver: Solver
     start: np.ndarray
     outcome: Outcome
-    blocks: Blocks = SINGLE
-    """Of the job that it was part of."""
+    blocks: Blocks | None = None
+    """Of the batch that it was part of, if any."""
     note: str = ""
 
     @property
@@ -49,8 +50,8 @@ class Found:
 class Search:
     setup: Setup
     seed: int = 0
-    traced: bool = False
-    """Whether each run records its path."""
+    traced: Detail | None = None
+    """How each run records its path, if it does."""
 
     def _job(self, solver: Solver, starts: np.ndarray) -> Job:
         return Job(self.setup, solver, starts, covariance=True, traced=self.traced)
@@ -150,7 +151,7 @@ class Search:
             outcome = runner.run(job, "refining")
         best = best_run(self.setup, outcome)
         notes = _notes(explored, order[0]) if outcome.status[best] == Status.CONVERGED else []
-        return Found(job.solver, job.starts[best], outcome[[best]], job.blocks, " ".join(notes))
+        return Found(job.solver, job.starts[best], outcome[[best]], note=" ".join(notes))
 
 
 def _notes(explored: Outcome, best: int) -> list[str]:

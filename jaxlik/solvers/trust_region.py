@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxlik.core.arrays import EPS, Array, all_finite, select
 from jaxlik.core.likelihood import Derivatives
-from jaxlik.core.linalg import apply, eigh
+from jaxlik.core.linalg import apply, diagonal, eigh, inverse_sqrt
 from jaxlik.core.problem import Problem
 from jaxlik.core.status import RUNNING, Status
 from jaxlik.solvers.protocol import State, rounding
@@ -113,9 +113,9 @@ def region_step(problem: Problem, state: State, derivatives: Derivatives, tol: A
 
 def _scale(problem: Problem, x: Array, gradient: Array, hessian: Array, old: Array) -> Array:
     """The size of each coordinate. Where the model knows none, the largest met so far."""
-    bend = jnp.abs(jnp.diagonal(hessian))
+    bend = jnp.abs(diagonal(hessian))
     # A coordinate at zero has no size of its own, so it borrows one from the derivatives.
-    borrowed = jnp.where(bend > 0, jnp.maximum(jnp.abs(gradient) / bend, jax.lax.rsqrt(bend)), 1.0)
+    borrowed = jnp.where(bend > 0, jnp.maximum(jnp.abs(gradient) / bend, inverse_sqrt(bend)), 1.0)
     size = jnp.where((x == 0) & (old == 0), borrowed, jnp.maximum(old, jnp.abs(x)))
     size = jnp.where(problem.frame.unit > 0, problem.scale(x), size)
     # Keep the scaled Hessian within the range that an eigensolver resolves.

@@ -11,8 +11,8 @@ import numpy as np
 from jaxlik.core.model import Model
 from jaxlik.core.setup import Setup
 from jaxlik.core.status import Status
-from jaxlik.engine.blocks import Blocks
 from jaxlik.engine.job import Job, run
+from jaxlik.engine.paths import Detail
 from jaxlik.engine.runner import Runner, in_threads
 from jaxlik.errors import ModelError, suggestion
 from jaxlik.inference.intervals import normal_quantile
@@ -155,9 +155,9 @@ def compare(
     solvers = {name: check_solver(solver) for name, solver in solvers.items()}
     runner, setup = Runner("compare", executor, checkpoint), Setup.of(model, data, fixed)
     grid = None if axes is None else Grid.of(setup, axes, at)
-    known = grid.known if grid else Attractors(setup, Blocks.for_batch(setup))
     first = next(iter(solvers.values()))
     template = grid.job(first) if grid else Job.batch(setup, first, read_starts(setup, starts))
+    known = grid.known if grid else Attractors(setup, template.blocks)
     jobs = {name: dataclasses.replace(template, solver=solver) for name, solver in solvers.items()}
     for program in runner.prepare(jobs.values()):
         program.wait()  # Compiling beside a solver's runs would add to their time.
@@ -207,6 +207,6 @@ def _curve(job: Job) -> np.ndarray:
         with_settings(stage, max_steps=min(stage.max_steps, _CURVE_STEPS))
         for stage in stages_of(job.solver)
     ]
-    outcome = run(dataclasses.replace(job, solver=Chain(*stages), traced=True))
+    outcome = run(dataclasses.replace(job, solver=Chain(*stages), traced=Detail.SKETCH))
     trace = outcome.report["path"][0].trace(job.setup)
     return np.stack([trace.step, trace.loglik], 1)

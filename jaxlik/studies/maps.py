@@ -189,7 +189,7 @@ class Grid:
         if not found.converged and complete and layout.contains(setup.imposed(point)).all():
             found = Search(setup).climb(setup.imposed(point))
         estimate = in_order(setup, found.outcome, found.blocks)
-        known = Attractors(setup, Blocks.for_batch(setup))
+        known = Attractors(setup, Blocks.for_runs(setup, math.prod(map(len, axes.values()))))
         if found.converged:
             known.add(estimate.flat[0], estimate.loglik[0], row_norms(estimate.factor[0]))
         elif not complete and not layout.contains(estimate.flat[0]).all():

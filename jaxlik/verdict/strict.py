@@ -18,7 +18,7 @@ import numpy as np
 from jaxlik.core.arrays import EPS, Array, all_finite, namespace, select
 from jaxlik.core.frame import Frame
 from jaxlik.core.likelihood import Derivatives
-from jaxlik.core.linalg import apply, whiten
+from jaxlik.core.linalg import apply, diagonal, whiten
 from jaxlik.core.problem import Problem
 from jaxlik.solvers.protocol import Solver, random_error_of
 
@@ -99,7 +99,7 @@ class Walk(NamedTuple):
         pull = apply(whitener, gradient)
         gain = (pull * pull).sum() / 2
         # How finely floating point resolves the point, in standard errors.
-        grain = EPS * (jnp.maximum(jnp.abs(point), unit) * jnp.sqrt(-jnp.diagonal(hessian))).max()
+        grain = EPS * (jnp.maximum(jnp.abs(point), unit) * jnp.sqrt(-diagonal(hessian))).max()
         slack = allowance + 64 * EPS * jnp.abs(value) + (8 * grain) ** 2
         hopeful = finite & (pivot > _PIVOT) & (gain <= slack) & (grain < _COARSEST_GRAIN)
         polish = (gain > _POLISHED) & (self.visits < _POLISHING_STEPS)

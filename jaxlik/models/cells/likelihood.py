@@ -13,9 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlik.core.arrays import Array, Params
+from jaxlik.core.arrays import Array, Params, computed_once
 from jaxlik.core.likelihood import Derivatives, Likelihood, ToParams, Work, derivatives_of
-from jaxlik.models.cells import special
 from jaxlik.models.cells.rows import Sample
 from jaxlik.models.families.law import Variables
 
@@ -40,7 +39,10 @@ class Link(NamedTuple):
         coef = self.variables[0]
         if len(features) > 4:
             return [coef @ features, *self.variables[1:]]
-        return [sum(coef[:, [j]] * row for j, row in enumerate(features)), *self.variables[1:]]
+        return [
+            sum(coef[:, j : j + 1] * row for j, row in enumerate(features)),
+            *self.variables[1:],
+        ]
 
     def table(self) -> Array:
         """All of them side by side, with a row for each group."""
@@ -62,9 +64,9 @@ def mix(cells: Array, log_weights: Array | None) -> tuple[Array, Array]:
     # it is huge, that alone would put the leading group far from its own peak.
     gap = jnp.where(gap > -4e-15 * jnp.abs(peak), gap - jax.lax.stop_gradient(gap), gap)
     # The floor keeps products of shares clear of subnormal numbers, which are very slow.
-    shares = jnp.where(gap > -200, jnp.exp(gap), 0.0)
+    shares = jnp.exp(jnp.where(gap > -200, gap, -1000.0))
     total = shares.sum(0)
-    return peak + special.log(total), shares * (1 / jnp.maximum(total, 1e-300))
+    return peak + jnp.log(total), shares * (1 / jnp.maximum(total, 1e-300))
 
 
 def weighted_sum(terms: Array, count: Array) -> Array:
@@ -129,10 +131,10 @@ def table_derivatives(
     if coupled:
         # The counts share one sign, which is negative for the term of truncation.
         weighted = shares * jnp.sqrt(jnp.abs(count))
-        scores = [weighted * first[0] * row for row in design] + [weighted * s for s in first[1:]]
-        stacked = jnp.concatenate([*scores, weighted])
+        stacked = (weighted * _column_slopes(first, design)).reshape(-1, len(count))
+        columns = len(stacked) // groups
         gram = (stacked @ stacked.T * jnp.sign(count.sum())).reshape(
-            -1, groups, len(scores) + 1, groups
+            columns, groups, columns, groups
         )
         gram = gram.transpose(1, 0, 3, 2)
         # Responsibilities sum to 1, so sums of these products hold all else that is needed.
@@ -149,6 +151,19 @@ def table_derivatives(
         gradient = jnp.concatenate(sums, 1)
     hessian = jnp.where(same, blocks[:, :, None], between)
     return total, gradient.ravel(), hessian.reshape(gradient.size, -1)
+
+
+def _column_slopes(first: list[Array], design: Array) -> Array:
+    """Each cell's derivative in each column of the table, the last of which is the log weight.
+
+    It is shaped (columns, groups, rows). Choosing is vectorised here, and concatenating is not.
+    """
+    column = np.arange(len(design) + len(first))[:, None, None]
+    features = jnp.pad(design, ((0, len(first)), (0, 0)))[:, None]
+    slopes = jnp.where(column < len(design), first[0] * features, 1.0)
+    for index, slope in enumerate(first[1:], len(design)):
+        slopes = jnp.where(column == index, slope, slopes)
+    return slopes
 
 
 def _row_sums(cells: Array, left: Array, right: Array) -> Array:
@@ -168,7 +183,7 @@ def chain_rule(table: Callable[[Array], Array], x: Array, inner: Derivatives) ->
         entries, pull = jax.vjp(lambda y: table(y).ravel(), point)
         return pull(gradient)[0], entries
 
-    curvature, jacobian = jax.jacfwd(pulled_back)(x)
+    curvature, jacobian = computed_once(jax.jacfwd(pulled_back)(x))
     return value, gradient @ jacobian, jacobian.T @ hessian @ jacobian + curvature
 
 
@@ -226,7 +241,7 @@ class CellLikelihood(Likelihood):
         return jax.tree.map(lambda a: a.sum(0), jax.lax.map(one, jnp.arange(0, rows, size)))
 
     def total(self, params: Params, data: Sample) -> Array:
-        link = self.link(params, data)
+        link = computed_once(self.link(params, data))
         return self.over_chunks(
             lambda part: weighted_sum(self._terms(link, part), part.count), data
         )
@@ -242,7 +257,7 @@ class CellLikelihood(Likelihood):
         ]
 
     def derivatives(self, to_params: ToParams, x: Array, data: Sample) -> Derivatives:
-        link = self.link(to_params(x), data)
+        link = computed_once(self.link(to_params(x), data))
         if len(link.variables) > 4:  # The number of second derivatives per cell grows as a square.
             return derivatives_of(lambda point: self.total(to_params(point), data), x)
 

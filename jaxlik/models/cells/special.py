@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlik.core.arrays import Array
+from jaxlik.core.arrays import Array, computed_once
 
 LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 _EXP_CAP = 300.0
@@ -33,29 +33,28 @@ def pointwise(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
 
 _ROOT_HALF_BITS = np.float64(math.sqrt(0.5)).view(np.int64)
 _MANTISSA_BITS = 52
+_EXPONENT_MASK = np.int64(-(2**_MANTISSA_BITS))
 
 
 @jax.custom_jvp
-def log(x: Array) -> Array:
-    """The logarithm to within two roundings, in operations that XLA vectorises, unlike its own.
+def positive_log(x: Array) -> Array:
+    """log x for finite x above 1e-300, to within two roundings. XLA vectorises this, unlike its own.
 
     The bits give x = m 2^e with m within a factor of sqrt(2) of 1, and log m is a short odd series
     in s = (m - 1) / (m + 1).
     """
     bits = jax.lax.bitcast_convert_type(x, jnp.int64)
-    exponent = (bits - _ROOT_HALF_BITS) >> _MANTISSA_BITS
-    mantissa = jax.lax.bitcast_convert_type(bits - (exponent << _MANTISSA_BITS), float)
-    s = (mantissa - 1) / (mantissa + 1)
-    series = s * _polynomial(s * s, [2 / (2 * k + 1) for k in range(10)])
-    ordinary = exponent.astype(jnp.int32) * math.log(2) + series
-    return jnp.where(
-        x > 0, jnp.where(x < jnp.inf, ordinary, x), jnp.where(x == 0, -jnp.inf, jnp.nan)
-    )
+    exponent = (bits - _ROOT_HALF_BITS) & _EXPONENT_MASK
+    mantissa = jax.lax.bitcast_convert_type(bits - exponent, float)
+    whole = exponent.astype(float) * (math.log(2) / 2**_MANTISSA_BITS) + 0 * x  # NaN stays NaN.
+    # The bits and the series are kept in separate kernels, or neither is vectorised.
+    s, whole = computed_once(((mantissa - 1) / (mantissa + 1), whole))
+    return computed_once(whole + s * _polynomial(s * s, [2 / (2 * k + 1) for k in range(10)]))
 
 
-@log.defjvp
+@positive_log.defjvp
 def _log_slope(point: tuple[Array], move: tuple[Array]) -> tuple[Array, Array]:
-    return log(*point), move[0] / point[0]
+    return positive_log(*point), move[0] / point[0]
 
 
 def at_most(x: Array, bound: Array) -> Array:
@@ -86,7 +85,7 @@ def capped_exp(z: Array) -> Array:
 def log_failing(log_hazard: Array) -> Array:
     """log(1 - exp(-H)), from log H."""
     raised = at_least(log_hazard, -40.0)
-    return log(-jnp.expm1(-jnp.exp(at_most(raised, 4.0)))) + (log_hazard - raised)
+    return positive_log(-jnp.expm1(-jnp.exp(at_most(raised, 4.0)))) + (log_hazard - raised)
 
 
 @pointwise

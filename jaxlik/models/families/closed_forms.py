@@ -20,7 +20,9 @@ class WeibullLaw(Law):
         self, low: Array, high: Array, width: Array, rows: Rows, *shapes: Array
     ) -> Array:
         # Survive to low, then fail under the hazard that accrues in between: nothing cancels.
-        share = jnp.where(rows.open_low, 0.0, special.log(-jnp.expm1(-at_least(width, 1e-100))))
+        share = jnp.where(
+            rows.open_low, 0.0, special.positive_log(-jnp.expm1(-at_least(width, 1e-100)))
+        )
         failing = special.log_failing(high + share)
         return ~rows.open_high * failing - ~rows.open_low * capped_exp(low)
 

@@ -143,7 +143,10 @@ class Grouping:
         index = np.sort(rng.choice(len(data.count), rows, p=data.count / data.count.sum()))
         picked = jax.tree.map(lambda a: a[..., index], data.per_row())
         return picked._replace(
-            count=np.ones(rows), loadings=data.loadings, rough_fit=data.rough_fit, length=rows
+            count=np.ones(rows),
+            loadings=data.loadings,
+            rough_fit=data.rough_fit,
+            length=np.asarray(rows),
         )
 
 

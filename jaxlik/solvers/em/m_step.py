@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxlik.core.arrays import Array
-from jaxlik.core.linalg import apply, eigh
+from jaxlik.core.linalg import apply, diagonal, eigh, inverse_sqrt
 from jaxlik.core.problem import Problem
 from jaxlik.core.status import RUNNING
 from jaxlik.solvers.em.e_step import expect, q_derivatives
@@ -54,7 +54,7 @@ def remaining_gain(progress: Array, previous: Array) -> Array:
 
 def ascent_step(gradient: Array, hessian: Array) -> Array:
     """Newton's step where the Hessian is negative definite; elsewhere, still one uphill."""
-    unit = jax.lax.rsqrt(jnp.abs(jnp.diagonal(hessian)) + 1e-200)
+    unit = inverse_sqrt(jnp.abs(diagonal(hessian)) + 1e-200)
     values, vectors = eigh(-hessian * unit * unit[:, None])
     along = apply(vectors.T, gradient * unit) / jnp.maximum(jnp.abs(values), 1e-12)
     return unit * apply(vectors, along)

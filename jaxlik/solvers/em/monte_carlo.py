@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxlik.core.arrays import Array, all_finite
 from jaxlik.core.counting import E_STEP, mark
 from jaxlik.core.likelihood import Derivatives
-from jaxlik.core.linalg import apply, eigh, whiten
+from jaxlik.core.linalg import apply, diagonal, eigh, whiten
 from jaxlik.core.problem import Problem
 from jaxlik.core.status import Status
 from jaxlik.errors import whole_number
@@ -112,7 +112,7 @@ class MonteCarloEM(SecondOrder):
         covariance = jnp.where(concave, carry @ old.covariance @ carry.T + noise, 0.0)
         cost = -(hessian * covariance).sum() / 2
         back = axes.T @ whitener @ -q_hessian
-        lasting_cost = (jnp.diagonal(back @ noise @ back.T) / (2 - jnp.minimum(rates, 1))).sum() / 2
+        lasting_cost = (diagonal(back @ noise @ back.T) / (2 - jnp.minimum(rates, 1))).sum() / 2
         gain = (apply(axes.T @ whitener, gradient) ** 2 / rates).sum() / 2
 
         target = self.tol * problem.size

@@ -35,7 +35,8 @@ class EMNewton(SecondOrder):
 
     max_steps: int = 5000
     tol: float = 1e-14
-    _traits = Traits(needs_latent=True, step_cost=8)
+    # Most of its steps need no M-step, but a block of lanes takes one if any lane does.
+    _traits = Traits(needs_latent=True, step_cost=64)
     reads_model = True
 
     def init(self, problem: Problem, x: Array) -> State:
