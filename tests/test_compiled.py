@@ -171,7 +171,7 @@ def test_the_disk_knows_a_function_by_what_it_computes(compilations, cache):
         model = squares(lambda x, large=1.0 * large: jnp.sum(jnp.abs(large * x[0])))
         assert estimate(model) == pytest.approx(large.sum(), abs=1e-9)
     errors = [jl.fit(with_slope(slope), None, {"a": 1.0}).se["a"] for slope in (1.0, 2.0)]
-    assert errors == pytest.approx([1, 0.5])
+    assert errors == pytest.approx([1, 0.5**0.5])
 
 
 def test_a_program_that_calls_python_is_not_stored(cache):

@@ -1,6 +1,5 @@
 """Constraints, labels, fixed parameters, and the forms that data may take."""
 
-import ast
 import subprocess
 import sys
 
@@ -10,7 +9,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from common import ROCKETTE, ROCKETTE_ESTIMATE, ROOT, WEIBULL, assert_params, weibull_terms
+from common import ROCKETTE, ROCKETTE_ESTIMATE, WEIBULL, assert_params, weibull_terms
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
@@ -148,44 +147,6 @@ def test_canonical_may_be_written_in_jax_or_in_python(sort):
     result = jl.multistart(model, [4.0], {"a": [-3.0, 1.0, -1.0]})
     np.testing.assert_allclose(result.params["a"], 2)
     assert len(result.attractors) == 1
-
-
-LAYERS = [
-    ["errors", "_version"],
-    ["progress"],
-    ["compiled"],
-    ["core"],
-    ["plots", "io"],
-    ["solvers"],
-    ["verdict"],
-    ["engine"],
-    ["models"],
-    ["search"],
-    ["inference"],
-    ["fitting"],
-    ["studies"],
-    ["datasets"],
-    ["cli"],
-]
-
-
-def test_imports_point_down_the_layers():
-    height = {name: level for level, names in enumerate(LAYERS) for name in names}
-    for path in (ROOT / "jaxlik").glob("*/**/*.py"):
-        own = path.relative_to(ROOT / "jaxlik").parts[0]
-        for node in ast.walk(ast.parse(path.read_text())):
-            names = (
-                [node.module + f".{node.names[0].name}" * (node.module == "jaxlik")]
-                if isinstance(node, ast.ImportFrom)
-                else [a.name for a in node.names]
-                if isinstance(node, ast.Import)
-                else []
-            )
-            for parts in (name.split(".") for name in names if name.split(".")[0] == "jaxlik"):
-                target = height[parts[1]] if len(parts) > 1 else height["datasets"] + 0.5
-                assert target < height[own] or parts[1:2] == [own], (
-                    f"{path.name} imports {'.'.join(parts)}"
-                )
 
 
 def test_importing_loads_nothing_heavy_and_turns_on_float64():

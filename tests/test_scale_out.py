@@ -105,7 +105,7 @@ def test_on_dask_workers_also_when_one_is_killed(local, tmp_path, monkeypatch):
 
 
 def test_a_killed_study_resumes(local, tmp_path):
-    process = launch(f"big_map(checkpoint={str(tmp_path)!r}, executor=ThreadPoolExecutor(1))")
+    process = launch(f"big_map(checkpoint={str(tmp_path)!r}, executor=Counting(1))")
     try:
         wait_for_a_chunk(tmp_path)
     finally:

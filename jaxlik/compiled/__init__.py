@@ -1,1 +1,12 @@
 """Compiled code: who owns it, how XLA is asked for it, and where it is kept between processes."""
+
+INTERFACE = {
+    "environment": "cores current_device digest software",
+    "jaxprs": "evaluate inner_programs opened",
+    "lapack": "safe_under_vmap",
+    "options": "Effort",
+    "owner": "Owner Programs Shelf",
+    "program": "Program lower on_device traced_name",
+    "snapshot": "is_built_in snapshot",
+}
+"""What jaxlik's other packages may use, by module."""

@@ -46,6 +46,7 @@ def code_settings() -> tuple[Any, ...]:
 
 
 def current_device() -> Any:
+    """The device on which this thread's work runs."""
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     return (
         jax.local_devices(backend=chosen)[0]

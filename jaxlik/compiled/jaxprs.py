@@ -13,6 +13,7 @@ def opened(program: Any) -> Any:
 
 
 def evaluate(program: Any, *arguments: Any) -> list[Any]:
+    """Run a traced program on flat arguments, as part of any trace under way."""
     return list(jax.core.eval_jaxpr(opened(program), getattr(program, "consts", ()), *arguments))
 
 
@@ -47,7 +48,8 @@ def rewritten(program: Any, replace: Callable[[JaxprEqn], Callable[..., Any] | N
 
     def in_equation(equation: JaxprEqn) -> JaxprEqn:
         if function := replace(equation):
-            shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in equation.invars]  # type: ignore[union-attr]
+            inputs: list[Any] = [variable.aval for variable in equation.invars]
+            shapes = [jax.ShapeDtypeStruct(each.shape, each.dtype) for each in inputs]
             (call,) = jax.make_jaxpr(jax.jit(function))(*shapes).eqns
             return call.replace(invars=equation.invars, outvars=equation.outvars)
         params = {name: in_parameter(value) for name, value in equation.params.items()}

@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import JaxprEqn
 
-from jaxlik.compiled.jaxprs import all_equations, evaluate, rewritten
+from jaxlik.compiled.jaxprs import all_equations, opened, rewritten
 
 _CAN_DEADLOCK = jax.__version_info__ < (0, 12)
 _INLINE_OPERATIONS = 200_000
@@ -84,11 +84,18 @@ def without_deadlock(program: Any) -> Any:
 
 
 def safe_under_vmap(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The same care for a function inside a user's own `jit` and `vmap`. It has no derivative."""
+    """The same care for a function inside a user's own `jit` and `vmap`, but not for its derivative."""
 
     def careful(*arguments: Any) -> Any:
         program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-        results = evaluate(rewritten(program, _at_any_batch), *jax.tree.leaves(arguments))
+        plain, safe = opened(program), opened(rewritten(program, _at_any_batch))
+        run: Any = functools.partial(jax.core.eval_jaxpr, safe)
+        if safe is not plain:
+            run = jax.custom_jvp(
+                lambda constants, *inputs: jax.core.eval_jaxpr(safe, constants, *inputs)
+            )
+            run.defjvp(functools.partial(jax.jvp, functools.partial(jax.core.eval_jaxpr, plain)))
+        results = run(program.consts, *jax.tree.leaves(arguments))
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return careful if _CAN_DEADLOCK else function

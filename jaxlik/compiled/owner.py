@@ -142,7 +142,7 @@ class Programs:
         return inner(*arguments)
 
 
-def _type_of(leaf: Any) -> Hashable:
+def _type_of(leaf: Any) -> Any:
     if isinstance(leaf, np.ndarray | np.generic | jax.Array | jax.ShapeDtypeStruct):
         return leaf.shape, leaf.dtype
     return type(leaf)

@@ -54,10 +54,17 @@ def _expecting_nan() -> Iterator[None]:
         yield
 
 
+class Lowering(NamedTuple):
+    program: Any
+    results: Any
+    """Their shapes and types."""
+    needs_lapack: bool
+
+
 def lower(
     function: Callable[..., Any], arguments: Any, title: str, identifiable: bool = True
-) -> tuple[Any, Any, bool]:
-    """`function(*arguments)` for XLA, the shapes of its results, and whether it calls LAPACK.
+) -> Lowering:
+    """`function(*arguments)`, ready for XLA.
 
     The program takes and returns flat lists, so that JAX's own caches keep no hold on a model.
     An `identifiable` one keeps its unused arguments: without them, its text would not tell which
@@ -78,7 +85,7 @@ def lower(
         safe = lapack.without_deadlock(traced.jaxpr)
         if safe is not traced.jaxpr:
             traced = jit(functools.wraps(flat)(lambda *a: evaluate(safe, *a))).trace(*leaves)
-        return traced.lower(), shapes[0], lapack.uses_lapack(safe)
+        return Lowering(traced.lower(), shapes[0], lapack.uses_lapack(safe))
 
 
 def traced_name(lowered: Any) -> str | None:
@@ -119,26 +126,25 @@ class Program:
             began, device = time.perf_counter(), environment.current_device()
             place = environment.surroundings(device), effort.value
             key = environment.digest(name, *place) if name and disk.is_on() else None
-            entry = _read(key)
+            entry, lowering = _read(key), None
             if entry is None:
                 with progress.compiling():
-                    lowered, self.results, needs_lapack = lower(
-                        function, arguments, title, name is None
-                    )
-                if name is None and disk.is_on() and (traced := traced_name(lowered)):
+                    lowering = lower(function, arguments, title, identifiable=name is None)
+                if name is None and disk.is_on() and (traced := traced_name(lowering.program)):
                     key = environment.digest(traced, *place)
                     entry = _read(key)
-                # A traced program's results may hold a user's classes, which must not be stored.
-                notes = self.results if name else None, needs_lapack
-                compile_it = functools.partial(_compile, lowered, effort, key, notes)
-            else:
-                self.results = entry.results
 
-                def compile_it() -> Any:  # Only if the entry turns out to be of no use.
-                    with jax.default_device(device):
-                        lowered = lower(function, arguments, title, identifiable=False)[0]
-                    return _compile(lowered, effort, key, entry[1:])
+            def compile_it() -> Any:
+                with jax.default_device(device):  # An entry can turn out to be of no use.
+                    made = lowering or lower(function, arguments, title, identifiable=False)
+                executable = compile_with(made.program, effort)
+                if key is not None:
+                    # The results of a user's code may hold the user's classes, which are not stored.
+                    _write(key, executable, made.results if name else None, made.needs_lapack)
+                return executable
 
+            source: Any = lowering or entry
+            self.results = source.results
             self._structure = jax.tree.structure(self.results)
             self.seconds = time.perf_counter() - began
             self._executable = _compilers.submit(self._make, entry, device, compile_it)
@@ -187,8 +193,7 @@ def on_device(tree: Any) -> Any:
     def place(leaf: Any) -> Any:
         return jax.device_put(leaf) if _is_large(leaf) else leaf
 
-    leaves, structure = jax.tree.flatten(tree)
-    return structure.unflatten(list(map(place, leaves))) if any(map(_is_large, leaves)) else tree
+    return jax.tree.map(place, tree) if any(map(_is_large, jax.tree.leaves(tree))) else tree
 
 
 def _is_large(leaf: Any) -> bool:
@@ -203,15 +208,11 @@ class _Entry(NamedTuple):
     needs_lapack: bool
 
 
-def _compile(lowered: Any, effort: Effort, key: str | None, notes: Any) -> Any:
-    executable = compile_with(lowered, effort)
-    if key is not None:
-        # Not every program or device can be serialised, and JAX has no one error for that.
-        with contextlib.suppress(Exception):
-            disk.write(
-                key, pickle.dumps(_Entry(serialize_executable.serialize(executable), *notes))
-            )
-    return executable
+def _write(key: str, executable: Any, results: Any, needs_lapack: bool) -> None:
+    # Not every program or device can be serialised, and JAX has no one error for that.
+    with contextlib.suppress(Exception):
+        serialised = serialize_executable.serialize(executable)
+        disk.write(key, pickle.dumps(_Entry(serialised, results, needs_lapack)))
 
 
 def _read(key: str | None) -> _Entry | None:

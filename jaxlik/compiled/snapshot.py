@@ -94,7 +94,7 @@ def _mark_and_parts(value: Any) -> tuple[Hashable, list[Any]]:
     if isinstance(value, np.ndarray):
         return _checksum(value), []
     if isinstance(value, list | tuple):
-        return (type(value), len(value)), list(value[:_MOST_OBJECTS])
+        return (isinstance(value, list), len(value)), list(value[:_MOST_OBJECTS])
     if isinstance(value, dict | types.SimpleNamespace):
         entries = value if isinstance(value, dict) else vars(value)
         return (dict, len(entries)), [*entries, *entries.values()][: 2 * _MOST_OBJECTS]
@@ -105,7 +105,7 @@ def _mark_and_parts(value: Any) -> tuple[Hashable, list[Any]]:
     if isinstance(value, functools.partial):
         return functools.partial, [value.func, value.args, value.keywords]
     if isinstance(value, staticmethod | classmethod):
-        return type(value), [value.__func__]
+        return types.MethodType, [value.__func__]
     if isinstance(value, property):
         return property, [value.fget]
     if isinstance(value, type):

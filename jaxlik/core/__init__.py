@@ -1,1 +1,25 @@
 """What every other layer stands on: models, constraints, observations and problems."""
+
+INTERFACE = {
+    "arrays": (
+        "Array EPS Params TINY all_finite computed_once first_row is_traced "
+        "namespace select signature size_class"
+    ),
+    "constraints": "Constraint Interval Ordered Positive Real Simplex",
+    "counting": "COST EVALUATIONS E_STEP HESSIAN counting mark",
+    "frame": "Frame GeneralFrame check_fixed impose",
+    "layout": "Layout",
+    "likelihood": "Derivatives Likelihood ToParams Work derivatives_of total_at",
+    "limits": "check_memory check_parameters check_simulation check_study",
+    "linalg": "apply diagonal eigh inverse_sqrt newton_step solve whiten",
+    "missing": "MissingData drawn_shares",
+    "model": "Model bind check_model draw_sample layout_for",
+    "observations": "Columns Observations columns_of covariate_columns folded numeric_column",
+    "problem": "Problem guarded raw_total",
+    "setup": "Setup",
+    "status": "Cause RUNNING Status",
+    "tracing": "explained",
+    "user_data": "row_count take_rows",
+    "user_likelihood": "UserLikelihood",
+}
+"""What jaxlik's other packages may use, by module."""

@@ -12,6 +12,8 @@ Array: TypeAlias = Any
 Params: TypeAlias = dict[str, Any]
 
 EPS = float(np.finfo(float).eps)
+TINY = 1e-300
+"""Stands in for zero in a divisor or a logarithm, and is lost beside any real number."""
 
 
 def namespace(*arrays: Any) -> Any:

@@ -9,10 +9,11 @@ import math
 
 import numpy as np
 
-from jaxlik.core.arrays import Array, namespace
+from jaxlik.core.arrays import TINY, Array, namespace
 from jaxlik.errors import ModelError, whole_number
 
-_TINY = 1e-300
+WEIGHTS_SLACK = 1e-5
+"""How far from 1 weights may sum, since users type them to a few digits."""
 
 
 def _as_shape(shape: int | tuple[int, ...]) -> tuple[int, ...]:
@@ -23,7 +24,7 @@ def _as_shape(shape: int | tuple[int, ...]) -> tuple[int, ...]:
 def _log(value: Array) -> Array:
     """A logarithm that stays finite where rounding has put a value on its bound."""
     xp = namespace(value)
-    return xp.log(xp.maximum(value, _TINY))
+    return xp.log(xp.maximum(value, TINY))
 
 
 def _between(u: Array, low: Array, high: Array) -> Array:
@@ -131,7 +132,7 @@ class Simplex(Constraint):
         return "positive, with all the weights summing to 1"
 
     def contains(self, value: Array) -> Array:
-        return (value > 0) & (abs(value.sum(-1, keepdims=True) - 1) < 1e-5)
+        return (value > 0) & (abs(value.sum(-1, keepdims=True) - 1) < WEIGHTS_SLACK)
 
     def constrain(self, u: Array, held: Array | None, fixed: Array | None) -> Array:
         xp = namespace(u, fixed)

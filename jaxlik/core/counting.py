@@ -65,7 +65,7 @@ def counting(function: Callable[..., Any], *arguments: Any) -> tuple[Any, Array]
     """`function(*arguments)`, and the number of evaluations of each kind that it made."""
     program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     results, counts = _run(program, jax.tree.leaves(arguments))
-    return jax.tree.unflatten(jax.tree.structure(shapes), results), counts
+    return jax.tree.unflatten(jax.tree.structure(shapes), map(jnp.asarray, results)), counts
 
 
 def _run(program: Any, arguments: Any) -> tuple[list[Any], Array]:

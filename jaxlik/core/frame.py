@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlik.core.arrays import Array, Params, computed_once, namespace
-from jaxlik.core.constraints import Ordered
+from jaxlik.core.constraints import WEIGHTS_SLACK, Ordered
 from jaxlik.core.layout import Layout
 from jaxlik.core.linalg import apply
 from jaxlik.errors import ModelError
@@ -226,7 +226,7 @@ def check_fixed(layout: Layout, held: np.ndarray, fixed: np.ndarray) -> None:
         )
         if where in layout.simplexes:
             total = values.sum()
-            valid &= abs(total - 1) < 1e-5 if held[where].all() else total < 1
+            valid &= abs(total - 1) < WEIGHTS_SLACK if held[where].all() else total < 1
             valid &= np.all(values > 0)
         elif isinstance(constraint, Ordered):
             valid &= np.all(np.diff(values) > 0)

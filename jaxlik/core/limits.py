@@ -9,6 +9,7 @@ _BYTES_PER_SIMULATED_VALUE = 64
 
 
 def check_parameters(count: int, origin: str = "This model has") -> None:
+    """Refuse a model too large for dense Hessians. `origin` opens the message."""
     if count > MAX_PARAMETERS:
         need = 20 * 8 * count**2  # The verdict holds about twenty matrices of this size.
         raise ModelError(
@@ -35,5 +36,6 @@ def check_study(runs: int, parameters: int, covariance: bool = False) -> None:
 
 
 def check_simulation(values: int) -> None:
+    """Refuse to draw more values at once than memory holds."""
     what, remedy = f"Simulating {values:,} values at once", "ask for fewer, or split the work"
     check_memory(what, values, _BYTES_PER_SIMULATED_VALUE, "values", remedy)

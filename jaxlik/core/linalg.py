@@ -18,6 +18,7 @@ def diagonal(matrix: Array) -> Array:
 
 
 def inverse_sqrt(x: Array) -> Array:
+    """1 / sqrt(x)."""
     return jnp.sqrt(1 / x)  # XLA's own, which it would make of 1 / sqrt(x), is slow to compile.
 
 

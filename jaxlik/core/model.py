@@ -130,6 +130,7 @@ def draw_sample(
 
 
 def check_model(model: Any) -> Model:
+    """The model itself, or an error that says what was given instead."""
     if not isinstance(model, Model):
         hint = f" Call it: {model.__name__}()." if isinstance(model, type) else ""
         raise ModelError(f"model must be a jaxlik.Model or a built-in model, not {model!r}.{hint}")

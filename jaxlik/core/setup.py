@@ -19,6 +19,8 @@ from jaxlik.core.problem import Problem
 
 @dataclasses.dataclass(frozen=True)
 class Setup:
+    """What every run of one job shares. `held` marks the labels that have a `fixed` value."""
+
     likelihood: Likelihood
     data: Any
     metric: dict[str, np.ndarray] | None

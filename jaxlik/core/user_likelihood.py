@@ -29,6 +29,8 @@ class Functions(NamedTuple):
 
 
 class UserLikelihood(Likelihood):
+    """It refers to the user's functions and not to their `Model`, so it makes no cycle with it."""
+
     def __init__(
         self, name: str, layout: Layout, functions: Functions, programs: Programs, data: Any
     ) -> None:

@@ -1,1 +1,13 @@
 """The one driver for all solvers, and the one verdict on where they end."""
+
+INTERFACE = {
+    "blocks": "Blocks",
+    "evaluator": "Evaluator values_at",
+    "job": "Job run",
+    "lanes": "Ends to_the_end",
+    "outcome": "Outcome factors_at in_order",
+    "paths": "Detail",
+    "runner": "Runner in_threads",
+    "stages": "through_stages",
+}
+"""What jaxlik's other packages may use, by module."""

@@ -29,7 +29,7 @@ class Blocks(NamedTuple):
 
     width: int
     """The lanes in a block."""
-    count: int
+    n_blocks: int
 
     @classmethod
     def wide(cls, setup: Setup) -> "Blocks":
@@ -55,7 +55,7 @@ class Blocks(NamedTuple):
 
     @property
     def lanes(self) -> int:
-        return self.width * self.count
+        return self.width * self.n_blocks
 
     def for_solver(self, solver: Solver) -> "Blocks":
         """Narrower blocks for a solver whose steps are costly."""
@@ -63,7 +63,7 @@ class Blocks(NamedTuple):
 
     def count_running(self, running: Array) -> np.ndarray:
         """How many lanes of each block are running."""
-        return np.asarray(running).reshape(self.count, self.width).sum(1)
+        return np.asarray(running).reshape(self.n_blocks, self.width).sum(1)
 
 
 def padded(index: np.ndarray, size: int) -> np.ndarray:

@@ -58,7 +58,7 @@ class Evaluator(LoopStepper):
         self.allowance, self.general = allowance, self.frame.general()
         likelihood, lanes = setup.likelihood, blocks.lanes
         # Narrow blocks give each lane its own data, so that resamples need no program of their own.
-        self.own_data = setup.stacked or (blocks.width == 1 and blocks.count > 1)
+        self.own_data = setup.stacked or (blocks.width == 1 and blocks.n_blocks > 1)
         self._first_seating = seating = Seating.of(setup, np.zeros(1, int), lanes, self.own_data)
         x = np.zeros((lanes, setup.layout.dimension))
         first = ANY_MODEL.prepare(
@@ -75,7 +75,7 @@ class Evaluator(LoopStepper):
             likelihood,
             *(self.general, resident, *data, first.results, _NO_STEPS, seating.occupied, 0.0),
             effort=Effort.SINGLE if lanes == 1 else Effort.BATCH,
-            known_by=(signature(data), blocks.count),
+            known_by=(signature(data), blocks.n_blocks),
             width=blocks.width,
         )
         self.programs = [first, loop]

@@ -23,6 +23,8 @@ from jaxlik.verdict.judge import judge
 
 @dataclasses.dataclass(frozen=True)
 class Job:
+    """Some starts, and all else that decides how their runs end."""
+
     setup: Setup
     solver: Solver
     starts: np.ndarray

@@ -18,6 +18,8 @@ _SKETCH_STEPS = 40
 
 
 class Detail(enum.Enum):
+    """How much of a run's path is recorded."""
+
     EVERY_STEP = enum.auto()
     SKETCH = enum.auto()
     """For drawing one long run: every step at first, and then ever fewer."""

@@ -91,6 +91,7 @@ def _trace_table(setup: Setup, found: Found) -> Any:
 
 
 def warn_unless_converged(result: Fit, opening: str = "") -> None:
+    """Give the `ConvergenceWarning` of a fit that is no checked maximum."""
     if not result.converged:
         warn(f"{opening}{result.status}: {result.message}")
 
@@ -113,6 +114,7 @@ def assemble(
     setup: Setup | None,
     note: str = "",
 ) -> Fit:
+    """The `Fit` for a run whose groups are in order. A loaded study has no setup."""
     flat, status, cause = outcome.flat[0], Status(outcome.status[0]), Cause(outcome.cause[0])
     steps = int(outcome.n_steps[0])
     evaluations = dict(zip(EVALUATIONS, outcome.evaluations[0].tolist(), strict=True))

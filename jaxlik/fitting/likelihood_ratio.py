@@ -7,6 +7,7 @@ import numpy as np
 from jaxlik.core.status import Status
 from jaxlik.errors import ModelError, warn
 from jaxlik.fitting.result import Fit
+from jaxlik.search.ranking import SAME_HEIGHT
 
 
 class LikelihoodRatio(NamedTuple):
@@ -40,7 +41,7 @@ def likelihood_ratio_test(null: Fit, alternative: Fit) -> LikelihoodRatio:
                 raise ModelError(text)
             warn(text)
     statistic = 2 * (alternative.loglik - null.loglik)
-    if statistic < -1e-6:
+    if statistic < -SAME_HEIGHT:
         raise ModelError(
             "The larger model has the lower log-likelihood: the models are not nested, or its fit "
             "is not the best maximum."

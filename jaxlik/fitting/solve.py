@@ -80,4 +80,5 @@ def _solve(
     gradient = jax.grad(lambda x: raw_total(problem, x))
     x = jax.lax.custom_root(gradient, finish.x, lambda _, root: root, linear_solve)
     status = jnp.where(converged, int(Status.CONVERGED), claim)
-    return Solution(problem.params(x), problem.value(x), status, converged, finish.n_steps)
+    loglik = safe_under_vmap(problem.value)(x)
+    return Solution(problem.params(x), loglik, status, converged, finish.n_steps)

@@ -35,6 +35,7 @@ def replicates(estimate: Estimate, n: int, seed: int) -> tuple[np.ndarray, np.nd
 
 
 def percentiles(estimate: Estimate, level: float, n: int, seed: int) -> np.ndarray:
+    """The lower and the upper ends of every label's interval."""
     if not is_supremum(estimate.status, estimate.cause) or estimate.status in (
         Status.FLAT,
         Status.DIVERGED,

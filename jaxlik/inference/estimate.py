@@ -11,6 +11,8 @@ from jaxlik.core.status import Cause, Status
 
 @dataclasses.dataclass(frozen=True)
 class Estimate:
+    """A fit's end point, with the model and the data that it came from."""
+
     setup: Setup
     flat: np.ndarray
     factor: np.ndarray

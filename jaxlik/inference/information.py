@@ -23,6 +23,9 @@ from jaxlik.models.families.distribution import FamilyLikelihood
 from jaxlik.models.families.imputation import CellMissingData
 from jaxlik.solvers.em.e_step import draw, expect, q_derivatives
 
+_SAME_GRADIENT = 1e-7
+"""The relative difference that an E-step's quadrature may leave between two gradients."""
+
 
 def _compiled(function: Any, problem: Problem, x: Array) -> Any:
     """`function(problem, x)`, as one of the model's programs."""
@@ -51,6 +54,7 @@ def _hessian(estimate: Estimate) -> np.ndarray:
 
 
 def sandwich(estimate: Estimate) -> np.ndarray:
+    """The robust covariance of the natural parameters."""
     if estimate.status != Status.CONVERGED or not estimate.factor.size:
         return estimate.factor @ estimate.factor.T
     filling = np.asarray(_compiled(_score_products, estimate.setup.problem(), estimate.x))
@@ -66,6 +70,7 @@ def _membership(likelihood: CellLikelihood, params: Any, data: Any) -> Array:
 
 
 def membership(estimate: Estimate) -> np.ndarray:
+    """The probability that each row belongs to each group."""
     likelihood, data = estimate.setup.likelihood, estimate.setup.data
     if not isinstance(likelihood, CellLikelihood):
         raise ModelError("Membership probabilities need a Mixture or a PowerLawMixture.")
@@ -89,6 +94,7 @@ def _imputed(likelihood: Likelihood, params: Any, data: Any) -> Any:
 
 
 def imputed(estimate: Estimate) -> Any:
+    """The expected value of whatever is missing, at the estimate."""
     likelihood, data = estimate.setup.likelihood, estimate.setup.data
     values = jax.tree.map(
         np.array, likelihood.programs.call(_imputed, likelihood, estimate.params, data)
@@ -112,6 +118,7 @@ def _q_slopes(problem: Problem, x: Array) -> tuple[Array, Array, Array]:
 
 
 def missing_fraction(estimate: Estimate) -> float:
+    """The largest eigenvalue of the share of information that is missing."""
     problem = estimate.setup.problem()
     complete = _compiled(_q_slopes, problem, estimate.x)[1]
     if estimate.status != Status.CONVERGED:
@@ -142,7 +149,7 @@ def check_e_step(model: Model, data: Any, params: Mapping[str, Any]) -> Any:
         setup.layout.labels[i] for i in frame.from_flat(np.arange(setup.layout.size)).astype(int)
     ]
     difference = from_q - gradient
-    allowed = 1e-7 * (abs(gradient) + np.sqrt(abs(np.diagonal(hessian)))) + 5 * error
+    allowed = _SAME_GRADIENT * (abs(gradient) + np.sqrt(abs(np.diagonal(hessian)))) + 5 * error
     wrong = np.flatnonzero(~(abs(difference) <= allowed))
     if len(wrong):
         found = "; ".join(

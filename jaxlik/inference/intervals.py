@@ -47,6 +47,7 @@ def wald(estimate: Any, error: Any, bounds: Any, level: float) -> tuple[np.ndarr
 
 
 def wald_table(estimate: Any, error: Any, bounds: Any, level: float, index: Any) -> Any:
+    """Estimates, their errors and their Wald intervals, as a table."""
     lower, upper = wald(estimate, error, bounds, level)
     return tables.frame({"estimate": estimate, "se": error, "lower": lower, "upper": upper}, index)
 
@@ -54,6 +55,7 @@ def wald_table(estimate: Any, error: Any, bounds: Any, level: float, index: Any)
 def delta_table(
     layout: Layout, flat: np.ndarray, factor: np.ndarray, function: Callable[..., Any], level: float
 ) -> Any:
+    """The Wald table of a user's function of the parameters."""
     names: list[Any] = []
 
     def values(point: Any) -> tuple[Any, Any]:

@@ -2,6 +2,14 @@
 
 import numpy as np
 
+_VISIBLE_MASS = 1e-7
+"""Less than this is what EM has not yet drained from an empty place."""
+_CERTAIN = 1 - 1e-12
+"""A hazard of 1, up to rounding."""
+_SETTLED_MASS = 1e-10
+_LEAST_MASS = 1e-15
+"""Keeps every row possible, so that the E-step never divides by zero."""
+
 
 def distribution_steps(
     lower: np.ndarray, upper: np.ndarray, count: np.ndarray, entry: np.ndarray | None = None
@@ -23,13 +31,13 @@ def distribution_steps(
         at_risk = passed(np.minimum(entry, np.nextafter(lower, -np.inf))) - passed(lower)
         hazard = np.bincount(slot, count[exact]) / at_risk
         # With late entries the few units at risk early on may all fail, which is not the end.
-        emptied = (hazard > 1 - 1e-12) & (points < lower.max())
+        emptied = (hazard > _CERTAIN) & (points < lower.max())
         after = 1 - np.cumprod(np.where(emptied, np.exp(-1.0), 1 - hazard))
     else:
         points, mass = _turnbull(
             np.where(exact, np.nextafter(lower, -np.inf), lower), upper, count, entry
         )
-        kept = (mass > 1e-7) & (points < np.inf)
+        kept = (mass > _VISIBLE_MASS) & (points < np.inf)
         points, after = points[kept], np.cumsum(mass)[kept]
     return points, np.append(0.0, after[:-1])[: len(after)], after
 
@@ -59,7 +67,7 @@ def _turnbull(
             + unseen.sum()
             - from_here(entered, unseen)
         )
-        previous, mass = mass, np.maximum(expected / expected.sum(), 1e-15)
-        if abs(mass - previous).max() < 1e-10:
+        previous, mass = mass, np.maximum(expected / expected.sum(), _LEAST_MASS)
+        if abs(mass - previous).max() < _SETTLED_MASS:
             break
     return points, mass

@@ -19,6 +19,9 @@ from jaxlik.models.families.law import Law, with_all_fields
 from jaxlik.models.mixtures.power_law import PowerLaw
 from jaxlik.plots import fits as draw
 
+_PAPER = (1e-12, 1 - 1e-9)
+"""The shares that probability paper can show before rounding distorts them."""
+
 
 def _bounds(law: Law, rows: Any) -> tuple[np.ndarray, np.ndarray]:
     """The rows' bounds in the data's own units."""
@@ -29,6 +32,7 @@ def _bounds(law: Law, rows: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 def default(estimate: Estimate, ax: Any) -> Any:
+    """A power law's lines over the data, and for other models the probability plot."""
     likelihood, data = estimate.setup.likelihood, estimate.setup.data
     if not isinstance(likelihood, PowerLaw):
         return probability(estimate, ax)
@@ -44,6 +48,7 @@ def default(estimate: Estimate, ax: Any) -> Any:
 
 
 def probability(estimate: Estimate, ax: Any) -> Any:
+    """The fitted distribution against the nonparametric one."""
     likelihood, data = prediction.family_of(estimate, "A probability plot"), estimate.setup.data
     law = likelihood.law
     lower, upper = _bounds(law, data.rows)
@@ -85,7 +90,7 @@ def probability(estimate: Estimate, ax: Any) -> Any:
     paper = law_of(Weibull()) if residuals else law if straight else law_of(Normal())
 
     def stretch(share: np.ndarray) -> np.ndarray:
-        inside = np.where((share > 1e-12) & (share < 1 - 1e-9), share, np.nan)
+        inside = np.where((share > _PAPER[0]) & (share < _PAPER[1]), share, np.nan)
         return np.asarray(paper.quantile(jnp.log(inside), jnp.log1p(-inside)))
 
     label = "Cox-Snell residual" if residuals else "value"
@@ -103,6 +108,7 @@ def probability(estimate: Estimate, ax: Any) -> Any:
 
 
 def profile_curve(estimate: Estimate, index: int, level: float, ax: Any) -> Any:
+    """One label's profile."""
     profile, quantile = Profile(estimate, index), normal_quantile(level)
     values, loglik = profile.along()
     wald = estimate.flat[index], float(row_norms(estimate.factor[index]))
@@ -119,6 +125,7 @@ def profile_curve(estimate: Estimate, index: int, level: float, ax: Any) -> Any:
 
 
 def paths(estimate: Estimate, traces: dict[str, Any], x: str | None, y: str | None, ax: Any) -> Any:
+    """Traces over the contours in two labels, with the others at the estimate."""
     setup, layout = estimate.setup, estimate.setup.layout
     spare = [label for label in layout.labels if label not in (x, y)]
     if layout.size < 2:

@@ -135,6 +135,7 @@ def survival_band(
 
 
 def survival(estimate: Estimate, values: Any, covariates: Any, level: float) -> Any:
+    """The table behind `Fit.survival`."""
     features, at, keys = _crossed(estimate, covariates, "value", values)
     return _table(keys, *survival_band(estimate, features, at, level))
 
@@ -149,6 +150,7 @@ def _on_value_scale(estimate: Estimate, function: Any, crossed: Any, level: floa
 
 
 def quantile(estimate: Estimate, q: Any, covariates: Any, level: float) -> Any:
+    """The table behind `Fit.quantile`."""
     features, at, keys = crossed = _crossed(estimate, covariates, "q", q)
     if not ((at > 0) & (at < 1)).all():
         raise DataError(f"q must lie strictly between 0 and 1, such as 0.1, not {q!r}.")
@@ -170,4 +172,5 @@ def quantile(estimate: Estimate, q: Any, covariates: Any, level: float) -> Any:
 
 
 def mean(estimate: Estimate, covariates: Any, level: float) -> Any:
+    """The table behind `Fit.mean`."""
     return _on_value_scale(estimate, _mean, _crossed(estimate, covariates, "", 0.0), level)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxlik.core.arrays import EPS
 from jaxlik.core.constraints import Interval
 from jaxlik.core.frame import check_fixed
 from jaxlik.core.status import Status
@@ -16,6 +17,16 @@ from jaxlik.search.search import Search
 
 _STRIDE = 0.8
 """The rise in the signed root of the deviance that one step aims at, so as to stay on one branch."""
+_BLIND_STEP = 0.01
+"""The first step, as a share of the label's size, where it has no standard error."""
+_TURNING = 1e-3
+"""A fall in that root of more than this means that the profile has turned up again."""
+_END_PRECISION = 1e-9
+"""To what share of a step an end is found."""
+_AT_THE_END = 1e-3
+"""A point within this share of a step of an end has helped to place it."""
+_HIGHER = 1e-4
+"""A rise above the estimate that no unfinished climb explains."""
 
 
 class Profile:
@@ -92,7 +103,7 @@ class Profile:
         step = (
             min(_STRIDE * self.error, 2.0 if bounded else math.inf)
             if math.isfinite(self.error)
-            else 0.01 * size
+            else _BLIND_STEP * size
         )
         farthest = 60 + abs(self.centre) if bounded else 1e7 * step + 10 * size
         inner, inner_sigmas = self.centre, 0.0
@@ -107,9 +118,9 @@ class Profile:
                     lambda w, known=known: (known[w] if w in known else self._sigmas(w)) - target,
                     inner,
                     outer,
-                    xtol=1e-9 * step,
+                    xtol=_END_PRECISION * step,
                 )
-                if any(abs(w - end) < 1e-3 * step for w in self.doubtful):
+                if any(abs(w - end) < _AT_THE_END * step for w in self.doubtful):
                     self._warn(
                         "the other parameters did not converge at an end of the interval, which "
                         "may be too short"
@@ -117,7 +128,7 @@ class Profile:
                 return self.natural(end)
             # A profile that turns up again is nearing another maximum, which must not be skipped.
             rise = outer_sigmas - inner_sigmas
-            step *= 0.7 if rise < -1e-3 else float(np.clip(_STRIDE / max(rise, 1e-9), 0.5, 2.0))
+            step *= 0.7 if rise < -_TURNING else float(np.clip(_STRIDE / max(rise, EPS), 0.5, 2.0))
             inner, inner_sigmas = outer, outer_sigmas
         return self.axis.high if way > 0 else self.axis.low
 
@@ -125,7 +136,7 @@ class Profile:
         warn(f"In the profile of {self.label}, {text}.")
 
     def _report_higher(self) -> None:
-        if self.highest > self.estimate.loglik + 1e-4:
+        if self.highest > self.estimate.loglik + _HIGHER:
             self._warn(
                 f"the log-likelihood reaches {self.highest:.6f}, higher than the fit's "
                 f"{self.estimate.loglik:.6f}: it is not the best maximum. Try other starts"

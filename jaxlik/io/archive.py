@@ -70,6 +70,7 @@ def read(path: str | os.PathLike[str]) -> tuple[str, Any]:
 
 
 def damaged(path: str | os.PathLike[str], error: Exception) -> DataError:
+    """The error to raise for a file that cannot be read."""
     return DataError(
         f"{path} is damaged, or was not saved by jaxlik ({type(error).__name__}: {error})."
     )

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 
 def frame(columns: Mapping[Any, Any], index: Any = None, name: str | None = None) -> "DataFrame":
+    """A pandas table. pandas is imported only now."""
     import pandas as pd
 
     table = pd.DataFrame(dict(columns), index=None if index is None else pd.Index(list(index)))
@@ -36,6 +37,7 @@ def by_label(labels: Sequence[str], flat: np.ndarray, /, **more: Any) -> dict[st
 
 
 def status_names(status: np.ndarray) -> list[str]:
+    """The name of each status, from its number."""
     return np.array([each.name for each in Status], dtype=object)[status].tolist()
 
 

@@ -31,3 +31,15 @@ __all__ = [
     "Weibull",
     "Weibull3",
 ]
+
+INTERFACE = {
+    "cells.likelihood": "CellLikelihood Link",
+    "cells.rows": "Sample as_observations",
+    "families.catalogue": "Normal Weibull",
+    "families.distribution": "FamilyLikelihood rows_of",
+    "families.family": "Family bind_stack law_of",
+    "families.imputation": "CellMissingData",
+    "families.law": "Law with_all_fields",
+    "mixtures.power_law": "PowerLaw",
+}
+"""What jaxlik's other packages may use, by module."""

@@ -1,1 +1,11 @@
 """Arrays in, Matplotlib axes out. Matplotlib is imported only when something is drawn."""
+
+INTERFACE = {
+    "fits": "paths power_law probability profile",
+    "maps": "Picture attraction side_by_side",
+    "studies": (
+        "convergence criteria histogram outcomes performance_profile shares "
+        "success_by_distance trends"
+    ),
+}
+"""What jaxlik's other packages may use, by module."""

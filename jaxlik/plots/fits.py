@@ -18,6 +18,7 @@ def profile(
     quantile: float,
     interval: tuple[float, float],
 ) -> Any:
+    """A profile, with its interval and the Wald parabola."""
     ax = style.axes_for(ax)
     handles = ax.plot(values, drop, color=style.SERIES[0], label="profile")
     if np.isfinite(wald[1]):
@@ -54,6 +55,7 @@ def paths(
     estimate: np.ndarray,
     lines: Mapping[str, tuple[np.ndarray, bool]],
 ) -> Any:
+    """Solvers' paths over the contours of the log-likelihood's `drop` from the estimate."""
     ax = style.axes_for(ax, (7.8, 4.6))
     handles = []
     for index, (name, (path, converged)) in enumerate(lines.items()):

@@ -15,6 +15,8 @@ _COLOURED = 5
 
 @dataclasses.dataclass(frozen=True)
 class Picture:
+    """The arrays that one map is drawn from."""
+
     title: str
     axes: dict[str, np.ndarray]
     rank: np.ndarray
@@ -103,6 +105,7 @@ def _panel(ax: Any, picture: Picture) -> dict[Any, Any]:
 
 
 def attraction(ax: Any, picture: Picture) -> Any:
+    """One map, with its legend."""
     ax = style.axes_for(ax, (7.6, 4.8))
     handles = _panel(ax, picture)
     style.legend(

@@ -107,6 +107,7 @@ def convergence(ax: Any, curves: Mapping[str, np.ndarray], best: float, start: i
 def success_by_distance(
     ax: Any, title: str, distance: np.ndarray, success: np.ndarray, radius: float
 ) -> Any:
+    """The share of starts that returned, against their distance from the estimate."""
     ax = style.axes_for(ax)
     order = np.argsort(distance)
     # Few starts fall near the centre of a ball, so the bins there are small, and they grow outwards.
@@ -139,6 +140,7 @@ def success_by_distance(
 def criteria(
     ax: Any, groups: Sequence[int], values: Mapping[str, np.ndarray], converged: np.ndarray
 ) -> Any:
+    """Information criteria against the number of groups."""
     ax = style.axes_for(ax)
     handles, failed = [], []
     for index, (name, column) in enumerate(values.items()):
@@ -162,6 +164,7 @@ def criteria(
 
 
 def histogram(ax: Any, label: str, values: np.ndarray, total: int) -> Any:
+    """The converged estimates of one label, out of `total` fits."""
     ax = style.axes_for(ax)
     ax.hist(values, bins=int(np.clip(np.sqrt(len(values)), 5, 60)), color=style.SERIES[0])
     return style.finish(

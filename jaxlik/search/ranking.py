@@ -24,6 +24,7 @@ def ranking(setup: Setup, outcome: Outcome) -> np.ndarray:
 
 
 def best_run(setup: Setup, outcome: Outcome) -> int:
+    """The first of the `ranking`."""
     return int(ranking(setup, outcome)[0])
 
 

@@ -28,6 +28,8 @@ _SMALL = 20_000
 _DISTINCT = 1e-4
 """Ends of a subsample's search that differ by more than this are each worth refining."""
 _NOTABLE_EXCESS = 1e-3
+_LOOK_AHEAD = 4
+"""How many times the way already travelled a crawl is probed at."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,6 +50,8 @@ class Found:
 
 @dataclasses.dataclass(frozen=True)
 class Search:
+    """The ways of getting one answer for a setup, from one run to a whole search."""
+
     setup: Setup
     seed: int = 0
     traced: Detail | None = None
@@ -179,14 +183,14 @@ def _look_ahead(setup: Setup, found: Found) -> None:
     leader = int(np.argmax(np.nan_to_num(growth, posinf=0.0)))
     if growth[leader] < 3:
         return
-    height = outcome.loglik[0]
-    for reach in (4, 16):
-        ahead = found.start + reach * travel
+    height, behind, last = outcome.loglik[0], found.start, end
+    for _ in range(2):  # The second look goes on from two points that lie in the valley.
+        ahead = behind + _LOOK_AHEAD * (last - behind)
         ahead = np.where(layout.contains(ahead), ahead, end)
         held = setup.holding(leader, ahead[leader])
         beyond = Search(held).attempt(DEFAULT, held.imposed(ahead)).outcome
         if not beyond.loglik[0] > height:
             return
-        height = beyond.loglik[0]
+        height, behind, last = beyond.loglik[0], end, beyond.flat[0]
     outcome.status[0], outcome.cause[0] = Status.DIVERGED, Cause.ASYMPTOTE
-    outcome.blame[0] = np.sign(end) * (abs(beyond.flat[0]) > 4 * abs(end))
+    outcome.blame[0] = np.sign(end) * (abs(beyond.flat[0]) > _LOOK_AHEAD * abs(end))

@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 
+from jaxlik.core.arrays import TINY
 from jaxlik.core.setup import Setup
 
 _SCATTERED = 24
@@ -33,7 +34,7 @@ def scattered(setup: Setup, centre: np.ndarray, informed: bool, seed: int) -> np
     for row in flat[_SCATTERED // 4 :]:
         column = columns[rng.integers(len(columns))]
         values = rng.choice(column, len(row)).astype(float)
-        size = abs(values) + column.std() + 1e-300
+        size = abs(values) + column.std() + TINY
         scales = np.where(rng.random(len(row)) < 0.7, size, 1 / size)
         borrowed = np.where(
             low == -np.inf,

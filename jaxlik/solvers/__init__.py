@@ -1,1 +1,17 @@
 """The solvers: a file for each method, all obeying the protocol of `protocol.py`."""
+
+INTERFACE = {
+    "chain": "Chain",
+    "em.e_step": "draw expect q_derivatives",
+    "nelder_mead": "NelderMead",
+    "optax_solver": "Optax",
+    "protocol": (
+        "Solver State check_solver random_error_of report_of stages_of traits_of "
+        "user_code_in with_settings"
+    ),
+    "reseeding": "Reseeding",
+    "resident": "Resident as_resident",
+    "second_order": "SecondOrder takes_half_steps",
+    "trust_region": "TrustRegion",
+}
+"""What jaxlik's other packages may use, by module."""

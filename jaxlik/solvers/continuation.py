@@ -18,6 +18,12 @@ from jaxlik.solvers.second_order import SecondOrder
 
 _ON_CURVE = 1e-5
 """A correction this small ends the corrector. It is still applied, leaving about its square."""
+_SETTLED_T = 1e-2
+"""On the fixed-point curve, the correction of t must also be this small a share of t."""
+_TINY_STEP = 1e-7
+"""A turn that survives a step this short is a crossing of two branches."""
+_SHORTEST_STEP = 1e-12
+"""Below this, a step is lost to rounding."""
 
 
 class _Path(NamedTuple):
@@ -132,7 +138,7 @@ class Continuation(SecondOrder):
         landed = finite & (size < _ON_CURVE * jnp.minimum(1.0, 100 * path.arclength))
         failed = ~finite | (~landed & (path.corrections >= (6 if self.adaptive else 20)))
         if self.homotopy == "fixed_point":  # From a poor start, t stays tiny for a long way.
-            landed &= jnp.abs(correction[-1]) <= 1e-2 * jnp.abs(point[-1])
+            landed &= jnp.abs(correction[-1]) <= _SETTLED_T * jnp.abs(point[-1])
             # This curve cannot return to t = 0, so a point below it lies on another branch.
             failed |= landed & (point[-1] < 0)
             landed &= ~failed
@@ -141,7 +147,7 @@ class Continuation(SecondOrder):
             # A new sign, or a sharp turn, means a jump to another branch. If it survives a tiny
             # step, two branches cross here, and the curve goes straight on.
             turned = (sign != orientation) | ((tangent * path.tangent).sum() < 0.8)
-            jumped = ~first & landed & turned & (arclength > 1e-7)
+            jumped = ~first & landed & turned & (arclength > _TINY_STEP)
             orientation = jnp.where(landed & ~first & ~jumped, sign, orientation)
             failed |= jumped | (~first & (size > 0.5 * arclength))
             landed &= ~failed
@@ -175,7 +181,7 @@ class Continuation(SecondOrder):
             accepted=landed & ~first,
         )
         state = state.stop(first & ~all_finite(value, gradient, hessian), Status.NONFINITE)
-        lost = failed & (first | (arclength < 1e-12)) if self.adaptive else failed
+        lost = failed & (first | (arclength < _SHORTEST_STEP)) if self.adaptive else failed
         return state.stop(lost, Status.STALLED).stop(jnp.abs(base).max() > 1e12, Status.DIVERGED)
 
 

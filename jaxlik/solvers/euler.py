@@ -13,6 +13,9 @@ from jaxlik.solvers.newton import newton_update
 from jaxlik.solvers.protocol import Solver, State, Traits
 from jaxlik.solvers.second_order import SecondOrder
 
+_NEARLY_ONE = 1 - 1e-9
+"""Steps that should sum to 1 can fall short by rounding."""
+
 
 @dataclasses.dataclass(frozen=True, init=False, repr=False)
 class EulerContinuation(SecondOrder):
@@ -59,7 +62,7 @@ class EulerContinuation(SecondOrder):
         value, gradient, hessian = derivatives
         t: Array = state.t
         first_gradient = jnp.where(t == 0, gradient, state.memory)
-        later = jnp.where(t + self._step > 1 - 1e-9, 1.0, t + self._step)
+        later = jnp.where(t + self._step > _NEARLY_ONE, 1.0, t + self._step)
         push = jnp.where(t < 1, (later - t) * first_gradient, gradient)
         state = newton_update(state, (value, push, hessian), jnp.where(t < 1, 0.0, self.tol))
         state = state.replace(memory=first_gradient, t=later)

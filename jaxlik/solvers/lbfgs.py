@@ -10,6 +10,15 @@ from jaxlik.core.problem import Problem
 from jaxlik.core.status import Status
 from jaxlik.solvers.protocol import Solver, State, rounding
 
+_SHORTEST_MOVE = 1e-16
+"""A scaled move below this changes no digit."""
+_CORNERED = 1e-2
+"""A bracket this narrow, relatively, is accepted whatever its slope."""
+_LEVEL = 1e-12
+"""A fall of less than this, beyond rounding, counts as level."""
+_SUFFICIENT_RISE = 1e-4
+"""Armijo's share of the rise that the slope promises."""
+
 
 class _Search(NamedTuple):
     history: Any
@@ -53,11 +62,11 @@ class LBFGS(Solver):
         first, finite = old.value == -jnp.inf, all_finite(value, gradient)
 
         # Where rounding hides the rise, the slope stands in for it (Hager and Zhang 2005).
-        level = (value >= old.value - rounding(value) - 1e-12) & (slope > -0.8 * old.slope)
-        risen = finite & ((value > old.value + 1e-4 * old.length * old.slope) | level)
+        level = (value >= old.value - rounding(value) - _LEVEL) & (slope > -0.8 * old.slope)
+        risen = finite & ((value > old.value + _SUFFICIENT_RISE * old.length * old.slope) | level)
         too_short = jnp.where(risen, old.length, old.too_short)
         too_long = jnp.where(risen, old.too_long, old.length)
-        cornered = too_long - too_short < 1e-2 * too_short
+        cornered = too_long - too_short < _CORNERED * too_short
         accept = finite & (first | (risen & ((slope <= 0.9 * old.slope) | cornered)))
         backed = jnp.where(too_short > 0, (too_short + too_long) / 2, too_long / 4)
         length = jnp.where(too_long == jnp.inf, 4 * old.length, backed)
@@ -80,5 +89,5 @@ class LBFGS(Solver):
         )
         state = state.stop(first & ~finite, Status.NONFINITE)
         state = state.stop(accept & (rise / 2 < self.tol))
-        no_room = length * jnp.abs(old.direction).max() < 1e-16
+        no_room = length * jnp.abs(old.direction).max() < _SHORTEST_MOVE
         return state.stop(~accept & no_room, Status.STALLED)

@@ -12,6 +12,8 @@ from jaxlik.core.status import Status
 from jaxlik.solvers.protocol import Solver, State, rounding
 
 _REFLECT, _EXPAND, _OUTSIDE, _INSIDE = range(4)
+_POINT_LIKE = 2 * EPS
+"""Vertices this close, relatively, are neighbouring floats."""
 
 
 class _Simplex(NamedTuple):
@@ -63,7 +65,7 @@ class NelderMead(Solver):
 
         whole = ~simplex.unknown.any() & (simplex.move == _REFLECT)
         tol = self.tol + rounding(top) / 2
-        point_like = (jnp.abs(simplex.vertices - x) <= 2 * EPS * jnp.abs(x)).all()
+        point_like = (jnp.abs(simplex.vertices - x) <= _POINT_LIKE * jnp.abs(x)).all()
         collapsed = whole & ((top - simplex.values.min() <= tol) | point_like)
         fresh = np.arange(len(x) + 1) > 0
         simplex = simplex._replace(

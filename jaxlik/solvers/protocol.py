@@ -17,6 +17,11 @@ from jaxlik.core.problem import Problem
 from jaxlik.core.status import RUNNING, Status
 from jaxlik.errors import ModelError, whole_number
 
+_ROUNDING = 8 * EPS
+"""A long sum of terms of one sign is right to about this share."""
+_ROUNDING_NEAR_ZERO = 1e-14
+"""A total near zero still has the rounding of its terms."""
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -154,14 +159,17 @@ def traits_of(solver: Solver) -> Traits:
 
 
 def random_error_of(solver: Solver) -> Array:
+    """The gain, per parameter, that the last stage's own random error may leave."""
     return solver._stages()[-1]._random_error()
 
 
 def report_of(solver: Solver, state: State) -> dict[str, Array]:
+    """The vectors that a solver adds to the result of a run."""
     return solver._report(state)
 
 
 def with_settings(solver: Solver, **settings: Any) -> Solver:
+    """A checked copy with some settings changed."""
     return solver._with(**settings)
 
 
@@ -178,6 +186,7 @@ def user_code_in(solver: Solver) -> Hashable:
 
 
 def check_solver(solver: Any) -> Solver:
+    """The solver itself, or an error that says what was given instead."""
     if not isinstance(solver, Solver):
         hint = f" Call it: {solver.__name__}()." if isinstance(solver, type) else ""
         raise ModelError(
@@ -187,6 +196,11 @@ def check_solver(solver: Any) -> Solver:
     return solver
 
 
+def has_not_fallen(new: Array, old: Array) -> Array:
+    """Whether a log-likelihood is as high as before, but for rounding."""
+    return new >= old - rounding(new) - _ROUNDING_NEAR_ZERO
+
+
 def rounding(value: Array) -> Array:
     """How far two evaluations of a log-likelihood of this size may differ by rounding alone."""
-    return 8 * EPS * jnp.abs(value)
+    return _ROUNDING * jnp.abs(value)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlik.compiled.jaxprs import opened
 from jaxlik.core.arrays import Array, all_finite, select
 from jaxlik.core.likelihood import Derivatives
 from jaxlik.core.problem import Problem
@@ -15,11 +16,15 @@ from jaxlik.core.status import RUNNING, Status
 from jaxlik.errors import whole_number
 from jaxlik.solvers.protocol import State
 from jaxlik.solvers.second_order import SecondOrder
-from jaxlik.solvers.trust_region import new_climb, region_step
+from jaxlik.solvers.trust_region import ROOMY, new_climb, region_step
 
 _HIGHER = 1e-5
 _CLIMB = 120
 """The most steps for one climb. A longer one is crawling along a ridge, or off to infinity."""
+_CURVED = 1e-4
+"""The least scaled curvature of a proper maximum."""
+_GAIN_IF_BEATEN, _GAIN_IF_FLAT = 1e-3, 1e-7
+"""The predicted gains at which a climb that can be no record is left."""
 
 
 class _Hops(NamedTuple):
@@ -81,11 +86,15 @@ class Reseeding(SecondOrder):
         groups, spurious = problem.likelihood.groups, np.False_
         if groups is not None:
             spurious = groups.spurious(problem.frame.to_flat(climb.x), problem.data)
-        curved = region.curvature > 1e-4
+        curved = region.curvature > _CURVED
         # A climb that is nearly over, and can be no record, is not worth finishing.
         beaten = old.regular & (region.value < old.best_value + _HIGHER - 100 * region.predicted)
-        futile = (region.predicted < jnp.where(beaten, 1e-3, 1e-7)) & (beaten | ~curved)
-        over = (climb.status != RUNNING) | (futile & (region.radius > 1e-2)) | (old.steps >= _CLIMB)
+        futile = (region.predicted < jnp.where(beaten, _GAIN_IF_BEATEN, _GAIN_IF_FLAT)) & (
+            beaten | ~curved
+        )
+        over = (
+            (climb.status != RUNNING) | (futile & (region.radius > ROOMY)) | (old.steps >= _CLIMB)
+        )
 
         regular = (climb.status == Status.CONVERGED) & curved & ~spurious
         higher = (region.value > old.best_value + _HIGHER) | (old.best_value == -jnp.inf)
@@ -98,7 +107,9 @@ class Reseeding(SecondOrder):
         grow = ~regular & ~spurious & (region.value > old.highest + _HIGHER)
         highest = jnp.where(over & ~spurious, jnp.maximum(old.highest, region.value), old.highest)
         base = jnp.where(grow | ~best_regular, climb.x, best)
-        start = _only_if(over, _hop, problem, base, best_regular & ~grow, old.phase, old.hops)
+        start = _only_if(
+            over, lambda: _hop(problem, base, best_regular & ~grow, old.phase, old.hops)
+        )
 
         climb = select(over, new_climb(start), climb)
         steps = jnp.where(over, 0.0, old.steps + 1)
@@ -129,24 +140,26 @@ def first_hops(climb: State, seed: Array) -> _Hops:
     return _Hops(climb, zero, climb.x, lowest, zero > 0, lowest, zero, zero, zero, phase)
 
 
-def _only_if(
-    needed: Array, function: Callable[..., Array], problem: Problem, x: Array, *more: Array
-) -> Array:
-    """`function(problem, x, *more)` where `needed`. A block in which no lane needs it skips the work."""
+def _only_if(needed: Array, function: Callable[[], Array]) -> Array:
+    """`function()` where `needed`, else zeros. A block in which no lane needs it skips the work."""
+    # JAX's caches can keep the rule below, so it holds a trace, and no part of the model.
+    program, result = jax.make_jaxpr(function, return_shape=True)()
+    body = opened(program)
+
+    def run(*captured: Array) -> Array:
+        return jax.core.eval_jaxpr(body, captured)[0]
 
     @jax.custom_batching.custom_vmap
-    def gated(needed: Array, *arguments: Any) -> Array:
-        return jax.lax.cond(needed, function, lambda _, x, *__: x, *arguments)
+    def gated(needed: Array, *captured: Array) -> Array:
+        return jax.lax.cond(needed, lambda: run(*captured), lambda: jnp.zeros(result.shape))
 
     @gated.def_vmap
-    def _(lanes: int, batched: Any, needed: Array, *arguments: Any) -> tuple[Array, bool]:
-        axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched[1:]))
-        run = jax.vmap(function, axes, axis_size=lanes)
-        return jax.lax.cond(
-            needed.any(), run, lambda *_: jnp.zeros((lanes, len(x))), *arguments
-        ), True
+    def _(lanes: int, batched: Any, needed: Array, *captured: Array) -> tuple[Array, bool]:
+        each = jax.vmap(run, tuple(0 if flag else None for flag in batched[1:]), axis_size=lanes)
+        nothing = jnp.zeros((lanes, *result.shape))
+        return jax.lax.cond(needed.any(), lambda: each(*captured), lambda: nothing), True
 
-    return gated(needed, problem, x, *more)
+    return gated(needed, *program.consts)
 
 
 def _hop(problem: Problem, x: Array, regular: Array, phase: Array, hops: Array) -> Array:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from typing import Any
 
 import jax
 
@@ -56,5 +57,5 @@ def as_resident(solver: Solver, can_reseed: bool) -> Resident | None:
 
 @functools.lru_cache(64)
 def _settings_for(solver: Solver, can_reseed: bool) -> Resident:
-    settings = dataclasses.asdict(solver) | {"coordinates": "unconstrained"}
+    settings: dict[str, Any] = dataclasses.asdict(solver) | {"coordinates": "unconstrained"}
     return Resident(**settings, reseeds=int(type(solver) is Reseeding), can_reseed=can_reseed)

@@ -6,13 +6,31 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxlik.core.arrays import EPS, Array, all_finite, select
+from jaxlik.core.arrays import EPS, TINY, Array, all_finite, select
 from jaxlik.core.likelihood import Derivatives
 from jaxlik.core.linalg import apply, diagonal, eigh, inverse_sqrt
 from jaxlik.core.problem import Problem
 from jaxlik.core.status import RUNNING, Status
 from jaxlik.solvers.protocol import State, rounding
 from jaxlik.solvers.second_order import SecondOrder
+
+_HIDDEN_GAIN = 1e-7
+"""A gain that the rounding of a sum of large terms may hide."""
+_LEAST_RATIO = 1e-4
+"""The share of the predicted gain for which a trial is accepted."""
+_CURVED = 1e-3
+"""The least scaled curvature at which Newton's last step is taken on trust."""
+_QUADRATIC_FALL = 1e-3
+"""A fall in the predicted gain by this factor shows quadratic convergence."""
+_FAR_BELOW = 1e-8
+"""A gain this far below `tol` needs no second step to confirm it."""
+_LEAST_SIZE = 1e-2
+"""A coordinate near zero is resolved as if it were this share of its scale."""
+ROOMY = 1e-2
+"""With a radius above this, a small predicted gain is not the radius's doing."""
+_NUDGE = 1e-9
+_LEAST_EIGENVALUE = 1e-150
+"""Its square must not underflow."""
 
 
 class Region(NamedTuple):
@@ -77,9 +95,9 @@ def region_step(problem: Problem, state: State, derivatives: Derivatives, tol: A
     ratio = (value - old.value) / old.predicted
     # So close to the top that rounding hides the gain, trust a fall in the gradient instead.
     flatter = jnp.abs(gradient * old.scale).sum() < 0.5 * jnp.abs(old.gradient * old.scale).sum()
-    slack = 1e-7 + rounding(value)
+    slack = _HIDDEN_GAIN + rounding(value)
     hidden = (old.predicted < slack) & (value > old.value - slack) & flatter
-    accept = finite & (first | (ratio > 1e-4) | hidden)
+    accept = finite & (first | (ratio > _LEAST_RATIO) | hidden)
 
     x = jnp.where(accept, old.trial, state.x)
     value, gradient, hessian = select(accept, (value, gradient, hessian), old[:3])
@@ -97,18 +115,20 @@ def region_step(problem: Problem, state: State, derivatives: Derivatives, tol: A
 
     # A small gain counts only if the radius is not what made it small.
     inside = length < 0.9 * radius
-    settled = (predicted < tol) & ((predicted < tol * 1e-8) | (~first & (old.predicted < tol)))
+    settled = (predicted < tol) & (
+        (predicted < tol * _FAR_BELOW) | (~first & (old.predicted < tol))
+    )
     # Once the gains fall quadratically, the last Newton step needs no evaluation to vouch for it.
     sure = (
         accept
         & inside
-        & (curvature > 1e-3)
-        & (predicted < jnp.minimum(100 * tol, 1e-3 * old.predicted))
+        & (curvature > _CURVED)
+        & (predicted < jnp.minimum(100 * tol, _QUADRATIC_FALL * old.predicted))
     )
-    stuck = ~(jnp.abs(move) * scale > EPS * jnp.maximum(jnp.abs(x), 1e-2 * scale)).any()
+    stuck = ~(jnp.abs(move) * scale > EPS * jnp.maximum(jnp.abs(x), _LEAST_SIZE * scale)).any()
     state = state.replace(x=jnp.where(sure, trial, x), memory=region, accepted=accept & ~first)
     state = state.stop(first & ~finite, Status.NONFINITE)
-    return state.stop(sure | (settled & (inside | (radius > 1e-2)))).stop(stuck, Status.STALLED)
+    return state.stop(sure | (settled & (inside | (radius > ROOMY)))).stop(stuck, Status.STALLED)
 
 
 def _scale(problem: Problem, x: Array, gradient: Array, hessian: Array, old: Array) -> Array:
@@ -125,15 +145,15 @@ def _scale(problem: Problem, x: Array, gradient: Array, hessian: Array, old: Arr
 
 def _best_move(slope: Array, bend: Array, radius: Array) -> tuple[Array, Array, Array]:
     """Maximise slope'p - p'(bend)p/2 over |p| <= radius: p, the gain, the least eigenvalue."""
-    peak = jnp.maximum(jnp.abs(bend).max(), jnp.abs(slope).max()) + 1e-300
+    peak = jnp.maximum(jnp.abs(bend).max(), jnp.abs(slope).max()) + TINY
     values, vectors = eigh(bend / peak)
     pull = apply(vectors.T, slope / peak)
     # In the hard case nothing pulls along the direction of negative curvature. A nudge too
     # small to matter otherwise turns it into the ordinary case.
     lift = jnp.maximum(-values[0], 0.0)
-    nudge = 1e-9 * lift * radius
+    nudge = _NUDGE * lift * radius
     pull = jnp.where((jnp.arange(len(pull)) == 0) & (jnp.abs(pull) < nudge), nudge, pull)
-    lifted = values + lift + 1e-150
+    lifted = values + lift + _LEAST_EIGENVALUE
 
     def refine(_: Array, shift: Array) -> Array:
         """Newton's method on 1/|p| = 1/radius, which converges from below."""

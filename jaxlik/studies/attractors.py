@@ -11,8 +11,17 @@ from jaxlik.engine.blocks import Blocks
 from jaxlik.engine.outcome import Outcome, factors_at
 from jaxlik.inference.intervals import row_norms
 from jaxlik.io import tables
+from jaxlik.search.ranking import SAME_HEIGHT
 from jaxlik.solvers.protocol import Solver
 from jaxlik.verdict.strict import allowance_for
+
+_POINT_ROUNDING = 1e-12
+"""Relative. It lets a fixed label, which has no error, differ by rounding."""
+_HEIGHT_ROUNDING = 1e-13
+_SLIVER = 0.01
+"""The share of a standard error within which two ends are one maximum."""
+_SHORTFALL = 1e-5
+"""How far below a maximum an end at it may lie."""
 
 
 @dataclasses.dataclass
@@ -31,7 +40,7 @@ class Attractors:
     def add(self, point: np.ndarray, height: float, error: np.ndarray) -> None:
         self.points.append(point)
         self.heights.append(height)
-        self.errors.append(error + 1e-12 * abs(point))
+        self.errors.append(error + _POINT_ROUNDING * abs(point))
 
     @np.errstate(all="ignore")
     def assign(self, outcome: Outcome, solver: Solver) -> np.ndarray:
@@ -44,9 +53,11 @@ class Attractors:
             if index == len(self.points):
                 top = heights.argmax()
                 self.add(flat[top], heights[top], self._error(flat[top]))
-            slack = allowance_for(solver, flat.shape[1]) + 1e-13 * abs(self.heights[index])
-            same = heights >= self.heights[index] - max(10 * slack, 1e-5)
-            reach = max(0.01, 3 * np.sqrt(2 * slack)) * self.errors[index]
+            slack = allowance_for(solver, flat.shape[1]) + _HEIGHT_ROUNDING * abs(
+                self.heights[index]
+            )
+            same = heights >= self.heights[index] - max(10 * slack, _SHORTFALL)
+            reach = max(_SLIVER, 3 * np.sqrt(2 * slack)) * self.errors[index]
             for column, centre, limit in zip(flat.T, self.points[index], reach, strict=True):
                 same &= ~(abs(column - centre) > limit)
             found[runs[same]] = index
@@ -70,7 +81,7 @@ class Attractors:
 
     def success(self, found: np.ndarray) -> np.ndarray:
         """Which runs reached the best maximum, or one of the same height."""
-        best = np.array(self.heights) >= self.best - 1e-6 - 1e-13 * abs(self.best)
+        best = np.array(self.heights) >= self.best - SAME_HEIGHT - _HEIGHT_ROUNDING * abs(self.best)
         return np.append(best, False)[found]
 
     def labelled(self, found: np.ndarray) -> tuple[np.ndarray, Any, np.ndarray]:

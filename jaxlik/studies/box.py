@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxlik.core.arrays import TINY
 from jaxlik.core.constraints import Ordered
 from jaxlik.core.layout import Layout
 from jaxlik.core.limits import check_study
@@ -126,7 +127,7 @@ def _place(layout: Layout, uniforms: np.ndarray, low: np.ndarray, high: np.ndarr
             # Normalised exponentials are uniform on the simplex that the lower bounds leave.
             gaps = -np.log1p(-uniforms[:, where]) * (high[where] > low[where])
             flat[:, where] = low[where] + (1 - low[where].sum()) * gaps / (
-                gaps.sum(1, keepdims=True) + 1e-300
+                gaps.sum(1, keepdims=True) + TINY
             )
         elif isinstance(constraint, Ordered) and not np.ptp(low[where]) and not np.ptp(high[where]):
             flat[:, where].sort(1)

@@ -22,6 +22,8 @@ from jaxlik.search.starts import first_starts
 
 _BATCH_ROWS = 2**21
 """Padded rows in one batch, which bounds the memory that stacking takes."""
+_SAME_TERM = 1e-12
+"""Two programs for one term differ by less than this share."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -179,5 +181,5 @@ def _can_pad(setups: list[Any], starts: np.ndarray) -> bool:
     index = np.concatenate([np.arange(rows // 2, -1, -1), np.zeros(3, int)])
     part = np.asarray(terms(params, take_rows(setup.data, rows, index)))
     return part.shape == index.shape and bool(
-        np.isfinite(part).all() and np.allclose(part, whole[index], rtol=1e-12, atol=0)
+        np.isfinite(part).all() and np.allclose(part, whole[index], rtol=_SAME_TERM, atol=0)
     )

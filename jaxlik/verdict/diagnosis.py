@@ -8,9 +8,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxlik.core.arrays import EPS
+from jaxlik.core.arrays import TINY
 from jaxlik.core.frame import Frame
 from jaxlik.core.status import Cause, Status
+from jaxlik.verdict.strict import GAIN, ROUNDING
 
 Probe = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """The log-likelihood of the given lanes, at the given points."""
@@ -31,6 +32,14 @@ _STATUS_OF = {
     Cause.COLLAPSED: Status.DIVERGED,
     Cause.ASYMPTOTE: Status.DIVERGED,
 }
+_SADDLE_RISE = 1e-4
+"""What the probe of a saddle aims to gain."""
+_TRAVELLED = 1e-3
+"""A shorter scaled move along level ground shows no direction."""
+_EDGE_STEP = 1e-7
+"""The share of a coordinate's size by which an edge is probed."""
+_POLE_FALL, _POLE_SHARE = 0.05, 1e-5
+"""A fall of this much and this share over one such step is a pole's, and no slope's."""
 
 
 @dataclasses.dataclass
@@ -98,13 +107,13 @@ class Diagnosis:
         scaled = -self.hessian * scale[:, :, None] * scale[:, None, :]
         bends, axes = np.linalg.eigh(np.clip(np.nan_to_num(scaled), -1e100, 1e100))
         pull = abs(np.einsum("nij,ni->nj", axes, self.gradient * scale))
-        gain = np.minimum(pull**2 / (2 * abs(bends) + 1e-300), pull).sum(1)
+        gain = np.minimum(pull**2 / (2 * abs(bends) + TINY), pull).sum(1)
         return gain, scale, bends, axes
 
     def _labels(self, move: np.ndarray, size: np.ndarray, least: float = 0.05) -> np.ndarray:
         """The labels that take a real part in a move, signed by their direction."""
         basis = np.eye(self.frame.size) if self.frame.basis is None else self.frame.basis
-        share = self.frame.spread(move) / (np.sqrt(size**2 @ (basis**2).T) + 1e-300)
+        share = self.frame.spread(move) / (np.sqrt(size**2 @ (basis**2).T) + TINY)
         return np.sign(share) * (abs(share) > least * abs(share).max(1, keepdims=True))
 
     def _close_asymptotes(self, lanes: np.ndarray, blame: np.ndarray) -> None:
@@ -121,7 +130,7 @@ class Diagnosis:
         size = scale[lanes]
         bend = -self.hessian[lanes] * size[:, :, None] * size[:, None, :]
         move = size * np.einsum("nij,nj->ni", np.linalg.pinv(bend), self.gradient[lanes] * size)
-        rising = (self._drop(lanes, 4 * move) < -1e-8) & (self._drop(lanes, 12 * move) < -1e-8)
+        rising = (self._drop(lanes, 4 * move) < -GAIN) & (self._drop(lanes, 12 * move) < -GAIN)
         self._close_asymptotes(lanes[rising], self._labels(move, size, 0.3)[rising])
 
     def _saddles(
@@ -134,10 +143,10 @@ class Diagnosis:
     ) -> None:
         lanes = lanes[bends[lanes, 0] < -_LEVEL]
         # Far enough each way to gain a little, if the curvature is real and not a ridge's.
-        reach = np.minimum(np.sqrt(2e-4 / -bends[lanes, :1]), 0.3)
+        reach = np.minimum(np.sqrt(2 * _SADDLE_RISE / -bends[lanes, :1]), 0.3)
         move = reach * axes[lanes, :, 0] * scale[lanes]
         rise = -np.maximum(self._drop(lanes, move), self._drop(lanes, -move))
-        real = rise > np.maximum(10 * gain[lanes], 64 * EPS * abs(self.value[lanes]))
+        real = rise > np.maximum(10 * gain[lanes], ROUNDING * abs(self.value[lanes]))
         saddles = lanes[real]
         self.status[saddles], self.open[saddles] = Status.SADDLE, False
         self.blame[saddles] = self._labels(move[real], scale[saddles])
@@ -154,7 +163,7 @@ class Diagnosis:
             "nij,nkj,nk->ni", flat_axes, flat_axes, (self.x - self.start)[lanes] / scale
         )
         distance = abs(travel).max(1, keepdims=True)
-        heading = np.where(distance > 1e-3, travel / distance, axes[lanes, :, 0]) * scale
+        heading = np.where(distance > _TRAVELLED, travel / distance, axes[lanes, :, 0]) * scale
         way = np.zeros(len(lanes))
         for reach in (np.ones_like(distance), np.maximum(distance, 4.0), distance + 30):
             ask = np.flatnonzero(way == 0)
@@ -190,10 +199,10 @@ class Diagnosis:
     def _edges(self, lanes: np.ndarray) -> None:
         """The gradient points uphill, but the smallest step that way falls, or leaves the support."""
         size = np.maximum(self.size[lanes], abs(self.x[lanes]) * (self.frame.unit == 0))
-        steps = 1e-7 * size * np.sign(self.gradient[lanes])
+        steps = _EDGE_STEP * size * np.sign(self.gradient[lanes])
         promised = self.gradient[lanes] * steps
         bend = abs(np.diagonal(self.hessian[lanes], axis1=1, axis2=2)) * steps**2
-        noise = 64 * EPS * abs(self.value[lanes])
+        noise = ROUNDING * abs(self.value[lanes])
         walls, kinks = np.zeros((2, *steps.shape), bool)
         for j, axis in enumerate(np.eye(self.frame.size)):
             drop = self._drop(lanes, steps * axis)
@@ -203,7 +212,7 @@ class Diagnosis:
         move = steps * np.where(blocked[:, None], walls, kinks)
         blame = self._labels(move, size)
         pole = np.zeros(len(lanes), bool)
-        pole[blocked] = self._drop(lanes[blocked], -move[blocked]) > 0.05 + 1e-5 * abs(
+        pole[blocked] = self._drop(lanes[blocked], -move[blocked]) > _POLE_FALL + _POLE_SHARE * abs(
             self.value[lanes[blocked]]
         )
         for cause, found in (

@@ -37,6 +37,8 @@ _SURPRISE = 0.25
 """By what share the gradient at the probe may differ from what the Hessian predicts."""
 _COARSEST_GRAIN = 1e-3
 """Floating point must resolve a maximum to this share of a standard error."""
+ROUNDING = 64 * EPS
+"""The share of a log-likelihood's size that the verdict puts down to rounding."""
 
 
 def allowance_for(solver: Solver, size: int) -> Array:
@@ -46,6 +48,8 @@ def allowance_for(solver: Solver, size: int) -> Array:
 
 
 class Examination(NamedTuple):
+    """What the test found, with the derivatives at the point that it began from."""
+
     certified: Array
     value: Array
     gradient: Array
@@ -70,6 +74,8 @@ class Examination(NamedTuple):
 
 
 class Walk(NamedTuple):
+    """The test's state between two evaluations."""
+
     going: Array
     visits: Array
     following: Array
@@ -100,20 +106,23 @@ class Walk(NamedTuple):
         gain = (pull * pull).sum() / 2
         # How finely floating point resolves the point, in standard errors.
         grain = EPS * (jnp.maximum(jnp.abs(point), unit) * jnp.sqrt(-diagonal(hessian))).max()
-        slack = allowance + 64 * EPS * jnp.abs(value) + (8 * grain) ** 2
+        slack = allowance + ROUNDING * jnp.abs(value) + (8 * grain) ** 2
         hopeful = finite & (pivot > _PIVOT) & (gain <= slack) & (grain < _COARSEST_GRAIN)
         polish = (gain > _POLISHED) & (self.visits < _POLISHING_STEPS)
         radius = jnp.maximum(jnp.maximum(_PROBE, 8 * jnp.sqrt(2 * gain)), 100 * grain)
         move = apply(whitener.T, jnp.where(polish, pull, radius * direction))
 
-        first = select(self.visits == 0, derivatives, self.found.derivatives)
+        value, gradient_at_x, hessian = select(
+            self.visits == 0, derivatives, self.found.derivatives
+        )
+        whitener = jnp.where(probing, self.found.whitener, whitener)
         return Walk(
             going=hopeful & ~probing & (allowance != ONLY_EVALUATE),
             visits=self.visits + 1,
             following=point + move,
             radius=jnp.where(polish, 0.0, radius),
             last_gradient=gradient,
-            found=Examination(certified, *first, jnp.where(probing, self.found.whitener, whitener)),
+            found=Examination(certified, value, gradient_at_x, hessian, whitener),
         )
 
 

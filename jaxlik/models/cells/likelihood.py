@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlik.core.arrays import Array, Params, computed_once
+from jaxlik.core.arrays import TINY, Array, Params, computed_once
 from jaxlik.core.likelihood import Derivatives, Likelihood, ToParams, Work, derivatives_of
 from jaxlik.models.cells.rows import Sample
 from jaxlik.models.families.law import Variables
@@ -23,6 +23,8 @@ _CHUNK = 2048
 _OPERATIONS_PER_CELL = 20
 
 Cells = Callable[[Variables], Array]
+_REROUNDING = 4e-15
+"""By what share two compiled copies of one sum can differ."""
 
 
 class Link(NamedTuple):
@@ -62,11 +64,11 @@ def mix(cells: Array, log_weights: Array | None) -> tuple[Array, Array]:
     gap = joint - peak
     # The compiler may round `joint` differently each time it is used. Far from the estimate, where
     # it is huge, that alone would put the leading group far from its own peak.
-    gap = jnp.where(gap > -4e-15 * jnp.abs(peak), gap - jax.lax.stop_gradient(gap), gap)
+    gap = jnp.where(gap > -_REROUNDING * jnp.abs(peak), gap - jax.lax.stop_gradient(gap), gap)
     # The floor keeps products of shares clear of subnormal numbers, which are very slow.
     shares = jnp.exp(jnp.where(gap > -200, gap, -1000.0))
     total = shares.sum(0)
-    return peak + jnp.log(total), shares * (1 / jnp.maximum(total, 1e-300))
+    return peak + jnp.log(total), shares * (1 / jnp.maximum(total, TINY))
 
 
 def weighted_sum(terms: Array, count: Array) -> Array:

@@ -9,6 +9,11 @@ from jaxlik.core.arrays import Array, first_row, is_traced, namespace, size_clas
 from jaxlik.core.observations import Columns, Observations, columns_of, numeric_column
 from jaxlik.errors import DataError, suggestion
 
+_NO_SPREAD = 1e-11
+"""A spread below this share of the values is rounding."""
+_RIDGE = 1e-12
+"""Keeps the rough fit solvable when rows of no weight are all that a feature has."""
+
 
 class Rows(NamedTuple):
     """Bounds on the working axis, which is logarithmic for positive families.
@@ -167,11 +172,11 @@ def least_squares(
     else:
         weighted = features * share
         coef = xp.linalg.solve(
-            weighted @ features.T + 1e-12 * np.eye(len(features)), weighted @ values
+            weighted @ features.T + _RIDGE * np.eye(len(features)), weighted @ values
         )
         residual = values - coef @ features
     spread = xp.sqrt((share * residual * residual).sum(-1))
     # With no spread to speak of, any unit will do, so long as it follows the data's.
     size = abs(coef).max(-1)
-    spread = xp.where(spread > 1e-11 * size, spread, xp.where(size > 0, 0.1 * size, 1.0))
+    spread = xp.where(spread > _NO_SPREAD * size, spread, xp.where(size > 0, 0.1 * size, 1.0))
     return coef, spread, residual.max(-1)

@@ -11,10 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlik.core.arrays import Array, computed_once
+from jaxlik.core.arrays import TINY, Array, computed_once
 
 LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 _EXP_CAP = 300.0
+_LEAST_ARGUMENT = 1e-150
+"""A second derivative divides by its square, which must not underflow."""
 
 
 def pointwise(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
@@ -38,7 +40,7 @@ _EXPONENT_MASK = np.int64(-(2**_MANTISSA_BITS))
 
 @jax.custom_jvp
 def positive_log(x: Array) -> Array:
-    """log x for finite x above 1e-300, to within two roundings. XLA vectorises this, unlike its own.
+    """log x for finite x above `TINY`, to within two roundings. XLA vectorises this, unlike its own.
 
     The bits give x = m 2^e with m within a factor of sqrt(2) of 1, and log m is a short odd series
     in s = (m - 1) / (m + 1).
@@ -94,7 +96,7 @@ def log1mexp(x: Array) -> Array:
     near = x < 0.7
     return jnp.where(
         near,
-        jnp.log(-jnp.expm1(-jnp.where(near, at_least(x, 1e-150), 1.0))),
+        jnp.log(-jnp.expm1(-jnp.where(near, at_least(x, _LEAST_ARGUMENT), 1.0))),
         jnp.log1p(-jnp.exp(-jnp.where(near, 1.0, x))),
     )
 
@@ -181,7 +183,7 @@ def gamma_tails(z: Array, a: Array) -> tuple[Array, Array]:
     gap = jnp.where(small, 1.0, gap)
     x0, gap0 = jax.lax.stop_gradient((x, gap))
     reach = jnp.sqrt(2 * _DEPTH / x0) + jnp.where(upper, 0.0, _DEPTH / x0)
-    reach = jnp.minimum(reach, _DEPTH / (gap0 + 1e-300))
+    reach = jnp.minimum(reach, _DEPTH / (gap0 + TINY))
     for _ in range(3):  # Newton's method on a convex function, from above: never too short.
         rate = x0 * side * jnp.expm1(side * reach) + gap0
         reach -= (fall(reach, x0, gap0, side) - _DEPTH) / rate

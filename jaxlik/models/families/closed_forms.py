@@ -12,6 +12,13 @@ from jaxlik.models.cells.rows import Rows
 from jaxlik.models.cells.special import at_least, capped_exp
 from jaxlik.models.families.law import Law, Variables, from_tails, with_all_fields
 
+_LEAST_WIDTH = 1e-100
+"""Derivatives divide by an interval's width, and must stay finite."""
+_SERIES_SPAN = 1e-4
+"""Below this hazard, two terms of a series are more accurate than the closed form."""
+_UNIFORM_WIDTH = 1e-3
+"""Over less than this the normal density is nearly constant, and the closed form cancels."""
+
 
 class WeibullLaw(Law):
     moments = (-np.euler_gamma, math.pi / math.sqrt(6))
@@ -21,7 +28,7 @@ class WeibullLaw(Law):
     ) -> Array:
         # Survive to low, then fail under the hazard that accrues in between: nothing cancels.
         share = jnp.where(
-            rows.open_low, 0.0, special.positive_log(-jnp.expm1(-at_least(width, 1e-100)))
+            rows.open_low, 0.0, special.positive_log(-jnp.expm1(-at_least(width, _LEAST_WIDTH)))
         )
         failing = special.log_failing(high + share)
         return ~rows.open_high * failing - ~rows.open_low * capped_exp(low)
@@ -47,7 +54,9 @@ class ExponentialLaw(WeibullLaw):
         low, high = (capped_exp((y - location) * rate) for y in (full.low, full.high))
         low = jnp.where(full.open_low, 0.0, low)
         span = high * jnp.where(full.open_low, 1.0, -jnp.expm1(-full.width * rate))
-        excess = jnp.where(span < 1e-4, span * (0.5 - span / 12), 1 - span / jnp.expm1(span))
+        excess = jnp.where(
+            span < _SERIES_SPAN, span * (0.5 - span / 12), 1 - span / jnp.expm1(span)
+        )
         y = location + jnp.log(low + jnp.where(full.open_high, 1.0, excess)) / rate
         return jnp.where(full.exact, full.low, y)[None], np.ones((1, 1, 1))
 
@@ -117,7 +126,7 @@ class NormalLaw(Law):
         at_high = jnp.where(full.open_high, 0.0, jnp.exp(self.log_density(high) - mass))
         mean = at_low - at_high
         variance = 1 + (low - mean) * at_low - (high - mean) * at_high
-        narrow = ~(full.open_low | full.open_high) & (width * (1 + jnp.abs(low)) < 1e-3)
+        narrow = ~(full.open_low | full.open_high) & (width * (1 + jnp.abs(low)) < _UNIFORM_WIDTH)
         variance = jnp.where(narrow, width**2 / 12, jnp.clip(variance, 0.0, 1.0))
         mean = jnp.where(narrow, (low + high) / 2 * (1 - variance), mean)
         y = location + (mean + np.array([-1.0, 1.0])[:, None, None] * jnp.sqrt(variance)) / rate

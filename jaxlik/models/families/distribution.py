@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxlik.compiled.owner import Programs
-from jaxlik.core.arrays import Array, Params, is_traced, namespace
+from jaxlik.core.arrays import TINY, Array, Params, is_traced, namespace
 from jaxlik.core.constraints import Constraint, Positive, Real
 from jaxlik.core.layout import Layout
 from jaxlik.core.missing import MissingData
@@ -38,7 +38,8 @@ def constraints_of(law: Law, coefficients: int | None) -> dict[str, Constraint]:
 
 
 def rows_of(law: Law, lower: Array, upper: Array) -> Rows:
-    floor = 0.0 if law.logarithmic else -1e-300 if law.discrete else -np.inf
+    """Bounds in the data's units, as rows on a law's working axis."""
+    floor = 0.0 if law.logarithmic else -TINY if law.discrete else -np.inf
     return row_tools.make_rows(lower, upper, floor, law.logarithmic, law.costly_tails)
 
 

@@ -84,7 +84,7 @@ class Family(Model):
             name: value for name, value in vars(self).items() if name not in _OWN_ATTRIBUTES
         }
         if is_built_in(type(self)) and not settings:
-            return _built_in_owner(type(self))
+            return _built_in_owner(type(self).__name__)
         owner: Owner = vars(self).setdefault("_owner", Owner())
         owner.refresh(type(self), settings)
         return owner
@@ -127,8 +127,8 @@ def law_of(family: Family) -> Law:
 
 
 @functools.cache
-def _built_in_owner(kind: type) -> Owner:
-    return Owner(Programs((kind.__name__,)))
+def _built_in_owner(name: str) -> Owner:
+    return Owner(Programs((name,)))
 
 
 def design_for(family: Family, covariates: Columns, n: int) -> tuple[Distribution, Any]:
@@ -148,7 +148,7 @@ def bind_stack(
         return np.concatenate([getattr(each, name) for each in datasets])
 
     entry = None if datasets[0].entry is None else joined("entry")
-    fields = joined("lower"), joined("upper"), joined("count"), entry, {}
+    fields: Any = joined("lower"), joined("upper"), joined("count"), entry, {}
     whole, likelihood = Observations.tree_unflatten(None, fields), family._likelihood()
     lengths = [len(each.lower) for each in datasets]
     return likelihood, make_sample(likelihood.law, whole, lengths, size=size)

@@ -13,6 +13,10 @@ from jaxlik.errors import DataError, ModelError, suggestion
 
 _COPIES_OF_MATRIX = 4
 """Building and standardising a design matrix holds about this many arrays of its size."""
+_COLLINEAR = 1e-13
+"""A column is a combination of others if less than this share of it is its own."""
+_INVOLVED = 1e-7
+"""The least share in such a combination for which a column is named."""
 
 
 def parse(formula: Any) -> Any:
@@ -156,9 +160,11 @@ def standardise(matrix: np.ndarray, names: list[str]) -> tuple[np.ndarray, np.nd
     signs = np.where(np.diagonal(loadings) < 0, -1.0, 1.0)
     loadings = signs[:, None] * loadings @ shift
     sizes = np.linalg.norm(matrix, axis=0)
-    for j in np.flatnonzero(np.diagonal(loadings) <= 1e-13 * sizes)[:1]:
+    for j in np.flatnonzero(np.diagonal(loadings) <= _COLLINEAR * sizes)[:1]:
         weights = np.linalg.solve(loadings[:j, :j], loadings[:j, j])
-        involved = [names[i] for i in np.flatnonzero(abs(weights) * sizes[:j] > 1e-7 * sizes[j])]
+        involved = [
+            names[i] for i in np.flatnonzero(abs(weights) * sizes[:j] > _INVOLVED * sizes[j])
+        ]
         cause = (
             f"a linear combination of {', '.join(involved)}" if involved else "zero in every row"
         )

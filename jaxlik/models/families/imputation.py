@@ -13,6 +13,9 @@ from jaxlik.models.cells.likelihood import Cells, add, chain_rule, table_derivat
 from jaxlik.models.cells.rows import Sample
 from jaxlik.models.families.law import Law
 
+_LEAST_LEVEL = 1e-12
+"""A uniform draw of 0 would have an infinite quantile."""
+
 
 class Filled(NamedTuple):
     shares: Array
@@ -47,7 +50,7 @@ class CellMissingData(MissingData):
         if self.law is None:
             return Filled(shares)
         # One draw from each of n equally likely slices has far less variance than n free draws.
-        within = jax.random.uniform(for_values, (n, 1, data.count.shape[-1]), minval=1e-12)
+        within = jax.random.uniform(for_values, (n, 1, data.count.shape[-1]), minval=_LEAST_LEVEL)
         u = (np.arange(n)[:, None, None] + within) / n
         variables = self.likelihood.link(params, data).at(data.features)
         values = self.law.conditional(data.rows, variables, jnp.log(u), jnp.log1p(-u))

@@ -21,6 +21,8 @@ _T = np.arange(-28, 29) / 8
 _LOG_U = -np.logaddexp(0, -np.pi * np.sinh(_T))
 _WEIGHTS = np.exp(_LOG_U + _LOG_U[::-1]) * np.cosh(_T)
 _WEIGHTS /= _WEIGHTS.sum()
+_RESOLVED_GAP = 1e-14
+"""Two log tails closer than this differ by rounding alone."""
 
 
 class Law:
@@ -207,7 +209,7 @@ def from_tails(below: Array, above: Array, closed: Array, rows: Rows) -> tuple[A
     upper = above[0] < below[1]
     larger = jnp.where(upper, above[0], below[1])
     gap = larger - jnp.where(upper, above[1], below[0])
-    between = larger + log1mexp(jnp.where(closed & (gap > 1e-14), gap, 1.0))
+    between = larger + log1mexp(jnp.where(closed & (gap > _RESOLVED_GAP), gap, 1.0))
     open_ended = jnp.where(rows.open_low, jnp.where(rows.open_high, 0.0, below[1]), above[0])
     return jnp.where(closed, between, open_ended), gap
 

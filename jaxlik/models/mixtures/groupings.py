@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlik.core.arrays import Array, Params, namespace
+from jaxlik.core.arrays import TINY, Array, Params, namespace
 from jaxlik.core.setup import Setup
 from jaxlik.engine.job import Job, run
 from jaxlik.models.cells.rows import Sample
@@ -18,12 +18,15 @@ from jaxlik.models.mixtures.groups import (
 )
 from jaxlik.solvers.trust_region import TrustRegion
 
+_NUDGE = 1e-3
+"""A share of a standard error over which the coordinates are linear."""
+
 
 class FamilyGrouping(Grouping):
     def positions(self, params: Params, data: Sample) -> tuple[Array, Array]:
         variables = self.likelihood.link(params, data).variables
         xp, precision = namespace(*variables), self.likelihood.law.precision(variables)
-        others = [xp.log(abs(value) + 1e-300) for value in variables[1:]]
+        others = [xp.log(abs(value) + TINY) for value in variables[1:]]
         sharpness = [precision + 0 * variables[0], *(1 + 0 * value for value in others)]
         return xp.concatenate([variables[0], *others], -1), xp.concatenate(sharpness, -1)
 
@@ -86,7 +89,7 @@ class UserGrouping(Grouping):
         frame, x = self._unconstrained(params)
         xp = namespace(x)
         # The spread of one observation is unknown here, so only near-exact ties count as merged.
-        size = xp.where(frame.unit > 0, frame.unit, abs(x).max(-2, keepdims=True) + 1e-300)
+        size = xp.where(frame.unit > 0, frame.unit, abs(x).max(-2, keepdims=True) + TINY)
         return x, 10 / size + 0 * x
 
     def moved(self, params: Params, data: Sample, group: Array, uniforms: Array) -> Params:
@@ -104,9 +107,9 @@ class UserGrouping(Grouping):
         first = frame.to_flat(np.zeros((1, frame.size))) if own is None else own[:1]
         pooled = run(Job(setup, TrustRegion(), first, covariance=True))
         centre = frame.from_flat(pooled.flat if np.isfinite(pooled.loglik[0]) else first)[0]
-        moves = frame.from_flat(pooled.flat + 1e-3 * pooled.factor[0].T) - centre
+        moves = frame.from_flat(pooled.flat + _NUDGE * pooled.factor[0].T) - centre
         moves = (
-            moves * 1e3 * np.sqrt(len(data.count))
+            moves / _NUDGE * np.sqrt(len(data.count))
             if np.isfinite(moves).all()
             else np.eye(frame.size)
         )

@@ -17,6 +17,8 @@ _EMPTY = 1e-4
 """A group that expects fewer units than this has emptied."""
 _SPIKE = 1e4
 """A group this many times narrower than the whole sample has collapsed."""
+_LEAST_WEIGHT = 0.01
+"""Added to every weight on re-seeding, so that no group begins empty."""
 
 
 class Grouping:
@@ -125,7 +127,7 @@ class Grouping:
         odds = jnp.cumsum(jnp.sqrt(weights))
         host = jnp.argmax(odds > uniforms[1] * odds[-1])
         taken = weights[host] * (0.1 + 0.4 * uniforms[2])
-        weights = weights + taken * (1.0 * victim - (index == host)) + 0.01
+        weights = weights + taken * (1.0 * victim - (index == host)) + _LEAST_WEIGHT
         changed = {
             name: jnp.where(victim.reshape((-1,) + (1,) * value.ndim), value, params[name])
             for name, value in self.moved(params, data, host, uniforms[4:]).items()

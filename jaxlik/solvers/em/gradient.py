@@ -10,7 +10,7 @@ from jaxlik.core.problem import Problem
 from jaxlik.core.status import Status
 from jaxlik.solvers.em.e_step import expect, q_derivatives
 from jaxlik.solvers.em.m_step import ascent_step, remaining_gain, within_reach
-from jaxlik.solvers.protocol import Solver, State, Traits, rounding
+from jaxlik.solvers.protocol import Solver, State, Traits, has_not_fallen
 
 
 class _Pending(NamedTuple):
@@ -44,7 +44,7 @@ class EMGradient(Solver):
         move = within_reach(problem, trial, ascent_step(gradient, hessian), 5.0)
         progress = (gradient * move).sum()
         first = old.value == -jnp.inf
-        accept = all_finite(value, move) & (value >= old.value - rounding(value) - 1e-14)
+        accept = all_finite(value, move) & has_not_fallen(value, old.value)
         halved = old._replace(move=old.move / 2, halvings=old.halvings + 1)
         state = state.replace(
             x=jnp.where(accept, trial, state.x),

@@ -15,6 +15,12 @@ from jaxlik.solvers.trust_region import new_climb, region_step
 _M_STEPS = 60
 _M_STEP_GAIN = 1e-11
 """A numerical M-step ends when Q can gain less than this."""
+_SLOWEST = 1e-6
+"""The least share of its error that one EM step is taken to remove."""
+_LEAST_BEND = 1e-200
+"""Gives a coordinate with no curvature a finite unit."""
+_FLATTEST = 1e-12
+"""The least eigenvalue of the scaled Hessian that a step divides by."""
 
 
 def m_step(problem: Problem, x: Array, filled: Any) -> Array:
@@ -49,14 +55,14 @@ def remaining_gain(progress: Array, previous: Array) -> Array:
     Steps shrink by EM's rate each time, so a slow crawl has much left although it moves little.
     """
     rate = jnp.sqrt(jnp.minimum(progress / previous, 1.0))
-    return progress / jnp.maximum(1 - jnp.nan_to_num(rate, nan=1.0), 1e-6)
+    return progress / jnp.maximum(1 - jnp.nan_to_num(rate, nan=1.0), _SLOWEST)
 
 
 def ascent_step(gradient: Array, hessian: Array) -> Array:
     """Newton's step where the Hessian is negative definite; elsewhere, still one uphill."""
-    unit = inverse_sqrt(jnp.abs(diagonal(hessian)) + 1e-200)
+    unit = inverse_sqrt(jnp.abs(diagonal(hessian)) + _LEAST_BEND)
     values, vectors = eigh(-hessian * unit * unit[:, None])
-    along = apply(vectors.T, gradient * unit) / jnp.maximum(jnp.abs(values), 1e-12)
+    along = apply(vectors.T, gradient * unit) / jnp.maximum(jnp.abs(values), _FLATTEST)
     return unit * apply(vectors, along)
 
 

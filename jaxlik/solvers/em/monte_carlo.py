@@ -22,6 +22,10 @@ _BLOCK = 64
 _FEWEST_BLOCKS = 16.0
 _SPREAD = 12.0
 """A gain of up to this many times the noise's mean is put down to noise."""
+_NO_GAIN = 1e-12
+"""Counts as quiet even where the draws have no noise at all."""
+_LEAST_PROGRESS = 1e-9
+"""Full M-steps go on while each gains this much."""
 
 
 class _Sampling(NamedTuple):
@@ -116,11 +120,13 @@ class MonteCarloEM(SecondOrder):
         gain = (apply(axes.T @ whitener, gradient) ** 2 / rates).sum() / 2
 
         target = self.tol * problem.size
-        quiet = concave & (gain < _SPREAD * jnp.maximum(cost, lasting_cost) + 1e-12)
+        quiet = concave & (gain < _SPREAD * jnp.maximum(cost, lasting_cost) + _NO_GAIN)
         most = self.max_draws // _BLOCK
         grow = (quiet & (lasting_cost > 0.7 * target)) | (~far & ~accept)
         blocks = jnp.where(grow, jnp.minimum(2 * old.blocks, most), old.blocks)
-        blocks = jnp.where(far & ~(accept & (value > old.value + 1e-9)), _FEWEST_BLOCKS, blocks)
+        blocks = jnp.where(
+            far & ~(accept & (value > old.value + _LEAST_PROGRESS)), _FEWEST_BLOCKS, blocks
+        )
         calm = jnp.where(concave, old.calm + quiet * jnp.minimum(rates[0], 1), 0.0)
         jacobian = jax.jacfwd(problem.frame.to_flat)(x)
         error = jnp.where(concave, jnp.sqrt(((jacobian @ covariance) * jacobian).sum(1)), jnp.nan)

@@ -11,11 +11,13 @@ from jaxlik.core.likelihood import Derivatives
 from jaxlik.core.problem import Problem
 from jaxlik.core.status import Status
 from jaxlik.solvers.em.m_step import ascent_step, em_update, within_reach
-from jaxlik.solvers.protocol import State, Traits, rounding
+from jaxlik.solvers.protocol import State, Traits, has_not_fallen
 from jaxlik.solvers.second_order import SecondOrder
 
 _EM_STEPS = 4.0
 _HALVINGS = 3
+_GAIN_AT_REST = 1e-8
+"""Where EM no longer moves, this much gain may be left."""
 
 
 class _Hybrid(NamedTuple):
@@ -57,7 +59,7 @@ class EMNewton(SecondOrder):
         value, gradient, hessian = derivatives
         move = ascent_step(gradient, hessian)
         gain = (gradient * move).sum() / 2
-        accept = all_finite(value, trial) & (by_em | (value >= old.value - rounding(value) - 1e-14))
+        accept = all_finite(value, trial) & (by_em | has_not_fallen(value, old.value))
 
         far = by_em & (value - old.value > 1)
         give_up = ~accept & (old.failures >= _HALVINGS)
@@ -71,4 +73,4 @@ class EMNewton(SecondOrder):
         unmoved = by_em & (trial == state.x).all()
         state = state.replace(x=jnp.where(accept, trial, state.x), memory=hybrid, accepted=accept)
         state = state.stop(by_em & ~accept, Status.STALLED)
-        return state.stop(accept & ((gain < self.tol) | (unmoved & (gain < 1e-8))))
+        return state.stop(accept & ((gain < self.tol) | (unmoved & (gain < _GAIN_AT_REST))))

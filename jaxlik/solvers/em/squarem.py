@@ -9,7 +9,7 @@ from jaxlik.core.arrays import Array, all_finite
 from jaxlik.core.problem import Problem
 from jaxlik.core.status import Status
 from jaxlik.solvers.em.m_step import em_update, remaining_gain
-from jaxlik.solvers.protocol import Solver, State, Traits, rounding
+from jaxlik.solvers.protocol import Solver, State, Traits, has_not_fallen
 
 _LAST_TRY = 5
 
@@ -52,7 +52,7 @@ class Squarem(Solver):
         x = em_update(problem, source)
         value, gradient = problem.value_and_gradient(x)
         progress = jnp.abs((gradient * (x - source)).sum())
-        accept = all_finite(value, x) & (~leaping | (value >= old.value - rounding(value) - 1e-14))
+        accept = all_finite(value, x) & (~leaping | has_not_fallen(value, old.value))
 
         r, v = r / problem.scale(x), (x - old.first - r) / problem.scale(x)
         # Where the steps are still growing, their sizes alone set the length.
