@@ -19,6 +19,7 @@ nav:
   - Reference:
       - reference.md
       - saved-format.md
+      - waiting.md
       - limits.md
       - performance.md
       - architecture.md
