@@ -124,6 +124,16 @@ def test_a_change_in_what_a_function_reads_reaches_the_same_model(monkeypatch):
     assert first.bootstrap(4)["a"].tolist() == pytest.approx([2] * 4)
 
 
+def test_a_global_named_like_an_attribute_is_no_change(compilations, monkeypatch):
+    model = squares(lambda x: x.mean())
+    monkeypatch.setitem(globals(), "mean", 1.0)
+    estimate(model)
+    monkeypatch.setitem(globals(), "mean", 2.0)
+    with compilations() as names:
+        assert estimate(model) == pytest.approx(4)
+    assert names == []
+
+
 def test_a_changed_family_or_solver_is_compiled_again(monkeypatch):
     class Student(jl.models.Family):
         extra = 0.0

@@ -1,10 +1,10 @@
 """Compiled code: who owns it, how XLA is asked for it, and where it is kept between processes."""
 
 INTERFACE = {
-    "environment": "cores current_device digest software",
-    "jaxprs": "evaluate inner_programs opened",
+    "environment": "cores current_device digest processor software",
+    "jaxprs": "Work evaluate inner_programs opened work_of",
     "lapack": "safe_under_vmap",
-    "options": "Effort",
+    "options": "Purpose",
     "owner": "Owner Programs Shelf",
     "program": "Program lower on_device traced_name",
     "snapshot": "is_built_in snapshot",

@@ -68,7 +68,8 @@ def software() -> str:
 
 
 @functools.cache
-def _processor() -> str:
+def processor() -> str:
+    """The processor's kind and features."""
     try:
         first = Path("/proc/cpuinfo").read_text().split("\n\n")[0]
     except OSError:  # With no list of features, code is trusted on this host alone.
@@ -81,4 +82,4 @@ def surroundings(device: Any) -> str:
     """A digest of the software, the hardware and XLA's flags."""
     client = device.client
     hardware = (client.platform, client.platform_version, device.device_kind, device.id, cores())
-    return digest(software(), _processor(), hardware, os.environ.get("XLA_FLAGS"), code_settings())
+    return digest(software(), processor(), hardware, os.environ.get("XLA_FLAGS"), code_settings())

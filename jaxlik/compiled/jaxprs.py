@@ -1,10 +1,21 @@
 """Look inside JAX's traced programs, and replace their equations."""
 
+import math
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
+
+_GUESSED_TRIPS = 100
+"""For a loop whose length is known only when it runs."""
+
+
+class Work(NamedTuple):
+    """Rough sizes of a computation."""
+
+    largest_array: int
+    operations: float
 
 
 def opened(program: Any) -> Any:
@@ -31,6 +42,19 @@ def all_equations(program: Any) -> Iterator[JaxprEqn]:
         yield equation
         for inner in inner_programs(equation):
             yield from all_equations(inner)
+
+
+def work_of(program: Any) -> Work:
+    """Counted from the sizes of a program's arrays and the lengths of its loops."""
+    largest, operations = 1, 1.0
+    for step in opened(program).eqns:
+        size = max((math.prod(getattr(var.aval, "shape", ())) for var in step.outvars), default=1)
+        largest, operations = max(largest, size), operations + size
+        trips = step.params.get("length", _GUESSED_TRIPS if step.primitive.name == "while" else 1)
+        for inner in map(work_of, inner_programs(step)):
+            largest = max(largest, inner.largest_array)
+            operations += trips * inner.operations
+    return Work(largest, operations)
 
 
 def rewritten(program: Any, replace: Callable[[JaxprEqn], Callable[..., Any] | None]) -> Any:

@@ -17,14 +17,14 @@ _ALWAYS: dict[str, Any] = {
 _UNSPLIT = {"xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner"}
 # The older code generator takes half the time, for code that is seldom much slower.
 _BRISK = {"xla_cpu_use_fusion_emitters": False}
+# Below this, a run takes about a millisecond at worst, and optimising only delays the first answer.
+_WORTH_OPTIMISING = 5e5
 _UNOPTIMISED = {"xla_backend_optimization_level": 0}
 
 
-class Effort(enum.Enum):
-    """What a program is for, which decides how much compiling is worth."""
+class Purpose(enum.Enum):
+    """What a program is for."""
 
-    SCALARS = _BRISK | _UNOPTIMISED
-    """A few numbers at a time, where calling the program costs more than running it."""
     SINGLE = _BRISK
     """One run, which may spread its large arrays over the cores."""
     BATCH = _BRISK | _UNSPLIT
@@ -34,9 +34,12 @@ class Effort(enum.Enum):
 _refused: set[str] = set()
 
 
-def compile_with(lowered: jax.stages.Lowered, effort: Effort) -> jax.stages.Compiled:
+def compile_with(
+    lowered: jax.stages.Lowered, purpose: Purpose, operations: float
+) -> jax.stages.Compiled:
+    wanted = _ALWAYS | purpose.value | (_UNOPTIMISED if operations < _WORTH_OPTIMISING else {})
     while True:
-        options = {k: v for k, v in (_ALWAYS | effort.value).items() if k not in _refused}
+        options = {k: v for k, v in wanted.items() if k not in _refused}
         try:
             return lowered.compile(options)
         except jax.errors.JaxRuntimeError as error:

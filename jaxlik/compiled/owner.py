@@ -14,7 +14,7 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
 from jaxlik.compiled import environment
-from jaxlik.compiled.options import Effort
+from jaxlik.compiled.options import Purpose
 from jaxlik.compiled.program import Program, check_process
 from jaxlik.compiled.snapshot import snapshot
 
@@ -98,7 +98,7 @@ class Programs:
         function: Callable[..., Any],
         subject: Any,
         *arguments: Any,
-        effort: Effort = Effort.SINGLE,
+        purpose: Purpose = Purpose.SINGLE,
         guest: Hashable = None,
         known_by: Hashable = None,
         **settings: Hashable,
@@ -117,7 +117,7 @@ class Programs:
             known_by = structure, *map(_type_of, leaves)
         what = (self.name, function, *settings.items(), known_by)
         where = environment.current_device(), environment.code_settings()
-        key = (what, where, effort, guest)
+        key = (what, where, purpose, guest)
         program: Program | None = self.shelf.get(key)
         if program is not None and program.failed:
             self.shelf.drop(key)
@@ -126,7 +126,7 @@ class Programs:
         if not program.started:
             name = None if self.token or guest else environment.digest(*map(_text_of, what))
             bound = functools.partial(function, subject, **settings)
-            program.start(bound, arguments, function.__name__, name, effort)
+            program.start(bound, arguments, function.__name__, name, purpose)
         return program
 
     def call(self, function: Callable[..., Any], subject: Any, *arguments: Any, **more: Any) -> Any:
@@ -134,7 +134,7 @@ class Programs:
         if not is_tracing():
             return self.prepare(function, subject, *arguments, **more).given()(*arguments)
         check_process()
-        settings = {name: value for name, value in more.items() if name not in ("effort", "guest")}
+        settings = {name: value for name, value in more.items() if name not in ("purpose", "guest")}
         key = (self.name, function, *more.items())
         inner = self.shelf.get(key) or self.shelf.keep(
             key, jax.jit(functools.partial(function, subject, **settings))

@@ -17,8 +17,8 @@ from jax.experimental import serialize_executable
 
 from jaxlik import progress
 from jaxlik.compiled import disk, environment, lapack
-from jaxlik.compiled.jaxprs import evaluate
-from jaxlik.compiled.options import Effort, compile_with
+from jaxlik.compiled.jaxprs import evaluate, work_of
+from jaxlik.compiled.options import Purpose, compile_with
 from jaxlik.errors import ModelError
 
 _DEVICE_BYTES = 4096
@@ -59,6 +59,7 @@ class Lowering(NamedTuple):
     results: Any
     """Their shapes and types."""
     needs_lapack: bool
+    operations: float
 
 
 def lower(
@@ -85,7 +86,9 @@ def lower(
         safe = lapack.without_deadlock(traced.jaxpr)
         if safe is not traced.jaxpr:
             traced = jit(functools.wraps(flat)(lambda *a: evaluate(safe, *a))).trace(*leaves)
-        return Lowering(traced.lower(), shapes[0], lapack.uses_lapack(safe))
+        return Lowering(
+            traced.lower(), shapes[0], lapack.uses_lapack(safe), work_of(safe).operations
+        )
 
 
 def traced_name(lowered: Any) -> str | None:
@@ -103,6 +106,8 @@ class Program:
         self.created = time.perf_counter()
         self.seconds = 0.0
         """How long it took to make."""
+        self.pace = 1
+        """For a loop, how many steps its driver has found that one call may take."""
         self._structure: Any = None
         self._tracing = threading.Lock()
         self._executable: futures.Future[Any] | None = None
@@ -113,7 +118,7 @@ class Program:
         arguments: Any,
         title: str,
         name: str | None,
-        effort: Effort,
+        purpose: Purpose,
     ) -> None:
         """Load it, or set it compiling, unless that has been done.
 
@@ -124,7 +129,7 @@ class Program:
             if self._executable is not None:
                 return
             began, device = time.perf_counter(), environment.current_device()
-            place = environment.surroundings(device), effort.value
+            place = environment.surroundings(device), purpose.value
             key = environment.digest(name, *place) if name and disk.is_on() else None
             entry, lowering = _read(key), None
             if entry is None:
@@ -137,7 +142,7 @@ class Program:
             def compile_it() -> Any:
                 with jax.default_device(device):  # An entry can turn out to be of no use.
                     made = lowering or lower(function, arguments, title, identifiable=False)
-                executable = compile_with(made.program, effort)
+                executable = compile_with(made.program, purpose, made.operations)
                 if key is not None:
                     # The results of a user's code may hold the user's classes, which are not stored.
                     _write(key, executable, made.results if name else None, made.needs_lapack)

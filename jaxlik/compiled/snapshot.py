@@ -5,13 +5,14 @@ A snapshot follows the same references, at a cost of microseconds, where tracing
 milliseconds. Installed libraries are taken to stay as they are.
 """
 
+import dis
 import functools
 import site
 import sys
 import sysconfig
 import types
 import zlib
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable
 from pathlib import Path
 from typing import Any
 
@@ -58,11 +59,16 @@ def _is_library(module: str | None) -> bool:
     return file.startswith(_LIBRARY_FOLDERS)
 
 
-def _names_in(code: types.CodeType) -> Iterator[str]:
-    yield from code.co_names
+@functools.lru_cache(1024)
+def _names_in(code: types.CodeType) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The globals that some code reads, and all the names that it uses, attributes included."""
+    read = [each.argval for each in dis.get_instructions(code) if each.opname == "LOAD_GLOBAL"]
+    used = list(code.co_names)
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):
-            yield from _names_in(constant)
+            inner = _names_in(constant)
+            read, used = read + list(inner[0]), used + list(inner[1])
+    return tuple(dict.fromkeys(read)), tuple(dict.fromkeys(used))
 
 
 def _read_by(function: types.FunctionType) -> list[Any]:
@@ -75,8 +81,8 @@ def _read_by(function: types.FunctionType) -> list[Any]:
             reached.append(None)
     if _is_library(function.__globals__.get("__name__")):
         return reached
-    names = dict.fromkeys(_names_in(function.__code__))
-    reached += [function.__globals__[name] for name in names if name in function.__globals__]
+    read, names = _names_in(function.__code__)
+    reached += [function.__globals__[name] for name in read if name in function.__globals__]
     modules = [each for each in reached if isinstance(each, types.ModuleType)]
     for module in modules:
         if not _is_library(module.__name__):

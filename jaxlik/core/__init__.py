@@ -9,7 +9,7 @@ INTERFACE = {
     "counting": "COST EVALUATIONS E_STEP HESSIAN counting mark",
     "frame": "Frame GeneralFrame check_fixed impose",
     "layout": "Layout",
-    "likelihood": "Derivatives Likelihood ToParams Work derivatives_of total_at",
+    "likelihood": "Derivatives Likelihood ToParams derivatives_of total_at",
     "limits": "check_memory check_parameters check_simulation check_study",
     "linalg": "apply diagonal eigh inverse_sqrt newton_step solve whiten",
     "missing": "MissingData drawn_shares",

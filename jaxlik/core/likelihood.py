@@ -1,12 +1,13 @@
 """A model bound to the shape of its data: the static half of every compiled program."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlik.compiled.jaxprs import Work
 from jaxlik.compiled.owner import Programs
 from jaxlik.core.arrays import Array, Params
 from jaxlik.core.layout import Layout
@@ -26,13 +27,6 @@ def derivatives_of(function: Callable[[Array], Array], x: Array) -> Derivatives:
 
     hessian, (value, slope) = jax.jacfwd(gradient, has_aux=True)(x)
     return value, slope, hessian
-
-
-class Work(NamedTuple):
-    """Rough sizes of one evaluation of the value."""
-
-    largest_array: int
-    operations: float
 
 
 class Groups(Protocol):
@@ -118,6 +112,7 @@ class Likelihood:
         return ""
 
     def work(self, data: Any) -> Work:
+        """That of one evaluation of the value."""
         raise NotImplementedError
 
     def n_obs(self, data: Any) -> float:

@@ -8,10 +8,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxlik.compiled.jaxprs import Work
 from jaxlik.compiled.program import on_device
 from jaxlik.core.frame import Frame, check_fixed, impose, make_frame
 from jaxlik.core.layout import Layout
-from jaxlik.core.likelihood import Likelihood, Work
+from jaxlik.core.likelihood import Likelihood
 from jaxlik.core.limits import check_parameters
 from jaxlik.core.model import Model, bind
 from jaxlik.core.problem import Problem

@@ -1,7 +1,6 @@
 """Trace a user's function once, and turn what JAX says into an error with a remedy."""
 
 import contextlib
-import math
 import traceback
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
@@ -10,14 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlik.compiled.jaxprs import evaluate, inner_programs, opened
+from jaxlik.compiled.jaxprs import evaluate, work_of
 from jaxlik.core.arrays import Array, Params, signature
 from jaxlik.core.layout import Layout
-from jaxlik.core.likelihood import Work
 from jaxlik.errors import DataError, ModelError, suggestion
 
-_GUESSED_TRIPS = 100
-"""For a loop whose length is known only when it runs."""
 _REMEDIES = {
     jax.errors.TracerBoolConversionError: "it uses `if`, `while`, `and`, `max` or the like on a "
     "parameter or on data. Use jnp.where, jnp.maximum and `&` instead",
@@ -83,7 +79,7 @@ class TracedLoglik:
         read = {id(var) for step in program.jaxpr.eqns for var in step.invars}
         self.reads = [id(var) in read for var in program.jaxpr.invars[len(params) :]]
         """Whether it reads each leaf of the data."""
-        self.work = _work_of(program)
+        self.work = work_of(program)
 
     def __call__(self, params: Params, data: Any) -> Array:
         if signature(data) != self.signature:
@@ -93,18 +89,6 @@ class TracedLoglik:
     def __getstate__(self) -> dict[str, Any]:
         # A trace cannot be pickled, so a worker calls the function.
         return vars(self) | {"program": None, "signature": None}
-
-
-def _work_of(program: Any) -> Work:
-    largest, operations = 1, 1.0
-    for step in opened(program).eqns:
-        size = max((math.prod(getattr(var.aval, "shape", ())) for var in step.outvars), default=1)
-        largest, operations = max(largest, size), operations + size
-        trips = step.params.get("length", _GUESSED_TRIPS if step.primitive.name == "while" else 1)
-        for inner in map(_work_of, inner_programs(step)):
-            largest = max(largest, inner.largest_array)
-            operations += trips * inner.operations
-    return Work(largest, operations)
 
 
 def _kept(constant: Any) -> Any:

@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlik.compiled.jaxprs import Work
 from jaxlik.compiled.owner import Programs
 from jaxlik.core.arrays import Array, Params
 from jaxlik.core.layout import Layout
-from jaxlik.core.likelihood import Likelihood, Work
+from jaxlik.core.likelihood import Likelihood
 from jaxlik.core.missing import Latent, MissingData, UserMissingData
 from jaxlik.core.tracing import TracedLoglik, explained
 from jaxlik.core.user_data import row_count, take_rows

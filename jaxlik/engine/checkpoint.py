@@ -16,6 +16,7 @@ import numpy as np
 
 from jaxlik.core.status import Status
 from jaxlik.engine.identity import (
+    BUILT_IN,
     Identity,
     first_digest_is_blind,
     identity_of,
@@ -115,6 +116,8 @@ class Checkpoint:
             return _Match.OTHER
         if recorded.software != identity.software:
             same_starts = recorded.starts == identity.starts
+            if same_starts and recorded.code == identity.code == BUILT_IN:
+                return _Match.SAME
             return _Match.UNSURE if same_starts or job.from_estimate else _Match.OTHER
         if recorded != identity:
             return _Match.OTHER

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from jaxlik import progress
-from jaxlik.compiled.options import Effort
+from jaxlik.compiled.options import Purpose
 from jaxlik.compiled.program import on_device
 from jaxlik.core.arrays import Array, signature
 from jaxlik.core.likelihood import total_at
@@ -66,7 +66,6 @@ class Evaluator(LoopStepper):
             None,
             resident,
             x,
-            effort=Effort.SCALARS if lanes == 1 else Effort.BATCH,
             known_by=(x.shape, resident.can_reseed),
         )
         data = None if self.own_data else setup.data, seating.own
@@ -74,7 +73,7 @@ class Evaluator(LoopStepper):
             programs.main,
             likelihood,
             *(self.general, resident, *data, first.results, _NO_STEPS, seating.occupied, 0.0),
-            effort=Effort.SINGLE if lanes == 1 else Effort.BATCH,
+            purpose=Purpose.SINGLE if lanes == 1 else Purpose.BATCH,
             known_by=(signature(data), blocks.n_blocks),
             width=blocks.width,
         )

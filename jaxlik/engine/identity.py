@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlik.compiled.environment import digest, software
+from jaxlik.compiled.environment import digest, processor, software
 from jaxlik.compiled.program import lower, traced_name
 from jaxlik.compiled.snapshot import is_built_in
 from jaxlik.core.likelihood import total_at
@@ -17,6 +17,9 @@ from jaxlik.engine.job import Job
 from jaxlik.solvers.chain import Chain
 from jaxlik.solvers.optax_solver import Optax
 from jaxlik.solvers.protocol import Solver, stages_of, traits_of, user_code_in
+
+BUILT_IN = "built in"
+"""The `code` of a job of which the user wrote nothing."""
 
 
 class Identity(NamedTuple):
@@ -28,7 +31,7 @@ class Identity(NamedTuple):
     code: str | None
     """The traced programs of whatever the user wrote; `None` if they call out to Python."""
     software: str
-    """The versions. `code` can be compared only between jobs that agree in this."""
+    """The versions and the processor. `code` can be compared only between jobs that agree in this."""
 
     @property
     def name(self) -> str:
@@ -44,13 +47,13 @@ def identity_of(job: Job) -> Identity:
     described = (likelihood.name, likelihood.programs.name, setup.layout, stages, job.covariance)
     arrays = jax.tree.leaves((setup.data, setup.held, setup.fixed, job.solver))
     inputs = digest(described, job.starts.shape, *map(np.asarray, arrays))
-    return Identity(inputs, digest(job.starts), _code_of(job), software())
+    return Identity(inputs, digest(job.starts), _code_of(job), digest(software(), processor()))
 
 
 def _code_of(job: Job) -> str | None:
     setup = job.setup
     if not (setup.likelihood.programs.token or user_code_in(job.solver)):
-        return "built in"
+        return BUILT_IN
 
     def all_that_runs(data: Any, flat: Any) -> Any:
         results = [setup.likelihood.total(setup.layout.unflatten(flat), data)]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxlik import progress
-from jaxlik.compiled.options import Effort
+from jaxlik.compiled.options import Purpose
 from jaxlik.compiled.owner import Programs
 from jaxlik.compiled.program import Program, on_device
 from jaxlik.core.frame import Frame
@@ -16,16 +16,14 @@ from jaxlik.core.setup import Setup
 from jaxlik.engine import programs
 from jaxlik.engine.blocks import Blocks, Seating
 from jaxlik.engine.lanes import Ends, Lane
-from jaxlik.solvers.protocol import Solver, traits_of, user_code_in
+from jaxlik.solvers.protocol import Solver, user_code_in
 
 ANY_MODEL = Programs()
 """The programs that are given no part of a model, and so serve every one."""
 
 _CALL_SECONDS = 0.1
 """Compiled code cannot be interrupted, so a call is meant to return after about this long."""
-_FIRST_CALL_OPERATIONS = 1e7
-"""Until a call has been timed, it may do about this much."""
-_MOST_FIRST_STEPS = 32
+_PACE_GROWTH = 8
 
 
 class Stepper:
@@ -59,25 +57,26 @@ class Stepper:
 class LoopStepper(Stepper):
     """One whose evaluations are compiled into a loop, which takes many steps in a call."""
 
-    steps_per_call = 0
-
     def _call(self, seating: Seating, table: Lane, orders: np.ndarray) -> Lane:
         raise NotImplementedError
 
     def advance(self, seating: Seating, table: Lane, left_running: int, most: int) -> Lane:
-        if not self.steps_per_call:
-            step = self.setup.work.operations * traits_of(self.solver).step_cost * self.blocks.lanes
-            self.steps_per_call = max(min(int(_FIRST_CALL_OPERATIONS / step), _MOST_FIRST_STEPS), 1)
-        busy = True
-        while most and busy:
-            steps, began = min(most, self.steps_per_call), time.perf_counter()
+        loop, busy = self.programs[1], self._busy_blocks(table, left_running)
+        while True:
+            steps, began = min(most, max(loop.pace // max(busy, 1), 1)), time.perf_counter()
             before, table = table, self._call(seating, table, np.array([left_running, steps]))
-            if busy := self.blocks.count_running(table.running).max() > left_running:
-                allowed = steps * _CALL_SECONDS / (time.perf_counter() - began)
-                self.steps_per_call = max(min(int(allowed), 8 * self.steps_per_call), 1)
-            most -= steps
-            progress.pulse(int((np.asarray(table.steps) - np.asarray(before.steps)).sum()))
-        return table
+            taken = np.asarray(table.steps) - np.asarray(before.steps)
+            # The pace counts the steps of all blocks together.
+            done = int(taken.reshape(self.blocks.n_blocks, -1).max(1).sum())
+            allowed = done * _CALL_SECONDS / (time.perf_counter() - began)
+            loop.pace = max(min(int(allowed), _PACE_GROWTH * max(loop.pace, done)), 1)
+            progress.pulse(int(taken.sum()))
+            most, busy = most - steps, self._busy_blocks(table, left_running)
+            if not (most and busy):
+                return table
+
+    def _busy_blocks(self, table: Lane, left_running: int) -> int:
+        return int(np.count_nonzero(self.blocks.count_running(table.running) > left_running))
 
 
 class SolverPrograms(Stepper):
@@ -103,7 +102,7 @@ class SolverPrograms(Stepper):
             self.solver,
             *map(self._visible, data),
             *arguments,
-            effort=Effort.SINGLE if self.blocks.lanes == 1 else Effort.BATCH,
+            purpose=Purpose.SINGLE if self.blocks.lanes == 1 else Purpose.BATCH,
             guest=user_code_in(self.solver),
             **settings,
         )

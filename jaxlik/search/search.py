@@ -1,6 +1,7 @@
 """Find the best maximum: second chances for the default solver, and many starts where needed."""
 
 import dataclasses
+import functools
 
 import jax
 import numpy as np
@@ -130,6 +131,7 @@ class Search:
             return found
         return other if outranks(setup, other.outcome, found.outcome)[0] else found
 
+    @functools.cached_property
     def first_job(self) -> Job | None:
         """For a mixture, the job that `best` begins with, so that it can be compiled ahead."""
         groups = self.setup.likelihood.groups
@@ -143,7 +145,7 @@ class Search:
 
     def _regroup(self, runner: Runner) -> Found:
         """Grow and re-seed groups from many random starts."""
-        job = first = self.first_job()
+        job = first = self.first_job
         assert job is not None and first is not None
         outcome = explored = runner.run(first, "searching")
         order = ranking(first.setup, explored)

@@ -114,7 +114,7 @@ def select_groups(
     fits = {}
     for index, (count, search) in enumerate(zip(counts, searches, strict=True)):
         # The next model compiles while this one is searched.
-        runner.prepare(filter(None, (each.first_job() for each in searches[index : index + 2])))
+        runner.prepare(filter(None, (each.first_job for each in searches[index : index + 2])))
         found = search.best(runner)
         fits[int(count)] = report(search.setup, found, seed)
     if failed := [f"{count} ({fit.status})" for count, fit in fits.items() if not fit.converged]:

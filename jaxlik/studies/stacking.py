@@ -9,8 +9,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxlik.compiled.jaxprs import Work
 from jaxlik.core.arrays import Array, Params
-from jaxlik.core.likelihood import Likelihood, Work
+from jaxlik.core.likelihood import Likelihood
 from jaxlik.core.model import Model, bind
 from jaxlik.core.setup import Setup
 from jaxlik.core.user_data import row_count, take_rows

@@ -13,8 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlik.compiled.jaxprs import Work
 from jaxlik.core.arrays import TINY, Array, Params, computed_once
-from jaxlik.core.likelihood import Derivatives, Likelihood, ToParams, Work, derivatives_of
+from jaxlik.core.likelihood import Derivatives, Likelihood, ToParams, derivatives_of
 from jaxlik.models.cells.rows import Sample
 from jaxlik.models.families.law import Variables
 

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlik.compiled.jaxprs import Work
 from jaxlik.core.arrays import Array, Params, namespace
 from jaxlik.core.layout import Layout
-from jaxlik.core.likelihood import Work
 from jaxlik.core.missing import MissingData
 from jaxlik.core.user_data import row_count, take_rows
 from jaxlik.models.cells.likelihood import Link
