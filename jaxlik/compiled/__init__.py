@@ -6,7 +6,7 @@ INTERFACE = {
     "lapack": "safe_under_vmap",
     "options": "Purpose",
     "owner": "Owner Programs Shelf",
-    "program": "Program lower on_device traced_name",
+    "program": "Program check_process lower on_device traced_name",
     "snapshot": "is_built_in snapshot",
 }
 """What jaxlik's other packages may use, by module."""

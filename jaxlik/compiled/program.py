@@ -109,6 +109,7 @@ class Program:
         self.pace = 1
         """For a loop, how many steps its driver has found that one call may take."""
         self._structure: Any = None
+        self._ready: Any = None
         self._tracing = threading.Lock()
         self._executable: futures.Future[Any] | None = None
 
@@ -168,20 +169,17 @@ class Program:
     @property
     def failed(self) -> bool:
         future = self._executable
-        return future is not None and future.done() and future.exception() is not None
+        return not self._ready and future is not None and future.done() and bool(future.exception())
 
     def wait(self) -> Any:
         """The executable, once it is ready."""
-        assert self._executable is not None
-        if not self._executable.done():
-            with progress.compiling():
-                progress.wait_for_any([self._executable])
-        return self._executable.result()
-
-    @functools.cached_property
-    def blank_results(self) -> Any:
-        """Zeros like its results, ready to be passed to another program."""
-        return jax.tree.map(lambda a: jax.device_put(np.zeros(a.shape, a.dtype)), self.results)
+        if self._ready is None:
+            assert self._executable is not None
+            if not self._executable.done():
+                with progress.compiling():
+                    progress.wait_for_any([self._executable])
+            self._ready = self._executable.result()
+        return self._ready
 
     def given(self, *constants: Any) -> Callable[..., Any]:
         """The function of the remaining arguments, for many calls with these leading ones."""

@@ -19,7 +19,7 @@ TINY = 1e-300
 def namespace(*arrays: Any) -> Any:
     """`jax.numpy` if any argument is a JAX value, else NumPy, which compiles nothing."""
     for array in arrays:
-        if isinstance(array, jax.Array):
+        if type(array) is not np.ndarray and isinstance(array, jax.Array):
             return jnp
     return np
 

@@ -1,6 +1,7 @@
 """The coordinates in which a solver moves."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -76,21 +77,19 @@ class Frame:
         return np.swapaxes(moved.imag, -1, -2) / _COMPLEX_STEP
 
     def general(self) -> "GeneralFrame":
-        labels, dimension = self.layout.size, self.layout.dimension
-        basis, inverse = np.zeros((labels, dimension)), np.zeros((dimension, labels))
-        basis[:, : self.size] = np.eye(labels) if self.basis is None else self.basis
-        inverse[: self.size] = np.eye(labels) if self.inverse is None else self.inverse
-        unit = np.ones(dimension)
+        """The same map, in the form that the main program takes."""
+        plain = _plain_general(self.layout)
+        if self.basis is None:  # Then nothing is held, and there is no padding.
+            return GeneralFrame(self.layout, np.bool_(self.natural), self.unit, *plain)
+        basis, inverse, held, fixed, _ = plain
+        basis, inverse, unit = 0 * basis, 0 * inverse, np.ones(self.layout.dimension)
+        basis[:, : self.size], inverse[: self.size] = self.basis, self.inverse
         unit[: self.size] = self.unit
+        held = held if self.held is None else self.held
+        fixed = fixed if self.fixed is None else self.fixed
+        unused = np.arange(len(unit)) >= self.size
         return GeneralFrame(
-            self.layout,
-            np.bool_(self.natural),
-            unit,
-            basis,
-            inverse,
-            np.zeros(labels, bool) if self.held is None else self.held,
-            np.zeros(labels) if self.fixed is None else self.fixed,
-            np.arange(dimension) >= self.size,
+            self.layout, np.bool_(self.natural), unit, basis, inverse, held, fixed, unused
         )
 
     def sizes_only(self) -> "Frame":
@@ -141,6 +140,14 @@ class GeneralFrame:
         (value, gradient, hessian), unused = derivatives, self.unused
         hessian = jnp.where(unused | unused[:, None], -np.eye(self.size), hessian)
         return value, jnp.where(unused, -x, gradient), hessian
+
+
+@functools.lru_cache(4)
+def _plain_general(layout: Layout) -> tuple[np.ndarray, ...]:
+    """The last five fields of a `GeneralFrame` that does nothing but constrain."""
+    basis = np.eye(layout.size, layout.dimension)
+    nothing = np.zeros(layout.size)
+    return basis, basis.T.copy(), nothing > 0, nothing, np.zeros(layout.dimension, bool)
 
 
 def _pieces(layout: Layout) -> Any:

@@ -146,7 +146,7 @@ class Observations:
             None if entry is None else _fit_to(numeric_column(entry, "entry"), rows, "entry")
         )
         self.covariates = covariate_columns(covariates, rows)
-        if not is_traced((self.lower, self.upper, self.count, self.entry)):
+        if namespace(self.lower, self.upper, self.count, self.entry) is np:
             self._check(count is not None)
 
     def _check(self, counted: bool) -> None:

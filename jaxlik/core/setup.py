@@ -69,7 +69,11 @@ class Setup:
 
     def data_of(self, runs: Any) -> Any:
         """The data that the given runs see."""
-        return jax.tree.map(lambda a: a[runs], self.data) if self.stacked else self.data
+        if not self.stacked:
+            return self.data
+        if isinstance(runs, np.ndarray) and len(runs) and (np.diff(runs) == 1).all():
+            runs = slice(runs[0], runs[-1] + 1)  # A view, in place of a copy.
+        return jax.tree.map(lambda a: a[runs], self.data)
 
     def frame(self, natural: bool = False) -> Frame:
         if natural not in self._frames:

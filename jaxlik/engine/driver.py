@@ -16,8 +16,10 @@ from jaxlik.engine.lanes import Ends, Lane
 from jaxlik.engine.steppers import Stepper
 from jaxlik.solvers.protocol import State
 
-_IDLE_SHARE = 5
+_IDLE_SHARE, _IDLE_SHARE_IF_WIDE = 5, 3
 """A block goes on until one in this many of its lanes has ended, since replacing them has a cost."""
+_WIDE = 256
+"""In a block this wide, a lane's step costs little more than moving the lane."""
 
 
 class Watch(Protocol):
@@ -101,9 +103,9 @@ def drive(stepper: Stepper, starts: np.ndarray, watch: Watch | None = None) -> E
     while queue.length or survivors is not None:
         lanes = _advance(stepper, queue.fill(survivors, stepper.blocks.lanes), watch)
         running = lanes.running()
+        if len(running) == len(starts) and not running.any():
+            return _pick(stepper.ends(lanes.table), slice(len(starts)))
         ended = np.flatnonzero(~running)
-        if len(ended) == len(starts):
-            return _pick(stepper.ends(lanes.table), slice(len(ended)))
         found = _pick(stepper.ends(lanes.table), ended)
         if ends is None:
             ends = jax.tree.map(lambda a: np.empty((len(starts), *a.shape[1:]), a.dtype), found)
@@ -119,7 +121,8 @@ def _advance(stepper: Stepper, lanes: _Lanes, watch: Watch | None) -> _Lanes:
     blocks = stepper.blocks
     seating = stepper.seating(lanes.runs)
     one_block = len(lanes.runs) <= blocks.width
-    left_running = 0 if one_block else blocks.width - max(blocks.width // _IDLE_SHARE, 1)
+    share = _IDLE_SHARE if blocks.width < _WIDE else _IDLE_SHARE_IF_WIDE
+    left_running = 0 if one_block else blocks.width - max(blocks.width // share, 1)
     if watch is None:
         return lanes._replace(
             table=stepper.advance(seating, lanes.table, left_running, sys.maxsize)

@@ -9,30 +9,47 @@ either coordinates, with any parameters fixed.
 import functools
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxlik import progress
+from jaxlik.compiled.environment import current_device
 from jaxlik.compiled.options import Purpose
-from jaxlik.compiled.program import on_device
+from jaxlik.compiled.program import check_process, on_device
 from jaxlik.core.arrays import Array, signature
 from jaxlik.core.likelihood import total_at
 from jaxlik.core.setup import Setup
 from jaxlik.engine import programs
 from jaxlik.engine.blocks import Blocks, Seating, padded
 from jaxlik.engine.lanes import Ends, Lane
-from jaxlik.engine.steppers import ANY_MODEL, LoopStepper
+from jaxlik.engine.steppers import LoopStepper
 from jaxlik.solvers.protocol import Solver
 from jaxlik.solvers.resident import as_resident
 from jaxlik.solvers.trust_region import TrustRegion
 from jaxlik.verdict.strict import ONLY_EVALUATE, Examination
 
 _DEFAULT = TrustRegion()
+_SMALL_FRAME = 20
+"""Up to this size, a frame costs less to pass at each call than to put on the device."""
 _NO_STEPS = np.zeros(2, int)
+_settings_of = functools.lru_cache(64)(jax.tree.leaves)
 
 
 def can_reseed(setup: Setup, blocks: Blocks) -> bool:
     """A mixture is searched one lane at a time, with the program that its fit needs anyway."""
     return setup.likelihood.groups is not None and blocks.width == 1
+
+
+@functools.lru_cache(16)
+def _blank_table(lanes: int, dimension: int, can_reseed: bool, device: Any) -> Lane:
+    """Lanes of the resident solver that are all zeros, and so do not run."""
+    lane = jax.eval_shape(
+        programs.begin_resident, as_resident(_DEFAULT, can_reseed), np.zeros(dimension)
+    )
+    with jax.core.eval_context():
+        return jax.tree.map(
+            lambda a: jax.device_put(np.zeros((lanes, *a.shape), a.dtype), device), lane
+        )
 
 
 class Evaluator(LoopStepper):
@@ -52,6 +69,7 @@ class Evaluator(LoopStepper):
         allowance: float | None = None,
     ) -> None:
         blocks = blocks or Blocks.narrow(setup)
+        check_process()
         resident = as_resident(solver, can_reseed(setup, blocks))
         assert resident is not None
         super().__init__(setup, resident, setup.frame(solver.coordinates == "natural"), blocks)
@@ -60,24 +78,19 @@ class Evaluator(LoopStepper):
         # Narrow blocks give each lane its own data, so that resamples need no program of their own.
         self.own_data = setup.stacked or (blocks.width == 1 and blocks.n_blocks > 1)
         self._first_seating = seating = Seating.of(setup, np.zeros(1, int), lanes, self.own_data)
-        x = np.zeros((lanes, setup.layout.dimension))
-        first = ANY_MODEL.prepare(
-            programs.begin_resident,
-            None,
-            resident,
-            x,
-            known_by=(x.shape, resident.can_reseed),
+        self.blank = _blank_table(
+            lanes, setup.layout.dimension, resident.can_reseed, current_device()
         )
         data = None if self.own_data else setup.data, seating.own
         loop = likelihood.programs.prepare(
             programs.main,
             likelihood,
-            *(self.general, resident, *data, first.results, _NO_STEPS, seating.occupied, 0.0),
+            *(self.general, resident, *data, self.blank, _NO_STEPS, seating.occupied, 0.0),
             purpose=Purpose.SINGLE if lanes == 1 else Purpose.BATCH,
             known_by=(signature(data), blocks.n_blocks),
             width=blocks.width,
         )
-        self.programs = [first, loop]
+        self.programs = [loop]
 
     def seating(self, runs: np.ndarray) -> Seating:
         seating = Seating.of(self.setup, runs, self.blocks.lanes, own_data=False)
@@ -85,9 +98,9 @@ class Evaluator(LoopStepper):
 
     @functools.cached_property
     def _main(self) -> Any:
-        general = on_device(self.general)
-        return self.programs[1].given(
-            general, self.solver, None if self.own_data else self.setup.device_data
+        general = on_device(self.general) if self.general.size > _SMALL_FRAME else self.general
+        return self.programs[-1].given(
+            general, _settings_of(self.solver), None if self.own_data else self.setup.device_data
         )
 
     def _padded(self, x: np.ndarray) -> np.ndarray:
@@ -96,7 +109,11 @@ class Evaluator(LoopStepper):
         return points
 
     def begin(self, seating: Seating, x: np.ndarray) -> Lane:
-        return self.programs[0].given(self.solver)(self._padded(x))
+        state, steps = (
+            self.blank.state.replace(x=self._padded(x)),
+            np.full(len(x), programs.NOT_BEGUN, np.int32),
+        )
+        return self.blank._replace(state=state, running=seating.occupied, steps=steps)
 
     def _call(self, seating: Seating, table: Lane, orders: np.ndarray) -> Lane:
         occupied, own = seating
@@ -114,8 +131,7 @@ class Evaluator(LoopStepper):
 
     def of_table(self, seating: Seating, points: Array, allowance: float) -> Examination:
         """Examine a table's padded points in the lanes that are occupied."""
-        blank = self.programs[0].blank_results
-        table = blank._replace(state=blank.state.replace(x=points))
+        table = self.blank._replace(state=self.blank.state.replace(x=points))
         return self._main(seating.own, table, _NO_STEPS, seating.occupied, allowance)[1]
 
     def examine(

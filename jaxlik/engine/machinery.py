@@ -29,7 +29,7 @@ class HalfStepper(SolverPrograms):
         self.evaluator = Evaluator(setup, blocks, TrustRegion(coordinates=solver.coordinates))
         super().__init__(setup, solver, self.evaluator.frame, blocks)
         self.reads_model = solver.reads_model or bool(user_code_in(solver))
-        self.shapes = self.evaluator.programs[1].results[1].derivatives
+        self.shapes = self.evaluator.programs[-1].results[1].derivatives
         first = self._prepare_begin(padding=setup.layout.dimension)
         arguments, width = (first.results, self.shapes, np.True_), blocks.for_solver(solver).width
         self.programs = [first, self._prepare(programs.half_steps, *arguments, width=width)]

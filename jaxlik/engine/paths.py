@@ -71,10 +71,10 @@ class Recorder:
         skipping = self.stride() > 1
         for lane, run in enumerate(runs):
             path, t = self.paths[run], np.nan if state.t is None else float(state.t[lane])
-            path.steps = self.earlier[run] + int(ends.n_steps[lane])
+            path.steps = self.earlier[run] + max(int(ends.n_steps[lane]), 0)
             if not path.rows:
                 path.rows.append((path.start, self.stage, t, 0))
-            elif ends.n_steps[lane] and (skipping or state.accepted[lane]):
+            elif ends.n_steps[lane] > 0 and (skipping or state.accepted[lane]):
                 path.rows.append(
                     (self.frame.to_flat(ends.x[lane]).copy(), self.stage, t, path.steps)
                 )

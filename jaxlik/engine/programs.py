@@ -15,10 +15,13 @@ from jaxlik.engine.lanes import Lane
 from jaxlik.solvers.resident import Resident
 from jaxlik.verdict.strict import Examination, Walk
 
+NOT_BEGUN = -1
+"""In place of its number of steps, marks a lane of which only the start is filled in."""
 
-def begin_resident(_: None, solver: Resident, x: Array) -> Lane:
-    """A new lane of the resident solver for each start, which needs nothing of the model."""
-    return over_lanes(lambda x: lanes.begin(None, solver, x), x)  # type: ignore[arg-type]
+
+def begin_resident(solver: Resident, x: Array) -> Lane:
+    """A new lane of the resident solver, which needs nothing of the model."""
+    return lanes.begin(None, solver, x)  # type: ignore[arg-type]
 
 
 def main(
@@ -42,6 +45,11 @@ def main(
 
     def problem_of(own: Any) -> Problem:
         return Problem(likelihood, frame, either(shared, own))  # type: ignore[arg-type]
+
+    def begun(lane: Lane) -> Lane:
+        new = begin_resident(solver, lane.state.x)
+        new = new._replace(running=new.running & lane.running)
+        return select(lane.steps == NOT_BEGUN, new, lane)
 
     def climb(own: Any, lane: Lane, found: Derivatives) -> Lane:
         new = lanes.given_step(problem_of(own), solver, lane, found)
@@ -74,6 +82,7 @@ def main(
             )
             return block, walks, steps + 1
 
+        block = over_lanes(begun, block)
         walks = over_lanes(Walk.towards, block.state.x, examined)
         block, walks, _ = jax.lax.while_loop(unfinished, iterate, (block, walks, 0))
         return block, walks.found

@@ -20,7 +20,7 @@ from jaxlik.engine.job import Job, run
 from jaxlik.engine.outcome import Outcome
 from jaxlik.engine.shipping import Shipping
 
-_BLOCKS_PER_CHUNK = 128
+_BLOCKS_PER_CHUNK = 48
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")

@@ -18,7 +18,7 @@ from jaxlik.engine.blocks import Blocks, Seating
 from jaxlik.engine.lanes import Ends, Lane
 from jaxlik.solvers.protocol import Solver, user_code_in
 
-ANY_MODEL = Programs()
+_ANY_MODEL = Programs()
 """The programs that are given no part of a model, and so serve every one."""
 
 _CALL_SECONDS = 0.1
@@ -34,7 +34,7 @@ class Stepper:
     """
 
     programs: list[Program]
-    """The one that begins lanes, and the one that advances them."""
+    """The last is the one that advances lanes."""
 
     def __init__(self, setup: Setup, solver: Solver, frame: Frame, blocks: Blocks) -> None:
         self.setup, self.solver, self.frame, self.blocks = setup, solver, frame, blocks
@@ -61,22 +61,21 @@ class LoopStepper(Stepper):
         raise NotImplementedError
 
     def advance(self, seating: Seating, table: Lane, left_running: int, most: int) -> Lane:
-        loop, busy = self.programs[1], self._busy_blocks(table, left_running)
-        while True:
-            steps, began = min(most, max(loop.pace // max(busy, 1), 1)), time.perf_counter()
-            before, table = table, self._call(seating, table, np.array([left_running, steps]))
-            taken = np.asarray(table.steps) - np.asarray(before.steps)
+        loop, busy = self.programs[-1], -(-int(seating.occupied.sum()) // self.blocks.width)
+        taken = np.asarray(table.steps)
+        while most and busy:
+            steps, began = min(most, max(loop.pace // busy, 1)), time.perf_counter()
+            table = self._call(seating, table, np.array([left_running, steps]))
+            before, taken = taken, np.asarray(table.steps)
+            new = (taken - before).reshape(self.blocks.n_blocks, -1)
             # The pace counts the steps of all blocks together.
-            done = int(taken.reshape(self.blocks.n_blocks, -1).max(1).sum())
+            done = int(new.max(1).sum())
             allowed = done * _CALL_SECONDS / (time.perf_counter() - began)
             loop.pace = max(min(int(allowed), _PACE_GROWTH * max(loop.pace, done)), 1)
-            progress.pulse(int(taken.sum()))
-            most, busy = most - steps, self._busy_blocks(table, left_running)
-            if not (most and busy):
-                return table
-
-    def _busy_blocks(self, table: Lane, left_running: int) -> int:
-        return int(np.count_nonzero(self.blocks.count_running(table.running) > left_running))
+            progress.pulse(int(new.sum()))
+            most -= steps
+            busy = int((self.blocks.count_running(table.running) > left_running).sum())
+        return table
 
 
 class SolverPrograms(Stepper):
@@ -95,7 +94,7 @@ class SolverPrograms(Stepper):
         likelihood = self.setup.likelihood
         own = self.seating(np.zeros(1, int)).own
         data = self.setup.data if own is None else None, own
-        return (likelihood.programs if self.reads_model else ANY_MODEL).prepare(
+        return (likelihood.programs if self.reads_model else _ANY_MODEL).prepare(
             function,
             self._visible(likelihood),
             self._visible_frame(),

@@ -21,8 +21,8 @@ from jaxlik.models.families.imputation import CellMissingData
 from jaxlik.models.families.law import Law, Variables
 
 
-def constraints_of(law: Law, coefficients: int | None) -> dict[str, Constraint]:
-    """A family's parameters; `coefficients` is their number in a regression."""
+def constraints_of(law: Any, coefficients: int | None) -> dict[str, Constraint]:
+    """The parameters of a family or its law; `coefficients` is their number in a regression."""
     if coefficients is not None:
         return {
             "coef": Real(coefficients),

@@ -73,7 +73,7 @@ class Family(Model):
         self._parsed = None if formula is None else parse(formula)
         self.name = type(self).__name__ + ("" if formula is None else f"({formula!r})")
         # The number of coefficients is known only once there are data.
-        self.params = constraints_of(law_of(self), None if formula is None else 1)
+        self.params = constraints_of(self, None if formula is None else 1)
 
     def __repr__(self) -> str:
         return self.name + "()" * (self.formula is None)
