@@ -14,8 +14,7 @@ import optimistix
 from scipy import optimize
 
 import jaxlik as jl
-from benchmarks.timing import race, report
-from benchmarks.waiting import PAPER_RANGES
+from benchmarks.timing import PAPER_RANGES, race, report
 from jaxlik.core.setup import Setup
 
 BOX = jl.Box(PAPER_RANGES)

@@ -40,7 +40,7 @@ def _warm_jobs() -> dict[str, Callable[[], float]]:
     import jaxlik as jl
     from benchmarks.censored import by_jaxlik, sample
     from benchmarks.newton_map import newton_map
-    from benchmarks.waiting import PAPER_RANGES
+    from benchmarks.timing import PAPER_RANGES
 
     small, large = sample(50), sample(1_000_000)
     datasets = [jl.Observations.right_censored(*sample(50, seed)) for seed in range(10_000)]

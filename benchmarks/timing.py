@@ -6,6 +6,9 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+PAPER_RANGES = {"beta": (1, 10), "v0": (10, 60), "t0": (1, 5), "m": (0, 1)}
+"""The box from which Hirose and Komori draw their starts."""
+
 
 @dataclasses.dataclass
 class Timing:

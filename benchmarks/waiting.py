@@ -9,10 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.release import RELEASE, ROOT, launch, unpacked_release
-from benchmarks.timing import agree
+from benchmarks.timing import PAPER_RANGES, agree
 
 ZOO = ROOT.parent / "shared" / "zoo"
-PAPER_RANGES = {"beta": (1, 10), "v0": (10, 60), "t0": (1, 5), "m": (0, 1)}
 
 
 def _in_new_process(call: str, cache: str, package: Path = ROOT) -> Any:

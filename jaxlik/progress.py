@@ -64,10 +64,11 @@ class Activity:
     def draw(self) -> None:
         """Show the outermost task that knows its length, or else the steps of the whole call."""
         task = next((each for each in self.tasks if each.total is not None), self.tasks[0])
+        done = self.steps if task.total is None else task.done
         if task is not self.shown:
             self.close_bar()
-            self.shown, self.bar = task, _new_bar(task)
-        self.bar.n = self.steps if task.total is None else task.done
+            self.shown, self.bar = task, _new_bar(task, done)
+        self.bar.n = done
         self.bar.set_postfix_str("compiling" if self.waiting_for_compiler else "")
         self.next_draw = time.monotonic() + _REDRAW_SECONDS
 
@@ -86,13 +87,20 @@ class Activity:
         self.shown = self.bar = None
 
 
-def _new_bar(task: Task) -> Any:
+def _new_bar(task: Task, done: int) -> Any:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Without ipywidgets, tqdm warns and draws a text bar.
         from tqdm.auto import tqdm
 
-    large = task.total is None or task.total >= 1000
-    return tqdm(total=task.total, desc=task.title, unit=task.unit, unit_scale=large, leave=False)
+    large = task.total is not None and task.total >= 10_000
+    return tqdm(
+        total=task.total,
+        desc=task.title,
+        unit=task.unit,
+        initial=done,
+        unit_scale=large,
+        leave=False,
+    )
 
 
 _current = contextvars.ContextVar[Activity | None]("jaxlik activity", default=None)

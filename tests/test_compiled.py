@@ -1,7 +1,9 @@
 """Compiled code is made once, is never stale, dies with its model, and is kept safely on disk."""
 
+import argparse
 import dataclasses
 import gc
+import operator
 import os
 import subprocess
 import sys
@@ -11,6 +13,7 @@ import weakref
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from common import ROCKETTE, ROOT, WEIBULL, compiled_derivatives, quiet, weibull_terms
 from scipy import stats
@@ -122,6 +125,27 @@ def test_a_change_in_what_a_function_reads_reaches_the_same_model(monkeypatch):
     assert estimate(model) == pytest.approx(11.5)
     # An earlier fit goes on with the function as it was, in programs that it has yet to compile.
     assert first.bootstrap(4)["a"].tolist() == pytest.approx([2] * 4)
+
+
+def test_changes_in_other_kinds_of_holder_are_seen_too():
+    def function():
+        pass
+
+    function.k, options, chosen = 0.0, argparse.Namespace(k=0.0), {1}
+    frame = pd.DataFrame({"lot": ["a", "b", "a"]})
+    model = squares(lambda x: function.k + options.k + len(chosen) + (frame["lot"] == "b").sum())
+    for expected, change in enumerate(
+        [
+            lambda: None,
+            lambda: setattr(function, "k", 1.0),
+            lambda: setattr(options, "k", 1.0),
+            lambda: chosen.add(2),
+            lambda: operator.setitem(frame, "lot", ["b", "b", "a"]),
+        ],
+        start=2,
+    ):
+        change()
+        assert model.loglik({"a": 0.0}, X) == -(expected**2)
 
 
 def test_a_global_named_like_an_attribute_is_no_change(compilations, monkeypatch):
@@ -255,3 +279,14 @@ def test_new_processes_share_the_default_cache_and_importing_writes_nothing(tmp_
     assert at_once[0][0] == at_once[1][0] == later[0]
     assert "True" in (at_once[0][1], at_once[1][1])
     assert later[1] == "False"
+
+
+def test_jaxs_own_cache_does_not_spoil_ours(tmp_path):
+    code = "import jaxlik as jl; assert jl.fit(jl.models.Exponential(), [1.0, 3.0]).converged"
+    jaxs = {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    for ours in ("first", "second", "second"):
+        settings = os.environ | jaxs | {"JAXLIK_CACHE_DIR": str(tmp_path / ours)}
+        assert subprocess.run([sys.executable, "-c", code], env=settings, cwd=ROOT).returncode == 0

@@ -21,6 +21,7 @@ import jaxlik as jl
 from jaxlik.compiled import lapack
 from jaxlik.compiled.jaxprs import all_equations, evaluate
 from jaxlik.core.setup import Setup
+from jaxlik.engine.blocks import Blocks
 
 START = {"scale": 5.0, "shape": 3.0}
 BOWL = jl.Model(lambda p, _: -((p["a"] - 1) ** 2), {"a": jl.Real()})
@@ -170,6 +171,20 @@ def test_a_healthy_fit_passes_jaxs_search_for_nan_and_a_faulty_one_is_shown():
         assert np.isfinite(fit.confint(method="profile")).all().all()
         with pytest.raises(FloatingPointError, match="log"):
             jl.fit(WEIBULL, [-1.0, 2.0, 3.0, 4.0], START)
+
+
+def test_a_fit_runs_with_jit_disabled():
+    with jax.disable_jit():
+        assert jl.fit(BOWL, None, {"a": 3.0}).converged
+        assert BOWL.loglik({"a": 3.0}, None) == -4
+
+
+def test_a_slow_likelihood_gets_a_small_table():
+    def loglik(p, _):
+        return jax.lax.fori_loop(0, 10**7, lambda _, total: total / 2 - p["a"] ** 2, 0.0)
+
+    assert Blocks.wide(Setup.of(jl.Model(loglik, BOWL.params), None)).lanes <= 2
+    assert Blocks.wide(Setup.of(BOWL, None)).lanes > 1000
 
 
 def test_32_bit_floats_are_refused():

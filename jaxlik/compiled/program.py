@@ -21,12 +21,14 @@ from jaxlik.compiled.jaxprs import evaluate, work_of
 from jaxlik.compiled.options import Purpose, compile_with
 from jaxlik.errors import ModelError
 
+_DEBUGGING = ("jax_debug_nans", "jax_debug_infs", "jax_disable_jit")
 _DEVICE_BYTES = 4096
 """A larger constant is copied to the device once. A smaller one is cheaper to pass each time."""
 _FOREIGN_CALL = re.compile(r"custom_call @(?!lapack_|Sharding|cu_|cusolver_)")
 """A call out of the program, as to a Python callback. The program's text does not say what it does."""
 
 _compilers = futures.ThreadPoolExecutor(max(environment.cores(), 2), "jaxlik-compiler")
+_listening = threading.Lock()
 _first_user: list[int] = []
 """The process in which a program was first asked for."""
 
@@ -48,10 +50,30 @@ def check_process() -> None:
 
 
 @contextlib.contextmanager
-def _expecting_nan() -> Iterator[None]:
-    """Solvers try points outside the support on purpose, so JAX's search for NaN must not see it."""
-    with jax.debug_nans(False), jax.debug_infs(False):
+def _undebugged() -> Iterator[None]:
+    """Turn off JAX's debugging modes. Solvers meet NaN on purpose, and cannot run uncompiled."""
+    with jax.debug_nans(False), jax.debug_infs(False), jax.disable_jit(False):
         yield
+
+
+@contextlib.contextmanager
+def _hits_in_jaxs_cache() -> Iterator[list[str]]:
+    """A program that came from JAX's own disk cache serialises without its code, and in silence."""
+    hits, thread = list[str](), threading.get_ident()
+
+    def listen(event: str, **_: Any) -> None:
+        if event.endswith("/cache_hits") and threading.get_ident() == thread:
+            hits.append(event)
+
+    if not jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
+        yield hits
+        return
+    with _listening:  # JAX walks its list of listeners without a lock of its own.
+        jax.monitoring.register_event_listener(listen)
+        try:
+            yield hits
+        finally:
+            jax.monitoring.unregister_event_listener(listen)
 
 
 class Lowering(NamedTuple):
@@ -81,7 +103,7 @@ def lower(
 
     flat.__name__ = title
     jit = functools.partial(jax.jit, keep_unused=identifiable)
-    with jax.disable_jit(False), _expecting_nan():
+    with _undebugged():
         traced = jit(flat).trace(*leaves)
         safe = lapack.without_deadlock(traced.jaxpr)
         if safe is not traced.jaxpr:
@@ -143,8 +165,9 @@ class Program:
             def compile_it() -> Any:
                 with jax.default_device(device):  # An entry can turn out to be of no use.
                     made = lowering or lower(function, arguments, title, identifiable=False)
-                executable = compile_with(made.program, purpose, made.operations)
-                if key is not None:
+                with _hits_in_jaxs_cache() as hits:
+                    executable = compile_with(made.program, purpose, made.operations)
+                if key is not None and not hits:
                     # The results of a user's code may hold the user's classes, which are not stored.
                     _write(key, executable, made.results if name else None, made.needs_lapack)
                 return executable
@@ -185,8 +208,8 @@ class Program:
         """The function of the remaining arguments, for many calls with these leading ones."""
         executable, structure = self.wait(), self._structure
         leading = jax.tree.leaves(constants)
-        if jax.config.jax_debug_nans or jax.config.jax_debug_infs:  # type: ignore[attr-defined]
-            executable = _expecting_nan()(executable)
+        if any(getattr(jax.config, mode) for mode in _DEBUGGING):
+            executable = _undebugged()(executable)
         return lambda *rest: structure.unflatten(executable(*leading, *jax.tree.leaves(rest)))
 
 

@@ -16,12 +16,14 @@ from collections.abc import Hashable
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 _MOST_OBJECTS = 5000
 """Beyond this many, an object is known by its identity and its contents are not followed."""
 _MOST_NUMBERS = 2**17
 """A larger array is checked at this many evenly spaced entries."""
+_PLAIN = (int, float, str, np.generic, np.ndarray, list, tuple, dict, set)
 _OWN_PACKAGE = str(Path(__file__).parent.parent)
 _LIBRARY_FOLDERS = (
     _OWN_PACKAGE,
@@ -101,11 +103,12 @@ def _mark_and_parts(value: Any) -> tuple[Hashable, list[Any]]:
         return _checksum(value), []
     if isinstance(value, list | tuple):
         return (isinstance(value, list), len(value)), list(value[:_MOST_OBJECTS])
-    if isinstance(value, dict | types.SimpleNamespace):
-        entries = value if isinstance(value, dict) else vars(value)
-        return (dict, len(entries)), [*entries, *entries.values()][: 2 * _MOST_OBJECTS]
+    if isinstance(value, dict):
+        return (dict, len(value)), [*value, *value.values()][: 2 * _MOST_OBJECTS]
+    if isinstance(value, set):
+        return frozenset(value), []
     if isinstance(value, types.FunctionType):
-        return _Identity(value.__code__), _read_by(value)
+        return _Identity(value.__code__), [*_read_by(value), vars(value)]
     if isinstance(value, types.MethodType):
         return types.MethodType, [value.__func__, value.__self__]
     if isinstance(value, functools.partial):
@@ -119,15 +122,26 @@ def _mark_and_parts(value: Any) -> tuple[Hashable, list[Any]]:
         return _Identity(value), [_members(kind) for kind in own]
     if type(value).__module__.startswith("pandas.") and hasattr(value, "to_numpy"):
         columns = [column for _, column in value.items()] if value.ndim == 2 else [value]
-        return _Identity(value), [each.to_numpy() for each in columns if each.dtype.kind in "biuf"]
-    if isinstance(value, types.ModuleType):
+        return _Identity(value), list(map(_entries_of, columns))
+    if isinstance(value, types.ModuleType | jax.Array):
         return _Identity(value), []
-    if _is_library(type(value).__module__):
-        # A wrapper, as from `jax.custom_jvp` or `jax.jit`, holds the user's functions.
-        held = getattr(value, "__dict__", {}).values() if callable(value) else ()
-        return _Identity(value), [each for each in held if isinstance(each, types.FunctionType)]
-    slots = [getattr(value, name, None) for name in getattr(type(value), "__slots__", ())]
-    return _Identity(type(value)), [type(value), getattr(value, "__dict__", None), slots]
+    names = [*getattr(value, "__dict__", ()), *getattr(type(value), "__slots__", ())]
+    attributes = {name: getattr(value, name, None) for name in names}
+    if not _is_library(type(value).__module__):
+        return _Identity(type(value)), [type(value), attributes]
+    # Of a library's object, only what the user may have put there: settings, and wrapped functions.
+    return _Identity(value), [
+        each
+        for name, each in attributes.items()
+        if isinstance(each, types.FunctionType) or (isinstance(each, _PLAIN) and name[0] != "_")
+    ]
+
+
+def _entries_of(column: Any) -> Any:
+    """Those of a pandas column. Text is slow to read, so less of it is."""
+    if column.dtype.kind in "biufmM":
+        return column.to_numpy()
+    return repr(column.array[:: -(-len(column) // _MOST_OBJECTS) or 1].tolist())
 
 
 def _members(kind: type) -> list[Any]:

@@ -18,10 +18,17 @@ _BLOCK_NUMBERS = 14_000
 """About how many numbers one array of a block's step holds."""
 _TABLE_NUMBERS = 2**17
 """About how many numbers the Hessians of a table hold."""
+_TABLE_OPERATIONS = 1e8
+"""One step of a table cannot be interrupted, so it is kept to a few tenths of a second."""
 _MOST_BLOCKS = 16
 _NARROW_BLOCKS = 8
 _FEW_STARTS, _FEW_RESAMPLES = 256, 1024
 """Up to here, a mixture's runs take less time one by one than compiling wide blocks does."""
+
+
+def hessian_operations(setup: Setup) -> float:
+    """About how many one evaluation of the derivatives takes."""
+    return setup.work.operations * setup.layout.dimension
 
 
 class Blocks(NamedTuple):
@@ -36,10 +43,9 @@ class Blocks(NamedTuple):
         """For a batch. Where even one lane fills the cache, they are the narrow ones."""
         hessian = max(setup.layout.dimension**2, 8)
         numbers = max(setup.work.largest_array, hessian)
-        width = 1 << max(int(np.log2(_BLOCK_NUMBERS / numbers)), 0)
-        return cls(
-            width, min(_TABLE_NUMBERS // (width * hessian), _MOST_BLOCKS) if width > 1 else 1
-        )
+        lanes = min(_TABLE_NUMBERS / hessian, _TABLE_OPERATIONS / hessian_operations(setup))
+        width = 1 << max(int(np.log2(min(_BLOCK_NUMBERS / numbers, lanes))), 0)
+        return cls(width, min(int(lanes / width), _MOST_BLOCKS) if width > 1 else 1)
 
     @classmethod
     def narrow(cls, setup: Setup) -> "Blocks":

@@ -69,7 +69,7 @@ class Evaluator(LoopStepper):
         allowance: float | None = None,
     ) -> None:
         blocks = blocks or Blocks.narrow(setup)
-        check_process()
+        check_process()  # Before the blank table is made, and kept, in the wrong precision.
         resident = as_resident(solver, can_reseed(setup, blocks))
         assert resident is not None
         super().__init__(setup, resident, setup.frame(solver.coordinates == "natural"), blocks)
@@ -77,7 +77,8 @@ class Evaluator(LoopStepper):
         likelihood, lanes = setup.likelihood, blocks.lanes
         # Narrow blocks give each lane its own data, so that resamples need no program of their own.
         self.own_data = setup.stacked or (blocks.width == 1 and blocks.n_blocks > 1)
-        self._first_seating = seating = Seating.of(setup, np.zeros(1, int), lanes, self.own_data)
+        seating = Seating.of(setup, np.zeros(1, int), lanes, self.own_data)
+        self._copies = None if setup.stacked else seating.own
         self.blank = _blank_table(
             lanes, setup.layout.dimension, resident.can_reseed, current_device()
         )
@@ -94,7 +95,7 @@ class Evaluator(LoopStepper):
 
     def seating(self, runs: np.ndarray) -> Seating:
         seating = Seating.of(self.setup, runs, self.blocks.lanes, own_data=False)
-        return seating if self.setup.stacked else seating._replace(own=self._first_seating.own)
+        return seating if self.setup.stacked else seating._replace(own=self._copies)
 
     @functools.cached_property
     def _main(self) -> Any:
@@ -109,10 +110,8 @@ class Evaluator(LoopStepper):
         return points
 
     def begin(self, seating: Seating, x: np.ndarray) -> Lane:
-        state, steps = (
-            self.blank.state.replace(x=self._padded(x)),
-            np.full(len(x), programs.NOT_BEGUN, np.int32),
-        )
+        state = self.blank.state.replace(x=self._padded(x))
+        steps = np.full(len(x), programs.NOT_BEGUN, np.int32)
         return self.blank._replace(state=state, running=seating.occupied, steps=steps)
 
     def _call(self, seating: Seating, table: Lane, orders: np.ndarray) -> Lane:

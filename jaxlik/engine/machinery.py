@@ -8,7 +8,7 @@ from jaxlik import progress
 from jaxlik.compiled.program import Program
 from jaxlik.core.setup import Setup
 from jaxlik.engine import programs
-from jaxlik.engine.blocks import Blocks, Seating
+from jaxlik.engine.blocks import Blocks, Seating, hessian_operations
 from jaxlik.engine.evaluator import Evaluator, can_reseed
 from jaxlik.engine.lanes import Lane
 from jaxlik.engine.steppers import SolverPrograms, Stepper, WholeStepper
@@ -95,7 +95,7 @@ def _stepper(setup: Setup, solver: Solver, blocks: Blocks, batch: bool) -> Stepp
     if as_resident(solver, can_reseed(setup, blocks)):
         return Evaluator(setup, blocks, solver)
     own_blocks = Blocks.wide(setup) if batch else Blocks(1, 1)
-    slow = setup.work.operations * setup.layout.dimension * own_blocks.width >= _SLOW_BLOCK
+    slow = hessian_operations(setup) * own_blocks.width >= _SLOW_BLOCK
     if takes_half_steps(solver) and (slow or not batch):
         return HalfStepper(setup, solver, blocks)
     return WholeStepper(setup, solver, own_blocks)

@@ -38,10 +38,10 @@ def chunks(job: Job) -> list[slice]:
 def in_threads(
     function: Callable[[_Item], _Result], items: list[_Item]
 ) -> Iterator[tuple[_Item, _Result]]:
-    """Each item with its result, as they finish on one thread for each core or device."""
-    if len(items) <= 1:
-        yield from ((item, function(item)) for item in items)
-        return
+    """Each item with its result, as they finish on one thread for each core or device.
+
+    Even a lone item gets a thread, so that the caller is always free to take a Ctrl-C.
+    """
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     devices = jax.local_devices() if chosen is None else [current_device()]
 
