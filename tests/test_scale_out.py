@@ -170,6 +170,12 @@ def by_latent(share):
     return model, ROCKETTE, {"a": [1.0]}, jl.EM(max_steps=2)
 
 
+def by_large_constant(place):
+    weights = 1.0 * (np.arange(5000) == place)
+    model = jl.Model(lambda p, _: -weights @ (np.arange(5000.0) - p["a"]) ** 2, {"a": jl.Real()})
+    return model, None, {"a": [1.0]}, jl.TrustRegion(max_steps=2)
+
+
 def by_callback(centre):
     def loglik(p, x):
         return -((p["a"] - jax.pure_callback(lambda _: np.float64(centre), x[0], x)) ** 2)
@@ -189,6 +195,7 @@ def resume(study, folder, **options):
         (by_imputing, False, True),
         (by_own_step, 0.01, 0.02),
         (by_latent, 1.0, 0.9),
+        (by_large_constant, 2000, 2001),
         (by_callback, 5.0, 6.0),
     ],
 )

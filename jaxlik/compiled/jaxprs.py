@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 _GUESSED_TRIPS = 100
 """For a loop whose length is known only when it runs."""
@@ -42,6 +42,17 @@ def all_equations(program: Any) -> Iterator[JaxprEqn]:
         yield equation
         for inner in inner_programs(equation):
             yield from all_equations(inner)
+
+
+def constants_in(program: Any) -> Iterator[Any]:
+    """The arrays that a program holds, at any depth."""
+    yield from getattr(program, "consts", ())
+    body = opened(program)
+    for variables in (body.outvars, *(equation.invars for equation in body.eqns)):
+        yield from (each.val for each in variables if isinstance(each, Literal) and each.aval.shape)  # type: ignore[attr-defined]
+    for equation in body.eqns:
+        for inner in inner_programs(equation):
+            yield from constants_in(inner)
 
 
 def work_of(program: Any) -> Work:

@@ -16,7 +16,7 @@ _ALWAYS: dict[str, Any] = {
 # The runner's threads keep every core busy, so splitting one block's work only adds overhead.
 _UNSPLIT = {"xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner"}
 # The older code generator takes half the time, for code that is seldom much slower.
-_BRISK = {"xla_cpu_use_fusion_emitters": False}
+_BRISK = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 12) else {}
 # Below this, a run takes about a millisecond at worst, and optimising only delays the first answer.
 _WORTH_OPTIMISING = 5e5
 _UNOPTIMISED = {"xla_backend_optimization_level": 0}

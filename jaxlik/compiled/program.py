@@ -17,7 +17,7 @@ from jax.experimental import serialize_executable
 
 from jaxlik import progress
 from jaxlik.compiled import disk, environment, lapack
-from jaxlik.compiled.jaxprs import evaluate, work_of
+from jaxlik.compiled.jaxprs import constants_in, evaluate, work_of
 from jaxlik.compiled.options import Purpose, compile_with
 from jaxlik.errors import ModelError
 
@@ -77,11 +77,10 @@ def _hits_in_jaxs_cache() -> Iterator[list[str]]:
 
 
 class Lowering(NamedTuple):
+    traced: Any
     program: Any
     results: Any
     """Their shapes and types."""
-    needs_lapack: bool
-    operations: float
 
 
 def lower(
@@ -108,15 +107,21 @@ def lower(
         safe = lapack.without_deadlock(traced.jaxpr)
         if safe is not traced.jaxpr:
             traced = jit(functools.wraps(flat)(lambda *a: evaluate(safe, *a))).trace(*leaves)
-        return Lowering(
-            traced.lower(), shapes[0], lapack.uses_lapack(safe), work_of(safe).operations
-        )
+        return Lowering(safe, traced.lower(), shapes[0])
 
 
-def traced_name(lowered: Any) -> str | None:
-    """A digest of all that a lowered program does, or `None` if its text does not tell."""
-    text = lowered.as_text()
-    return None if _FOREIGN_CALL.search(text) else environment.digest(text)
+def traced_name(lowering: Lowering) -> str | None:
+    """A digest of all that a program does, or `None` if its trace does not tell."""
+    text = lowering.program.as_text()
+    if _FOREIGN_CALL.search(text):
+        return None
+    # JAX 0.12 leaves large constants out of the text.
+    return environment.digest(text, *map(_as_numbers, constants_in(lowering.traced)))
+
+
+def _as_numbers(constant: Any) -> np.ndarray:
+    is_key = jax.dtypes.issubdtype(getattr(constant, "dtype", float), jax.dtypes.prng_key)
+    return np.asarray(jax.random.key_data(constant) if is_key else constant)
 
 
 class Program:
@@ -158,7 +163,7 @@ class Program:
             if entry is None:
                 with progress.compiling():
                     lowering = lower(function, arguments, title, identifiable=name is None)
-                if name is None and disk.is_on() and (traced := traced_name(lowering.program)):
+                if name is None and disk.is_on() and (traced := traced_name(lowering)):
                     key = environment.digest(traced, *place)
                     entry = _read(key)
 
@@ -166,10 +171,17 @@ class Program:
                 with jax.default_device(device):  # An entry can turn out to be of no use.
                     made = lowering or lower(function, arguments, title, identifiable=False)
                 with _hits_in_jaxs_cache() as hits:
-                    executable = compile_with(made.program, purpose, made.operations)
+                    executable = compile_with(
+                        made.program, purpose, work_of(made.traced).operations
+                    )
                 if key is not None and not hits:
                     # The results of a user's code may hold the user's classes, which are not stored.
-                    _write(key, executable, made.results if name else None, made.needs_lapack)
+                    _write(
+                        key,
+                        executable,
+                        made.results if name else None,
+                        lapack.uses_lapack(made.traced),
+                    )
                 return executable
 
             source: Any = lowering or entry

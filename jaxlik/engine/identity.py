@@ -68,7 +68,7 @@ def _code_of(job: Job) -> str | None:
                 results.append(lanes.whole_step(problem, stage, lane))
         return results
 
-    return traced_name(lower(all_that_runs, (setup.data_of(0), job.starts[0]), "job").program)
+    return traced_name(lower(all_that_runs, (setup.data_of(0), job.starts[0]), "job"))
 
 
 def matches_first_digest(job: Job, recorded: str) -> bool:
