@@ -5,11 +5,15 @@ from typing import Any
 
 import jax
 
+from jaxlik.compiled.environment import cores
+
 _ALWAYS: dict[str, Any] = {
     # XLA's vector library halves the speed of the short sums here, but is good at matrix products.
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     # A preference: a processor with narrower vectors uses its widest.
     "xla_cpu_prefer_vector_width": 512,
+    # Each piece has a fixed cost, and XLA would make 32 whatever the machine.
+    "xla_cpu_parallel_codegen_split_count": 2 * cores(),
     # This pass would remove the barriers of `computed_once` before they have done their work.
     "xla_disable_hlo_passes": "cse_barrier_expander",
 }

@@ -3,6 +3,7 @@
 import concurrent.futures as futures
 import contextlib
 import functools
+import gc
 import os
 import pickle
 import re
@@ -57,6 +58,18 @@ def _undebugged() -> Iterator[None]:
 
 
 @contextlib.contextmanager
+def _collecting_later() -> Iterator[None]:
+    """Tracing makes so many objects that Python's collector would take a seventh of its time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
+@contextlib.contextmanager
 def _hits_in_jaxs_cache() -> Iterator[list[str]]:
     """A program that came from JAX's own disk cache serialises without its code, and in silence."""
     hits, thread = list[str](), threading.get_ident()
@@ -102,7 +115,7 @@ def lower(
 
     flat.__name__ = title
     jit = functools.partial(jax.jit, keep_unused=identifiable)
-    with _undebugged():
+    with _undebugged(), _collecting_later():
         traced = jit(flat).trace(*leaves)
         safe = lapack.without_deadlock(traced.jaxpr)
         if safe is not traced.jaxpr:
