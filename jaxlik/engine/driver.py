@@ -18,7 +18,7 @@ from jaxlik.solvers.protocol import State
 
 _IDLE_SHARE, _IDLE_SHARE_IF_WIDE = 5, 3
 """A block goes on until one in this many of its lanes has ended, since replacing them has a cost."""
-_WIDE = 256
+_WIDE = 128
 """In a block this wide, a lane's step costs little more than moving the lane."""
 
 
