@@ -120,7 +120,7 @@ def _mark_and_parts(value: Any) -> tuple[Hashable, list[Any]]:
     if isinstance(value, type):
         own = [kind for kind in value.__mro__ if not _is_library(kind.__module__)]
         return _Identity(value), [_members(kind) for kind in own]
-    if type(value).__module__.startswith("pandas.") and hasattr(value, "to_numpy"):
+    if type(value).__module__.split(".")[0] == "pandas" and hasattr(value, "iloc"):
         columns = [column for _, column in value.items()] if value.ndim == 2 else [value]
         return _Identity(value), list(map(_entries_of, columns))
     if isinstance(value, types.ModuleType | jax.Array):
