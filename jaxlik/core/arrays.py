@@ -35,6 +35,11 @@ def signature(tree: Any) -> Any:
     return structure, *((leaf.shape, leaf.dtype) for leaf in leaves)
 
 
+def largest_leaf(tree: Any) -> int:
+    """How many numbers the largest array in a pytree holds."""
+    return max(map(np.size, jax.tree.leaves(tree)), default=0)
+
+
 def select(condition: Array, yes: Any, no: Any) -> Any:
     """`jnp.where` over two pytrees of one structure."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxlik.core.arrays import Array, Params, computed_once, namespace
 from jaxlik.core.constraints import WEIGHTS_SLACK, Ordered
+from jaxlik.core.differentiation import Derivatives
 from jaxlik.core.layout import Layout
 from jaxlik.core.linalg import apply
 from jaxlik.errors import ModelError
@@ -39,6 +40,8 @@ class Frame:
     inverse: Array | None = None
     held: Array | None = None
     fixed: Array | None = None
+    offset: Array | None = None
+    """What the constraints are given in place of each coordinate that is pinned."""
 
     @property
     def size(self) -> int:
@@ -54,6 +57,7 @@ class Frame:
         u = self.spread(x)
         if self.natural:
             return u if self.fixed is None else u + self.fixed
+        u = u if self.offset is None else u + self.offset
         return _constrained(self.layout, u, self.held, self.fixed)
 
     def from_flat(self, flat: Array) -> Array:
@@ -81,15 +85,15 @@ class Frame:
         plain = _plain_general(self.layout)
         if self.basis is None:  # Then nothing is held, and there is no padding.
             return GeneralFrame(self.layout, np.bool_(self.natural), self.unit, *plain)
-        basis, inverse, held, fixed, _ = plain
+        basis, inverse, held, fixed, offset = plain
         basis, inverse, unit = 0 * basis, 0 * inverse, np.ones(self.layout.dimension)
         basis[:, : self.size], inverse[: self.size] = self.basis, self.inverse
         unit[: self.size] = self.unit
         held = held if self.held is None else self.held
         fixed = fixed if self.fixed is None else self.fixed
-        unused = np.arange(len(unit)) >= self.size
+        offset = offset if self.offset is None else self.offset
         return GeneralFrame(
-            self.layout, np.bool_(self.natural), unit, basis, inverse, held, fixed, unused
+            self.layout, np.bool_(self.natural), unit, basis, inverse, held, fixed, offset
         )
 
     def sizes_only(self) -> "Frame":
@@ -102,7 +106,7 @@ class Frame:
 class GeneralFrame:
     """Any frame of one layout, as arrays of one shape, so that one compiled program serves all.
 
-    Its x is the frame's own, padded to `layout.dimension` with `unused` entries that move nothing.
+    Its x is the frame's own, padded to `layout.dimension` with entries that move nothing.
     """
 
     layout: Layout = dataclasses.field(metadata={"static": True})
@@ -112,7 +116,7 @@ class GeneralFrame:
     inverse: Array
     held: Array
     fixed: Array
-    unused: Array
+    offset: Array
 
     @property
     def size(self) -> int:
@@ -120,7 +124,9 @@ class GeneralFrame:
 
     def to_flat(self, x: Array) -> Array:
         u = apply(self.basis, x) if len(x) <= _FUSED_PRODUCT else self.basis @ x
-        mapped = _constrained(self.layout, jnp.where(self.natural, 0.0, u), self.held, self.fixed)
+        mapped = _constrained(
+            self.layout, jnp.where(self.natural, 0.0, u + self.offset), self.held, self.fixed
+        )
         return computed_once(
             jnp.where(self.natural, jnp.where(self.held, 0.0, u) + self.fixed, mapped)
         )
@@ -133,13 +139,15 @@ class GeneralFrame:
     def admits(self, x: Array) -> Array:
         return ~self.natural | _satisfies(self.layout, self.to_flat(x), self.held)
 
-    def pinned(
-        self, x: Array, derivatives: tuple[Array, Array, Array]
-    ) -> tuple[Array, Array, Array]:
-        """Give the padding a maximum at 0, so that a solver leaves it there."""
-        (value, gradient, hessian), unused = derivatives, self.unused
-        hessian = jnp.where(unused | unused[:, None], -np.eye(self.size), hessian)
-        return value, jnp.where(unused, -x, gradient), hessian
+    def freezing(
+        self, frozen: Array, home: Array, x: Array, derivatives: Derivatives
+    ) -> Derivatives:
+        """Give each frozen coordinate a maximum at `home`, so that a solver leaves it there."""
+        value, gradient, hessian = derivatives
+        size = jnp.where(self.unit > 0, self.unit, jnp.where(home == 0, 1.0, jnp.abs(home)))
+        away = jnp.where(frozen, (x - home) / size, 0.0)
+        hessian = jnp.where(frozen | frozen[:, None], -np.eye(self.size) / size / size, hessian)
+        return value - (away * away).sum() / 2, jnp.where(frozen, -away / size, gradient), hessian
 
 
 @functools.lru_cache(4)
@@ -147,7 +155,7 @@ def _plain_general(layout: Layout) -> tuple[np.ndarray, ...]:
     """The last five fields of a `GeneralFrame` that does nothing but constrain."""
     basis = np.eye(layout.size, layout.dimension)
     nothing = np.zeros(layout.size)
-    return basis, basis.T.copy(), nothing > 0, nothing, np.zeros(layout.dimension, bool)
+    return basis, basis.T.copy(), nothing > 0, nothing, nothing
 
 
 def _pieces(layout: Layout) -> Any:
@@ -186,9 +194,14 @@ def make_frame(
     held: np.ndarray | None,
     fixed: Array,
     metric: Mapping[str, np.ndarray],
+    pins: np.ndarray | None = None,
 ) -> Frame:
-    """Build the coordinates. `metric` is a likelihood's `metric`."""
+    """Build the coordinates. `metric` is a likelihood's `metric`, and `pins` are a `Setup`'s."""
     free = np.ones(layout.size, bool) if held is None else ~held
+    offset = None if pins is None else np.nan_to_num(pins)
+    if pins is not None:
+        assert not natural
+        free &= np.isnan(pins)
     unit = np.zeros(layout.size) if natural else layout.ends.any(1).astype(float)
     dependent = []
     for where in layout.simplexes:
@@ -220,7 +233,7 @@ def make_frame(
             if where.start <= entries[0] < where.stop:
                 basis[entries[-1], entries[:-1]] = -1.0
                 fixed[entries[-1]] = 1 - fixed[where].sum()
-    return Frame(layout, natural, unit[free], basis[:, free], inverse[free], held, fixed)
+    return Frame(layout, natural, unit[free], basis[:, free], inverse[free], held, fixed, offset)
 
 
 def check_fixed(layout: Layout, held: np.ndarray, fixed: np.ndarray) -> None:
@@ -233,10 +246,10 @@ def check_fixed(layout: Layout, held: np.ndarray, fixed: np.ndarray) -> None:
         )
         if where in layout.simplexes:
             total = values.sum()
-            valid &= abs(total - 1) < WEIGHTS_SLACK if held[where].all() else total < 1
-            valid &= np.all(values > 0)
+            valid &= abs(total - 1) < WEIGHTS_SLACK if held[where].all() else total <= 1
         elif isinstance(constraint, Ordered):
-            valid &= np.all(np.diff(values) > 0)
+            neighbours = np.diff(np.flatnonzero(held[where])) == 1
+            valid &= np.all((np.diff(values) > 0) | (neighbours & (np.diff(values) == 0)))
         if not valid:
             raise ModelError(
                 f"fixed gives {name} the value {', '.join(f'{v:g}' for v in values)}, "

@@ -157,6 +157,8 @@ class Layout:
             array = namespace(*_traced_leaves(value)).asarray(value, dtype=float)
         except (TypeError, ValueError):
             raise ModelError(f"{key!r} in {what} must be numeric, not {value!r}.") from None
+        if array.ndim == 0:  # One number serves for every entry.
+            array = namespace(array).broadcast_to(array, shape)
         if array.shape != shape and not (batch and array.shape[1:] == shape):
             wanted = f"have shape {shape}" if shape else "be a single number"
             raise ModelError(

@@ -1,32 +1,35 @@
 """A model bound to the shape of its data: the static half of every compiled program."""
 
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxlik.compiled.jaxprs import Work
 from jaxlik.compiled.owner import Programs
 from jaxlik.core.arrays import Array, Params
+from jaxlik.core.differentiation import Derivatives, derivatives_of
 from jaxlik.core.layout import Layout
 from jaxlik.core.missing import MissingData
 from jaxlik.errors import ModelError
 
-Derivatives = tuple[Array, Array, Array]
 ToParams = Callable[[Array], Params]
 
 
-def derivatives_of(function: Callable[[Array], Array], x: Array) -> Derivatives:
-    """Value, gradient and Hessian, by one forward pass over a reverse pass."""
+class GroupMeasures(NamedTuple):
+    """How distinct a mixture's groups are. The first three are shaped (points, groups)."""
 
-    def gradient(point: Array) -> tuple[Array, tuple[Array, Array]]:
-        value, slope = jax.value_and_grad(function)(point)
-        return slope, (value, slope)
-
-    hessian, (value, slope) = jax.jacfwd(gradient, has_aux=True)(x)
-    return value, slope, hessian
+    separation: np.ndarray
+    """From the nearest other group, in standard deviations of one observation."""
+    units: np.ndarray
+    """How many each group expects."""
+    spike: np.ndarray
+    """Whether it is vastly narrower than the sample."""
+    owners: np.ndarray
+    """For each label, the group that it belongs to, or -1."""
+    weights: np.ndarray
+    """For each label, whether it is a weight."""
 
 
 class Groups(Protocol):
@@ -44,8 +47,8 @@ class Groups(Protocol):
     def spurious(self, flat: Array, data: Any) -> Array:
         """Which points owe their height to a group that fits a few units alone. Also in NumPy."""
 
-    def degeneracy(self, flat: np.ndarray, data: Any) -> tuple[np.ndarray, np.ndarray]:
-        """For each row of `flat`, the `Cause` of its being a smaller mixture, and the labels."""
+    def measure(self, flat: np.ndarray, data: Any) -> GroupMeasures:
+        """What the verdict needs to recognise a smaller mixture in each row of `flat`."""
 
     def subsample(self, data: Any, rng: np.random.Generator, rows: int) -> Any:
         """Some rows to search on, or the data themselves if they are no larger."""
@@ -108,7 +111,7 @@ class Likelihood:
         return flat
 
     def advice(self, data: Any) -> str:
-        """What a plain look at the data adds to the message of a failed fit."""
+        """The hook for a model's own causes: why, by a plain look, these data have no maximum."""
         return ""
 
     def work(self, data: Any) -> Work:

@@ -22,6 +22,11 @@ def inverse_sqrt(x: Array) -> Array:
     return jnp.sqrt(1 / x)  # XLA's own, which it would make of 1 / sqrt(x), is slow to compile.
 
 
+def row_norms(factor: np.ndarray) -> np.ndarray:
+    """Standard errors from a factor of the covariance, without overflow in extreme units."""
+    return np.hypot.reduce(factor, axis=-1, initial=0.0)
+
+
 def solve(matrix: Array, right: Array) -> tuple[Array, Array]:
     """The solution for each column of `right`, and the sign of the determinant."""
     size = len(matrix)

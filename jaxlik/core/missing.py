@@ -57,8 +57,8 @@ class MissingData:
 
     exact = True
     """Whether `expect` is available."""
-    if_stalled = ""
-    """What to add to the message of an EM run that stopped short."""
+    may_be_wrong = False
+    """Whether a user wrote the steps, so that a fault in them could explain a stalled run."""
 
     def expect(self, params: Params, data: Any) -> Any:
         """The exact E-step: whatever `q` needs."""
@@ -87,7 +87,7 @@ class MissingData:
 class UserMissingData(MissingData):
     """A `Latent`, with each of its three forms turned into weighted completions."""
 
-    if_stalled = "A wrong E-step or M-step also ends this way: run check_e_step."
+    may_be_wrong = True
 
     def __init__(self, latent: Latent) -> None:
         self.latent = latent

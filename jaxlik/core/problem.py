@@ -1,6 +1,7 @@
 """What a solver sees: a flat vector, and the log-likelihood's derivatives at it."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -8,8 +9,9 @@ import jax.numpy as jnp
 
 from jaxlik.core.arrays import Array, Params
 from jaxlik.core.counting import GRADIENT, HESSIAN, VALUE, mark
+from jaxlik.core.differentiation import Derivatives, value_and_gradient
 from jaxlik.core.frame import Frame
-from jaxlik.core.likelihood import Derivatives, Likelihood
+from jaxlik.core.likelihood import Likelihood
 
 
 @jax.tree_util.register_dataclass
@@ -47,7 +49,7 @@ class Problem:
 
     def value_and_gradient(self, x: Array) -> tuple[Array, Array]:
         """The log-likelihood and its exact gradient."""
-        value, gradient = jax.value_and_grad(raw_total, 1)(self, mark(x, GRADIENT))
+        value, gradient = value_and_gradient(functools.partial(raw_total, self), mark(x, GRADIENT))
         return guarded(value, self.frame.admits(x)), gradient
 
     def derivatives(self, x: Array) -> Derivatives:

@@ -11,6 +11,7 @@ import numpy as np
 from jaxlik.compiled.jaxprs import Work
 from jaxlik.compiled.program import on_device
 from jaxlik.core.frame import Frame, check_fixed, impose, make_frame
+from jaxlik.core.inset import inset_for
 from jaxlik.core.layout import Layout
 from jaxlik.core.likelihood import Likelihood
 from jaxlik.core.limits import check_parameters
@@ -29,6 +30,10 @@ class Setup:
     fixed: np.ndarray | None = None
     stacked: bool = False
     """Whether the data have a leading axis, with one data set for each run."""
+    inset: np.ndarray | None = None
+    """The fixed values, with some moved a hair inside the bound on which the formula fails."""
+    pins: np.ndarray | None = None
+    """Values at which coordinates that are no label are held, such as a gap's logarithm; else NaN."""
     _frames: dict[bool, Frame] = dataclasses.field(default_factory=dict, init=False, repr=False)
 
     @classmethod
@@ -55,17 +60,43 @@ class Setup:
             return self
         values, held = self.layout.read(fixed, "fixed")
         check_fixed(self.layout, held, values)
-        return dataclasses.replace(self, held=held, fixed=np.where(held, values, 0.0))
+        return self._fixing(held, np.where(held, values, 0.0))
 
     def holding(self, index: int, value: float) -> "Setup":
         """The same job with one more entry fixed."""
         held = np.zeros(self.layout.size, bool) if self.held is None else self.held.copy()
         fixed = np.zeros(self.layout.size) if self.fixed is None else self.fixed.copy()
         held[index], fixed[index] = True, value
-        return dataclasses.replace(self, held=held, fixed=fixed)
+        return self._fixing(held, fixed)
+
+    def _fixing(self, held: np.ndarray, fixed: np.ndarray) -> "Setup":
+        pins = None if self.pins is None else np.where(held, np.nan, self.pins)
+        for where in self.layout.simplexes:
+            if fixed[where].sum() >= 1:  # That leaves nothing for the other weights.
+                held[where] = True
+        exact = dataclasses.replace(self, held=held, fixed=fixed, inset=None, pins=pins)
+        return dataclasses.replace(exact, inset=inset_for(exact))
+
+    def pinning(self, index: int, value: float) -> "Setup":
+        """The same job with the coordinate behind one label held."""
+        pins = np.full(self.layout.size, np.nan) if self.pins is None else self.pins.copy()
+        pins[index] = value
+        return dataclasses.replace(self, pins=pins)
+
+    def evaluated(self, flat: np.ndarray) -> np.ndarray:
+        """Points as the formula is given them."""
+        return flat if self.inset is None else np.where(self.held, self.inset, flat)  # type: ignore[arg-type]
+
+    def reported(self, flat: np.ndarray) -> np.ndarray:
+        """The inverse of `evaluated`."""
+        return flat if self.inset is None else np.where(self.held, self.fixed, flat)  # type: ignore[arg-type]
 
     def with_data(self, data: Any, stacked: bool = False) -> "Setup":
         return dataclasses.replace(self, data=data, stacked=stacked)
+
+    def of_runs(self, runs: Any) -> "Setup":
+        """The setup of some of the runs."""
+        return self.with_data(self.data_of(runs), stacked=True) if self.stacked else self
 
     def data_of(self, runs: Any) -> Any:
         """The data that the given runs see."""
@@ -77,8 +108,9 @@ class Setup:
 
     def frame(self, natural: bool = False) -> Frame:
         if natural not in self._frames:
+            fixed = self.fixed if self.inset is None else self.inset
             self._frames[natural] = make_frame(
-                self.layout, natural, self.held, self.fixed, self.metric or {}
+                self.layout, natural, self.held, fixed, self.metric or {}, self.pins
             )
         return self._frames[natural]
 

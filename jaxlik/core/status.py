@@ -1,6 +1,9 @@
 """How a run ended."""
 
 import enum
+from typing import Any
+
+import numpy as np
 
 RUNNING = -1
 """The status of a solver's state while it has more to do."""
@@ -34,7 +37,7 @@ class Status(enum.IntEnum):
 
 
 class Cause(enum.IntEnum):
-    """What the verdict saw, where a status has more than one explanation."""
+    """What the verdict saw, where a status has more than one explanation. These numbers are saved too."""
 
     NONE = 0
     RIDGE = 1
@@ -46,3 +49,14 @@ class Cause(enum.IntEnum):
     MERGED = 7
     EMPTIED = 8
     COLLAPSED = 9
+    NOISY = 10
+    LOST_DIGITS = 11
+    INFLECTION = 12
+    BLUNT = 13
+    CAUGHT = 14
+
+
+def is_supremum(status: Any, cause: Any) -> np.ndarray:
+    """Whether nothing nearby is higher, even if the point is no strict maximum."""
+    reached = (status == Status.CONVERGED) | (status == Status.BOUNDARY) | (status == Status.FLAT)
+    return np.asarray(reached | (cause == Cause.ASYMPTOTE))

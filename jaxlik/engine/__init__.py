@@ -1,11 +1,11 @@
 """The one driver for all solvers, and the one verdict on where they end."""
 
 INTERFACE = {
-    "blocks": "Blocks",
+    "blocks": "Blocks hessian_operations",
     "evaluator": "Evaluator values_at",
     "job": "Job run",
     "lanes": "Ends to_the_end",
-    "outcome": "Outcome factors_at in_order",
+    "outcome": "Outcome factors_at in_order joined",
     "paths": "Detail",
     "runner": "Runner in_threads",
     "stages": "through_stages",

@@ -103,6 +103,8 @@ class Seating(NamedTuple):
 
     occupied: np.ndarray
     own: Any
+    frozen: np.ndarray | None = None
+    """For the main program, the coordinates that each lane leaves where they are."""
 
     @classmethod
     def of(cls, setup: Setup, runs: np.ndarray, size: int, own_data: bool) -> "Seating":

@@ -11,7 +11,6 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxlik.core.status import Status
@@ -23,7 +22,7 @@ from jaxlik.engine.identity import (
     matches_first_digest,
 )
 from jaxlik.engine.job import Job, run
-from jaxlik.engine.outcome import Outcome
+from jaxlik.engine.outcome import Outcome, joined
 from jaxlik.errors import DataError, warn
 from jaxlik.io import archive
 
@@ -160,7 +159,7 @@ def _reproduces(job: Job, chunks: list[tuple[slice, Outcome]]) -> bool:
     runs = np.concatenate([np.arange(each.start, each.stop) for each, _ in chunks])
     if runs.max() >= len(job.starts) or chunks[0][1].flat.shape[1] != job.starts.shape[1]:
         return False
-    recorded = jax.tree.map(lambda *parts: np.concatenate(parts), *(each for _, each in chunks))
+    recorded = joined([each for _, each in chunks])
     chosen = _telling(recorded)
     then, now = recorded[chosen], run(job.part(runs[chosen]))
     short = then.n_steps <= _SHORT_RUN

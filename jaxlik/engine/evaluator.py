@@ -21,6 +21,7 @@ from jaxlik.core.likelihood import total_at
 from jaxlik.core.setup import Setup
 from jaxlik.engine import programs
 from jaxlik.engine.blocks import Blocks, Seating, padded
+from jaxlik.engine.driver import drive
 from jaxlik.engine.lanes import Ends, Lane
 from jaxlik.engine.steppers import LoopStepper
 from jaxlik.solvers.protocol import Solver
@@ -57,6 +58,7 @@ class Evaluator(LoopStepper):
 
     Args:
         allowance: If given, a lane is examined in the call in which it ends.
+        frozen: For each run, the coordinates that it leaves where they are.
     """
 
     solver: Any
@@ -67,14 +69,17 @@ class Evaluator(LoopStepper):
         blocks: Blocks | None = None,
         solver: Solver = _DEFAULT,
         allowance: float | None = None,
+        frozen: np.ndarray | None = None,
     ) -> None:
         blocks = blocks or Blocks.narrow(setup)
         check_process()  # Before the blank table is made, and kept, in the wrong precision.
         resident = as_resident(solver, can_reseed(setup, blocks))
         assert resident is not None
         super().__init__(setup, resident, setup.frame(solver.coordinates == "natural"), blocks)
-        self.allowance, self.general = allowance, self.frame.general()
+        self.allowance, self.general, self.frozen = allowance, self.frame.general(), frozen
         likelihood, lanes = setup.likelihood, blocks.lanes
+        self._padding = np.zeros((lanes, self.general.size), bool)
+        self._padding[:, self.frame.size :] = True
         # Narrow blocks give each lane its own data, so that resamples need no program of their own.
         self.own_data = setup.stacked or (blocks.width == 1 and blocks.n_blocks > 1)
         seating = Seating.of(setup, np.zeros(1, int), lanes, self.own_data)
@@ -86,7 +91,8 @@ class Evaluator(LoopStepper):
         loop = likelihood.programs.prepare(
             programs.main,
             likelihood,
-            *(self.general, resident, *data, self.blank, _NO_STEPS, seating.occupied, 0.0),
+            *(self.general, resident, *data, self._padding),
+            *(self.blank, _NO_STEPS, seating.occupied, 0.0),
             purpose=Purpose.SINGLE if lanes == 1 else Purpose.BATCH,
             known_by=(signature(data), blocks.n_blocks),
             width=blocks.width,
@@ -94,8 +100,15 @@ class Evaluator(LoopStepper):
         self.programs = [loop]
 
     def seating(self, runs: np.ndarray) -> Seating:
-        seating = Seating.of(self.setup, runs, self.blocks.lanes, own_data=False)
-        return seating if self.setup.stacked else seating._replace(own=self._copies)
+        return self._seating(runs, None if self.frozen is None else self.frozen[runs])
+
+    def _seating(self, runs: np.ndarray, frozen: np.ndarray | None) -> Seating:
+        occupied, own, _ = Seating.of(self.setup, runs, self.blocks.lanes, own_data=False)
+        mask = self._padding
+        if frozen is not None:
+            mask = mask.copy()
+            mask[: len(runs), : self.frame.size] = frozen
+        return Seating(occupied, own if self.setup.stacked else self._copies, mask)
 
     @functools.cached_property
     def _main(self) -> Any:
@@ -115,11 +128,11 @@ class Evaluator(LoopStepper):
         return self.blank._replace(state=state, running=seating.occupied, steps=steps)
 
     def _call(self, seating: Seating, table: Lane, orders: np.ndarray) -> Lane:
-        occupied, own = seating
+        occupied, own, frozen = seating
         if self.allowance is None:
-            return self._main(own, table, orders, np.zeros_like(occupied), ONLY_EVALUATE)[0]
+            return self._main(own, frozen, table, orders, np.zeros_like(occupied), ONLY_EVALUATE)[0]
         table = table._replace(examination=None)
-        table, examination = self._main(own, table, orders, occupied, self.allowance)
+        table, examination = self._main(own, frozen, table, orders, occupied, self.allowance)
         return table._replace(examination=examination)
 
     def ends(self, table: Lane) -> Ends:
@@ -131,24 +144,37 @@ class Evaluator(LoopStepper):
     def of_table(self, seating: Seating, points: Array, allowance: float) -> Examination:
         """Examine a table's padded points in the lanes that are occupied."""
         table = self.blank._replace(state=self.blank.state.replace(x=points))
-        return self._main(seating.own, table, _NO_STEPS, seating.occupied, allowance)[1]
+        return self._main(
+            seating.own, seating.frozen, table, _NO_STEPS, seating.occupied, allowance
+        )[1]
 
     def examine(
-        self, runs: np.ndarray, x: np.ndarray, allowance: float = ONLY_EVALUATE
+        self,
+        runs: np.ndarray,
+        x: np.ndarray,
+        allowance: float = ONLY_EVALUATE,
+        frozen: np.ndarray | None = None,
     ) -> Examination:
         """Examine any number of points. `runs` says whose data each takes."""
         size, parts = self.blocks.lanes, []
         for first in range(0, len(x), size):
             used = min(size, len(x) - first)
             part = np.arange(first, first + used)
-            found = self.of_table(
-                self.seating(runs[part]), self._padded(x[padded(part, size)]), allowance
-            )
+            seating = self._seating(runs[part], None if frozen is None else frozen[part])
+            found = self.of_table(seating, self._padded(x[padded(part, size)]), allowance)
             parts.append([field[:used] for field in found.within(x.shape[1])])
             progress.pulse()
         if not parts:
             return Examination.of_nothing(x.shape[1])
         return Examination(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def climb(self, runs: np.ndarray, x: np.ndarray, frozen: np.ndarray, steps: int) -> np.ndarray:
+        """Where the trust region gets to from each point, with no verdict."""
+        if not len(runs):
+            return x
+        solver = TrustRegion(max_steps=steps)
+        stepper = Evaluator(self.setup.of_runs(runs), self.blocks, solver, frozen=frozen)
+        return np.where(frozen, x, drive(stepper, x).x)
 
 
 def values_at(setup: Setup, flat: np.ndarray, blocks: Blocks | None = None) -> np.ndarray:

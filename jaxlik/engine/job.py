@@ -17,8 +17,11 @@ from jaxlik.engine.machinery import Machinery
 from jaxlik.engine.outcome import Outcome
 from jaxlik.engine.paths import Detail, Path, Recorder
 from jaxlik.engine.stages import through_stages
-from jaxlik.solvers.protocol import Solver
+from jaxlik.solvers.protocol import Solver, stages_of, with_settings
+from jaxlik.solvers.trust_region import TrustRegion
 from jaxlik.verdict.judge import judge
+
+_MOST_RESUMPTIONS = 4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,6 +37,10 @@ class Job:
     traced: Detail | None = None
     from_estimate: bool = False
     """Whether the starts were made from an earlier fit, so that their last digits can vary."""
+    persistent: bool = False
+    """Whether a climb goes on from higher ground even when its steps are used up."""
+    rivals: bool = False
+    """Whether to keep the lower maxima that `Reseeding` meets."""
 
     @classmethod
     def batch(cls, setup: Setup, solver: Solver, starts: np.ndarray, **options: Any) -> "Job":
@@ -46,10 +53,7 @@ class Job:
         return Blocks.for_runs(setup, runs) if runs else Blocks.narrow(setup)
 
     def part(self, runs: slice | np.ndarray) -> "Job":
-        setup = self.setup
-        if setup.stacked:
-            setup = setup.with_data(setup.data_of(runs), stacked=True)
-        return dataclasses.replace(self, setup=setup, starts=self.starts[runs])
+        return dataclasses.replace(self, setup=self.setup.of_runs(runs), starts=self.starts[runs])
 
     def prepare(self) -> Machinery | None:
         """Set all its programs compiling, side by side. With nothing free there are none."""
@@ -65,26 +69,59 @@ def run(job: Job) -> Outcome:
     """Run every start, in this thread."""
     paths = [Path(start, job.blocks) for start in job.starts] if job.traced else []
     machinery = job.prepare()
-    outcome = _nothing_free(job) if machinery is None else _solve_and_judge(job, machinery, paths)
+    outcome = _nothing_free(job) if machinery is None else _to_the_end(job, machinery, paths)
+    outcome.flat = job.setup.reported(outcome.flat)
+    if not job.rivals:
+        outcome.report.pop("rivals", None)
     if job.traced:
         outcome.report["path"] = np.array(paths, object)
     return outcome
 
 
-def _solve_and_judge(job: Job, machinery: Machinery, paths: list[Path]) -> Outcome:
+def _to_the_end(job: Job, machinery: Machinery, paths: list[Path]) -> Outcome:
+    """Solve and judge. The trust region goes on from wherever the verdict saw higher ground."""
     for program in machinery.programs():
         program.wait()
-    began, steppers = time.perf_counter(), machinery.steppers
+    began, stages = time.perf_counter(), stages_of(job.solver)
+    outcome, onward = _solve_and_judge(job, machinery, job.starts, paths, 0)
+    for _ in range(_MOST_RESUMPTIONS if type(stages[-1]) is TrustRegion else 0):
+        budget = stages[-1].max_steps // 2
+        affordable = outcome.n_steps + budget <= sum(stage.max_steps for stage in stages)
+        runs = np.flatnonzero(~np.isnan(onward[:, 0]) & (affordable | job.persistent))
+        if not (len(runs) and budget):
+            break
+        resumed = dataclasses.replace(
+            job.part(runs), solver=with_settings(stages[-1], max_steps=budget)
+        )
+        own_paths = [paths[run] for run in runs] if paths else []
+        for path, point in zip(own_paths, onward[runs], strict=False):
+            path.leap(point, len(stages) - 1)
+        more, onward[runs] = _solve_and_judge(
+            resumed, resumed.prepare(), onward[runs], own_paths, len(stages) - 1
+        )
+        more.n_steps += outcome.n_steps[runs]
+        more.evaluations += outcome.evaluations[runs]
+        sound = more.loglik > -np.inf
+        outcome[runs[sound]] = more[sound]
+    outcome.seconds[:] = (time.perf_counter() - began) / len(job.starts)
+    return outcome
+
+
+def _solve_and_judge(
+    job: Job, machinery: Any, points: np.ndarray, paths: list[Path], first_stage: int
+) -> tuple[Outcome, np.ndarray]:
+    """Take the job's runs on from these points. Also returns the verdict's `onward`."""
+    steppers = machinery.steppers
 
     def run_stage(index: int, x: np.ndarray) -> Ends:
-        stepper = steppers[index]
-        return drive(stepper, x, job.traced and Recorder(paths, stepper.frame, index, job.traced))
+        stepper, stage = steppers[index], first_stage + index
+        return drive(stepper, x, job.traced and Recorder(paths, stepper.frame, stage, job.traced))
 
-    frame, count = job.setup.frame(), len(job.starts)
-    finish = through_stages(frame, [each.frame for each in steppers], job.starts, run_stage)
+    frames = [each.frame for each in steppers]
+    finish = through_stages(job.setup.frame(), frames, points, run_stage)
     verdict = judge(
         job.setup,
-        machinery.evaluator.examine,
+        machinery.evaluator,
         job.starts,
         finish.flat,
         finish.x,
@@ -93,20 +130,22 @@ def _solve_and_judge(job: Job, machinery: Machinery, paths: list[Path]) -> Outco
         allowance=machinery.allowance,
         covariance=job.covariance,
     )
+    fields = vars(verdict)
+    onward = fields.pop("onward")
+    counts = {"n_steps": finish.n_steps, "evaluations": finish.evaluations}
     return Outcome(
-        **vars(verdict),
-        n_steps=finish.n_steps,
-        evaluations=finish.evaluations,
-        report=finish.report,
-        seconds=np.full(count, (time.perf_counter() - began) / count),
-    )
+        **fields, **counts, report=dict(finish.report), seconds=np.zeros(len(points))
+    ), onward
 
 
 def _nothing_free(job: Job) -> Outcome:
     """With every parameter fixed, the one point is the maximum, as a null model needs."""
     setup, flat = job.setup, job.starts
     loglik = np.array(
-        [total_at(setup.likelihood, row, setup.data_of(i)) for i, row in enumerate(flat)]
+        [
+            total_at(setup.likelihood, setup.evaluated(row), setup.data_of(i))
+            for i, row in enumerate(flat)
+        ]
     )
     status = np.where(np.isfinite(loglik), Status.CONVERGED, Status.NONFINITE).astype(np.int8)
     none = np.zeros(len(flat), np.int32)

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxlik.core.arrays import Array, select
 from jaxlik.core.counting import COST, HESSIAN, counting
-from jaxlik.core.likelihood import Derivatives
+from jaxlik.core.differentiation import Derivatives
 from jaxlik.core.problem import Problem
 from jaxlik.core.status import RUNNING, Status
 from jaxlik.core.tracing import explained

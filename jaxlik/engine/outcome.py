@@ -37,12 +37,22 @@ class Outcome:
         return jax.tree.map(lambda array: array[runs], self)
 
     def __setitem__(self, runs: Any, other: "Outcome") -> None:
-        for array, part in zip(jax.tree.leaves(self), jax.tree.leaves(other), strict=True):
-            array[runs] = part
+        for name, array in vars(self).items():
+            if name != "report":
+                array[runs] = getattr(other, name)
+        # A checkpoint's chunks may come from a version that reported less.
+        for name in self.report.keys() & other.report.keys():
+            self.report[name][runs] = other.report[name]
 
     def blank(self, count: int) -> "Outcome":
         """Room for `count` rows like these."""
         return jax.tree.map(lambda array: np.zeros((count, *array.shape[1:]), array.dtype), self)
+
+
+def joined(outcomes: list[Outcome]) -> Outcome:
+    """The rows of them all, without what their solvers reported."""
+    bare = (dataclasses.replace(each, report={}) for each in outcomes)
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *bare)
 
 
 def factors_at(

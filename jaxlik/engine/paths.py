@@ -41,6 +41,10 @@ class Path:
     rows: list[tuple[np.ndarray, int, float, int]] = dataclasses.field(default_factory=list)
     steps: int = 0
 
+    def leap(self, flat: np.ndarray, stage: int) -> None:
+        """Record a move that was no step of the solver's."""
+        self.rows.append((flat.copy(), stage, np.nan, self.steps))
+
     @np.errstate(all="ignore")
     def trace(self, setup: Setup) -> Trace:
         rows = self.rows or [(self.start, 0, np.nan, 0)]

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxlik.core.arrays import Array, select
+from jaxlik.core.differentiation import Derivatives
 from jaxlik.core.frame import GeneralFrame
-from jaxlik.core.likelihood import Derivatives
 from jaxlik.core.problem import Problem
 from jaxlik.engine import lanes
 from jaxlik.engine.blocks import either, over_blocks, over_lanes
@@ -30,6 +30,7 @@ def main(
     solver: Resident,
     shared: Any,
     own: Any,
+    frozen: Array,
     table: Lane,
     orders: Array,
     examined: Array,
@@ -46,6 +47,9 @@ def main(
     def problem_of(own: Any) -> Problem:
         return Problem(likelihood, frame, either(shared, own))  # type: ignore[arg-type]
 
+    def evaluate(own: Any, frozen: Array, home: Array, x: Array) -> Derivatives:
+        return frame.freezing(frozen, home, x, problem_of(own).derivatives(x))
+
     def begun(lane: Lane) -> Lane:
         new = begin_resident(solver, lane.state.x)
         new = new._replace(running=new.running & lane.running)
@@ -59,7 +63,7 @@ def main(
         new = walk.visit(frame.unit, point, found, allowance)
         return select(walk.going, new, walk) if width > 1 else new
 
-    def of_block(own: Any, block: Lane, examined: Array) -> tuple[Lane, Examination]:
+    def of_block(own: Any, frozen: Array, block: Lane, examined: Array) -> tuple[Lane, Examination]:
         def unfinished(now: tuple[Lane, Walk, Array]) -> Array:
             block, walks, steps = now
             running = block.running.sum()
@@ -72,9 +76,7 @@ def main(
             climbing = block.running.any()
             to_examine = jnp.where(walks.visits[:, None] == 0, block.state.x, walks.following)
             points = jnp.where(climbing, solver.trial_in(block.state), to_examine)
-            found = over_lanes(
-                lambda own, x: frame.pinned(x, problem_of(own).derivatives(x)), own, points
-            )
+            found = over_lanes(evaluate, own, frozen, block.state.x, points)
             block, walks = jax.lax.cond(
                 climbing,
                 lambda: (over_lanes(climb, own, block, found), walks),
@@ -87,7 +89,7 @@ def main(
         block, walks, _ = jax.lax.while_loop(unfinished, iterate, (block, walks, 0))
         return block, walks.found
 
-    return over_blocks(of_block, width, own, table, examined)
+    return over_blocks(of_block, width, own, frozen, table, examined)
 
 
 def begin(

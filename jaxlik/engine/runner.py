@@ -21,6 +21,7 @@ from jaxlik.engine.outcome import Outcome
 from jaxlik.engine.shipping import Shipping
 
 _BLOCKS_PER_CHUNK = 48
+_WAVE = 2
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
@@ -33,6 +34,12 @@ def chunks(job: Job) -> list[slice]:
     count = 1 if total <= width else 2 * -(-total // (2 * _BLOCKS_PER_CHUNK * width))
     edges = [total * i // count for i in range(count + 1)]
     return [slice(first, last) for first, last in itertools.pairwise(edges)]
+
+
+def _waves(total: int) -> list[list[slice]]:
+    """Chunks of one run each, a few at a time."""
+    singles = [slice(run, run + 1) for run in range(total)]
+    return [singles[first : first + _WAVE] for first in range(0, total, _WAVE)]
 
 
 def in_threads(
@@ -92,23 +99,33 @@ class Runner:
         prepared = [] if self.shipping else [job.prepare() for job in jobs]
         return [program for each in prepared if each for program in each.programs()]
 
-    def run(self, job: Job, title: str = "") -> Outcome:
+    def run(
+        self, job: Job, title: str = "", enough: Callable[[Outcome], bool] | None = None
+    ) -> Outcome:
+        """Run every start, or only as many of the first as `enough` is content with."""
         total = len(job.starts)
         check_study(total, job.setup.layout.size, job.covariance)
         whole: Outcome | None = None
         with progress.task(title, total, "run") as task:
-            for runs, outcome in self._outcomes(job):
-                whole = outcome.blank(total) if whole is None else whole
-                whole[runs] = outcome
-                task.advance(runs.stop - runs.start)
+            waves = [chunks(job)] if enough is None else _waves(total)
+            for count, wave in enumerate(waves):
+                for runs, outcome in self._outcomes(job, wave, first=count == 0):
+                    whole = outcome.blank(total) if whole is None else whole
+                    whole[runs] = outcome
+                    task.advance(runs.stop - runs.start)
+                assert whole is not None
+                if enough and enough(so_far := whole[: wave[-1].stop]):
+                    return so_far
         assert whole is not None
         return whole
 
-    def _outcomes(self, job: Job) -> Iterator[tuple[slice, Outcome]]:
-        remaining = chunks(job)
+    def _outcomes(
+        self, job: Job, remaining: list[slice], first: bool
+    ) -> Iterator[tuple[slice, Outcome]]:
         if self.checkpoint:
-            self.checkpoint.enter(job)
-            yield from self.checkpoint.recall()
+            if first:
+                self.checkpoint.enter(job)
+                yield from self.checkpoint.recall()
             remaining = self.checkpoint.missing(remaining)
         for runs, outcome in self._compute(job, remaining) if remaining else ():
             if self.checkpoint:

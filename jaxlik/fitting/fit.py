@@ -14,14 +14,14 @@ from jaxlik.core.status import Cause, Status
 from jaxlik.engine.outcome import Outcome, in_order
 from jaxlik.engine.paths import Detail
 from jaxlik.errors import warn
-from jaxlik.fitting.messages import closer_look, message
 from jaxlik.fitting.result import Fit
 from jaxlik.io import tables
 from jaxlik.io.saved import describe
 from jaxlik.progress import shown
 from jaxlik.search.search import Found, Search
-from jaxlik.search.starts import first_starts
+from jaxlik.search.starts import Given, first_starts, read_start
 from jaxlik.solvers.protocol import Solver, check_solver, traits_of
+from jaxlik.verdict.messages import CHECK_E_STEP, closer_look, message, on_rivals
 
 
 @shown
@@ -41,8 +41,9 @@ def fit(
     A fit that is not a checked maximum is still returned, with a `ConvergenceWarning`.
 
     Args:
-        start: Starting values by name or label. Without them the model proposes its own, and a
-            mixture is searched from many; a `solver` then begins at the best maximum found.
+        start: Starting values by name or label; one number serves for a whole vector. The model
+            proposes those that are left out. With no start a mixture is searched from many, and a
+            `solver` then begins at the best maximum found.
         solver: `TrustRegion()` by default.
         fixed: Values to hold, by name or label.
         trace: Whether to record every accepted point.
@@ -58,11 +59,13 @@ def fit(
     search = Search(setup, seed, Detail.EVERY_STEP if trace else None)
     if solver is not None:
         check_solver(solver)
-    if start is None:
-        found = search.best() if solver is None else _without_start(search, solver)
-    else:
-        point = setup.read_starts(start, "start")
+    point = None if start is None else read_start(setup, start)
+    if isinstance(point, np.ndarray):
         found = search.climb(point) if solver is None else search.attempt(solver, point)
+    else:
+        found = (
+            search.best(given=point) if solver is None else _without_start(search, solver, point)
+        )
     result = report(setup, found, seed)
     if trace:
         result = dataclasses.replace(result, trace=_trace_table(setup, found))
@@ -70,16 +73,17 @@ def fit(
     return result
 
 
-def _without_start(search: Search, solver: Solver) -> Found:
+def _without_start(search: Search, solver: Solver, given: Given | None) -> Found:
     own = None
     if search.setup.likelihood.groups is None:
-        own = search.attempt(solver, first_starts(search.setup, search.seed)[0][0])
+        own = search.attempt(solver, first_starts(search.setup, search.seed, given)[0][0])
         if own.converged or own.outcome.status[0] == Status.MAX_STEPS:
             return own
-    best = Search(search.setup, search.seed).best()
+    best = Search(search.setup, search.seed).best(given=given)
     if own is not None and not best.converged:
         return own
-    return dataclasses.replace(search.attempt(solver, best.outcome.flat[0]), note=best.note)
+    found = search.attempt(solver, best.outcome.flat[0])
+    return dataclasses.replace(found, note=best.note, rivals=best.rivals)
 
 
 def _trace_table(setup: Setup, found: Found) -> Any:
@@ -103,7 +107,7 @@ def report(setup: Setup, found: Found, seed: Any = None) -> Fit:
         in_order(setup, found.outcome, found.blocks),
         setup.likelihood.n_obs(setup.data),
     )
-    return assemble(setup.layout, outcome, n_obs, metadata, setup, found.note)
+    return assemble(setup.layout, outcome, n_obs, metadata, setup, found.note, found.rivals)
 
 
 def assemble(
@@ -113,16 +117,22 @@ def assemble(
     metadata: dict[str, Any],
     setup: Setup | None,
     note: str = "",
+    rivals: np.ndarray | None = None,
 ) -> Fit:
     """The `Fit` for a run whose groups are in order. A loaded study has no setup."""
     flat, status, cause = outcome.flat[0], Status(outcome.status[0]), Cause(outcome.cause[0])
     steps = int(outcome.n_steps[0])
     evaluations = dict(zip(EVALUATIONS, outcome.evaluations[0].tolist(), strict=True))
-    sentences = [message(layout, flat, status, cause, outcome.blame[0], steps), note]
+    rivals = np.zeros((0, layout.size + 1)) if rivals is None else rivals
+    sentences = [
+        message(layout, flat, status, cause, outcome.blame[0], steps),
+        on_rivals(outcome.loglik[0], rivals[:, -1]),
+        note,
+    ]
     if setup is not None:
-        sentences.insert(0, closer_look(setup, flat, status))
+        sentences.insert(0, closer_look(setup, flat, status, cause, outcome.blame[0]))
         if status == Status.STALLED and evaluations["em"]:
-            sentences.append(setup.likelihood.missing().if_stalled)
+            sentences.append(CHECK_E_STEP * setup.likelihood.missing().may_be_wrong)
     error = outcome.report.get("mc_error")
     return Fit(
         params=layout.result(flat),
@@ -138,5 +148,7 @@ def assemble(
         _layout=layout,
         _factor=outcome.factor[0],
         _cause=int(cause),
+        _blame=outcome.blame[0],
+        _rivals=rivals,
         _setup=setup,
     )

@@ -16,6 +16,12 @@ class LikelihoodRatio(NamedTuple):
     p_value: float
 
 
+def _groups_in(fit: Fit) -> int:
+    """Told from what a saved fit of any format holds, so that a loaded one warns too."""
+    mixed = fit.metadata["model"].startswith(("Mixture(", "PowerLawMixture("))
+    return np.size(fit.params.get("p")) if mixed else 1
+
+
 def likelihood_ratio_test(null: Fit, alternative: Fit) -> LikelihoodRatio:
     """Test a model against a larger one that contains it, both fitted to the same data.
 
@@ -46,9 +52,7 @@ def likelihood_ratio_test(null: Fit, alternative: Fit) -> LikelihoodRatio:
             "The larger model has the lower log-likelihood: the models are not nested, or its fit "
             "is not the best maximum."
         )
-    mixtures = {each._setup.likelihood.groups for each in (null, alternative) if each._setup}
-    groups = {each and each.count for each in mixtures}
-    if len(groups) > 1:
+    if _groups_in(null) != _groups_in(alternative):
         warn(
             "The chi-squared law does not hold for the number of groups in a mixture. Use "
             "select_groups, or simulate the statistic.",

@@ -8,14 +8,19 @@ import numpy as np
 
 from jaxlik.core.arrays import Params
 from jaxlik.core.layout import Layout
+from jaxlik.core.linalg import row_norms
 from jaxlik.core.setup import Setup
 from jaxlik.core.status import Cause, Status
 from jaxlik.errors import ModelError, suggestion
+from jaxlik.fitting.holding import hold_boundary
 from jaxlik.inference import bootstrap, information, intervals, pictures, prediction, profile
 from jaxlik.inference.estimate import Estimate
+from jaxlik.inference.functions import Function, two_sided_level
+from jaxlik.inference.quantities import Label
 from jaxlik.io import tables
 from jaxlik.io.saved import LIVE, Saved
 from jaxlik.progress import shown
+from jaxlik.verdict.messages import on_holding
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -48,6 +53,9 @@ class Fit(Saved, tables.Displayed):
     _layout: Layout
     _factor: np.ndarray
     _cause: int
+    _blame: np.ndarray
+    _rivals: np.ndarray
+    """As `Found.rivals`."""
     _setup: Setup | None = dataclasses.field(default=None, metadata=LIVE)
 
     @property
@@ -83,18 +91,48 @@ class Fit(Saved, tables.Displayed):
         return float(np.log(self.n_obs)) * self.n_params - 2 * self.loglik
 
     @property
+    def rivals(self) -> "DataFrame":
+        """The other strict maxima that the search met, the highest first: each label, and `loglik`."""
+        points, heights = self._rivals[:, :-1], self._rivals[:, -1]
+        return tables.frame(tables.by_label(self.labels, points, loglik=heights), name="rival")
+
+    @property
     def _flat(self) -> np.ndarray:
         return self._layout.flatten(self.params)
 
     @property
     def _errors(self) -> np.ndarray:
-        return intervals.row_norms(self._factor)
+        return row_norms(self._factor)
+
+    def _factor_by(self, method: str) -> np.ndarray:
+        if method == "wald":
+            return self._factor
+        return information.sandwich_factor(self._estimate("The sandwich covariance"))
 
     def _estimate(self, what: str) -> Estimate:
         setup = self._require(self._setup, what)
-        return Estimate(
-            setup, self._flat, self._factor, self.loglik, self.status, Cause(self._cause)
+        verdict = self.status, Cause(self._cause), self._blame
+        return Estimate(setup, self._flat, self._factor, self.loglik, *verdict).with_rivals(
+            self._rivals
         )
+
+    @shown
+    def hold_boundary(self) -> "Fit":
+        """The fit with the blamed parameters held at their bound or limit.
+
+        The others then have standard errors and intervals, which take the held values as known. A
+        converged fit is returned as it is.
+        """
+        from jaxlik.fitting.fit import report, warn_unless_converged
+
+        if self.converged:
+            return self
+        estimate = self._estimate("Holding a boundary")
+        setup, found = hold_boundary(estimate)
+        note = on_holding(estimate.setup, setup, found.outcome.flat[0])
+        held = report(setup, dataclasses.replace(found, note=note), self.metadata["seed"])
+        warn_unless_converged(held)
+        return held
 
     def summary(self, level: float = 0.95) -> "DataFrame":
         """Each label's `estimate` and `se`, and the `lower` and `upper` ends of its Wald interval."""
@@ -123,30 +161,66 @@ class Fit(Saved, tables.Displayed):
             progress: Whether to show a bar; by default, on long work in a terminal or a notebook.
         """
         quantile = intervals.normal_quantile(level)
+        _check_method(method)
         chosen = (
             [labels] if isinstance(labels, str) else self.labels if labels is None else list(labels)
         )
         indices = [self._layout.position(label, "labels") for label in chosen]
         if method == "profile":
             estimate = self._estimate("A profile interval")
-            ends = profile.intervals(estimate, indices, quantile)
+            ends = profile.intervals(estimate, [Label(estimate, i) for i in indices], quantile)
         elif method == "bootstrap":
-            ends = bootstrap.percentiles(self._estimate("The bootstrap"), level, n, seed)[
-                :, indices
-            ]
-        elif method in ("wald", "sandwich"):
-            errors = self._errors if method == "wald" else np.sqrt(np.diagonal(self.sandwich()))
+            estimate = self._estimate("The bootstrap")
+            ends = bootstrap.percentiles(estimate, level, n, seed, lambda flat: flat[:, indices])
+        else:
+            errors = row_norms(self._factor_by(method))
             ends = np.array(intervals.wald(self._flat, errors, self._layout.bounds, level))[
                 :, indices
             ]
-        else:
-            known = ["wald", "profile", "bootstrap", "sandwich"]
-            raise ModelError(f"There is no method {method!r}. {suggestion(method, known)}")
         return tables.frame({"lower": ends[0], "upper": ends[1]}, chosen)
+
+    @shown
+    def interval(
+        self,
+        function: Callable[[Params], Any],
+        level: float = 0.95,
+        *,
+        method: str = "profile",
+        side: str = "both",
+        n: int = 1000,
+        seed: int = 0,
+        progress: bool | None = None,
+    ) -> "DataFrame":
+        """The `estimate`, `lower` and `upper` of a JAX function of `params`.
+
+        The function gives a number, an array or a dict, and the table has a row for each number.
+
+        Args:
+            method: As in `confint`. "wald" and "sandwich" use the delta method.
+            side: "both"; or "lower" or "upper" for a one-sided limit, whose other end is infinite.
+        """
+        level = two_sided_level(level, side)
+        _check_method(method)
+        entries = Function(self._layout, function, self._flat)
+        if method == "profile":
+            ends = entries.profile_ends(self._estimate("A profile interval"), level, side)
+        elif method == "bootstrap":
+            ends = bootstrap.percentiles(
+                self._estimate("The bootstrap"), level, n, seed, entries.over
+            )
+        else:
+            errors = row_norms(entries.jacobian @ self._factor_by(method))
+            ends = np.array(intervals.wald(entries.estimate, errors, (-np.inf, np.inf), level))
+        lower = np.where(side == "upper", -np.inf, ends[0])
+        upper = np.where(side == "lower", np.inf, ends[1])
+        return tables.frame(
+            {"estimate": entries.estimate, "lower": lower, "upper": upper}, entries.names
+        )
 
     def sandwich(self) -> np.ndarray:
         """The robust covariance, like `cov`. It holds even if the model is wrong."""
-        return information.sandwich(self._estimate("The sandwich covariance"))
+        factor = self._factor_by("sandwich")
+        return factor @ factor.T
 
     @shown
     def bootstrap(
@@ -161,13 +235,15 @@ class Fit(Saved, tables.Displayed):
         self, label: str, values: Any = None, *, progress: bool | None = None
     ) -> "DataFrame":
         """The profile log-likelihood of a label, at `values` or across its 99% interval."""
-        curve = profile.Profile(self._estimate("A profile"), self._layout.position(label, "label"))
+        estimate = self._estimate("A profile")
+        curve = profile.Profile(estimate, Label(estimate, self._layout.position(label, "label")))
         grid, loglik = curve.along(values)
+        profile.report([curve])
         return tables.frame(tables.beside({label: grid}, {"loglik": loglik}))
 
     def delta(self, function: Callable[[Params], Any], level: float = 0.95) -> "DataFrame":
         """The delta method, for a JAX function of `params` that gives a number, an array or a dict."""
-        return intervals.delta_table(self._layout, self._flat, self._factor, function, level)
+        return Function(self._layout, function, self._flat).wald_table(self._factor, level)
 
     def survival(self, values: Any, covariates: Any = None, level: float = 0.95) -> "DataFrame":
         """The chance of exceeding each value, for each row of `covariates`, with intervals."""
@@ -208,6 +284,20 @@ class Fit(Saved, tables.Displayed):
             self._estimate("A plot"), self._layout.position(label, "label"), level, ax
         )
 
+    @shown
+    def plot_region(
+        self, x: str, y: str, levels: Sequence[float] = (0.68, 0.95), ax: "Axes | None" = None
+    ) -> "Axes":
+        """Joint confidence regions of two labels, with the others profiled out."""
+        indices = [self._layout.position(label, "plot_region") for label in (x, y)]
+        return pictures.joint_region(self._estimate("A plot"), indices, levels, ax)
+
+    @classmethod
+    def _upgraded(cls, fields: dict[str, Any]) -> dict[str, Any]:
+        """Format 1 kept no blame and no rivals."""
+        size = fields["layout"].size
+        return {"blame": np.zeros(size, np.int8), "rivals": np.zeros((0, size + 1))} | fields
+
     def _display(self) -> tuple[str, "DataFrame", str]:
         heading = (
             f"{self.metadata['model']}: {self.status}, log-likelihood {self.loglik:.6f}, AIC "
@@ -217,6 +307,12 @@ class Fit(Saved, tables.Displayed):
         if self.mc_error is not None:
             table["mc_error"] = self._layout.flatten(self.mc_error)
         return heading, table if self.converged else table[["estimate"]], self.message
+
+
+def _check_method(method: str) -> None:
+    known = ["wald", "profile", "bootstrap", "sandwich"]
+    if method not in known:
+        raise ModelError(f"There is no method {method!r}. {suggestion(method, known)}")
 
 
 def estimate_of(fit: Fit) -> tuple[Layout, np.ndarray, np.ndarray]:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from jaxlik.compiled.lapack import safe_under_vmap
 from jaxlik.core.arrays import Array, Params
+from jaxlik.core.differentiation import value_and_gradient
 from jaxlik.core.frame import Frame
 from jaxlik.core.likelihood import Likelihood
 from jaxlik.core.model import Model
@@ -77,7 +78,10 @@ def _solve(
         return step * jnp.where(converged, 1.0, jnp.nan)
 
     problem = Problem(likelihood, frames[0], data)
-    gradient = jax.grad(lambda x: raw_total(problem, x))
+
+    def gradient(x: Array) -> Array:
+        return value_and_gradient(lambda point: raw_total(problem, point), x)[1]
+
     x = jax.lax.custom_root(gradient, finish.x, lambda _, root: root, linear_solve)
     status = jnp.where(converged, int(Status.CONVERGED), claim)
     loglik = safe_under_vmap(problem.value)(x)

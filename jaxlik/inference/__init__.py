@@ -3,10 +3,12 @@
 INTERFACE = {
     "bootstrap": "percentiles replicates",
     "estimate": "Estimate",
-    "information": "imputed membership missing_fraction sandwich",
-    "intervals": "delta_table normal_quantile row_norms wald wald_table",
-    "pictures": "default paths probability profile_curve",
+    "functions": "Function two_sided_level",
+    "information": "imputed membership missing_fraction sandwich_factor",
+    "intervals": "normal_quantile wald wald_table",
+    "pictures": "default joint_region paths probability profile_curve",
     "prediction": "mean quantile survival",
-    "profile": "Profile intervals",
+    "profile": "Profile intervals report",
+    "quantities": "Label",
 }
 """What jaxlik's other packages may use, by module."""

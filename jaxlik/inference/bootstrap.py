@@ -1,5 +1,7 @@
 """The nonparametric bootstrap, with the resamples fitted side by side."""
 
+from collections.abc import Callable
+
 import jax
 import numpy as np
 
@@ -8,7 +10,7 @@ from jaxlik.core.status import Status
 from jaxlik.engine.job import Job
 from jaxlik.engine.runner import Runner
 from jaxlik.errors import warn, whole_number
-from jaxlik.inference.estimate import Estimate, is_supremum
+from jaxlik.inference.estimate import Estimate
 from jaxlik.progress import task
 from jaxlik.search.search import DEFAULT
 
@@ -34,13 +36,13 @@ def replicates(estimate: Estimate, n: int, seed: int) -> tuple[np.ndarray, np.nd
     return np.concatenate(flats), np.concatenate(statuses)
 
 
-def percentiles(estimate: Estimate, level: float, n: int, seed: int) -> np.ndarray:
-    """The lower and the upper ends of every label's interval."""
-    if not is_supremum(estimate.status, estimate.cause) or estimate.status in (
-        Status.FLAT,
-        Status.DIVERGED,
-    ):
-        return np.full((2, len(estimate.flat)), np.nan)
+def percentiles(
+    estimate: Estimate, level: float, n: int, seed: int, of: Callable[[np.ndarray], np.ndarray]
+) -> np.ndarray:
+    """The lower and the upper ends of the interval of each column that `of` makes of flat points."""
+    nothing = np.full((2, of(estimate.flat[None]).shape[1]), np.nan)
+    if estimate.status not in (Status.CONVERGED, Status.BOUNDARY):
+        return nothing
     flat, status = replicates(estimate, n, seed)
     # An estimate that ran to a bound or to infinity is a real extreme, and belongs in the tails.
     usable = np.isin(status, [Status.CONVERGED, Status.BOUNDARY, Status.DIVERGED, Status.FLAT])
@@ -52,5 +54,5 @@ def percentiles(estimate: Estimate, level: float, n: int, seed: int) -> np.ndarr
             "were left out. Look at Fit.bootstrap(), or use a profile interval."
         )
     if not usable.any():
-        return np.full((2, len(estimate.flat)), np.nan)
-    return np.quantile(flat[usable], [(1 - level) / 2, (1 + level) / 2], axis=0)
+        return nothing
+    return np.quantile(of(flat[usable]), [(1 - level) / 2, (1 + level) / 2], axis=0)

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlik.core.arrays import Array
+from jaxlik.core.arrays import TINY, Array
+from jaxlik.core.differentiation import jacobian_of
 from jaxlik.core.likelihood import Likelihood
 from jaxlik.core.model import Model
 from jaxlik.core.problem import Problem
@@ -40,7 +41,7 @@ def _on(likelihood: Likelihood, frame: Any, data: Any, x: Array, *, of: Any) -> 
 def _score_products(problem: Problem, x: Array) -> Array:
     """The sum over units of each score times its transpose."""
     likelihood = problem.likelihood
-    scores = jax.jacfwd(lambda y: likelihood.terms(problem.params(y), problem.data))(x)
+    scores, _ = jacobian_of(lambda y: likelihood.terms(problem.params(y), problem.data), x)
     if scores.ndim < 2:
         raise ModelError(
             "The sandwich needs loglik to return one term per observation, not their sum."
@@ -53,14 +54,15 @@ def _hessian(estimate: Estimate) -> np.ndarray:
     return Evaluator(estimate.setup).examine(np.zeros(1, int), estimate.x[None]).hessian[0]
 
 
-def sandwich(estimate: Estimate) -> np.ndarray:
-    """The robust covariance of the natural parameters."""
+def sandwich_factor(estimate: Estimate) -> np.ndarray:
+    """Times its transpose, the robust covariance of the natural parameters."""
     if estimate.status != Status.CONVERGED or not estimate.factor.size:
-        return estimate.factor @ estimate.factor.T
+        return estimate.factor
     filling = np.asarray(_compiled(_score_products, estimate.setup.problem(), estimate.x))
-    jacobian = estimate.setup.frame().jacobian(estimate.x)
-    bread = np.linalg.solve(_hessian(estimate), jacobian.T)
-    return bread.T @ filling @ bread
+    size = np.sqrt(np.diagonal(filling)) + TINY
+    values, vectors = np.linalg.eigh(filling / size / size[:, None])
+    half = size[:, None] * vectors * np.sqrt(values.clip(0))
+    return estimate.setup.frame().jacobian(estimate.x) @ np.linalg.solve(_hessian(estimate), half)
 
 
 def _membership(likelihood: CellLikelihood, params: Any, data: Any) -> Array:

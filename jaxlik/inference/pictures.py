@@ -6,13 +6,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlik.core.frame import impose
+from jaxlik.core.linalg import row_norms
 from jaxlik.engine.evaluator import values_at
 from jaxlik.errors import ModelError
-from jaxlik.inference import information, prediction
+from jaxlik.inference import information, prediction, region
 from jaxlik.inference.estimate import Estimate
-from jaxlik.inference.intervals import normal_quantile, row_norms
+from jaxlik.inference.intervals import normal_quantile
 from jaxlik.inference.nonparametric import distribution_steps
-from jaxlik.inference.profile import Profile
+from jaxlik.inference.profile import Profile, report
+from jaxlik.inference.quantities import Label
 from jaxlik.models.families.catalogue import Normal, Weibull
 from jaxlik.models.families.family import law_of
 from jaxlik.models.families.law import Law, with_all_fields
@@ -109,19 +111,25 @@ def probability(estimate: Estimate, ax: Any) -> Any:
 
 def profile_curve(estimate: Estimate, index: int, level: float, ax: Any) -> Any:
     """One label's profile."""
-    profile, quantile = Profile(estimate, index), normal_quantile(level)
+    profile, quantile = Profile(estimate, Label(estimate, index)), normal_quantile(level)
     values, loglik = profile.along()
+    ends = profile.interval(quantile)
+    report([profile])
     wald = estimate.flat[index], float(row_norms(estimate.factor[index]))
-    return draw.profile(
-        ax,
-        profile.label,
-        values,
-        loglik - estimate.loglik,
-        wald,
-        level,
-        quantile,
-        profile.interval(quantile),
-    )
+    drop = loglik - estimate.loglik
+    return draw.profile(ax, profile.quantity.name, values, drop, wald, level, quantile, ends)
+
+
+def joint_region(estimate: Estimate, indices: list[int], levels: Any, ax: Any) -> Any:
+    """The joint profile of two labels."""
+    levels = list(levels) if np.iterable(levels) and not isinstance(levels, str) else [levels]
+    for level in levels or [None]:
+        normal_quantile(level)
+    falls = {float(level): region.fall_for(level) for level in sorted(levels)}
+    found = region.sheets(estimate, indices, max(falls))
+    rivals = [each.flat[indices] for each in estimate.rivals[: len(found) - 1]]
+    labels = [estimate.setup.layout.labels[index] for index in indices]
+    return draw.region(ax, labels, found, falls, estimate.flat[indices], rivals)
 
 
 def paths(estimate: Estimate, traces: dict[str, Any], x: str | None, y: str | None, ax: Any) -> Any:

@@ -8,11 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlik.core.arrays import Array
+from jaxlik.core.differentiation import jacobian_of
 from jaxlik.core.limits import check_memory
+from jaxlik.core.linalg import row_norms
 from jaxlik.core.observations import covariate_columns, numeric_column
 from jaxlik.errors import DataError, ModelError
 from jaxlik.inference.estimate import Estimate
-from jaxlik.inference.intervals import row_norms, wald
+from jaxlik.inference.intervals import wald
 from jaxlik.io import tables
 from jaxlik.models.cells.likelihood import Link
 from jaxlik.models.cells.rows import Sample
@@ -27,7 +29,7 @@ def family_of(estimate: Estimate, what: str) -> FamilyLikelihood:
     if not isinstance(likelihood, FamilyLikelihood):
         raise ModelError(
             f"{what} needs a built-in model or a models.Family. For your own loglik, pass a "
-            "function of the parameters to Fit.delta."
+            "function of the parameters to Fit.delta or Fit.interval."
         )
     return likelihood
 
@@ -75,13 +77,13 @@ def _with_jacobian(
     *,
     prediction: Callable[..., Array],
 ) -> tuple[Array, Array]:
-    def predict(point: Array) -> tuple[Array, Array]:
+    def predict(point: Array) -> Array:
         link = likelihood.link(
             likelihood.layout.unflatten(point), Sample(None, None, loadings=loadings)
         )
-        return (jnp.broadcast_to(prediction(likelihood, link, features, at), at.shape),) * 2
+        return jnp.broadcast_to(prediction(likelihood, link, features, at), at.shape)
 
-    return jax.jacfwd(predict, has_aux=True)(flat)
+    return jacobian_of(predict, flat)
 
 
 def evaluate(

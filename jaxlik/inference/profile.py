@@ -1,189 +1,170 @@
-"""The profile likelihood of one label, followed outwards from the estimate."""
+"""Profile-likelihood intervals and curves, over the estimate's branch and those of its rivals."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from jaxlik.core.arrays import EPS
-from jaxlik.core.constraints import Interval
-from jaxlik.core.frame import check_fixed
-from jaxlik.core.status import Status
+from jaxlik.core.status import is_supremum
 from jaxlik.errors import ModelError, warn
-from jaxlik.inference.estimate import Estimate, is_supremum
-from jaxlik.inference.intervals import normal_quantile, row_norms
+from jaxlik.inference.branch import Branches, End
+from jaxlik.inference.crest import Crest, Point, Standing
+from jaxlik.inference.estimate import Estimate
+from jaxlik.inference.intervals import normal_quantile
+from jaxlik.inference.quantities import Quantity, value_at
 from jaxlik.progress import task
-from jaxlik.search.search import Search
+from jaxlik.verdict.ground import NEGLIGIBLE
+from jaxlik.verdict.messages import listed
 
-_STRIDE = 0.8
-"""The rise in the signed root of the deviance that one step aims at, so as to stay on one branch."""
-_BLIND_STEP = 0.01
-"""The first step, as a share of the label's size, where it has no standard error."""
-_TURNING = 1e-3
-"""A fall in that root of more than this means that the profile has turned up again."""
-_END_PRECISION = 1e-9
-"""To what share of a step an end is found."""
-_AT_THE_END = 1e-3
-"""A point within this share of a step of an end has helped to place it."""
-_HIGHER = 1e-4
-"""A rise above the estimate that no unfinished climb explains."""
+BOTH_WAYS = (-1, 1)
+_CURVE_POINTS, _CURVE_LEVEL = 61, 0.99
+_OPEN_REACH = 4
+"""How many standard errors a picture shows on a side with no end."""
+_INSIDE = 1e-4
+"""A picture begins this share of its width inside a bound."""
 
 
 class Profile:
-    """Works on the axis w on which the label's constraint is the whole line."""
+    """The profile of one quantity. What it has to say is gathered in `remarks`."""
 
-    def __init__(self, estimate: Estimate, index: int) -> None:
-        self.estimate, self.index = estimate, index
-        setup = estimate.setup
-        self.label = setup.layout.labels[index]
-        self.axis = Interval(*setup.layout.bounds[:, index])
-        value = estimate.flat[index]
-        self.centre = float(self.axis.unconstrain(value, None))
-        error = float(row_norms(estimate.factor[index]))
-        with np.errstate(all="ignore"):  # An estimate on a bound has no error to convert.
-            slope = 1 / (value - self.axis.low) + 1 / (self.axis.high - value)
-        self.error = error * float(slope or 1.0)
-        frame = setup.frame()
-        self.pinned = (
-            frame.size == 0 or error == 0 or (frame.held is not None and frame.held[index])
-        )
-        self.solved = {self.centre: estimate.flat}
-        self.highest = estimate.loglik
-        self.doubtful: set[float] = set()
+    def __init__(self, estimate: Estimate, quantity: Quantity) -> None:
+        self.estimate, self.quantity = estimate, quantity
+        self.crest = Crest(estimate, quantity)
+        self.branches = Branches(self.crest)
+        self.remarks: list[str] = []
+        frame, index = estimate.setup.frame(), quantity.index
+        held = index is not None and frame.held is not None and frame.held[index]
+        self.pinned = frame.size == 0 or held or (index is not None and self.crest.error == 0)
 
-    def natural(self, w: float) -> float:
-        with np.errstate(over="ignore"):
-            return float(self.axis.constrain(np.float64(w), None, None))
+    def _remark(self, text: str) -> None:
+        self.remarks.append(f"The profile of {self.quantity.name} {text}.")
 
-    def at(self, w: float) -> float:
-        """The highest log-likelihood with the label held at w."""
-        setup = self.estimate.setup.holding(self.index, self.natural(w))
-        try:
-            check_fixed(setup.layout, setup.held, setup.fixed)  # type: ignore[arg-type]
-        except ModelError:
-            return -math.inf
-        nearest = sorted(self.solved, key=lambda known: abs(known - w))[:2]
-        starts = [setup.imposed(self.solved[nearest[0]])]
-        frame = setup.frame()
-        with np.errstate(all="ignore"):
-            if len(nearest) == 2:  # Strongly correlated parameters must move together.
-                near, other = (frame.from_flat(self.solved[known]) for known in nearest)
-                share = (w - nearest[0]) / (nearest[1] - nearest[0])
-                starts.insert(0, frame.to_flat(near + share * (other - near)))
-            elif np.isfinite(self.error):
-                slope = self.estimate.factor @ self.estimate.factor[self.index]
-                move = (
-                    slope / slope[self.index] * (self.natural(w) - self.estimate.flat[self.index])
-                )
-                starts.insert(0, setup.imposed(self.estimate.flat + move))
-        best = None
-        for start in starts:
-            if setup.layout.contains(start)[~setup.held].all():  # type: ignore[operator]
-                outcome = Search(setup).climb(start).outcome
-                best = outcome if best is None or outcome.loglik[0] > best.loglik[0] else best
-                if outcome.status[0] == Status.CONVERGED:
-                    break
-        if best is None or best.loglik[0] == -math.inf:
-            return -math.inf
-        if not is_supremum(best.status, best.cause)[0]:
-            self.doubtful.add(w)
-        self.solved[w] = best.flat[0]
-        self.highest = max(self.highest, best.loglik[0])
-        return float(best.loglik[0])
+    def _rivals(self, target: float) -> list[Point]:
+        """The other maxima above the cut-off."""
+        points = (Point(each, self.quantity.position(each.flat)) for each in self.estimate.rivals)
+        return [point for point in points if self.branches.sigmas(point) < target]
 
-    def _sigmas(self, w: float) -> float:
-        """The root of the deviance, which is nearly linear in w."""
-        return min(math.sqrt(max(2 * (self.estimate.loglik - self.at(w)), 0.0)), 1e3)
-
-    def _end(self, way: int, target: float) -> float:
-        from scipy.optimize import brentq
-
-        bounded = math.isfinite(self.axis.low) or math.isfinite(self.axis.high)
-        size = 1.0 if bounded else abs(self.centre) or 1.0
-        step = (
-            min(_STRIDE * self.error, 2.0 if bounded else math.inf)
-            if math.isfinite(self.error)
-            else _BLIND_STEP * size
-        )
-        farthest = 60 + abs(self.centre) if bounded else 1e7 * step + 10 * size
-        inner, inner_sigmas = self.centre, 0.0
-        while abs(inner - self.centre) < farthest:
-            outer = inner + way * step
-            if not self.axis.contains(self.natural(outer)):
+    def _end(self, start: Point, way: int, target: float, others: list[Point]) -> End:
+        """Follow a branch. Where it ends, the branch of another maximum may still be higher."""
+        end, slack = self.branches.follow(start, way, target), self.branches.first_step
+        for other in others:
+            if end.point is None:
                 break
-            outer_sigmas = self._sigmas(outer)
-            if outer_sigmas >= target:
-                known = {inner: inner_sigmas, outer: outer_sigmas}
-                end = brentq(
-                    lambda w, known=known: (known[w] if w in known else self._sigmas(w)) - target,
-                    inner,
-                    outer,
-                    xtol=_END_PRECISION * step,
-                )
-                if any(abs(w - end) < _AT_THE_END * step for w in self.doubtful):
-                    self._warn(
-                        "the other parameters did not converge at an end of the interval, which "
-                        "may be too short"
-                    )
-                return self.natural(end)
-            # A profile that turns up again is nearing another maximum, which must not be skipped.
-            rise = outer_sigmas - inner_sigmas
-            step *= 0.7 if rise < -_TURNING else float(np.clip(_STRIDE / max(rise, EPS), 0.5, 2.0))
-            inner, inner_sigmas = outer, outer_sigmas
-        return self.axis.high if way > 0 else self.axis.low
+            point = self.crest.point(end.point.aim(slack), slack, other)
+            higher = point.fit.loglik > end.point.fit.loglik + NEGLIGIBLE
+            further = way * (point.position - end.point.position) >= 0
+            if higher and further and point.in_order and point.standing > Standing.NOISY:
+                end = self.branches.follow(point, way, target)
+        return end
 
-    def _warn(self, text: str) -> None:
-        warn(f"In the profile of {self.label}, {text}.")
-
-    def _report_higher(self) -> None:
-        if self.highest > self.estimate.loglik + _HIGHER:
-            self._warn(
-                f"the log-likelihood reaches {self.highest:.6f}, higher than the fit's "
-                f"{self.estimate.loglik:.6f}: it is not the best maximum. Try other starts"
+    def _outermost(self, way: int, target: float) -> float:
+        """The end on one side, beyond every maximum that is above the cut-off."""
+        origin, rivals = self.crest.origin, self._rivals(target)
+        end, gaps = self._end(origin, way, target, rivals), []
+        for rival in sorted(rivals, key=lambda each: way * each.position):
+            if way * (value_at(self.quantity, rival.position) - end.value) > 0:
+                position = float(self.quantity.axis.unconstrain(np.float64(end.value), None))
+                back = self.branches.follow(rival, -way, target, until=position)
+                if back.point is not None and way * (back.value - end.value) > 0:
+                    gaps.append("{:.6g} to {:.6g}".format(*sorted((end.value, back.value))))
+                end = self._end(rival, way, target, [each for each in rivals if each is not rival])
+        if gaps:
+            self._remark(
+                f"is in pieces: the interval spans them, and also {listed(gaps)}, which "
+                "lies below the cut-off"
             )
+        if end.doubt:
+            self._remark(end.doubt)
+        return end.value
 
-    def interval(self, target: float) -> tuple[float, float]:
-        """Where the root of the deviance reaches `target`, on each side."""
+    def interval(self, target: float, ways: Sequence[int] = BOTH_WAYS) -> tuple[float, float]:
+        """Where the root of the deviance reaches `target`. A side not in `ways` is left open."""
+        axis, origin = self.quantity.axis, self.crest.origin
         if self.pinned:
-            return (self.estimate.flat[self.index],) * 2
+            index = self.quantity.index
+            return (origin.position if index is None else float(self.estimate.flat[index]),) * 2
         if not is_supremum(self.estimate.status, self.estimate.cause):
             return math.nan, math.nan
-        ends = self._end(-1, target), self._end(1, target)
-        self._report_higher()
-        return ends
+        return (
+            self._outermost(-1, target) if -1 in ways else axis.low,
+            self._outermost(1, target) if 1 in ways else axis.high,
+        )
+
+    def grid(self, ends: Sequence[float], shares: np.ndarray) -> np.ndarray:
+        """Values across an interval for a picture, even where it is open or ends on a bound."""
+        axis, error, centre = self.quantity.axis, self.crest.error, self.crest.origin.position
+        reach = _OPEN_REACH * error if error > 0 else 1.0
+        usable = np.isfinite(ends)
+        low, high = np.where(
+            usable, ends, value_at(self.quantity, centre + reach * np.array(BOTH_WAYS))
+        )
+        if axis.contains(np.array([low, high])).all():
+            first, last = axis.unconstrain(np.array([low, high]), None)
+            return value_at(self.quantity, first + (last - first) * shares)  # type: ignore[no-any-return]
+        return low + (high - low) * shares.clip(_INSIDE, 1 - _INSIDE)  # type: ignore[no-any-return]
+
+    def at(self, position: float, rivals: Sequence[Point] = ()) -> Point:
+        """The highest point that is found from the nearest known ones, and from these rivals."""
+        near, *others = sorted(self.branches.points, key=lambda each: abs(each.position - position))
+        point = self.branches.visit(position, 1.0, near, others[0] if others else None, 0.0)
+        found = [point, *(self.crest.point(position, 1.0, rival) for rival in rivals)]
+        return max(found, key=lambda each: (each.in_order, each.rank))
 
     def along(self, values: Any = None) -> tuple[np.ndarray, np.ndarray]:
-        """The profile at natural values; by default, at 61 across the 99% interval."""
+        """A label's profile at natural values; by default, at 61 across the 99% interval."""
+        name, axis, target = self.quantity.name, self.quantity.axis, normal_quantile(_CURVE_LEVEL)
         if self.pinned:
-            raise ModelError(f"{self.label} is fixed, so it has no profile.")
+            raise ModelError(f"{name} is fixed, so it has no profile.")
         if values is None:
-            ends = np.array(self.interval(normal_quantile(0.99)))
-            if np.isnan(ends).any():
+            if not is_supremum(self.estimate.status, self.estimate.cause):
                 raise ModelError(
                     "This fit is not at a maximum, so give the values to profile over."
                 )
-            own = self.axis.unconstrain(ends, None)
-            reach = 4 * self.error if math.isfinite(self.error) else 1.0
-            own = np.where(self.axis.contains(ends), own, self.centre + reach * np.array([-1, 1]))
-            values = [self.natural(w) for w in np.linspace(own[0], own[1], 61)]
+            values = self.grid(self.interval(target), np.linspace(0, 1, _CURVE_POINTS))
+            self.remarks.clear()
         values = np.atleast_1d(np.asarray(values, float))
-        if not self.axis.contains(values).all():
-            raise ModelError(f"Every value of {self.label} must be {self.axis.requirement}.")
-        grid, loglik = self.axis.unconstrain(values, None), np.empty(len(values))
-        self.highest = self.estimate.loglik
+        if not axis.contains(values).all():
+            raise ModelError(f"Every value of {name} must be {axis.requirement}.")
+        positions, loglik = axis.unconstrain(values, None), np.empty(len(values))
+        standing, rivals = np.empty(len(values), int), self._rivals(target)
         with task("profile", len(values), "point") as points:
-            for i in np.argsort(abs(grid - self.centre)):
-                loglik[i] = self.at(float(grid[i]))
+            for i in np.argsort(abs(positions - self.crest.origin.position)):
+                point = self.at(float(positions[i]), rivals)
+                loglik[i], standing[i] = point.fit.loglik, point.standing
                 points.advance()
-        self._report_higher()
-        return values, loglik
+        failed = (standing == Standing.NOISY) | (standing == Standing.UNFINISHED)
+        if failed.any():
+            self._remark(f"could not be computed at {failed.sum()} of the values, and is NaN there")
+        return values, np.where(failed, np.nan, loglik)
 
 
-def intervals(estimate: Estimate, indices: list[int], target: float) -> np.ndarray:
-    """The lower and the upper ends of these labels' intervals."""
-    ends = []
-    with task("profile", len(indices), "label") as labels:
-        for index in indices:
-            ends.append(Profile(estimate, index).interval(target))
+def report(profiles: Sequence[Profile]) -> None:
+    """Give one warning with all that the profiles have to say."""
+    remarks = [remark for each in profiles for remark in each.remarks]
+    higher = [(height, each) for each in profiles if (height := each.branches.higher()) is not None]
+    if higher:
+        height, profile = max(higher, key=lambda pair: pair[0])
+        remarks.append(
+            f"In the profile of {profile.quantity.name}, the log-likelihood reaches {height:.6f}, "
+            f"higher than the fit's {profile.estimate.loglik:.6f}: it is not the best maximum. "
+            "Try other starts."
+        )
+    if remarks:
+        warn(" ".join(remarks))
+
+
+def intervals(
+    estimate: Estimate,
+    quantities: Sequence[Quantity],
+    target: float,
+    ways: Sequence[int] = BOTH_WAYS,
+) -> np.ndarray:
+    """The lower and the upper ends of each quantity's interval."""
+    profiles, ends = [Profile(estimate, each) for each in quantities], []
+    with task("profile", len(profiles), "label") as labels:
+        for profile in profiles:
+            ends.append(profile.interval(target, ways))
             labels.advance()
+    report(profiles)
     return np.reshape(ends, (-1, 2)).T

@@ -16,7 +16,7 @@ import numpy as np
 
 from jaxlik.errors import DataError
 
-FORMAT = 1
+FORMAT = 2
 _DOCUMENT = "jaxlik.json"
 
 

@@ -48,7 +48,7 @@ def describe(model: str, solver: Any, seed: Any = None, **more: Any) -> dict[str
 class Saved:
     """A result. Its class name and field names are part of the saved format."""
 
-    _kinds: ClassVar[dict[str, type]] = {}
+    _kinds: ClassVar[dict[str, Any]] = {}
 
     def __init_subclass__(cls) -> None:
         Saved._kinds.setdefault(cls.__name__, cls)
@@ -56,6 +56,11 @@ class Saved:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write to a file that `jaxlik.load` reads. The model and the data are not included."""
         archive.write(path, type(self).__name__, _fields(self))
+
+    @classmethod
+    def _upgraded(cls, fields: dict[str, Any]) -> dict[str, Any]:
+        """The saved fields, with any that an earlier format lacked filled in."""
+        return fields
 
     def _require(self, context: Any, what: str) -> Any:
         if context is None:
@@ -138,4 +143,5 @@ def _rebuild(value: Any) -> Any:
         return pd.DataFrame(columns, index=pd.Index(_rebuild(content[1]), name=content[2]))
     result = Saved._kinds[kind]
     names = {_saved_name(field): field.name for field in dataclasses.fields(result)}
-    return result(**{names[name]: _rebuild(item) for name, item in content.items()})
+    fields = result._upgraded({name: _rebuild(item) for name, item in content.items()})
+    return result(**{names[name]: item for name, item in fields.items()})

@@ -1,7 +1,7 @@
 """Arrays in, Matplotlib axes out. Matplotlib is imported only when something is drawn."""
 
 INTERFACE = {
-    "fits": "paths power_law probability profile",
+    "fits": "paths power_law probability profile region",
     "maps": "Picture attraction side_by_side",
     "studies": (
         "convergence criteria histogram outcomes performance_profile shares "

@@ -30,7 +30,8 @@ def profile(
     text = f"{100 * level:g}% interval: {interval[0]:.5g} to {interval[1]:.5g}"
     handles.append(
         ax.axvspan(
-            *np.clip(interval, values[0], values[-1]),
+            np.fmax(interval[0], values[0]),
+            np.fmin(interval[1], values[-1]),
             color=style.SERIES[0],
             alpha=0.1,
             linewidth=0,
@@ -38,13 +39,47 @@ def profile(
         )
     )
     ax.set(
-        xlim=(values[0], values[-1]), ylim=(min(-4.2, -0.7 * quantile**2), max(drop.max(), 0) + 0.3)
+        xlim=(values[0], values[-1]),
+        ylim=(min(-4.2, -0.7 * quantile**2), max(np.nanmax(drop), 0) + 0.3),
     )
-    if values[0] > 0 and values[-1] > 20 * values[0]:
+    if values[0] > 0 and values[-1] > 20 * values[0] and np.median(values) < values[-1] / 4:
         ax.set_xscale("log")
         style.plain_log_ticks(ax.xaxis)
     style.legend(ax, handles, loc="lower center")
     return style.finish(ax, label, "log-likelihood, less its maximum", f"Profile of {label}")
+
+
+def region(
+    ax: Any,
+    labels: Sequence[str],
+    sheets: Sequence[Sequence[np.ndarray]],
+    falls: Mapping[float, float],
+    estimate: np.ndarray,
+    rivals: Sequence[np.ndarray],
+) -> Any:
+    """Nested confidence regions. Each sheet is a mesh of x, y and the fall from the maximum."""
+    from matplotlib.colors import to_rgb
+    from matplotlib.patches import Patch
+
+    ax, handles = style.axes_for(ax, (7.2, 4.6)), []
+    for depth, (level, fall) in enumerate(reversed(falls.items())):
+        strength = 0.18 + 0.45 * depth / len(falls)
+        colour = 1 - strength * (1 - np.array(to_rgb(style.SERIES[0])))
+        # The fills cover the inner half of each outline, and all of it where two sheets overlap.
+        for x, y, below in (each for each in sheets if np.nanmin(each[2]) < fall):
+            mesh = x, y, np.sqrt(np.ma.masked_invalid(below).clip(0))
+            ax.contour(
+                *mesh, [fall**0.5], colors=style.SERIES[0], linewidths=2, zorder=1 + depth / 50
+            )
+            ax.contourf(*mesh, [-1, fall**0.5], colors=[colour], zorder=1.01 + depth / 50)
+        handles.insert(0, Patch(fc=colour, ec=style.SERIES[0], label=f"{100 * level:g}% region"))
+    ax.use_sticky_edges = False
+    ax.margins(0.03)
+    handles.append(style.mark_estimate(ax, estimate.tolist()))
+    if rivals:
+        marks = {"markerfacecolor": "white", "markeredgecolor": "black", "zorder": 4}
+        handles += ax.plot(*np.transpose(rivals), "o", label="rival maximum", **marks)
+    return style.finish(ax, *labels, "Joint profile likelihood", handles, outside=True)
 
 
 def paths(

@@ -3,19 +3,25 @@
 import numpy as np
 
 from jaxlik.core.setup import Setup
-from jaxlik.core.status import Status
+from jaxlik.core.status import Cause, Status, is_supremum
 from jaxlik.engine.outcome import Outcome
+from jaxlik.verdict.ground import NEGLIGIBLE
 
 SAME_HEIGHT = 1e-6
 """Log-likelihoods closer than this are equal, for choosing between runs."""
 
 
 @np.errstate(all="ignore")
-def _standing(setup: Setup, outcome: Outcome) -> np.ndarray:
-    """2 for a proper maximum, 1 for a spurious one, and 0 for any other end."""
+def is_spurious(setup: Setup, flat: np.ndarray) -> np.ndarray:
+    """Which points owe their height to a group that fits a few units alone."""
     groups = setup.likelihood.groups
-    spurious = groups is not None and groups.spurious(outcome.flat, setup.data)
-    return (outcome.status == Status.CONVERGED) * (2 - spurious)
+    return np.zeros(len(flat), bool) if groups is None else groups.spurious(flat, setup.data)
+
+
+def _standing(setup: Setup, outcome: Outcome) -> np.ndarray:
+    """2 for a proper maximum, 1 for a spurious one, -1 for an end lost in noise, 0 for any other."""
+    converged, noisy = outcome.status == Status.CONVERGED, outcome.cause == Cause.NOISY
+    return converged * (2 - is_spurious(setup, outcome.flat)) - noisy
 
 
 def ranking(setup: Setup, outcome: Outcome) -> np.ndarray:
@@ -26,6 +32,20 @@ def ranking(setup: Setup, outcome: Outcome) -> np.ndarray:
 def best_run(setup: Setup, outcome: Outcome) -> int:
     """The first of the `ranking`."""
     return int(ranking(setup, outcome)[0])
+
+
+def best_answer(setup: Setup, outcome: Outcome) -> int:
+    """The `best_run`, unless a top that is no strict maximum is clearly higher. Ties go to the first.
+
+    A bound or a limit is a real supremum, and a lower maximum does not replace it. In a mixture it
+    is only a fit with fewer groups.
+    """
+    standing = _standing(setup, outcome)
+    if setup.likelihood.groups is None:
+        standing = np.where(is_supremum(outcome.status, outcome.cause), 2, standing)
+    heights = np.where(standing == standing.max(), outcome.loglik, np.nan)
+    heights = heights + NEGLIGIBLE * (outcome.status == Status.CONVERGED)
+    return int(np.argmax(heights >= np.nanmax(heights) - SAME_HEIGHT))
 
 
 def outranks(setup: Setup, new: Outcome, old: Outcome) -> np.ndarray:

@@ -3,39 +3,46 @@
 import dataclasses
 import functools
 
-import jax
 import numpy as np
 
+from jaxlik.core.arrays import largest_leaf
 from jaxlik.core.setup import Setup
-from jaxlik.core.status import Cause, Status
-from jaxlik.engine.blocks import Blocks
+from jaxlik.core.status import Cause, Status, is_supremum
+from jaxlik.engine.blocks import Blocks, hessian_operations
 from jaxlik.engine.job import Job, run
-from jaxlik.engine.outcome import Outcome
+from jaxlik.engine.outcome import Outcome, joined
 from jaxlik.engine.paths import Detail
 from jaxlik.engine.runner import Runner
-from jaxlik.search.ranking import SAME_HEIGHT, best_run, outranks, ranking
-from jaxlik.search.starts import first_starts, scattered
+from jaxlik.search.race import race
+from jaxlik.search.ranking import SAME_HEIGHT, best_answer, best_run, ranking
+from jaxlik.search.rivals import lower_maxima, rivals_among
+from jaxlik.search.starts import Given, first_starts, scattered
 from jaxlik.solvers.chain import Chain
 from jaxlik.solvers.nelder_mead import NelderMead
 from jaxlik.solvers.protocol import Solver
 from jaxlik.solvers.reseeding import Reseeding
 from jaxlik.solvers.trust_region import TrustRegion
+from jaxlik.verdict.messages import on_set_aside
 
 DEFAULT = TrustRegion()
+_OTHER_RADII = [TrustRegion(radius=radius, max_steps=5000) for radius in (1.0, 0.5, 0.02)]
+_FIRST_TRY = TrustRegion(max_steps=80)
+"""From the centre of the constraints, which may be a hopeless place."""
 _SEARCH_ROWS = 4096
 """A longer sample is searched on a subsample of this size, and the best ends are then refined."""
 _SMALL = 20_000
 """Up to this many numbers in the data, extra runs cost less than compiling did."""
 _DISTINCT = 1e-4
 """Ends of a subsample's search that differ by more than this are each worth refining."""
-_NOTABLE_EXCESS = 1e-3
-_LOOK_AHEAD = 4
-"""How many times the way already travelled a crawl is probed at."""
+_MOST_REFINED = 4
+_COSTLY = 3e5
+"""With Hessians of more operations than this, a mixture's search stops once its runs agree."""
+_AGREEING = 2
 
 
 @dataclasses.dataclass(frozen=True)
 class Found:
-    """One run."""
+    """One run, and what the search met on the way to it."""
 
     solver: Solver
     start: np.ndarray
@@ -43,10 +50,21 @@ class Found:
     blocks: Blocks | None = None
     """Of the batch that it was part of, if any."""
     note: str = ""
+    rivals: np.ndarray | None = None
+    """A row for each other strict maximum: its flat point, in order, and then its height."""
 
     @property
     def converged(self) -> bool:
         return bool(self.outcome.status[0] == Status.CONVERGED)
+
+    @property
+    def reached_top(self) -> bool:
+        """Whether nothing nearby is higher."""
+        return bool(is_supremum(self.outcome.status, self.outcome.cause)[0])
+
+    @property
+    def on_edge(self) -> bool:
+        return self.outcome.cause[0] in (Cause.WALL, Cause.KINK, Cause.CAUGHT)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,78 +76,81 @@ class Search:
     traced: Detail | None = None
     """How each run records its path, if it does."""
 
-    def _job(self, solver: Solver, starts: np.ndarray) -> Job:
-        return Job(self.setup, solver, starts, covariance=True, traced=self.traced)
+    def _job(self, solver: Solver, starts: np.ndarray, **options: bool) -> Job:
+        return Job(self.setup, solver, starts, covariance=True, traced=self.traced, **options)
 
-    def attempt(self, solver: Solver, start: np.ndarray) -> Found:
-        return Found(solver, start, run(self._job(solver, start[None])))
+    def attempt(self, solver: Solver, start: np.ndarray, persistent: bool = False) -> Found:
+        return Found(solver, start, run(self._job(solver, start[None], persistent=persistent)))
 
-    def climb(self, starts: np.ndarray) -> Found:
-        """The default solver from one start or the best of several, with its second chances."""
-        starts = np.atleast_2d(starts)
-        outcome = run(self._job(DEFAULT, starts))
-        if len(starts) > 1:
-            best = [best_run(self.setup, outcome)]
-            starts, outcome = starts[best], outcome[best]
-        found = Found(DEFAULT, starts[0], outcome)
-        return found if found.converged else self._second_chance(found)
+    def climb(self, start: np.ndarray) -> Found:
+        """The default solver, with its second chances."""
+        return self._second_chance(self.attempt(DEFAULT, start, persistent=True))
 
     def _second_chance(self, found: Found) -> Found:
-        setup, status = self.setup, found.outcome.status[0]
-        if status == Status.NONFINITE:
+        setup = self.setup
+        if found.converged or found.outcome.status[0] == Status.NONFINITE:
             return found
-        if found.outcome.cause[0] in (Cause.WALL, Cause.KINK):
-            return self._slide(found.start) if setup.frame().size > 1 else found
-        if setup.metric is None and self._is_small():
+        if not found.on_edge and setup.metric is None and self._is_small():
             # With no geometry to go by, the first few steps decide between a valley that leads
             # home and one that runs off.
-            for radius in (1.0, 0.5, 0.02):
-                other = self.attempt(TrustRegion(radius=radius, max_steps=5000), found.start)
-                if other.converged and other.outcome.loglik[0] > found.outcome.loglik[0]:
-                    return other
-        if status == Status.MAX_STEPS:
-            _look_ahead(setup, found)
-        return found
+            for solver in _OTHER_RADII:
+                other = self.attempt(solver, found.start)
+                found = self._best_of([found, other]) if other.reached_top else found
+                if found.converged:
+                    break
+        return self._slide(found) if found.on_edge else found
 
     def _is_small(self) -> bool:
-        return max(map(np.size, jax.tree.leaves(self.setup.data)), default=0) <= _SMALL
+        return largest_leaf(self.setup.data) <= _SMALL
 
-    def _slide(self, start: np.ndarray) -> Found:
-        """A wall or a kink in one parameter stops the trust region in all of them. Go on along it."""
-        chain = Chain(DEFAULT, NelderMead())
-        found = self.attempt(chain, start)
-        end, blamed = found.outcome.flat[0], np.flatnonzero(found.outcome.blame[0])
-        if found.outcome.cause[0] != Cause.WALL or len(blamed) != 1:
+    def _slide(self, found: Found) -> Found:
+        """A wall or a kink that runs across the axes stops the trust region. The simplex goes on."""
+        if found.reached_top and np.count_nonzero(found.outcome.blame) == 1:
             return found
-        # Pressed to the last digit against a wall, even the simplex cannot move without crossing it.
-        held = Search(self.setup.holding(int(blamed[0]), end[blamed[0]]))
-        along = held.attempt(DEFAULT, end).outcome
-        if along.loglik[0] > found.outcome.loglik[0] + SAME_HEIGHT:
-            return self.attempt(chain, along.flat[0])
-        return found
+        return self._best_of([found, self.attempt(Chain(DEFAULT, NelderMead()), found.start)])
 
-    def best(self, runner: Runner | None = None) -> Found:
-        """The best maximum that can be found with no start from the user."""
+    def _best_of(self, runs: list[Found]) -> Found:
+        return runs[best_answer(self.setup, joined([each.outcome for each in runs]))]
+
+    def best(self, runner: Runner | None = None, given: Given | None = None) -> Found:
+        """The best maximum that can be found with no start from the user, or only part of one."""
         setup = self.setup
         if setup.frame().size == 0:
             return self.attempt(DEFAULT, setup.frame().to_flat(np.zeros(0)))
-        if setup.likelihood.groups is not None:
+        if setup.likelihood.groups is not None and given is None:
             return self._regroup(runner or Runner())
-        starts, informed = first_starts(setup, self.seed)
-        found = self.climb(starts)
-        explained = found.outcome.cause[0] in (Cause.WALL, Cause.KINK) or (
-            not found.converged and setup.likelihood.advice(setup.data)
-        )
-        if (informed and (found.converged or explained)) or (
-            found.converged and not self._is_small()
-        ):
-            return found
-        other = self.climb(scattered(setup, starts[0], informed, self.seed))
-        # A level end is a real supremum, and a lower maximum does not replace it. An unbounded one is not.
-        unbounded = found.outcome.cause[0] in (Cause.POLE, Cause.RUNAWAY)
-        if not unbounded and other.outcome.loglik[0] < found.outcome.loglik[0] - SAME_HEIGHT:
-            return found
-        return other if outranks(setup, other.outcome, found.outcome)[0] else found
+        starts, informed = first_starts(setup, self.seed, given)
+        if informed:
+            runs = self._raced(starts) if len(starts) > 1 else [self.climb(starts[0])]
+        else:
+            runs = [self.attempt(_FIRST_TRY, starts[0])]
+        if not self._is_enough(self._best_of(runs), informed):
+            others = scattered(setup, starts[0], informed, self.seed, given)
+            runs += self._raced(others, unless=runs)
+            if not (informed or self._best_of(runs).converged):
+                runs.append(self.climb(starts[0]))
+        found = self._best_of(runs)
+        rivals = rivals_among(setup, joined([each.outcome for each in runs]), found.outcome)
+        return dataclasses.replace(found, rivals=rivals)
+
+    def _is_enough(self, found: Found, informed: bool) -> bool:
+        """Whether the first start's end needs no search beside it."""
+        if found.converged:
+            return informed or not self._is_small()
+        return informed and bool(found.on_edge or self.setup.likelihood.advice(self.setup.data))
+
+    def _raced(self, starts: np.ndarray, unless: list[Found] | None = None) -> list[Found]:
+        """The maxima that a race meets, and its leaders run to their ends.
+
+        Args:
+            unless: Earlier runs. A leader that is below a top of theirs is not followed.
+        """
+        tops = [each.outcome.loglik[0] for each in unless or () if each.reached_top]
+        result = race(self.setup, starts, max(tops, default=-np.inf))
+        runs = [self.attempt(DEFAULT, point) for point in result.maxima]
+        runs += [self.attempt(DEFAULT, point, persistent=True) for point in result.leaders]
+        runs = [self._slide(each) if each.on_edge else each for each in runs]
+        return runs or unless or [self.attempt(DEFAULT, starts[0])]
 
     @functools.cached_property
     def first_job(self) -> Job | None:
@@ -140,59 +161,33 @@ class Search:
         rng = np.random.default_rng(self.seed)
         small = self.setup.with_data(groups.subsample(self.setup.data, rng, _SEARCH_ROWS))
         starts = first_starts(small, self.seed)[0][: 8 + 2 * groups.count]
-        job = Job(small, Reseeding(seed=self.seed), starts, covariance=True, traced=self.traced)
-        return dataclasses.replace(job, from_estimate=True)
+        job = self._job(Reseeding(seed=self.seed), starts, from_estimate=True, rivals=True)
+        return dataclasses.replace(job, setup=small)
 
     def _regroup(self, runner: Runner) -> Found:
         """Grow and re-seed groups from many random starts."""
         job = first = self.first_job
         assert job is not None and first is not None
-        outcome = explored = runner.run(first, "searching")
+        subsampled = first.setup.data is not self.setup.data
+        costly = hessian_operations(first.setup) > _COSTLY and not subsampled
+        enough = functools.partial(_agree, first.setup) if costly else None
+        outcome = explored = runner.run(first, "searching", enough)
         order = ranking(first.setup, explored)
-        if first.setup.data is not self.setup.data:
+        if subsampled:
             distinct = order[np.append(True, abs(np.diff(explored.loglik[order])) > _DISTINCT)]
-            job = dataclasses.replace(
-                self._job(DEFAULT, explored.flat[distinct[:4]]), from_estimate=True
-            )
+            job = self._job(DEFAULT, explored.flat[distinct[:_MOST_REFINED]], from_estimate=True)
             outcome = runner.run(job, "refining")
         best = best_run(self.setup, outcome)
-        notes = _notes(explored, order[0]) if outcome.status[best] == Status.CONVERGED else []
-        return Found(job.solver, job.starts[best], outcome[[best]], note=" ".join(notes))
+        met = outcome if subsampled else joined([outcome, *lower_maxima(self.setup, explored)])
+        found = Found(job.solver, job.starts[best], outcome[[best]])
+        excess = explored.report["highest"].max() - explored.loglik[order[0]]
+        note = on_set_aside(explored.report["spikes"].any(), excess) if found.converged else ""
+        rivals = rivals_among(self.setup, met, found.outcome)
+        return dataclasses.replace(found, note=note, rivals=rivals)
 
 
-def _notes(explored: Outcome, best: int) -> list[str]:
-    notes = []
-    if explored.report["spikes"].any():
-        notes.append(
-            "The search also met a group collapsing to a spike on a few values, where the "
-            "log-likelihood can grow without bound; that degenerate fit was set aside."
-        )
-    excess = explored.report["highest"].max() - explored.loglik[best]
-    if excess > _NOTABLE_EXCESS:
-        notes.append(
-            f"A degenerate fit, with no strict maximum, is higher by {excess:.3g}: the data may "
-            "not support this many groups."
-        )
-    return notes
-
-
-@np.errstate(all="ignore")
-def _look_ahead(setup: Setup, found: Found) -> None:
-    """Mark a crawl along a curved valley as diverged, if the profile still rises far beyond it."""
-    outcome, layout = found.outcome, setup.layout
-    end, travel = outcome.flat[0], outcome.flat[0] - found.start
-    growth = np.where(abs(end) > abs(found.start), abs(travel) / abs(found.start), 0.0)
-    leader = int(np.argmax(np.nan_to_num(growth, posinf=0.0)))
-    if growth[leader] < 3:
-        return
-    height, behind, last = outcome.loglik[0], found.start, end
-    for _ in range(2):  # The second look goes on from two points that lie in the valley.
-        ahead = behind + _LOOK_AHEAD * (last - behind)
-        ahead = np.where(layout.contains(ahead), ahead, end)
-        held = setup.holding(leader, ahead[leader])
-        beyond = Search(held).attempt(DEFAULT, held.imposed(ahead)).outcome
-        if not beyond.loglik[0] > height:
-            return
-        height, behind, last = beyond.loglik[0], end, beyond.flat[0]
-    outcome.status[0], outcome.cause[0] = Status.DIVERGED, Cause.ASYMPTOTE
-    outcome.blame[0] = np.sign(end) * (abs(beyond.flat[0]) > _LOOK_AHEAD * abs(end))
+def _agree(setup: Setup, outcome: Outcome) -> bool:
+    """Whether enough whole searches, from different starts, have ended on the same maximum."""
+    best = best_run(setup, outcome)
+    same = abs(outcome.loglik - outcome.loglik[best]) < SAME_HEIGHT
+    return bool((same & (outcome.status == Status.CONVERGED)).sum() >= _AGREEING)

@@ -1,24 +1,58 @@
 """Where to start, when the user does not say."""
 
+from typing import Any, NamedTuple
+
 import jax
 import numpy as np
 
 from jaxlik.core.arrays import TINY
+from jaxlik.core.frame import impose
 from jaxlik.core.setup import Setup
 
 _SCATTERED = 24
 
 
-def first_starts(setup: Setup, seed: int) -> tuple[np.ndarray, bool]:
+class Given(NamedTuple):
+    """Part of a start."""
+
+    flat: np.ndarray
+    known: np.ndarray
+
+    def within(self, setup: Setup, starts: np.ndarray) -> np.ndarray:
+        """These starts with the given values put in, and the fixed ones."""
+        return setup.imposed(impose(setup.layout, starts, self.known, self.flat))
+
+
+def read_start(setup: Setup, start: Any) -> np.ndarray | Given:
+    """A user's start as a checked flat vector; or, if it leaves some labels out, what it gives."""
+    flat, known = setup.layout.read(start, "start")
+    if (known if setup.held is None else known | setup.held).all():
+        return setup.read_starts(start, "start")
+    given = Given(np.where(known, flat, 0.0), known)
+    setup.layout.check(given.within(setup, _centre(setup))[0], "start", exempt=setup.held)
+    return given
+
+
+def _centre(setup: Setup) -> np.ndarray:
+    return setup.frame().to_flat(np.zeros((1, setup.frame().size)))
+
+
+def first_starts(setup: Setup, seed: int, given: Given | None = None) -> tuple[np.ndarray, bool]:
     """The model's own starts, or else the centre of the constraints; and which it is."""
     own = setup.likelihood.starts(setup.data, seed)
-    if own is None:
-        return setup.frame().to_flat(np.zeros((1, setup.frame().size))), False
-    return setup.imposed(np.asarray(own)), True
+    starts = _centre(setup) if own is None else setup.imposed(np.asarray(own))
+    return starts if given is None else given.within(setup, starts), own is not None
 
 
-def scattered(setup: Setup, centre: np.ndarray, informed: bool, seed: int) -> np.ndarray:
+def scattered(
+    setup: Setup, centre: np.ndarray, informed: bool, seed: int, given: Given | None = None
+) -> np.ndarray:
     """Random starts round `centre`. With no guess from the model, many are of the data's size."""
+    starts = _scattered(setup, centre, informed, seed)
+    return starts if given is None else given.within(setup, starts)
+
+
+def _scattered(setup: Setup, centre: np.ndarray, informed: bool, seed: int) -> np.ndarray:
     rng, frame = np.random.default_rng(seed), setup.frame()
     x = frame.from_flat(centre)
     unit = np.where(frame.unit > 0, frame.unit, np.where(x == 0, 1.0, abs(x)))

@@ -3,13 +3,14 @@
 INTERFACE = {
     "chain": "Chain",
     "em.e_step": "draw expect q_derivatives",
+    "increments": "Increment MOST_NOISE",
     "nelder_mead": "NelderMead",
     "optax_solver": "Optax",
     "protocol": (
         "Solver State check_solver random_error_of report_of stages_of traits_of "
         "user_code_in with_settings"
     ),
-    "reseeding": "Reseeding",
+    "reseeding": "Reseeding SAME_RIVAL",
     "resident": "Resident as_resident",
     "second_order": "SecondOrder takes_half_steps",
     "trust_region": "TrustRegion",

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlik.core.arrays import Array, all_finite, select
-from jaxlik.core.likelihood import Derivatives
+from jaxlik.core.differentiation import Derivatives
 from jaxlik.core.linalg import solve
 from jaxlik.core.problem import Problem
 from jaxlik.core.status import Status

@@ -6,7 +6,7 @@ import math
 import jax.numpy as jnp
 
 from jaxlik.core.arrays import Array
-from jaxlik.core.likelihood import Derivatives
+from jaxlik.core.differentiation import Derivatives
 from jaxlik.core.problem import Problem
 from jaxlik.core.status import Status
 from jaxlik.solvers.newton import newton_update

@@ -5,7 +5,7 @@ import dataclasses
 import jax.numpy as jnp
 
 from jaxlik.core.arrays import Array, all_finite
-from jaxlik.core.likelihood import Derivatives
+from jaxlik.core.differentiation import Derivatives
 from jaxlik.core.linalg import newton_step
 from jaxlik.core.problem import Problem
 from jaxlik.core.status import Status

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlik.compiled.jaxprs import opened
-from jaxlik.core.arrays import Array, all_finite, select
-from jaxlik.core.likelihood import Derivatives
+from jaxlik.core.arrays import TINY, Array, all_finite, select
+from jaxlik.core.differentiation import Derivatives
 from jaxlik.core.problem import Problem
 from jaxlik.core.status import RUNNING, Status
 from jaxlik.errors import whole_number
@@ -25,6 +25,9 @@ _CURVED = 1e-4
 """The least scaled curvature of a proper maximum."""
 _GAIN_IF_BEATEN, _GAIN_IF_FLAT = 1e-3, 1e-7
 """The predicted gains at which a climb that can be no record is left."""
+SAME_RIVAL = 2 * _GAIN_IF_BEATEN
+"""Climbs that were left at heights closer than this are taken to be on one maximum."""
+_RIVALS = 6
 
 
 class _Hops(NamedTuple):
@@ -40,6 +43,8 @@ class _Hops(NamedTuple):
     hops: Array
     misses: Array
     phase: Array
+    rivals: Array | None
+    """The highest proper maxima met, if they are wanted. A row is a point and then its height."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -111,6 +116,8 @@ class Reseeding(SecondOrder):
             over, lambda: _hop(problem, base, best_regular & ~grow, old.phase, old.hops)
         )
 
+        met = over & curved & ~spurious & (regular | futile)
+        rivals = _with_rival(old.rivals, climb.x, jnp.where(met, region.value, -jnp.inf))
         climb = select(over, new_climb(start), climb)
         steps = jnp.where(over, 0.0, old.steps + 1)
         hops = _Hops(
@@ -124,6 +131,7 @@ class Reseeding(SecondOrder):
             old.hops + over,
             misses,
             old.phase,
+            rivals,
         )
         x = jnp.where(best_value > -jnp.inf, best, climb.x)
         state = state.replace(x=x, memory=hops, accepted=(x != state.x).any())
@@ -131,13 +139,28 @@ class Reseeding(SecondOrder):
         return state.stop(done & (best_value == -jnp.inf), Status.NONFINITE).stop(done)
 
     def _report(self, state: State) -> dict[str, Array]:
-        return {"highest": state.memory.highest[None], "spikes": state.memory.spikes[None]}
+        hops: _Hops = state.memory
+        report = {"highest": hops.highest[None], "spikes": hops.spikes[None]}
+        return report if hops.rivals is None else report | {"rivals": hops.rivals}
 
 
-def first_hops(climb: State, seed: Array) -> _Hops:
+def _with_rival(rivals: Array | None, x: Array, height: Array) -> Array | None:
+    """Put a maximum in the place of the same one, or else of the lowest, if it is higher."""
+    if rivals is None:
+        return None
+    heights = rivals[:, -1]
+    place = jnp.argmin(
+        jnp.where(jnp.abs(heights - height) < SAME_RIVAL, -jnp.inf, jnp.maximum(heights, -1 / TINY))
+    )
+    replaced = (np.arange(len(rivals)) == place) & (height > heights)
+    return jnp.where(replaced[:, None], jnp.append(x, height), rivals)
+
+
+def first_hops(climb: State, seed: Array, keep_rivals: bool = False) -> _Hops:
+    rivals = jnp.full((_RIVALS, len(climb.x) + 1), -np.inf, float) if keep_rivals else None
     zero = jnp.zeros(())
     phase, lowest = (jnp.abs(climb.x).sum() * 1e3 + seed * np.sqrt(0.5)) % 1, zero - jnp.inf
-    return _Hops(climb, zero, climb.x, lowest, zero > 0, lowest, zero, zero, zero, phase)
+    return _Hops(climb, zero, climb.x, lowest, zero > 0, lowest, zero, zero, zero, phase, rivals)
 
 
 def _only_if(needed: Array, function: Callable[[], Array]) -> Array:

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 
 from jaxlik.core.arrays import Array
-from jaxlik.core.likelihood import Derivatives
+from jaxlik.core.differentiation import Derivatives
 from jaxlik.core.problem import Problem
 from jaxlik.solvers.protocol import Solver, State
 from jaxlik.solvers.reseeding import Reseeding, first_hops
@@ -25,7 +25,9 @@ class Resident(Reseeding):
 
     def init(self, problem: Problem, x: Array) -> State:
         climb = new_climb(x, self.radius)
-        return State(x, first_hops(climb, self.seed)) if self.can_reseed else climb
+        return (
+            State(x, first_hops(climb, self.seed, keep_rivals=True)) if self.can_reseed else climb
+        )
 
     def propose_trial(self, problem: Problem, state: State) -> tuple[State, Array]:
         return state, self.trial_in(state)

@@ -4,7 +4,7 @@ import dataclasses
 from typing import ClassVar
 
 from jaxlik.core.arrays import Array
-from jaxlik.core.likelihood import Derivatives
+from jaxlik.core.differentiation import Derivatives
 from jaxlik.core.problem import Problem
 from jaxlik.solvers.protocol import Solver, State
 

@@ -7,15 +7,18 @@ import jax
 import jax.numpy as jnp
 
 from jaxlik.core.arrays import EPS, TINY, Array, all_finite, select
-from jaxlik.core.likelihood import Derivatives
+from jaxlik.core.differentiation import Derivatives
 from jaxlik.core.linalg import apply, diagonal, eigh, inverse_sqrt
 from jaxlik.core.problem import Problem
 from jaxlik.core.status import RUNNING, Status
+from jaxlik.solvers.increments import MOST_NOISE, Increment
 from jaxlik.solvers.protocol import State, rounding
 from jaxlik.solvers.second_order import SecondOrder
 
-_HIDDEN_GAIN = 1e-7
-"""A gain that the rounding of a sum of large terms may hide."""
+_COHERENT = 3
+"""The derivatives vouch for a gain that is this many times its doubt."""
+_MOST_SURPRISE = 2
+"""A small gain of more than this many times what they can explain is rounding."""
 _LEAST_RATIO = 1e-4
 """The share of the predicted gain for which a trial is accepted."""
 _CURVED = 1e-3
@@ -54,7 +57,10 @@ class TrustRegion(SecondOrder):
 
     The ball grows when the model predicts well and shrinks when it does not (Moré and Sorensen
     1983). The step follows negative curvature, so it leaves saddles. Each coordinate is measured
-    against its own size, so units do not matter. This is the default: choose it to get an answer.
+    against its own size, so units do not matter. A small gain is checked against the derivatives,
+    so rounding neither stops the climb nor lures it on. Where the verdict finds higher ground, as
+    beside an inflection, the climb goes on from there. This is the default: choose it to get an
+    answer.
 
     Args:
         radius: The first radius, as a share of each coordinate's size.
@@ -92,16 +98,12 @@ def region_step(problem: Problem, state: State, derivatives: Derivatives, tol: A
     value, gradient, hessian = derivatives
     first = old.value == -jnp.inf
     finite = all_finite(value, gradient, hessian)
-    ratio = (value - old.value) / old.predicted
-    # So close to the top that rounding hides the gain, trust a fall in the gradient instead.
-    flatter = jnp.abs(gradient * old.scale).sum() < 0.5 * jnp.abs(old.gradient * old.scale).sum()
-    slack = _HIDDEN_GAIN + rounding(value)
-    hidden = (old.predicted < slack) & (value > old.value - slack) & flatter
-    accept = finite & (first | (ratio > _LEAST_RATIO) | hidden)
+    ratio = _gain(old, old.trial - state.x, derivatives) / old.predicted
+    accept = finite & (first | (ratio > _LEAST_RATIO))
 
     x = jnp.where(accept, old.trial, state.x)
     value, gradient, hessian = select(accept, (value, gradient, hessian), old[:3])
-    poor = ~accept | ((ratio < 0.25) & ~hidden)
+    poor = ~accept | (ratio < 0.25)
     grown = jnp.where(ratio > 0.75, jnp.maximum(old.radius, 2 * old.length), old.radius)
     radius = jnp.where(first, old.radius, jnp.where(poor, old.length / 4, grown))
     scale = _scale(problem, x, gradient, hessian, old.scale)
@@ -129,6 +131,17 @@ def region_step(problem: Problem, state: State, derivatives: Derivatives, tol: A
     state = state.replace(x=jnp.where(sure, trial, x), memory=region, accepted=accept & ~first)
     state = state.stop(first & ~finite, Status.NONFINITE)
     return state.stop(sure | (settled & (inside | (radius > ROOMY)))).stop(stuck, Status.STALLED)
+
+
+def _gain(old: Region, move: Array, derivatives: Derivatives) -> Array:
+    """What a trial has gained. Rounding can hide a small gain, or fake one, so ask the derivatives."""
+    observed, implied, doubt, last_slope = Increment.over(move, old[:3], derivatives)
+    could_be_noise = jnp.maximum(old.predicted, jnp.abs(observed)) < MOST_NOISE + rounding(
+        old.value
+    )
+    fake = observed > _MOST_SURPRISE * jnp.maximum(old.predicted, last_slope)
+    vouched = jnp.where(implied > _COHERENT * doubt, implied, jnp.where(fake, 0.0, observed))
+    return jnp.where(could_be_noise, vouched, observed)
 
 
 def _scale(problem: Problem, x: Array, gradient: Array, hessian: Array, old: Array) -> Array:

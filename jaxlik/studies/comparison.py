@@ -21,9 +21,9 @@ from jaxlik.io.saved import Saved, describe
 from jaxlik.plots import maps as draw_maps
 from jaxlik.plots import studies as draw
 from jaxlik.progress import shown
+from jaxlik.search.attractors import Attractors
 from jaxlik.solvers.chain import Chain
 from jaxlik.solvers.protocol import Solver, check_solver, stages_of, with_settings
-from jaxlik.studies.attractors import Attractors
 from jaxlik.studies.maps import AttractionMap, Grid
 from jaxlik.studies.multistart import read_starts
 

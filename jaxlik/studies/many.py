@@ -11,6 +11,7 @@ import numpy as np
 from jaxlik.core.arrays import Params
 from jaxlik.core.layout import Layout
 from jaxlik.core.limits import check_study
+from jaxlik.core.linalg import row_norms
 from jaxlik.core.model import Model, check_model
 from jaxlik.core.observations import Observations
 from jaxlik.core.setup import Setup
@@ -21,7 +22,6 @@ from jaxlik.engine.runner import Runner
 from jaxlik.errors import DataError, ModelError, warn
 from jaxlik.fitting.fit import assemble
 from jaxlik.fitting.result import Fit
-from jaxlik.inference.intervals import row_norms
 from jaxlik.io import tables
 from jaxlik.io.saved import LIVE, Saved, describe
 from jaxlik.plots import studies as draw
@@ -233,7 +233,7 @@ def _retry(
     model: Model, datasets: list[Any], fixed: Any, searching: bool, seed: int, whole: Outcome
 ) -> None:
     """Give the failures that a single fit would not have accepted the same second chance."""
-    cornered = np.isin(whole.cause, [Cause.WALL, Cause.KINK])
+    cornered = np.isin(whole.cause, [Cause.WALL, Cause.KINK, Cause.CAUGHT])
     again = cornered & (whole.factor.shape[-1] > 1)
     if searching:
         again |= (whole.status != Status.CONVERGED) & ~cornered

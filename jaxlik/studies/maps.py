@@ -12,6 +12,7 @@ import numpy as np
 from jaxlik.core.arrays import Params
 from jaxlik.core.frame import impose
 from jaxlik.core.limits import check_study
+from jaxlik.core.linalg import row_norms
 from jaxlik.core.model import Model
 from jaxlik.core.setup import Setup
 from jaxlik.engine.blocks import Blocks
@@ -20,14 +21,13 @@ from jaxlik.engine.job import Job
 from jaxlik.engine.outcome import Outcome, in_order
 from jaxlik.engine.runner import Runner
 from jaxlik.errors import ModelError, whole_number
-from jaxlik.inference.intervals import row_norms
 from jaxlik.io import tables
 from jaxlik.io.saved import LIVE, Saved, describe
 from jaxlik.plots import maps as draw
 from jaxlik.progress import shown
+from jaxlik.search.attractors import Attractors
 from jaxlik.search.search import Search
 from jaxlik.solvers.protocol import Solver, check_solver
-from jaxlik.studies.attractors import Attractors
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -21,10 +21,11 @@ from jaxlik.io import tables
 from jaxlik.io.saved import Saved, describe
 from jaxlik.plots import studies as draw
 from jaxlik.progress import shown
+from jaxlik.search.attractors import Attractors
 from jaxlik.search.ranking import best_run
+from jaxlik.search.rivals import proper_rivals
 from jaxlik.search.search import DEFAULT, Found
 from jaxlik.solvers.protocol import Solver, check_solver
-from jaxlik.studies.attractors import Attractors
 from jaxlik.studies.box import Box
 
 if TYPE_CHECKING:
@@ -122,7 +123,9 @@ def multistart(
     labels, table, _ = known.labelled(found)
     seed = getattr(starts, "seed", None)
     winner = best_run(setup, outcome)
-    best = report(setup, Found(solver, job.starts[winner], outcome[[winner]], job.blocks), seed)
+    rivals = proper_rivals(known, found[winner])
+    run = Found(solver, job.starts[winner], outcome[[winner]], job.blocks, rivals=rivals)
+    best = report(setup, run, seed)
     warn_unless_converged(best, "No start converged. The highest end is ")
     return MultiStart(
         starts=setup.layout.unflatten(job.starts),

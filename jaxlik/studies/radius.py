@@ -21,9 +21,9 @@ from jaxlik.io import tables
 from jaxlik.io.saved import Saved, describe
 from jaxlik.plots import studies as draw
 from jaxlik.progress import shown
+from jaxlik.search.attractors import Attractors
 from jaxlik.search.search import Search
 from jaxlik.solvers.protocol import Solver, check_solver
-from jaxlik.studies.attractors import Attractors
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -12,11 +12,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxlik.core.limits import check_simulation, check_study
+from jaxlik.core.linalg import row_norms
 from jaxlik.core.model import Model, bind, check_model, draw_sample
 from jaxlik.core.status import Status
 from jaxlik.engine.runner import Runner
 from jaxlik.errors import ModelError, suggestion, warn, whole_number
-from jaxlik.inference.intervals import normal_quantile, row_norms, wald
+from jaxlik.inference.intervals import normal_quantile, wald
 from jaxlik.io import tables
 from jaxlik.io.saved import Saved, describe
 from jaxlik.plots import studies as draw

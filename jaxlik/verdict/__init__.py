@@ -1,7 +1,11 @@
 """What an end point is, whatever the solver claims."""
 
 INTERFACE = {
+    "digits": "lose_digits",
+    "ground": "NEGLIGIBLE",
     "judge": "judge",
-    "strict": "Examination ONLY_EVALUATE Walk allowance_for covariance_factor examine",
+    "messages": ("CHECK_E_STEP closer_look listed message on_holding on_rivals on_set_aside"),
+    "noise": "is_noisy",
+    "strict": ("Examination GAIN ONLY_EVALUATE Walk allowance_for covariance_factor examine"),
 }
 """What jaxlik's other packages may use, by module."""

@@ -16,8 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlik.core.arrays import EPS, Array, all_finite, namespace, select
+from jaxlik.core.differentiation import Derivatives
 from jaxlik.core.frame import Frame
-from jaxlik.core.likelihood import Derivatives
 from jaxlik.core.linalg import apply, diagonal, whiten
 from jaxlik.core.problem import Problem
 from jaxlik.solvers.protocol import Solver, random_error_of
@@ -51,6 +51,8 @@ class Examination(NamedTuple):
     """What the test found, with the derivatives at the point that it began from."""
 
     certified: Array
+    rough: Array
+    """Whether the value at the probe was not what the gradients imply, so that it may be noisy."""
     value: Array
     gradient: Array
     hessian: Array
@@ -64,13 +66,13 @@ class Examination(NamedTuple):
     @classmethod
     def of_nothing(cls, size: int) -> "Examination":
         squares = np.empty((0, size, size))
-        return cls(np.empty(0, bool), np.empty(0), np.empty((0, size)), squares, squares)
+        return cls(*np.empty((2, 0), bool), np.empty(0), np.empty((0, size)), squares, squares)
 
     def within(self, size: int) -> "Examination":
         """A table of them in NumPy, without the coordinates that were padding."""
-        certified, value, gradient, hessian, whitener = map(np.asarray, self)
+        certified, rough, value, gradient, hessian, whitener = map(np.asarray, self)
         squares = hessian[:, :size, :size], whitener[:, :size, :size]
-        return Examination(certified, value, gradient[:, :size], *squares)
+        return Examination(certified, rough, value, gradient[:, :size], *squares)
 
 
 class Walk(NamedTuple):
@@ -82,14 +84,16 @@ class Walk(NamedTuple):
     """The point to evaluate next."""
     radius: Array
     """The probe's length if that point is the probe, else 0."""
+    last_point: Array
+    last_value: Array
     last_gradient: Array
     found: Examination
 
     @classmethod
     def towards(cls, x: Array, going: Array) -> "Walk":
         zero, zeros, square = jnp.zeros(()), jnp.zeros(len(x)), jnp.zeros((len(x), len(x)))
-        blank = Examination(zero > 0, zero, zeros, square, square)
-        return cls(going, jnp.int32(0), x, zero, zeros, blank)
+        blank = Examination(zero > 0, zero > 0, zero, zeros, square, square)
+        return cls(going, jnp.int32(0), x, zero, zeros, zero, zeros, blank)
 
     def visit(
         self, unit: Array, point: Array, derivatives: Derivatives, allowance: Array
@@ -100,6 +104,9 @@ class Walk(NamedTuple):
         direction = np.where(np.arange(len(point)) % 3 == 1, -1.0, 1.0)  # One with no symmetry.
         change = apply(self.found.whitener, gradient - self.last_gradient) / self.radius
         certified = probing & finite & (jnp.abs(change + direction).max() < _SURPRISE)
+        implied = ((gradient + self.last_gradient) * (point - self.last_point)).sum() / 2
+        mismatch = jnp.abs(value - self.last_value - implied)
+        rough = mismatch > _SURPRISE * jnp.abs(implied) + ROUNDING * jnp.abs(value)
 
         whitener, pivot = whiten(-hessian)
         pull = apply(whitener, gradient)
@@ -112,17 +119,17 @@ class Walk(NamedTuple):
         radius = jnp.maximum(jnp.maximum(_PROBE, 8 * jnp.sqrt(2 * gain)), 100 * grain)
         move = apply(whitener.T, jnp.where(polish, pull, radius * direction))
 
-        value, gradient_at_x, hessian = select(
-            self.visits == 0, derivatives, self.found.derivatives
-        )
+        at_first = select(self.visits == 0, derivatives, self.found.derivatives)
         whitener = jnp.where(probing, self.found.whitener, whitener)
         return Walk(
             going=hopeful & ~probing & (allowance != ONLY_EVALUATE),
             visits=self.visits + 1,
             following=point + move,
             radius=jnp.where(polish, 0.0, radius),
+            last_point=point,
+            last_value=value,
             last_gradient=gradient,
-            found=Examination(certified, value, gradient_at_x, hessian, whitener),
+            found=Examination(certified, rough, *at_first, whitener),
         )
 
 

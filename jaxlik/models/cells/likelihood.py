@@ -15,13 +15,15 @@ import numpy as np
 
 from jaxlik.compiled.jaxprs import Work
 from jaxlik.core.arrays import TINY, Array, Params, computed_once
-from jaxlik.core.likelihood import Derivatives, Likelihood, ToParams, derivatives_of
+from jaxlik.core.differentiation import Derivatives, allows_forward_mode, derivatives_of
+from jaxlik.core.likelihood import Likelihood, ToParams
 from jaxlik.models.cells.rows import Sample
 from jaxlik.models.families.law import Variables
 
 _CHUNK = 2048
 """Rows in a chunk. Longer samples are summed a chunk at a time, which stays in cache."""
 _OPERATIONS_PER_CELL = 20
+_MOST_VARIABLES = 4
 
 Cells = Callable[[Variables], Array]
 _REROUNDING = 4e-15
@@ -259,9 +261,16 @@ class CellLikelihood(Likelihood):
             )
         ]
 
+    def differentiates_per_cell(self, link: Link, data: Sample) -> bool:
+        """That takes forward mode, and a number of passes that grows as the variables' square."""
+        if len(link.variables) > _MOST_VARIABLES:
+            return False
+        built_in = self.programs.token is None
+        return built_in or allows_forward_mode(lambda: self._terms(link, data))
+
     def derivatives(self, to_params: ToParams, x: Array, data: Sample) -> Derivatives:
         link = computed_once(self.link(to_params(x), data))
-        if len(link.variables) > 4:  # The number of second derivatives per cell grows as a square.
+        if not self.differentiates_per_cell(link, data):
             return derivatives_of(lambda point: self.total(to_params(point), data), x)
 
         def summed(part: Sample) -> Derivatives:

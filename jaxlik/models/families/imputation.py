@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlik.core.arrays import Array, Params
-from jaxlik.core.likelihood import Derivatives, ToParams
+from jaxlik.core.differentiation import Derivatives
+from jaxlik.core.likelihood import ToParams
 from jaxlik.core.missing import MissingData, drawn_shares
 from jaxlik.models.cells.likelihood import Cells, add, chain_rule, table_derivatives, weighted_sum
 from jaxlik.models.cells.rows import Sample
-from jaxlik.models.families.law import Law
+from jaxlik.models.families.law import Law, expectation
 
 _LEAST_LEVEL = 1e-12
 """A uniform draw of 0 would have an infinite quantile."""
@@ -77,7 +78,7 @@ class CellMissingData(MissingData):
     def q_derivatives(self, to_params: ToParams, x: Array, data: Sample, filled: Filled) -> Any:
         likelihood = self.likelihood
         link = likelihood.link(to_params(x), data)
-        if len(link.variables) > 4:
+        if not likelihood.differentiates_per_cell(link, data):
             return None
 
         def summed(part: Sample, filled: Filled) -> Derivatives:
@@ -91,12 +92,7 @@ class CellMissingData(MissingData):
 
     def imputed(self, params: Params, data: Sample) -> Array:
         law, variables = self.likelihood.law, self.likelihood.link(params, data).at(data.features)
-        nodes, weights = law.nodes(data.rows, variables)
-        means = (weights * law.value(nodes, variables)).sum(0)
-        if data.rows.open_high is not None:  # No quadrature can see that a tail has no mean.
-            means = jnp.where(
-                data.rows.open_high & jnp.isinf(law.expected_value(variables)), jnp.inf, means
-            )
+        means = expectation(law.value(law.nodes(data.rows, variables)[0], variables))
         return (self.likelihood.membership(params, data) * means).sum(0)
 
     def maximize(self, data: Sample, filled: Any) -> Params | None:

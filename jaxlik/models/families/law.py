@@ -21,6 +21,9 @@ _T = np.arange(-28, 29) / 8
 _LOG_U = -np.logaddexp(0, -np.pi * np.sinh(_T))
 _WEIGHTS = np.exp(_LOG_U + _LOG_U[::-1]) * np.cosh(_T)
 _WEIGHTS /= _WEIGHTS.sum()
+_TAIL_NODES = (-9, -8)
+"""At shares of about 1e-9, which even a tail that is written as 1 - cdf resolves."""
+_POWER_ERROR = 1e-5
 _RESOLVED_GAP = 1e-14
 """Two log tails closer than this differ by rounding alone."""
 
@@ -95,7 +98,7 @@ class Law:
         """The mean of exp(z / rate) for a positive family, and of z / rate for another."""
         like = jnp.broadcast_arrays(rate, *shapes)[0]
         y = self.quantile(_column(_LOG_U, like), _column(_LOG_U[::-1], like), *shapes) / rate
-        return (_column(_WEIGHTS, like) * (jnp.exp(y) if self.positive else y)).sum(0)
+        return expectation(jnp.exp(y) if self.positive else y)
 
     def standard_draws(self, rng: np.random.Generator, n: int, *shapes: Array) -> np.ndarray:
         u = rng.random(n)
@@ -190,6 +193,28 @@ class Law:
     def working(self, rows: Rows, threshold: Array) -> Array:
         """One point of the location's axis for each row, for starting values."""
         return rows.middle()
+
+
+def expectation(quantiles: Array) -> Array:
+    """The mean, from a quantile function at the rule's nodes on the first axis.
+
+    No rule reaches the end of a heavy tail. So each tail is taken to go on as the power that it is
+    far out, and that part is added exactly: it is infinite if the power is 1 or more.
+    """
+    mean = (_column(_WEIGHTS, quantiles[0]) * quantiles).sum(0)
+    for outwards in (quantiles[::-1], quantiles):
+        near, far = outwards[_TAIL_NODES[0]], outwards[_TAIL_NODES[1]]
+        log_near, log_far = _LOG_U[::-1][list(_TAIL_NODES)]
+        growing = (near * far > 0) & (jnp.abs(far) > jnp.abs(near))
+        power = jnp.log(jnp.where(growing, far / jnp.where(growing, near, 1.0), 1.0)) / (
+            log_near - log_far
+        )
+        endless = power > 1 - _POWER_ERROR
+        power = jnp.where(endless, 0.0, power)
+        counted = (_column(_WEIGHTS, power) * jnp.exp(-power * _column(_LOG_U, power))).sum(0)
+        missed = far * jnp.exp(power * log_far) * (1 / (1 - power) - counted)
+        mean += jnp.where(endless, jnp.sign(far) * jnp.inf, missed)
+    return mean
 
 
 def with_all_fields(rows: Rows) -> Any:

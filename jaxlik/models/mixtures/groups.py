@@ -7,14 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlik.core.arrays import Array, Params, namespace, select
-from jaxlik.core.status import Cause
+from jaxlik.core.likelihood import GroupMeasures
 from jaxlik.models.cells.likelihood import CellLikelihood
 from jaxlik.models.cells.rows import Sample
 
-_SAME = 3e-3
-"""Groups closer than this, in standard deviations of one observation, have merged."""
-_EMPTY = 1e-4
-"""A group that expects fewer units than this has emptied."""
 _SPIKE = 1e4
 """A group this many times narrower than the whole sample has collapsed."""
 _LEAST_WEIGHT = 0.01
@@ -87,23 +83,16 @@ class Grouping:
             params | {n: params[n][lanes, order] for n in (*self.grouped, "p")}
         )
 
-    def degeneracy(self, flat: np.ndarray, data: Sample) -> tuple[np.ndarray, np.ndarray]:
-        params = self.layout.unflatten(flat)
-        units = params["p"] * np.asarray(self.likelihood.n_obs(data))[..., None]
-        findings = {
-            Cause.MERGED: self.distances(params, data).min(-1) < _SAME,
-            Cause.EMPTIED: units < _EMPTY,
-            Cause.COLLAPSED: (self.narrowness(params, data) > _SPIKE) & (units >= _EMPTY),
-        }
-        owners = self._owners()
-        causes, entries = np.zeros(len(flat), np.int8), np.zeros(flat.shape, np.int8)
-        weights = np.zeros(self.layout.size, bool)
+    def measure(self, flat: np.ndarray, data: Sample) -> GroupMeasures:
+        params, weights = self.layout.unflatten(flat), np.zeros(self.layout.size, bool)
         weights[self.layout.slices["p"]] = True
-        for cause, groups in findings.items():  # The later findings take precedence.
-            found = groups.any(1)
-            shown = (owners >= 0) & (weights if cause == Cause.EMPTIED else ~weights)
-            causes[found], entries[found] = cause, (groups[:, owners] & shown)[found]
-        return causes, entries
+        return GroupMeasures(
+            separation=self.distances(params, data).min(-1),
+            units=params["p"] * np.asarray(self.likelihood.n_obs(data))[..., None],
+            spike=self.narrowness(params, data) > _SPIKE,
+            owners=self._owners(),
+            weights=weights,
+        )
 
     def spurious(self, flat: Array, data: Sample) -> Array:
         params = self.layout.unflatten(flat)

@@ -4,7 +4,7 @@ from typing import Any
 
 from jaxlik.core.arrays import Array
 from jaxlik.core.counting import E_STEP, mark
-from jaxlik.core.likelihood import Derivatives, derivatives_of
+from jaxlik.core.differentiation import Derivatives, derivatives_of
 from jaxlik.core.problem import Problem, guarded
 
 

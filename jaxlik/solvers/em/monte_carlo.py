@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxlik.core.arrays import Array, all_finite
 from jaxlik.core.counting import E_STEP, mark
-from jaxlik.core.likelihood import Derivatives
+from jaxlik.core.differentiation import Derivatives
 from jaxlik.core.linalg import apply, diagonal, eigh, whiten
 from jaxlik.core.problem import Problem
 from jaxlik.core.status import Status

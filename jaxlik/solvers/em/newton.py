@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxlik.core.arrays import Array, all_finite
-from jaxlik.core.likelihood import Derivatives
+from jaxlik.core.differentiation import Derivatives
 from jaxlik.core.problem import Problem
 from jaxlik.core.status import Status
 from jaxlik.solvers.em.m_step import ascent_step, em_update, within_reach

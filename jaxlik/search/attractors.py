@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxlik.core.linalg import row_norms
 from jaxlik.core.setup import Setup
 from jaxlik.core.status import Status
 from jaxlik.engine.blocks import Blocks
 from jaxlik.engine.outcome import Outcome, factors_at
-from jaxlik.inference.intervals import row_norms
 from jaxlik.io import tables
 from jaxlik.search.ranking import SAME_HEIGHT
 from jaxlik.solvers.protocol import Solver
@@ -74,6 +74,11 @@ class Attractors:
         if not self.points:
             return np.empty(0, int)
         return np.lexsort((*np.array(self.points).T[::-1], -np.round(self.heights, 6)))
+
+    def others_than(self, index: int) -> np.ndarray:
+        """A row for each of the other maxima, the highest first: its point, and then its height."""
+        rows = [[*self.points[i], self.heights[i]] for i in self.ranking() if i != index]
+        return np.reshape(rows, (-1, self.setup.layout.size + 1))
 
     @property
     def best(self) -> float:

@@ -1,0 +1,57 @@
+"""Hold what the verdict blames, one label at a time, until the rest is a strict maximum."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxlik.core.setup import Setup
+from jaxlik.core.status import Cause, Status, is_supremum
+from jaxlik.errors import ModelError
+from jaxlik.inference.estimate import Estimate
+from jaxlik.search.search import DEFAULT, Found, Search
+from jaxlik.verdict.ground import NEGLIGIBLE
+
+_CLOSED = -700.0
+"""The logarithm of a gap that is lost beside any real number."""
+_SAME_TOP = 10 * NEGLIGIBLE
+"""How far the bound's own log-likelihood may lie from where the run stopped short of it."""
+
+
+def _ways_to_hold(estimate: Estimate, index: int) -> Iterator[Setup]:
+    """On the bound that it is heading for, if any; and else where it stopped."""
+    setup, way = estimate.setup, int(estimate.blame[index] > 0)
+    layout, frame = setup.layout, setup.frame()
+    heading = estimate.cause in (Cause.ASYMPTOTE, Cause.EMPTIED)
+    if heading and np.isfinite(layout.bounds[way, index]):
+        yield setup.holding(index, layout.bounds[way, index])
+    elif heading and layout.ends[index, way]:
+        yield setup.pinning(index, _CLOSED)
+        yield setup.pinning(index, frame.spread(estimate.x)[index])
+    yield setup.holding(index, estimate.flat[index])
+
+
+def _hold_one(estimate: Estimate) -> tuple[Setup, Found]:
+    """Labels that run off together need only one of them held: the others are then determined."""
+    setup = estimate.setup
+    free = estimate.blame != 0 if setup.held is None else (estimate.blame != 0) & ~setup.held
+    for index in np.flatnonzero(free):
+        for held in _ways_to_hold(estimate, int(index)):
+            found = Search(held).attempt(DEFAULT, held.imposed(estimate.flat), persistent=True)
+            if found.reached_top and abs(found.outcome.loglik[0] - estimate.loglik) < _SAME_TOP:
+                return held, found
+    raise ModelError(
+        "Holding the parameters at fault leaves no maximum in the others. Use a profile interval."
+    )
+
+
+def hold_boundary(estimate: Estimate) -> tuple[Setup, Found]:
+    """The setup with all that must be held, and the run on it. The estimate is no strict maximum."""
+    if not is_supremum(estimate.status, estimate.cause) or estimate.cause == Cause.MERGED:
+        raise ModelError(
+            f"This fit is {estimate.status}, with no boundary or limit to hold: follow its message."
+        )
+    while True:
+        setup, found = _hold_one(estimate)
+        estimate = Estimate.of(setup, found.outcome)
+        if estimate.status == Status.CONVERGED or estimate.cause == Cause.MERGED:
+            return setup, found

@@ -1,0 +1,219 @@
+"""Follow a profile from one of its points until it falls below a cut-off.
+
+The walk is in sigmas: the root of twice the fall from the estimate, which is nearly linear. Only a
+sound point counts as being below the cut-off. From any other, the walk tries a shorter step.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxlik.core.arrays import EPS
+from jaxlik.core.status import Cause
+from jaxlik.inference.crest import Crest, Point, Standing
+from jaxlik.inference.quantities import value_at
+from jaxlik.verdict.digits import lose_digits
+from jaxlik.verdict.ground import NEGLIGIBLE
+
+STRIDE = 0.8
+"""The rise in sigmas that one step aims at, so as to stay on one branch."""
+_BLIND_STEP = 0.01
+"""The first step, as a share of the quantity's size, where it has no standard error."""
+_LONGEST_LOG_STEP = 2.0
+_FARTHEST_LOG, _FARTHEST = 60.0, 1e7
+"""How far is for ever: in a logarithm, and in first steps."""
+_TURNING = 1e-3
+"""A fall in sigmas of more than this means that the profile has turned up again."""
+_LEVEL = 1e-5
+"""A change of log-likelihood over a whole step that counts as none."""
+_PRECISION = 1e-9
+"""To what share of a step an end is found."""
+_SLACK = 0.2
+"""A tether's slack, as a share of the step. It is then much stiffer than the profile."""
+_MOST_STEPS, _MOST_DOUBTS = 300, 8
+_NEAR_ZERO = 1e-6
+"""Down to this share of an estimate that ran off, the way back to zero is taken by halves."""
+_HIGHER = NEGLIGIBLE / 10
+"""A rise above the estimate that no unfinished climb explains."""
+
+_LEVEL_AND_LOST = (
+    "is level as far as it can be computed, to {reached:.6g}, and is taken to stay so beyond"
+)
+_LOST = (
+    "could not be followed beyond {reached:.6g}, where the other parameters do not converge or "
+    "the formula loses its digits, so that end is NaN"
+)
+_SWITCHED = (
+    "follows its own group after the groups have changed places, so the end at {reached:.6g} may "
+    "lie too far out"
+)
+
+
+class End(NamedTuple):
+    value: float
+    point: Point | None = None
+    """Where the profile crosses the cut-off, if it does."""
+    doubt: str = ""
+    """Why the end is not certain, as words that follow "the profile"."""
+
+
+class Branches:
+    """The walks along one quantity's profile. It remembers every sound point."""
+
+    def __init__(self, crest: Crest, stride: float = STRIDE, precision: float = _PRECISION) -> None:
+        self.crest, self.quantity, self.top = crest, crest.quantity, crest.estimate.loglik
+        self.stride, self.precision = stride, precision
+        self.points = [crest.origin]
+        axis, centre = self.quantity.axis, crest.origin.position
+        self.bounded = math.isfinite(axis.low) or math.isfinite(axis.high)
+        size = 1.0 if self.bounded else abs(centre) or 1.0
+        self.first_step = _BLIND_STEP * size
+        if crest.error > 0:
+            self.first_step = min(
+                stride * crest.error, _LONGEST_LOG_STEP if self.bounded else math.inf
+            )
+        self.farthest = (
+            _FARTHEST_LOG + abs(centre) if self.bounded else _FARTHEST * self.first_step + 10 * size
+        )
+
+    def sigmas(self, point: Point) -> float:
+        return math.sqrt(max(2 * (self.top - point.fit.loglik), 0.0))
+
+    def higher(self) -> float | None:
+        """The highest log-likelihood met, if it is above the estimate's."""
+        highest = max(point.fit.loglik for point in self.points)
+        return highest if highest > self.top + _HIGHER else None
+
+    def visit(
+        self, aim: float, slack: float, near: Point, beside: Point | None, target: float
+    ) -> Point:
+        """A new point. One that would end the walk, or beat the estimate, is checked for noise."""
+        point = self.crest.point(aim, slack, near, beside)
+        if self.sigmas(point) >= target or point.fit.loglik > self.top + _HIGHER:
+            point = self.crest.checked(point)
+        if point.standing > Standing.NOISY:
+            self.points.append(point)
+        return point
+
+    def _bound(self, way: int) -> float:
+        return self.quantity.axis.high if way > 0 else self.quantity.axis.low
+
+    def _value(self, point: Point) -> float:
+        return float(value_at(self.quantity, point.position))
+
+    def _known_end(self, start: Point, way: int) -> End | None:
+        """The verdict has already followed a label to its limit, or to a wall."""
+        index, fit = self.quantity.index, start.fit
+        if index is None or fit.blame[index] != way:
+            return None
+        if fit.cause == Cause.ASYMPTOTE and (way > 0 or not self._only_gap_closes(index)):
+            return End(self._bound(way))
+        alone = np.count_nonzero(fit.blame) == 1
+        return End(float(fit.flat[index])) if fit.cause == Cause.WALL and alone else None
+
+    def _only_gap_closes(self, index: int) -> bool:
+        return bool(self.crest.setup.layout.ends[index, 0]) and not self.bounded
+
+    def follow(self, start: Point, way: int, target: float, until: float | None = None) -> End:
+        """Walk one way to where the sigmas reach `target`, or as far as the position `until`."""
+        if known := self._known_end(start, way):
+            return known
+        inner, behind, step, doubts, level = start, None, self.first_step, 0, False
+        for _ in range(_MOST_STEPS):
+            if until is not None and way * (inner.position - until) >= 0:
+                return End(self._value(inner))
+            step = self._short_of_zero(inner, way, step)
+            slack = _SLACK * step
+            aim = inner.aim(slack) + way * step
+            beyond = abs(inner.position - start.position) > self.farthest
+            if beyond or not self.quantity.axis.contains(value_at(self.quantity, aim)):
+                return End(self._bound(way))
+            outer = self.visit(aim, slack, inner, behind, target)
+            if self._is_below(outer, target):
+                inner, end = self._cross(inner, outer, slack, target)
+                if end is not None:
+                    return end
+                outer = outer._replace(standing=Standing.UNFINISHED)
+            if not self._is_above(outer, target):
+                doubts += outer.standing != Standing.OUTSIDE
+                step /= 4
+                if doubts > _MOST_DOUBTS or step < _PRECISION * self.first_step:
+                    return self._blocked(inner, way, level, outer.standing == Standing.OUTSIDE)
+                continue
+            moved = abs(outer.position - inner.position)
+            flat = abs(outer.fit.loglik - inner.fit.loglik) < _LEVEL
+            level = flat and (level or moved >= self.first_step)
+            if flat and moved < _PRECISION * self.first_step:  # A function has reached its limit.
+                return End(self._value(outer))
+            step = moved * self._growth(self.sigmas(outer) - self.sigmas(inner), flat)
+            inner, behind = outer, inner
+        return self._blocked(inner, way, level, False)
+
+    def _is_below(self, point: Point, target: float) -> bool:
+        return point.standing == Standing.SOUND and self.sigmas(point) >= target
+
+    def _is_above(self, point: Point, target: float) -> bool:
+        return point.standing > Standing.NOISY and self.sigmas(point) < target
+
+    def _growth(self, rise: float, flat: bool) -> float:
+        if rise < -_TURNING:  # It is nearing another maximum, which must not be skipped.
+            return 0.7
+        return float(np.clip(self.stride / max(rise, EPS), 0.5, 4.0 if flat else 2.0))
+
+    def _short_of_zero(self, inner: Point, way: int, step: float) -> float:
+        """Coming back from infinity, growing steps would leap over all that matters."""
+        origin, index = self.crest.origin, self.quantity.index
+        ran_off = index is not None and not self.bounded and origin.fit.blame[index] == -way
+        far_out = -way * inner.position > _NEAR_ZERO * abs(origin.position)
+        if ran_off and far_out and self.sigmas(inner) < self.stride:
+            return min(step, abs(inner.position) / 2)
+        return step
+
+    def _cross(
+        self, inner: Point, outer: Point, slack: float, target: float
+    ) -> tuple[Point, End | None]:
+        """Close in by secants, or by halves where those fail. The end is `None` if a point failed."""
+        last, newest = inner, outer
+        tolerance = self.precision * abs(outer.aim(slack) - inner.aim(slack))
+        for _ in range(_MOST_STEPS):
+            low, high = sorted((inner.aim(slack), outer.aim(slack)))
+            miss = self.sigmas(newest) - target
+            if abs(miss) < self.precision or high - low <= max(tolerance, 4 * EPS * abs(low)):
+                break
+            rise = self.sigmas(newest) - self.sigmas(last)
+            aim = newest.aim(slack) - miss * (newest.aim(slack) - last.aim(slack)) / (rise or EPS)
+            if not low < aim < high or (
+                abs(miss) > abs(self.sigmas(last) - target) / 2 > 0 and last is not inner
+            ):
+                aim = (low + high) / 2
+            point = self.crest.point(aim, slack, inner, outer)
+            if self._is_below(point, target):
+                outer = point
+            elif self._is_above(point, target):
+                inner = point
+            else:
+                return inner, None
+            self.points.append(point)
+            last, newest = newest, point
+        if abs(miss) > NEGLIGIBLE:  # A jump is real only if it is still there from close by.
+            newest = self.crest.point(outer.aim(slack), slack, inner)
+            if not self._is_below(newest, target):
+                return (newest if self._is_above(newest, target) else inner), None
+        if newest.standing != Standing.SOUND:
+            return inner, None
+        reached = self._value(newest)
+        return inner, End(
+            reached, newest, "" if newest.in_order else _SWITCHED.format(reached=reached)
+        )
+
+    def _blocked(self, inner: Point, way: int, level: bool, outside: bool) -> End:
+        """The walk can go no further. That is an end only at a true edge of the support."""
+        reached, origin = self._value(inner), self.crest.origin
+        if outside and inner.standing == Standing.SOUND:
+            on_wall = Cause.WALL in (inner.fit.cause, origin.fit.cause)
+            if on_wall or not lose_digits(self.crest.setup, np.zeros(1, int), inner.fit.flat[None]):
+                return End(reached)
+        if level:
+            return End(self._bound(way), None, _LEVEL_AND_LOST.format(reached=reached))
+        return End(math.nan, None, _LOST.format(reached=reached))

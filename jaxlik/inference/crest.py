@@ -1,0 +1,158 @@
+"""Points of a profile: the best that the other parameters can do while a quantity is held."""
+
+import dataclasses
+import enum
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxlik.core.setup import Setup
+from jaxlik.core.status import Cause, is_supremum
+from jaxlik.engine.evaluator import Evaluator
+from jaxlik.inference.estimate import Estimate
+from jaxlik.inference.quantities import Quantity, error_of, value_at
+from jaxlik.search.search import DEFAULT, Found, Search
+from jaxlik.search.starts import Given, first_starts
+from jaxlik.verdict.noise import is_noisy
+
+_SAME_POSITION = 1e-9
+
+
+class Standing(enum.IntEnum):
+    """How far a point can be believed, from least to most."""
+
+    OUTSIDE = 0
+    """No start had a finite value."""
+    NOISY = 1
+    UNFINISHED = 2
+    """The other parameters did not reach a top, so the profile is at least this high."""
+    SOUND = 3
+
+
+class Point(NamedTuple):
+    fit: Estimate
+    """With the quantity held, and without any penalty."""
+    position: float
+    standing: Standing = Standing.SOUND
+    force: float = 0.0
+    """With which a tether holds it there."""
+    in_order: bool = True
+    """Whether the quantity is the same once label switching is undone."""
+
+    def aim(self, slack: float) -> float:
+        """Where a tether with this slack must aim, to hold the quantity here."""
+        return self.position + self.force * slack**2
+
+    @property
+    def rank(self) -> tuple[bool, float, Standing]:
+        return self.standing > Standing.NOISY, self.fit.loglik, self.standing
+
+
+class Crest:
+    """Finds the points of one quantity's profile."""
+
+    def __init__(self, estimate: Estimate, quantity: Quantity) -> None:
+        self.estimate, self.quantity, self.setup = estimate, quantity, estimate.setup
+        self.origin = Point(estimate, quantity.position(estimate.flat))
+        self.error = error_of(quantity, estimate)
+
+    @np.errstate(all="ignore")
+    def point(self, aim: float, slack: float, near: Point, beside: Point | None = None) -> Point:
+        """Go on from a near point. Another beside it shows the way that the crest runs."""
+        setup = self.quantity.held(aim, slack)
+        if setup is None:
+            return Point(dataclasses.replace(near.fit, loglik=-np.inf), aim, Standing.OUTSIDE)
+        best = None
+        for found in self._attempts(setup, aim, near, beside):
+            point = self._read(setup, found, aim, slack)
+            best = point if best is None or point.rank > best.rank else best
+            if point.standing == Standing.SOUND:
+                best = point
+                break
+        assert best is not None
+        return best if best.in_order else self._reordered(best, aim, slack)
+
+    def _attempts(
+        self, setup: Setup, aim: float, near: Point, beside: Point | None
+    ) -> Iterator[Found]:
+        """Runs from the likeliest start first, and at last a whole search."""
+        search, blamed = Search(setup), near.fit.blame != 0
+        starts = [self._predicted(setup, aim, near, beside), near.fit.flat]
+        for start in (setup.imposed(each) for each in starts if each is not None):
+            if setup.layout.closure_contains(start):
+                yield search.attempt(DEFAULT, start, persistent=True)
+        if blamed.any():  # From far out, a small move can be enough to break the formula.
+            fresh = first_starts(setup, 0, Given(near.fit.flat, ~blamed))[0][0]
+            yield search.attempt(DEFAULT, fresh, persistent=True)
+        start = setup.imposed(near.fit.flat)
+        found = search.climb(start)
+        yield found
+        if found.outcome.loglik[0] == -np.inf and setup.likelihood.groups is None:
+            yield search.best()
+
+    def _predicted(
+        self, setup: Setup, aim: float, near: Point, beside: Point | None
+    ) -> np.ndarray | None:
+        """Strongly correlated parameters must move together."""
+        frame = setup.frame()
+        if beside is not None and beside.position != near.position:
+            here, there = frame.from_flat(near.fit.flat), frame.from_flat(beside.fit.flat)
+            share = (aim - near.position) / (beside.position - near.position)
+            moved = frame.to_flat(here + share * (there - here))
+            return np.where(near.fit.blame != 0, near.fit.flat, moved)
+        if near is not self.origin or not self.error > 0:
+            return None
+        factor = self.estimate.factor
+        slope = factor @ (self.quantity.gradient @ factor) / self.error**2
+        return self.estimate.flat + slope * (aim - near.position)
+
+    def _read(self, setup: Setup, found: Found, aim: float, slack: float) -> Point:
+        fit = Estimate.of(setup, found.outcome)
+        if not fit.loglik > -np.inf:
+            return Point(fit, aim, Standing.OUTSIDE)
+        exact = self.quantity.index is not None
+        position = aim if exact else self.quantity.position(fit.flat)
+        fit = dataclasses.replace(
+            fit, loglik=fit.loglik + self.quantity.penalty(position, aim, slack)
+        )
+        standing = Standing.SOUND if is_supremum(fit.status, fit.cause) else Standing.UNFINISHED
+        standing = Standing.NOISY if fit.cause == Cause.NOISY else standing
+        ordered = self.setup.ordering(fit.flat[None])[0]
+        in_order = (ordered == fit.flat).all() or np.isclose(
+            self.quantity.position(ordered), self.quantity.position(fit.flat), _SAME_POSITION, 0
+        )
+        return Point(fit, position, standing, (aim - position) / slack**2, bool(in_order))
+
+    def _reordered(self, point: Point, aim: float, slack: float) -> Point:
+        """A label by which groups are sorted has overtaken another. Push that one along with it.
+
+        Any other quantity goes on with its own group, and the point stays marked as out of order.
+        """
+        index, layout = self.quantity.index, self.setup.layout
+        if index is None:
+            return point
+        where, before = layout.slices[layout.owner(index)], point.fit.flat
+        after = self.setup.ordering(before[None])[0]
+        sorts = all((np.diff(each[where]) >= 0).all() for each in (after, self.estimate.flat))
+        if not (sorts and np.array_equal(np.sort(before[where]), after[where])):
+            return point
+        setup, value = point.fit.setup, float(value_at(self.quantity, aim))
+        passed = where.start + int(np.argmin(abs(after[where] - value)))
+        tied = setup
+        for other in range(min(index, passed), max(index, passed) + 1):
+            tied = tied.holding(other, value)
+        for held in (setup, tied):
+            found = Search(held).attempt(DEFAULT, held.imposed(after), persistent=True)
+            again = self._read(setup, found, aim, slack)
+            if again.in_order and again.standing == Standing.SOUND:
+                return again
+        return point
+
+    def checked(self, point: Point) -> Point:
+        """Look for rounding error that shows only when the held quantity moves too."""
+        if point.standing <= Standing.NOISY or self.setup.likelihood.programs.token is None:
+            return point
+        x = self.setup.frame().from_flat(point.fit.flat)
+        noisy = is_noisy(Evaluator(self.setup), self.setup.frame(), x)
+        return point._replace(standing=Standing.NOISY) if noisy else point

@@ -1,0 +1,147 @@
+"""What a profile can be taken of, and how each kind is held while the rest is maximised."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlik.compiled.jaxprs import Work
+from jaxlik.compiled.owner import Programs
+from jaxlik.core.arrays import Array, Params
+from jaxlik.core.constraints import Interval
+from jaxlik.core.differentiation import Derivatives, derivatives_of
+from jaxlik.core.frame import check_fixed
+from jaxlik.core.likelihood import Likelihood, ToParams
+from jaxlik.core.linalg import row_norms
+from jaxlik.core.setup import Setup
+from jaxlik.errors import ModelError
+from jaxlik.inference.estimate import Estimate
+
+WHOLE_LINE = Interval(-np.inf, np.inf)
+
+
+class Quantity(Protocol):
+    """One number that depends on the parameters. Its position is on the axis that has no bounds."""
+
+    name: str
+    axis: Interval
+    index: int | None
+    """Of the label that it is, if any."""
+    gradient: np.ndarray
+    """Of its position, in the natural parameters, at the estimate."""
+
+    def position(self, flat: np.ndarray) -> float:
+        """At a flat point."""
+
+    def held(self, aim: float, slack: float) -> Setup | None:
+        """The job that holds it near a position; `None` if the constraints forbid that."""
+
+    def penalty(self, position: float, aim: float, slack: float) -> float:
+        """What that job takes off the log-likelihood."""
+
+
+def error_of(quantity: Quantity, estimate: Estimate) -> float:
+    """The standard error of the position; NaN unless the estimate is a strict maximum."""
+    return float(row_norms(quantity.gradient @ estimate.factor))
+
+
+def value_at(quantity: Quantity, position: Any) -> Any:
+    """The quantity itself, at a position."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        return quantity.axis.constrain(np.asarray(position, float), None, None)
+
+
+class Label:
+    """It is held exactly, so the slack plays no part."""
+
+    index: int
+
+    def __init__(self, estimate: Estimate, index: int) -> None:
+        self.setup, self.index = estimate.setup, index
+        self.name = self.setup.layout.labels[index]
+        self.axis = Interval(*self.setup.layout.bounds[:, index])
+        value, self.gradient = estimate.flat[index], np.zeros(len(estimate.flat))
+        with np.errstate(all="ignore"):  # An estimate on a bound has no error to convert.
+            self.gradient[index] = 1 / (value - self.axis.low) + 1 / (self.axis.high - value) or 1.0
+
+    def position(self, flat: np.ndarray) -> float:
+        return float(self.axis.unconstrain(flat[self.index], None))
+
+    def held(self, aim: float, slack: float) -> Setup | None:
+        setup = self.setup.holding(self.index, float(value_at(self, aim)))
+        try:
+            check_fixed(setup.layout, setup.held, setup.fixed)  # type: ignore[arg-type]
+        except ModelError:
+            return None
+        return setup
+
+    def penalty(self, position: float, aim: float, slack: float) -> float:
+        return 0.0
+
+
+class _Tether(NamedTuple):
+    data: Any
+    entry: Array
+    aim: Array
+    slack: Array
+
+
+class Tethered(Likelihood):
+    """A likelihood less a square penalty on one entry of a function of the parameters.
+
+    Wherever its maximum lies, that is the highest point at which the entry has the value that it
+    has there. So it is a point of the entry's profile exactly, and no constraint need be solved.
+    """
+
+    def __init__(self, base: Likelihood, function: Callable[[Array], Array]) -> None:
+        self.base, self.function = base, function
+        self.name, self.layout, self.programs = base.name, base.layout, Programs.private()
+
+    def _pull(self, params: Params, tether: _Tether) -> Array:
+        value = self.function(self.layout.flatten(params))[tether.entry]
+        return -(((value - tether.aim) / tether.slack) ** 2) / 2
+
+    def terms(self, params: Params, data: _Tether) -> Array:
+        return self.base.total(params, data.data) + self._pull(params, data)
+
+    def derivatives(self, to_params: ToParams, x: Array, data: _Tether) -> Derivatives:
+        pull = derivatives_of(lambda point: self._pull(to_params(point), data), x)
+        return jax.tree.map(jnp.add, self.base.derivatives(to_params, x, data.data), pull)  # type: ignore[no-any-return]
+
+    def starts(self, data: _Tether, seed: int) -> np.ndarray | None:
+        return self.base.starts(data.data, seed)
+
+    def work(self, data: _Tether) -> Work:
+        return self.base.work(data.data)
+
+
+def _values(likelihood: Tethered, flat: Array) -> Array:
+    return likelihood.function(flat)
+
+
+@dataclasses.dataclass
+class Entry:
+    """One of the numbers that a function gives."""
+
+    name: str
+    setup: Setup
+    likelihood: Tethered
+    entry: int
+    gradient: np.ndarray
+    axis: Interval = WHOLE_LINE
+    index: int | None = None
+
+    def position(self, flat: np.ndarray) -> float:
+        return float(
+            np.asarray(self.likelihood.programs.call(_values, self.likelihood, flat))[self.entry]
+        )
+
+    def held(self, aim: float, slack: float) -> Setup:
+        data = _Tether(self.setup.data, *map(np.asarray, (self.entry, aim, slack)))
+        return dataclasses.replace(self.setup, likelihood=self.likelihood, data=data)
+
+    def penalty(self, position: float, aim: float, slack: float) -> float:
+        return ((position - aim) / slack) ** 2 / 2

@@ -1,0 +1,196 @@
+"""Ends where the log-likelihood is not smooth: walls, kinks, poles, and formulas that break down."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxlik.core.status import Cause, Status
+from jaxlik.verdict.digits import lose_digits
+from jaxlik.verdict.ground import Finding, Ground, Points, Spectrum
+from jaxlik.verdict.open_ground import RUNAWAY, far_moves, to_bounds
+from jaxlik.verdict.trail import CLIMB_STEPS
+
+_STEPS = (1e-11, 1e-7)
+"""The shares of a coordinate's size within which an edge is looked for."""
+_SUDDEN = 10
+"""At a kink, the slope turns by this many times what the curvature explains."""
+_SHARP_NOISES = 30
+"""Over a coordinate's size, that turn is worth this many times a level change."""
+_POLE_DISTANCES = np.array([1e-13, 1e-11, 1e-9])
+"""Shares of the size. A pole rises as much over each of these factors of 100; a slope does not."""
+_POLE_RISE, _POLE_SHARE = 0.02, 0.3
+_NEWTON_STEPS_AHEAD = (4, 12, 36)
+"""Beyond twice Newton's step a maximum falls away again, and an asymptote does not."""
+_LEADING = 0.3
+_SETTLED = 1e-5
+"""A move of fewer standard errors than this is not worth making."""
+_HAIR = 2e-14
+"""How far inside a wall, relatively, an estimate is reported, so that rounding cannot cross it."""
+
+
+class Edges(NamedTuple):
+    """For some rows of the ground, the uphill step in each coordinate that meets an edge, or 0."""
+
+    rows: np.ndarray
+    wall: np.ndarray
+    """The value beyond is minus infinity or NaN."""
+    broken: np.ndarray
+    """Only a derivative beyond is not finite."""
+    kink: np.ndarray
+
+    def where(self, chosen: np.ndarray) -> "Edges":
+        return Edges(*(each[chosen] for each in self))
+
+
+def _uphill(ground: Ground, rows: np.ndarray) -> np.ndarray:
+    """Each coordinate's size, signed by its slope."""
+    return ground.size[rows] * np.where(ground.ends.gradient[rows] < 0, -1.0, 1.0)
+
+
+def _is_kink(
+    ground: Ground, rows: np.ndarray, index: int, step: np.ndarray, ahead: Points
+) -> np.ndarray:
+    """The slope points back from both sides, and has turned more than the curvature explains."""
+    behind, own = ground.beside(rows, -step), step[:, index]
+    before, after = (np.sign(own) * side.gradient[:, index] for side in (behind, ahead))
+    smooth = 2 * abs(own) * np.maximum(ahead.bend[:, index], behind.bend[:, index])
+    sharp = (before - after) * ground.size[rows, index] > _SHARP_NOISES * ground.level[rows]
+    return (before > 0) & (after < 0) & (before - after > _SUDDEN * smooth) & sharp
+
+
+def find_edges(ground: Ground) -> Edges:
+    """Take a tiny step uphill in each coordinate in turn."""
+    rows = ground.rows(ground.ends.finite)
+    uphill = _uphill(ground, rows)
+    wall, broken, kink = np.zeros((3, *uphill.shape))
+    for index, axis in enumerate(np.eye(ground.frame.size)):
+        which = np.arange(len(rows))
+        for share in _STEPS[::-1]:  # The shorter step is tried only where the longer met something.
+            step = share * uphill[which] * axis
+            ahead = ground.beside(rows[which], step)
+            turned = ahead.finite & (ahead.gradient[:, index] * step[:, index] < 0)
+            turned = np.flatnonzero(turned)
+            sudden = turned[
+                _is_kink(ground, rows[which[turned]], index, step[turned], ahead[turned])
+            ]
+            kink[which[sudden], index] = step[sudden, index]
+            outside = ~np.isfinite(ahead.value)
+            wall[which[outside], index] = step[outside, index]
+            unsound = ~ahead.finite & ~outside
+            broken[which[unsound], index] = step[unsound, index]
+            which = which[np.union1d(turned, np.flatnonzero(outside))]
+    edges = Edges(rows, wall, broken, kink)
+    return edges.where((wall != 0).any(1) | (broken != 0).any(1) | (kink != 0).any(1))
+
+
+POLE = Finding(
+    Status.DIVERGED,
+    Cause.POLE,
+    "No finite maximum this way: the log-likelihood grows without bound at {values}. Hold it "
+    "somewhere else with fixed=, or record the nearest value as an interval.",
+)
+
+
+def pole(ground: Ground, edges: Edges) -> None:
+    """It rises as much over each tenfold step nearer to the edge as over the one before."""
+    at_edge = (edges.wall != 0) | (edges.kink != 0)
+    # A run that has come a long way has met the end of the numbers, not a pole at a finite place.
+    at_edge &= (far_moves(ground)[edges.rows] == 0) | (ground.frame.unit == 0)
+    back = -_uphill(ground, edges.rows)
+    found = np.zeros(at_edge.shape, bool)
+    for index, axis in enumerate(np.eye(ground.frame.size)):
+        which = np.flatnonzero(at_edge[:, index])
+        rows = edges.rows[which]
+        near, middle, far = (
+            ground.beside(rows, share * back[which] * axis).value for share in _POLE_DISTANCES
+        )
+        rises = middle - far > _POLE_RISE + ground.level[rows]
+        found[which, index] = rises & (near - middle > _POLE_SHARE * (middle - far))
+    poles = found.any(1)
+    ground.close(edges.rows[poles], POLE, ground.labels(-back * found)[poles])
+
+
+LOST_DIGITS = Finding(
+    Status.NONFINITE,
+    Cause.LOST_DIGITS,
+    "The formula lost its digits just beyond {values}: rounding or overflow makes it NaN or "
+    "infinite there, though that is no edge of the support, so the maximum may lie further on. "
+    "Compute on the log scale, as with jax.nn.log_sigmoid, logsumexp or a logcdf, and give the "
+    "unused branch of a jnp.where safe inputs.",
+)
+
+
+def without_true_edge(ground: Ground, edges: Edges) -> np.ndarray:
+    """Which of the edges are made by floating point, and not by the model."""
+    walled = np.flatnonzero(edges.wall.any(1) & ground.open[edges.rows])
+    ends = ground.ends[edges.rows[walled]]
+    inside = ends.x - _STEPS[-1] * _uphill(ground, edges.rows[walled]) * (edges.wall[walled] != 0)
+    false = edges.broken.any(1) & ~edges.wall.any(1) & ~edges.kink.any(1)
+    false[walled] = lose_digits(ground.setup, ends.runs, ground.frame.to_flat(inside))
+    # Towards a bound, a parameter is at last rounded onto it.
+    beyond = ground.frame.to_flat(ends.x + edges.wall[walled])
+    inner = ground.frame.layout.contains(ground.frame.to_flat(ends.x))
+    false[walled] |= (inner & ~ground.frame.layout.contains(beyond)).any(1)
+    return false
+
+
+def _rising_beyond(ground: Ground, rows: np.ndarray) -> None:
+    """Where only the derivatives break, the values may still show that there is no maximum ahead."""
+    spectrum = Spectrum.of(ground.ends[rows], ground.size[rows])
+    newton = np.einsum("nij,nj->ni", spectrum.axes, spectrum.pull / spectrum.bends)
+    heights = [ground.beside(rows, steps * newton).value for steps in _NEWTON_STEPS_AHEAD]
+    rises = np.diff([ground.ends.value[rows], *heights], axis=0)
+    rising = (rises > -ground.level[rows]).all(0) & (rises[0] > ground.level[rows])
+    shares = abs(newton) / ground.ends[rows].scale(ground.size[rows])
+    blame = ground.labels(newton * (shares > _LEADING * shares.max(1, keepdims=True)))
+    rising &= ~to_bounds(ground, blame)
+    ground.close(rows[rising], RUNAWAY, blame[rising])
+
+
+def lost_digits(ground: Ground, edges: Edges) -> None:
+    """The run was stopped by such a false edge, on ground that is not yet level."""
+    _rising_beyond(ground, edges.rows[ground.open[edges.rows] & ~edges.wall.any(1)])
+    edges = edges.where(ground.open[edges.rows])
+    ground.close(edges.rows, LOST_DIGITS, ground.labels(edges.wall + edges.broken))
+    ground.onward[edges.rows] = np.nan
+
+
+WALL = Finding(
+    Status.BOUNDARY,
+    Cause.WALL,
+    "The log-likelihood rises up to the boundary of the support, at {values}. Standard errors do "
+    "not apply there: use a profile interval, or hold_boundary() for the other parameters.",
+)
+KINK = Finding(
+    Status.BOUNDARY,
+    Cause.KINK,
+    "The run ended on a kink of the log-likelihood, at {values}, where it has no Hessian. Standard "
+    "errors do not apply there: use a profile interval or the bootstrap, or hold_boundary() for "
+    "the other parameters.",
+)
+CAUGHT = Finding(
+    Status.STALLED,
+    Cause.CAUGHT,
+    "The solver was caught on a kink or on the boundary of the support, at {values}, before the "
+    "other parameters had reached their best. Leave out solver=, so that fit goes on along it.",
+)
+
+
+def wall_or_kink(ground: Ground, edges: Edges) -> None:
+    """The edge is the answer, if the coordinates that are clear of it can gain nothing."""
+    edges = edges.where(ground.open[edges.rows])
+    rows, walled = edges.rows, edges.wall.any(1)
+    step = np.where(walled[:, None], edges.wall, edges.kink)
+    x = ground.ends.x[rows]
+    x = ground.ends.x[rows] = x - _HAIR * np.maximum(abs(x), ground.frame.unit) * np.sign(
+        edges.wall
+    )
+    frozen = (edges.wall != 0) | (edges.kink != 0)
+    along = ground.at(rows, ground.probes.climb(ground.ends.runs[rows], x, frozen, CLIMB_STEPS))
+    rise = along.height - ground.ends.value[rows]
+    blame = ground.labels(step)
+    ground.close_either(rows, walled, (WALL, KINK), blame)
+    caught, higher = rise > ground.steep[rows], rise > 0
+    ground.close(rows[caught], CAUGHT, blame[caught])
+    higher &= abs((along.x - x) * along.firmness).max(1, initial=0.0) > _SETTLED
+    ground.onward[rows[higher]] = along.x[higher]

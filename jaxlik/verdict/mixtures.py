@@ -1,0 +1,51 @@
+"""Ends at which a mixture is really a smaller one, or has a group on a few values alone."""
+
+import numpy as np
+
+from jaxlik.core.status import Cause, Status
+from jaxlik.verdict.ground import Finding, Ground
+
+_REGROUP = "Fit fewer groups, leave out start= so that fit searches, or use solver=Reseeding()."
+
+COLLAPSED = Finding(
+    Status.DIVERGED,
+    Cause.COLLAPSED,
+    "A group has collapsed to a spike on one value or a few tied ones ({values}), where the "
+    "log-likelihood grows without bound. Share the spread with shared=, record rounded values as "
+    "intervals, or fit fewer groups.",
+)
+EMPTIED = Finding(
+    Status.BOUNDARY,
+    Cause.EMPTIED,
+    "A group has emptied ({values}), so its parameters mean nothing. " + _REGROUP,
+)
+MERGED = Finding(
+    Status.FLAT,
+    Cause.MERGED,
+    "Groups have merged ({values}), so their weights are not identifiable. " + _REGROUP,
+)
+_SAME = 3e-3
+"""Groups closer than this, in standard deviations of one observation, have merged."""
+_EMPTY = 1e-4
+"""A group that expects fewer units than this has emptied."""
+
+
+def degenerate_groups(ground: Ground) -> None:
+    """Apply the three tests. Labels that the user holds are never at fault."""
+    groups, setup = ground.setup.likelihood.groups, ground.setup
+    if groups is None:
+        return
+    found = groups.measure(ground.frame.to_flat(ground.ends.x), setup.data_of(ground.ends.runs))
+    free = np.ones(setup.layout.size, bool) if setup.held is None else ~setup.held
+    # A run that was only passing through when its steps ran out has not ended there.
+    settled = (ground.stationary | (ground.claim != Status.MAX_STEPS))[:, None]
+    empty = found.units < _EMPTY
+    tests = (
+        (COLLAPSED, found.spike & ~empty, ~found.weights, 1),
+        (EMPTIED, empty & settled, found.weights, -1),
+        (MERGED, (found.separation < _SAME) & settled & ~empty, ~found.weights, 1),
+    )
+    for finding, guilty, shown, way in tests:
+        blame = guilty[:, found.owners] & (found.owners >= 0) & shown
+        rows = ground.rows((blame & free).any(1) & np.isfinite(ground.ends.value))
+        ground.close(rows, finding, way * blame[rows])
