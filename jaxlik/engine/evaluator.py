@@ -168,13 +168,15 @@ class Evaluator(LoopStepper):
             return Examination.of_nothing(x.shape[1])
         return Examination(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def climb(self, runs: np.ndarray, x: np.ndarray, frozen: np.ndarray, steps: int) -> np.ndarray:
+    def climb(
+        self, runs: np.ndarray, x: np.ndarray, solver: TrustRegion, frozen: np.ndarray | None = None
+    ) -> np.ndarray:
         """Where the trust region gets to from each point, with no verdict."""
         if not len(runs):
             return x
-        solver = TrustRegion(max_steps=steps)
         stepper = Evaluator(self.setup.of_runs(runs), self.blocks, solver, frozen=frozen)
-        return np.where(frozen, x, drive(stepper, x).x)
+        ends = drive(stepper, x).x
+        return ends if frozen is None else np.where(frozen, x, ends)
 
 
 def values_at(setup: Setup, flat: np.ndarray, blocks: Blocks | None = None) -> np.ndarray:

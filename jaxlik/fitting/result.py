@@ -12,10 +12,10 @@ from jaxlik.core.linalg import row_norms
 from jaxlik.core.setup import Setup
 from jaxlik.core.status import Cause, Status
 from jaxlik.errors import ModelError, suggestion
-from jaxlik.fitting.holding import hold_boundary
 from jaxlik.inference import bootstrap, information, intervals, pictures, prediction, profile
 from jaxlik.inference.estimate import Estimate
 from jaxlik.inference.functions import Function, two_sided_level
+from jaxlik.inference.holding import hold_boundary
 from jaxlik.inference.quantities import Label
 from jaxlik.io import tables
 from jaxlik.io.saved import LIVE, Saved

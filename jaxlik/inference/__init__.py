@@ -4,6 +4,7 @@ INTERFACE = {
     "bootstrap": "percentiles replicates",
     "estimate": "Estimate",
     "functions": "Function two_sided_level",
+    "holding": "hold_boundary",
     "information": "imputed membership missing_fraction sandwich_factor",
     "intervals": "normal_quantile wald wald_table",
     "pictures": "default joint_region paths probability profile_curve",

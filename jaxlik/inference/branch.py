@@ -34,8 +34,8 @@ _SLACK = 0.2
 _MOST_STEPS, _MOST_DOUBTS = 300, 8
 _NEAR_ZERO = 1e-6
 """Down to this share of an estimate that ran off, the way back to zero is taken by halves."""
-_HIGHER = NEGLIGIBLE / 10
-"""A rise above the estimate that no unfinished climb explains."""
+_HIGHER = NEGLIGIBLE / 3
+"""A rise that neither an unfinished climb nor rounding explains."""
 
 _LEVEL_AND_LOST = (
     "is level as far as it can be computed, to {reached:.6g}, and is taken to stay so beyond"
@@ -200,7 +200,10 @@ class Branches:
             newest = self.crest.point(outer.aim(slack), slack, inner)
             if not self._is_below(newest, target):
                 return (newest if self._is_above(newest, target) else inner), None
-        if newest.standing != Standing.SOUND:
+        checked = self.crest.verified(newest, slack)
+        if checked.standing == Standing.SOUND and checked.fit.loglik > newest.fit.loglik + _HIGHER:
+            return checked, None
+        if min(newest.standing, checked.standing) != Standing.SOUND:
             return inner, None
         reached = self._value(newest)
         return inner, End(

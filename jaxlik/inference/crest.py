@@ -11,6 +11,7 @@ from jaxlik.core.setup import Setup
 from jaxlik.core.status import Cause, is_supremum
 from jaxlik.engine.evaluator import Evaluator
 from jaxlik.inference.estimate import Estimate
+from jaxlik.inference.holding import labels_to_hold
 from jaxlik.inference.quantities import Quantity, error_of, value_at
 from jaxlik.search.search import DEFAULT, Found, Search
 from jaxlik.search.starts import Given, first_starts
@@ -37,6 +38,8 @@ class Point(NamedTuple):
     standing: Standing = Standing.SOUND
     force: float = 0.0
     """With which a tether holds it there."""
+    provisional: bool = False
+    """Whether it was found with the labels at a boundary left there, and had no full verdict."""
     in_order: bool = True
     """Whether the quantity is the same once label switching is undone."""
 
@@ -49,6 +52,14 @@ class Point(NamedTuple):
         return self.standing > Standing.NOISY, self.fit.loglik, self.standing
 
 
+def _pulled_inwards(setup: Setup, flat: np.ndarray, blame: np.ndarray) -> bool:
+    """Whether the slope has turned away from the bound or limit that some label was heading for."""
+    frame = setup.frame()
+    x = frame.from_flat(flat)
+    gradient = Evaluator(setup).examine(np.zeros(1, int), x[None]).gradient[0]
+    return bool(((frame.jacobian(x) @ gradient) * blame < 0).any())
+
+
 class Crest:
     """Finds the points of one quantity's profile."""
 
@@ -56,6 +67,7 @@ class Crest:
         self.estimate, self.quantity, self.setup = estimate, quantity, estimate.setup
         self.origin = Point(estimate, quantity.position(estimate.flat))
         self.error = error_of(quantity, estimate)
+        self._to_hold: dict[bytes, np.ndarray] = {}
 
     @np.errstate(all="ignore")
     def point(self, aim: float, slack: float, near: Point, beside: Point | None = None) -> Point:
@@ -63,6 +75,48 @@ class Crest:
         setup = self.quantity.held(aim, slack)
         if setup is None:
             return Point(dataclasses.replace(near.fit, loglik=-np.inf), aim, Standing.OUTSIDE)
+        if (quick := self._along_boundary(setup, aim, slack, near, beside)) is not None:
+            return quick
+        return self._solved(setup, aim, slack, near, beside)
+
+    def verified(self, point: Point, slack: float) -> Point:
+        """The same point, after a full verdict."""
+        if not point.provisional:
+            return point
+        return self._solved(point.fit.setup, point.aim(slack), slack, point, None)
+
+    def _along_boundary(
+        self, setup: Setup, aim: float, slack: float, near: Point, beside: Point | None
+    ) -> Point | None:
+        """Diagnosing a boundary takes far longer than a climb, so first try to stay on it."""
+        fit, index = near.fit, self.quantity.index
+        if fit.cause not in (Cause.ASYMPTOTE, Cause.RIDGE) or (
+            index is not None and fit.blame[index]
+        ):
+            return None
+        if (key := fit.blame.tobytes()) not in self._to_hold:
+            self._to_hold[key] = labels_to_hold(fit)
+        held, labels = setup, [each for each in self._to_hold[key] if each != index]
+        if not labels:
+            return None
+        for label in labels:
+            held = held.holding(label, fit.flat[label])
+        start = self._predicted(setup, aim, near, beside)
+        found = Search(held).attempt(DEFAULT, held.imposed(fit.flat if start is None else start))
+        point = self._read(setup, found, aim, slack)
+        leaves = fit.cause == Cause.ASYMPTOTE and _pulled_inwards(setup, point.fit.flat, fit.blame)
+        if leaves or not (found.converged and point.in_order):
+            return None
+        same = {"status": fit.status, "cause": fit.cause, "blame": fit.blame}
+        unknown = np.full((len(fit.flat), 1), np.nan)
+        return point._replace(
+            fit=dataclasses.replace(point.fit, factor=unknown, **same), provisional=True
+        )
+
+    @np.errstate(all="ignore")
+    def _solved(
+        self, setup: Setup, aim: float, slack: float, near: Point, beside: Point | None
+    ) -> Point:
         best = None
         for found in self._attempts(setup, aim, near, beside):
             point = self._read(setup, found, aim, slack)
@@ -122,7 +176,7 @@ class Crest:
         in_order = (ordered == fit.flat).all() or np.isclose(
             self.quantity.position(ordered), self.quantity.position(fit.flat), _SAME_POSITION, 0
         )
-        return Point(fit, position, standing, (aim - position) / slack**2, bool(in_order))
+        return Point(fit, position, standing, (aim - position) / slack**2, in_order=bool(in_order))
 
     def _reordered(self, point: Point, aim: float, slack: float) -> Point:
         """A label by which groups are sorted has overtaken another. Push that one along with it.

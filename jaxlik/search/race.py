@@ -11,6 +11,8 @@ from jaxlik.core.setup import Setup
 from jaxlik.engine.evaluator import Evaluator
 from jaxlik.engine.runner import in_threads
 from jaxlik.search.ranking import SAME_HEIGHT
+from jaxlik.solvers.trust_region import TrustRegion
+from jaxlik.verdict.ground import NEGLIGIBLE
 from jaxlik.verdict.strict import GAIN
 
 _HEATS = ((10, 1 / 3), (25, 1 / 2), (40, 1 / 2))
@@ -28,15 +30,17 @@ class Result(NamedTuple):
     """Those that are no strict maxima, but higher than all that are known."""
 
 
-def _heat(evaluator: Evaluator, x: np.ndarray, steps: int) -> tuple[np.ndarray, ...]:
-    """Where each runner gets to, how high that is, and whether it is a strict maximum."""
+def glimpse(evaluator: Evaluator, solver: TrustRegion, x: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Where each climb gets to, how high that is, and whether it is a strict maximum."""
+    runs = np.zeros(len(x), int)
+    ends = evaluator.climb(runs, x, solver)
+    found = evaluator.examine(runs, ends, GAIN)
+    return ends, found.value, found.certified
 
+
+def _heat(evaluator: Evaluator, x: np.ndarray, steps: int) -> tuple[np.ndarray, ...]:
     def run(share: int) -> tuple[np.ndarray, ...]:
-        starts = x[share::_SHARES]
-        runs = np.zeros(len(starts), int)
-        ends = evaluator.climb(runs, starts, np.zeros(starts.shape, bool), steps)
-        found = evaluator.examine(runs, ends, GAIN)
-        return ends, found.value, found.certified
+        return glimpse(evaluator, TrustRegion(max_steps=steps), x[share::_SHARES])
 
     parts = dict(in_threads(run, list(range(_SHARES))))
     return tuple(map(np.concatenate, zip(*(parts[share] for share in range(_SHARES)), strict=True)))
@@ -62,5 +66,5 @@ def race(setup: Setup, starts: np.ndarray, record: float) -> Result:
             np.vstack([maxima, x[strict]]), np.append(tops, heights[strict])
         )
         x, heights = (each[:places] for each in _highest_first(x[~strict], heights[~strict]))
-    leading = heights > tops.max(initial=record) + SAME_HEIGHT
+    leading = heights > tops.max(initial=record) + NEGLIGIBLE
     return Result(frame.to_flat(maxima), frame.to_flat(x[leading]))

@@ -9,11 +9,12 @@ from jaxlik.core.arrays import largest_leaf
 from jaxlik.core.setup import Setup
 from jaxlik.core.status import Cause, Status, is_supremum
 from jaxlik.engine.blocks import Blocks, hessian_operations
+from jaxlik.engine.evaluator import Evaluator
 from jaxlik.engine.job import Job, run
 from jaxlik.engine.outcome import Outcome, joined
 from jaxlik.engine.paths import Detail
 from jaxlik.engine.runner import Runner
-from jaxlik.search.race import race
+from jaxlik.search.race import glimpse, race
 from jaxlik.search.ranking import SAME_HEIGHT, best_answer, best_run, ranking
 from jaxlik.search.rivals import lower_maxima, rivals_among
 from jaxlik.search.starts import Given, first_starts, scattered
@@ -22,6 +23,7 @@ from jaxlik.solvers.nelder_mead import NelderMead
 from jaxlik.solvers.protocol import Solver
 from jaxlik.solvers.reseeding import Reseeding
 from jaxlik.solvers.trust_region import TrustRegion
+from jaxlik.verdict.ground import NEGLIGIBLE
 from jaxlik.verdict.messages import on_set_aside
 
 DEFAULT = TrustRegion()
@@ -94,11 +96,19 @@ class Search:
             # With no geometry to go by, the first few steps decide between a valley that leads
             # home and one that runs off.
             for solver in _OTHER_RADII:
+                if found.reached_top and not self._might_beat(found, solver):
+                    continue
                 other = self.attempt(solver, found.start)
                 found = self._best_of([found, other]) if other.reached_top else found
                 if found.converged:
                     break
         return self._slide(found) if found.on_edge else found
+
+    def _might_beat(self, found: Found, solver: TrustRegion) -> bool:
+        """Spare a second diagnosis of the same top."""
+        x = self.setup.frame().from_flat(found.start[None])
+        _, height, strict = glimpse(Evaluator(self.setup), solver, x)
+        return bool(height[0] + 2 * NEGLIGIBLE * strict[0] > found.outcome.loglik[0] + NEGLIGIBLE)
 
     def _is_small(self) -> bool:
         return largest_leaf(self.setup.data) <= _SMALL
@@ -128,7 +138,10 @@ class Search:
             others = scattered(setup, starts[0], informed, self.seed, given)
             runs += self._raced(others, unless=runs)
             if not (informed or self._best_of(runs).converged):
-                runs.append(self.climb(starts[0]))
+                first = runs[0]
+                runs.append(
+                    self._second_chance(first) if first.reached_top else self.climb(first.start)
+                )
         found = self._best_of(runs)
         rivals = rivals_among(setup, joined([each.outcome for each in runs]), found.outcome)
         return dataclasses.replace(found, rivals=rivals)

@@ -6,9 +6,8 @@ import numpy as np
 
 from jaxlik.core.status import Cause, Status
 from jaxlik.verdict.digits import lose_digits
-from jaxlik.verdict.ground import Finding, Ground, Points, Spectrum
+from jaxlik.verdict.ground import SHORT_CLIMB, Finding, Ground, Points, Spectrum
 from jaxlik.verdict.open_ground import RUNAWAY, far_moves, to_bounds
-from jaxlik.verdict.trail import CLIMB_STEPS
 
 _STEPS = (1e-11, 1e-7)
 """The shares of a coordinate's size within which an edge is looked for."""
@@ -186,7 +185,7 @@ def wall_or_kink(ground: Ground, edges: Edges) -> None:
         edges.wall
     )
     frozen = (edges.wall != 0) | (edges.kink != 0)
-    along = ground.at(rows, ground.probes.climb(ground.ends.runs[rows], x, frozen, CLIMB_STEPS))
+    along = ground.at(rows, ground.probes.climb(ground.ends.runs[rows], x, SHORT_CLIMB, frozen))
     rise = along.height - ground.ends.value[rows]
     blame = ground.labels(step)
     ground.close_either(rows, walled, (WALL, KINK), blame)

@@ -15,8 +15,11 @@ from jaxlik.core.differentiation import Derivatives
 from jaxlik.core.frame import Frame
 from jaxlik.core.setup import Setup
 from jaxlik.core.status import Cause, Status
+from jaxlik.solvers.trust_region import TrustRegion
 from jaxlik.verdict.strict import ONLY_EVALUATE, Examination
 
+SHORT_CLIMB = TrustRegion(max_steps=50)
+"""What the diagnosis climbs with."""
 _LEVEL = 1e-7
 """A change in log-likelihood that counts as none: ten times what a converged point may lack."""
 NEGLIGIBLE = 1e-3
@@ -47,7 +50,9 @@ class Probes(Protocol):
     ) -> Examination:
         """The derivatives at each point; with an allowance, also the test for a strict maximum."""
 
-    def climb(self, runs: np.ndarray, x: np.ndarray, frozen: np.ndarray, steps: int) -> np.ndarray:
+    def climb(
+        self, runs: np.ndarray, x: np.ndarray, solver: TrustRegion, frozen: np.ndarray | None = None
+    ) -> np.ndarray:
         """Where the trust region gets to from each point."""
 
 

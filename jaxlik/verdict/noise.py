@@ -123,13 +123,15 @@ def _step_back(ground: Ground, rows: np.ndarray) -> np.ndarray:
         quieter = error < quietest
         quietest[quieter], way[quieter] = error[quieter], (back * axis)[quieter]
 
-    best = np.full(len(rows), -np.inf)
+    best, going = np.full(len(rows), -np.inf), np.arange(len(rows))
     for share in _WAY_BACK:
-        points, error = _noise_at(ground, rows, end + share * way)
+        points, error = _noise_at(ground, rows[going], (end + share * way)[going])
         safe = np.where(spoils(error, points.value), -np.inf, points.height - _MARGIN * error)
-        higher = safe > best
-        best[higher], ground.noise[rows[higher]] = safe[higher], error[higher]
-        ground.ends[rows[higher]] = points[higher]
+        higher = safe > best[going]
+        chosen = going[higher]
+        best[chosen], ground.noise[rows[chosen]] = safe[higher], error[higher]
+        ground.ends[rows[chosen]] = points[higher]
+        going = going[error > _SOUND / _MARGIN]
     ground.gain[rows] = Spectrum.of(ground.ends[rows], ground.size[rows]).gain
     return rows[(ground.ends.x[rows] != end).any(1)]
 

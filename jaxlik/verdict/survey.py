@@ -6,9 +6,9 @@ are a strict maximum.
 
 import numpy as np
 
-from jaxlik.verdict.ground import Ground, Points, Spectrum
+from jaxlik.verdict.ground import SHORT_CLIMB, Ground, Points, Spectrum
 from jaxlik.verdict.strict import GAIN
-from jaxlik.verdict.trail import CLIMB_STEPS, End, Trail
+from jaxlik.verdict.trail import End, Trail
 
 _FIRMNESS_PROBE = 0.3
 """In standard errors. Over this far, a firm coordinate keeps its curvature."""
@@ -67,7 +67,7 @@ class Survey:
     def _climb(self, which: np.ndarray) -> tuple[Points, np.ndarray]:
         """The top in the coordinates that are not frozen, and whether it is a strict maximum."""
         probes, ends = self.ground.probes, self.ground.ends[self.rows[which]]
-        x = probes.climb(ends.runs, ends.x, self._frozen[which], CLIMB_STEPS)
+        x = probes.climb(ends.runs, ends.x, SHORT_CLIMB, self._frozen[which])
         found = probes.examine(ends.runs, x, GAIN, self._frozen[which])
         return Points.at(probes, ends.runs, x), found.certified
 
@@ -109,6 +109,7 @@ class Survey:
             base[twice],
             np.concatenate([heading, -heading]),
             self._frozen[which][twice],
+            (ground.gain < ground.steep)[self.rows[which]][twice],
         )
 
         def sides(each: np.ndarray) -> np.ndarray:

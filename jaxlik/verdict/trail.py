@@ -10,17 +10,18 @@ import enum
 import numpy as np
 
 from jaxlik.verdict import noise
-from jaxlik.verdict.ground import Ground, Points, Spectrum, logarithmic
+from jaxlik.verdict.ground import SHORT_CLIMB, Ground, Points, Spectrum, logarithmic
 
-CLIMB_STEPS = 50
 _FIRST_SHARE, _FIRST_ERRORS = 0.25, 0.3
 """The first stride, as a share of the coordinate's size and of its standard error at most."""
 _GROWTH = 7
 _FARTHEST_LOG, _FARTHEST = 50.0, 1e6
 """How far is for ever: in a logarithm, and as a multiple of any other coordinate's size."""
-_MOST_STOPS, _MOST_MISSES = 60, 12
+_MOST_STOPS, _MOST_MISSES, _FEW_MISSES = 80, 12, 2
 _AT_THE_TOP = 1e-9
 """Coordinates that could gain less than this need not climb."""
+_NO_DRIFT = 1e-5
+"""In standard errors."""
 _DEEPEST = 60
 """A fall of more than this many times the steep one has overshot the place where it began."""
 _BELIEVED = 10
@@ -52,12 +53,13 @@ class End(enum.IntEnum):
 
 
 class Trail:
-    """One for each of some rows of the ground, all followed side by side.
+    """Trails that are followed side by side. The second half go the opposite ways to the first.
 
     Args:
         base: Where each sets out.
         heading: For each, plus or minus a unit vector.
         frozen: The coordinates that do not climb, the heading's among them.
+        lenient: Where the base is so nearly level that an obstacle need not be closed in on.
     """
 
     def __init__(
@@ -67,6 +69,7 @@ class Trail:
         base: Points,
         heading: np.ndarray,
         frozen: np.ndarray,
+        lenient: np.ndarray,
     ) -> None:
         self.ground, self.rows, self.heading, self.frozen = ground, rows, heading, frozen
         self.size, self.level, self.steep = (
@@ -94,11 +97,23 @@ class Trail:
         self._noise, self._measured = ground.noise[rows], base.x.copy()
         self._fold = np.full(count, np.inf)
         """At the last stop, the distance over which the slope changes by a factor of e."""
-        self._guide(np.arange(count), base, np.full(count, np.nan))
+        every = np.arange(count)
+        self._guide(every, *self._shape(every, base)[:2], np.full(count, np.nan))
         for _ in range(_MOST_STOPS):
-            if len(going := np.flatnonzero(self.end < 0)):
+            if len(going := self._going(lenient)):
                 self._advance(going)
         self.end[self.end < 0] = End.BLOCKED
+
+    def _going(self, lenient: np.ndarray) -> np.ndarray:
+        """A trail that meets an obstacle waits. If its opposite falls gradually, that says enough."""
+        half = len(self.end) // 2
+        tries = self._misses - self._overshoots
+        waiting = (self.end < 0) & lenient & (tries >= np.where(self.reach > 0, 1, 2) * _FEW_MISSES)
+        waiting &= np.isinf(self._fold)
+        opposite = np.roll(self.end, half)
+        self.end[waiting & (opposite == End.GRADUAL)] = End.BLOCKED
+        paused = waiting & (opposite < 0) & ~np.roll(waiting, half)
+        return np.flatnonzero((self.end < 0) & ~paused)
 
     def _own(self, each: np.ndarray) -> np.ndarray:
         """The entry of each trail's own coordinate."""
@@ -124,7 +139,10 @@ class Trail:
         straight = self.last.x[which] + stride[:, None] * heading
         points = ground.at(rows, straight)
         drift = np.where(frozen, 0.0, last_move * (stride / (last_move * heading).sum(1))[:, None])
-        drifting = np.flatnonzero(np.nan_to_num(drift).any(1))
+        drifting = np.flatnonzero(
+            (abs(drift) * points.firmness > _NO_DRIFT).any(1)
+            | (~points.finite & (abs(drift) > 0).any(1))
+        )
         led = ground.at(rows[drifting], (straight + drift)[drifting])
         better = led.height > (points.height + self.level[which])[drifting]
         points[drifting[better]] = led[better]
@@ -133,13 +151,15 @@ class Trail:
             Spectrum.of(points, self._size_at(which, points), frozen).gain > _AT_THE_TOP
         )
         tops = ground.probes.climb(
-            points.runs[lacking], points.x[lacking], frozen[lacking], CLIMB_STEPS
+            points.runs[lacking], points.x[lacking], SHORT_CLIMB, frozen[lacking]
         )
         points[lacking] = ground.at(rows[lacking], tops)
         return points
 
     def _believed(self, which: np.ndarray, points: Points, change: np.ndarray) -> np.ndarray:
         """Noise changes slowly, so it is measured again only after a long way, or if it is close."""
+        if not len(which):
+            return np.zeros(0, bool)
         far = abs(points.x - self._measured[which]) > self.size[which]
         again = far.any(1) | (abs(change) < _BELIEVED**2 * self._noise[which])
         size = self._size_at(which, points)[again]
@@ -150,7 +170,7 @@ class Trail:
     def _advance(self, which: np.ndarray) -> None:
         stride = np.minimum(self._stride[which], (self._cliff - self.reach)[which] / 2)
         points = self._visit(which, stride)
-        slope, _, lacking = self._shape(which, points)
+        slope, curvature, lacking = self._shape(which, points)
         change = points.height - self.best.value[which]
         rose, fell = change > self.level[which], change < -self.steep[which]
         usable = points.finite & ~(fell & ((_BELIEVED * lacking > -change) | (slope > 0)))
@@ -161,8 +181,11 @@ class Trail:
         measurable = (span > 0) & (span < 2 * (self.reach[which] + stride))
         arrived = usable & fell & measurable & (-change < _DEEPEST * self.steep[which])
         passed = usable & ~fell
-        self._move_on(which[passed], points[passed], stride[passed], rose[passed])
-        self._judge_fall(which[arrived], points[arrived], stride[arrived], span[arrived])
+        if passed.any():
+            self._move_on(which[passed], points[passed], stride[passed], rose[passed])
+            self._guide(which[passed], slope[passed], curvature[passed], stride[passed])
+        if arrived.any():
+            self._judge_fall(which[arrived], slope[arrived], stride[arrived], span[arrived])
         missed = ~(passed | arrived)
         self._turn_back(which[missed], stride[missed], usable[missed])
 
@@ -176,14 +199,14 @@ class Trail:
         self._cliff[which[rose]], self._overshoots[which[rose]] = np.inf, 0
         careful = self._misses[which] > 0
         self._stride[which] = np.where(careful, 2 * stride, _GROWTH * self.reach[which])
-        self._guide(which, points, stride)
         self.end[which[self.reach[which] >= self._farthest[which]]] = End.OPEN
         # Halving the way to a cliff is a miss too, or a jump would be closed in on for ever.
         self._count_miss(which[np.isfinite(self._cliff[which])])
 
-    def _guide(self, which: np.ndarray, points: Points, stride: np.ndarray) -> None:
+    def _guide(
+        self, which: np.ndarray, slope: np.ndarray, curvature: np.ndarray, stride: np.ndarray
+    ) -> None:
         """Where a fall is gathering, shorten the stride so as not to leap over it."""
-        slope, curvature, _ = self._shape(which, points)
         fold = slope / curvature
         gathering = (slope < 0) & (curvature < 0) & (-slope * fold > _VISIBLE)
         # Under a power law, that distance shrinks in a straight line to the power's pole.
@@ -211,13 +234,11 @@ class Trail:
         self.end[which[over]] = np.where(at_cliff[over], End.ABRUPT, End.BLOCKED)
 
     def _judge_fall(
-        self, which: np.ndarray, fallen: Points, stride: np.ndarray, span: np.ndarray
+        self, which: np.ndarray, slope: np.ndarray, stride: np.ndarray, span: np.ndarray
     ) -> None:
         """Tell the kind of fall by the slope a little way before it."""
-        if not len(which):
-            return
         before = self._visit(which, stride - _LOOK_BACK * span)
-        share = self._shape(which, before)[0] / self._shape(which, fallen)[0]
+        share = self._shape(which, before)[0] / slope
         kinds = [abs(share) < _NO_SLOPE, share < _REVERSED]
         self.end[which] = np.select(kinds, [End.ABRUPT, End.ROUNDED], End.GRADUAL)
         # A hump that the strides passed over may show here.

@@ -17,11 +17,11 @@ _SAME_TOP = 10 * NEGLIGIBLE
 """How far the bound's own log-likelihood may lie from where the run stopped short of it."""
 
 
-def _ways_to_hold(estimate: Estimate, index: int) -> Iterator[Setup]:
+def _ways_to_hold(estimate: Estimate, index: int, exactly: bool) -> Iterator[Setup]:
     """On the bound that it is heading for, if any; and else where it stopped."""
     setup, way = estimate.setup, int(estimate.blame[index] > 0)
     layout, frame = setup.layout, setup.frame()
-    heading = estimate.cause in (Cause.ASYMPTOTE, Cause.EMPTIED)
+    heading = exactly and estimate.cause in (Cause.ASYMPTOTE, Cause.EMPTIED)
     if heading and np.isfinite(layout.bounds[way, index]):
         yield setup.holding(index, layout.bounds[way, index])
     elif heading and layout.ends[index, way]:
@@ -30,12 +30,12 @@ def _ways_to_hold(estimate: Estimate, index: int) -> Iterator[Setup]:
     yield setup.holding(index, estimate.flat[index])
 
 
-def _hold_one(estimate: Estimate) -> tuple[Setup, Found]:
+def _hold_one(estimate: Estimate, exactly: bool) -> tuple[Setup, Found]:
     """Labels that run off together need only one of them held: the others are then determined."""
     setup = estimate.setup
     free = estimate.blame != 0 if setup.held is None else (estimate.blame != 0) & ~setup.held
     for index in np.flatnonzero(free):
-        for held in _ways_to_hold(estimate, int(index)):
+        for held in _ways_to_hold(estimate, int(index), exactly):
             found = Search(held).attempt(DEFAULT, held.imposed(estimate.flat), persistent=True)
             if found.reached_top and abs(found.outcome.loglik[0] - estimate.loglik) < _SAME_TOP:
                 return held, found
@@ -44,14 +44,30 @@ def _hold_one(estimate: Estimate) -> tuple[Setup, Found]:
     )
 
 
-def hold_boundary(estimate: Estimate) -> tuple[Setup, Found]:
-    """The setup with all that must be held, and the run on it. The estimate is no strict maximum."""
+def hold_boundary(estimate: Estimate, exactly: bool = True) -> tuple[Setup, Found]:
+    """The setup with all that must be held, and the run on it. The estimate is no strict maximum.
+
+    Args:
+        exactly: Whether to put a label on its bound, and not only leave it where it stopped.
+    """
     if not is_supremum(estimate.status, estimate.cause) or estimate.cause == Cause.MERGED:
         raise ModelError(
             f"This fit is {estimate.status}, with no boundary or limit to hold: follow its message."
         )
     while True:
-        setup, found = _hold_one(estimate)
+        setup, found = _hold_one(estimate, exactly)
         estimate = Estimate.of(setup, found.outcome)
         if estimate.status == Status.CONVERGED or estimate.cause == Cause.MERGED:
             return setup, found
+
+
+def labels_to_hold(estimate: Estimate) -> np.ndarray:
+    """The indices of those that `hold_boundary` holds; none if it cannot."""
+    try:
+        setup, found = hold_boundary(estimate, exactly=False)
+    except ModelError:
+        return np.zeros(0, int)
+    if setup.held is None or not found.converged:
+        return np.zeros(0, int)
+    before = False if estimate.setup.held is None else estimate.setup.held
+    return np.flatnonzero(setup.held != before)
