@@ -52,7 +52,7 @@ DATA_ERRORS = {
     "data set 1: .*row 0": lambda: jl.fit_many(Weibull(), [ROCKETTE, [-1, 2]]),
 }
 MODEL_ERRORS = {
-    "no value for 'shape'": lambda: jl.fit(WEIBULL, ROCKETTE, {"scale": 5}),
+    "no value for 'shape'": lambda: jl.multistart(WEIBULL, ROCKETTE, {"scale": [5, 6]}),
     "'shap'. Did you mean 'shape'": lambda: jl.fit(WEIBULL, ROCKETTE, {"scale": 5, "shap": 1}),
     "scale = -5, but it must be positive": lambda: jl.fit(
         WEIBULL, ROCKETTE, {"scale": -5, "shape": 1}

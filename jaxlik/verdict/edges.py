@@ -137,11 +137,12 @@ def _rising_beyond(ground: Ground, rows: np.ndarray) -> None:
     """Where only the derivatives break, the values may still show that there is no maximum ahead."""
     spectrum = Spectrum.of(ground.ends[rows], ground.size[rows])
     newton = np.einsum("nij,nj->ni", spectrum.axes, spectrum.pull / spectrum.bends)
-    heights = [ground.beside(rows, steps * newton).value for steps in _NEWTON_STEPS_AHEAD]
+    shares = abs(newton) / ground.ends[rows].scale(ground.size[rows])
+    ahead = newton * (shares > _LEADING * shares.max(1, keepdims=True))
+    heights = [ground.beside(rows, steps * ahead).value for steps in _NEWTON_STEPS_AHEAD]
     rises = np.diff([ground.ends.value[rows], *heights], axis=0)
     rising = (rises > -ground.level[rows]).all(0) & (rises[0] > ground.level[rows])
-    shares = abs(newton) / ground.ends[rows].scale(ground.size[rows])
-    blame = ground.labels(newton * (shares > _LEADING * shares.max(1, keepdims=True)))
+    blame = ground.labels(ahead)
     rising &= ~to_bounds(ground, blame)
     ground.close(rows[rising], RUNAWAY, blame[rising])
 

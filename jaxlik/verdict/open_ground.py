@@ -82,11 +82,11 @@ INFLECTION = Finding(
 def inflection(ground: Ground, survey: Survey) -> None:
     """There is higher ground, of which the derivatives gave no sign."""
     rows, rise = survey.rows, survey.rise
-    ground.onward[rows[survey.summit]] = survey.highest.x[survey.summit]
+    ground.onward[rows[survey.summit]] = survey.onward[survey.summit]
     higher = survey.summit | (rise > ground.steep[rows])
-    found = higher & ground.stationary[rows] & (rise > _UNFORESEEN * ground.gain[rows])
+    found = higher & ground.stationary[rows] & (rise > _UNFORESEEN * survey.promised)
     ground.close(rows[found], INFLECTION, survey.uphill[found])
-    ground.onward[rows[found]] = survey.highest.x[found]
+    ground.onward[rows[found]] = survey.onward[found]
 
 
 AT_BOUND = Finding(
@@ -117,7 +117,7 @@ def _reached(ground: Ground, survey: Survey) -> np.ndarray:
 
 def asymptote(ground: Ground, survey: Survey) -> None:
     """It levels off towards a bound or infinity, and the run has reached that level."""
-    sloping = ground.gain[survey.rows] > ground.steep[survey.rows]
+    sloping = survey.promised > ground.steep[survey.rows]
     found = _reached(ground, survey) & survey.leaving.any(1) & ~sloping
     blame = survey.leaving[found]
     ground.close_either(
@@ -137,19 +137,22 @@ def runaway(ground: Ground, survey: Survey) -> None:
     """It is still rising, and goes on. Short of a level at a finite bound, it is only unfinished."""
     rows = survey.rows
     rising = ground.open[rows] & survey.leaving.any(1) & ~survey.summit
-    levels_off = rising & ~survey.unbounded & (survey.rise > ground.steep[rows])
-    ground.onward[rows[levels_off]] = survey.highest.x[levels_off]
+    levels_off = rising & ~survey.unbounded & (survey.rise > ground.steep[rows] / 4)
+    ground.onward[rows[levels_off]] = survey.onward[levels_off]
     found = rising & ~(levels_off & to_bounds(ground, survey.leaving))
     ground.close(rows[found], RUNAWAY, survey.leaving[found])
 
 
-def ran_out_of_numbers(ground: Ground, maximum_near: np.ndarray) -> None:
-    """It climbed a very long way, to where too little can be computed to follow it further."""
+def ran_far(ground: Ground, below_summit: np.ndarray) -> None:
+    """It has climbed a very long way, and the slope is still steep and still points outwards."""
     far = far_moves(ground)
-    outward = ~(ground.ends.gradient * far < 0)
-    far = far * outward
-    rows = ground.rows(far.any(1) & ~maximum_near & (ground.gain > ground.steep))
+    far *= ~(ground.ends.gradient * far < 0)
+    rows = ground.rows(far.any(1) & ~below_summit & (ground.gain > ground.steep))
     rows = rows[ground.ends.value[rows] > -np.inf]
+    # From a start near zero, any ordinary value is far. Twice as far must be no lower.
+    plain = ~logarithmic(ground.frame)
+    fell = ground.beside(rows, far[rows] * plain).value < ground.ends.value[rows]
+    rows = rows[~fell | (far[rows] * ~plain).any(1)]
     ground.close(rows, RUNAWAY, ground.labels(far[rows]))
 
 
@@ -171,19 +174,19 @@ def flat(ground: Ground, survey: Survey) -> None:
     """It is level along a ridge, or has a top too blunt for the Hessian to show."""
     level = survey.level.any(1)
     found = _reached(ground, survey) & (level | survey.blunt.any(1))
-    found &= ground.gain[survey.rows] < ground.steep[survey.rows]
+    found &= survey.promised < ground.steep[survey.rows]
     blame = np.where(level[:, None], survey.level, survey.blunt)
     ground.close_either(survey.rows[found], level[found], (RIDGE, BLUNT), blame[found])
 
 
 def look_around(ground: Ground) -> None:
-    """Survey the ends that are nearly level or have come a long way, and apply each test."""
-    travelled = far_moves(ground).any(1)
-    rows = ground.rows(ground.ends.finite & ((ground.gain < _NEAR) | travelled))
-    maximum_near = np.zeros(len(travelled), bool)
+    """Survey the ends that are nearly level, and apply each test."""
+    # A run that is out of steps on a visible slope is only unfinished.
+    near = np.where(ground.claim == Status.MAX_STEPS, ground.steep, _NEAR)
+    rows, below_summit = ground.rows(ground.gain < near), np.zeros(len(near), bool)
     if len(rows):
-        survey = Survey(ground, rows, travelled[rows])
+        survey = Survey(ground, rows, far_moves(ground)[rows].any(1))
         for test in (inflection, asymptote, runaway, flat):
             test(ground, survey)
-        maximum_near[rows] = survey.summit
-    ran_out_of_numbers(ground, maximum_near)
+        below_summit[rows] = survey.summit
+    ran_far(ground, below_summit)

@@ -34,6 +34,10 @@ class Survey:
         self.ground, self.rows = ground, rows
         count = len(rows)
         self.highest = ground.ends[rows]
+        self.onward = ground.ends.x[rows]
+        """The nearest point that is practically as high."""
+        self.promised = ground.gain[rows]
+        """The gain that derivatives promise, at the end itself or on a crest beside it."""
         self.summit = np.zeros(count, bool)
         """Whether there is higher ground that does not just go on rising."""
         self.unbounded = np.zeros(count, bool)
@@ -45,12 +49,12 @@ class Survey:
         """The labels along which it falls both ways, but more slowly than a parabola."""
         self.uphill = np.zeros_like(self.leaving)
 
-        self._trusted = travelled | (ground.gain[rows] < ground.steep[rows])
+        self._travelled = travelled
         self._frozen = np.zeros((count, ground.frame.size), bool)
         self._firm = np.zeros(count, int)
         which = np.arange(count)
         top, strict = self._climb(which)
-        self._note_height(which[strict], top[strict], np.ones(strict.sum(), bool))
+        self._note_height(which[strict], top[strict], np.ones(strict.sum(), bool), top.x[strict])
         which = which[~strict]
         while len(which):
             axis = self._loosest(which)
@@ -89,10 +93,12 @@ class Survey:
         together = np.where(frozen, -1.0, flattest)
         return np.where(change.max(1) > _SAME_CURVATURE, alone.argmax(1), together.argmax(1))
 
-    def _note_height(self, which: np.ndarray, points: Points, summit: np.ndarray) -> None:
+    def _note_height(
+        self, which: np.ndarray, points: Points, summit: np.ndarray, onward: np.ndarray
+    ) -> None:
         ground, rows = self.ground, self.rows[which]
         higher = points.height > self.highest.value[which] + ground.level[rows]
-        self.highest[which[higher]] = points[higher]
+        self.highest[which[higher]], self.onward[which[higher]] = points[higher], onward[higher]
         self.summit[which] |= higher & summit
         move = points.x - ground.ends.x[rows]
         strides = abs(move) / ground.ends[rows].scale(ground.size[rows])
@@ -109,7 +115,6 @@ class Survey:
             base[twice],
             np.concatenate([heading, -heading]),
             self._frozen[which][twice],
-            (ground.gain < ground.steep)[self.rows[which]][twice],
         )
 
         def sides(each: np.ndarray) -> np.ndarray:
@@ -121,17 +126,20 @@ class Survey:
             return sides(ground.labels(np.where(trail.heading != 0, own, move * dragged)))
 
         end, own_size = sides(trail.end), (ground.size[self.rows[which]] * heading).sum(1)
-        far_enough = self._trusted[which] | (sides(trail.reach) > _FAR_ENOUGH * own_size)
+        self.promised[which] = np.maximum(self.promised[which], trail.promised[:count])
+        trusted = self._travelled | (self.promised < ground.steep[self.rows])
+        far_enough = trusted[which] | (sides(trail.reach) > _FAR_ENOUGH * own_size)
         endless = (end == End.OPEN) | ((end == End.BLOCKED) & far_enough)
         leaves = endless & (end == End.GRADUAL)[::-1]
         rose = sides(trail.best.value > trail.base.value)
         level = (endless | (end == End.ABRUPT)).any(0) & ~(leaves | rose).any(0)
         blunt = (end == End.GRADUAL).all(0) & ~rose.any(0)
 
-        self._note_height(which, base, np.zeros(count, bool))
-        heads = taking_part(trail.last_move)
+        self._note_height(which, base, np.zeros(count, bool), base.x)
+        heads = taking_part(trail.last_move * (trail.reach > 0)[:, None])
         for side, part in enumerate((slice(count), slice(count, None))):
-            self._note_height(which, trail.best[part], rose[side] & ~leaves[side])
+            onward = np.where(leaves[side][:, None], trail.enough.x[part], trail.best.x[part])
+            self._note_height(which, trail.best[part], rose[side] & ~leaves[side], onward)
             named = leaves[side][:, None] & (heads[side] != 0)
             self.leaving[which] = np.where(named, heads[side], self.leaving[which])
         self.unbounded[which] |= (leaves & (sides(trail.last_rise) > _STILL_RISING)).any(0)

@@ -14,14 +14,14 @@ from jaxlik.verdict.ground import SHORT_CLIMB, Ground, Points, Spectrum, logarit
 
 _FIRST_SHARE, _FIRST_ERRORS = 0.25, 0.3
 """The first stride, as a share of the coordinate's size and of its standard error at most."""
+_TANGENT_SHARE = 1e-3
+"""Before the first stride, a move this much shorter along the tangent stands in for the last."""
 _GROWTH = 7
 _FARTHEST_LOG, _FARTHEST = 50.0, 1e6
 """How far is for ever: in a logarithm, and as a multiple of any other coordinate's size."""
 _MOST_STOPS, _MOST_MISSES, _FEW_MISSES = 80, 12, 2
 _AT_THE_TOP = 1e-9
 """Coordinates that could gain less than this need not climb."""
-_NO_DRIFT = 1e-5
-"""In standard errors."""
 _DEEPEST = 60
 """A fall of more than this many times the steep one has overshot the place where it began."""
 _BELIEVED = 10
@@ -59,7 +59,6 @@ class Trail:
         base: Where each sets out.
         heading: For each, plus or minus a unit vector.
         frozen: The coordinates that do not climb, the heading's among them.
-        lenient: Where the base is so nearly level that an obstacle need not be closed in on.
     """
 
     def __init__(
@@ -69,7 +68,6 @@ class Trail:
         base: Points,
         heading: np.ndarray,
         frozen: np.ndarray,
-        lenient: np.ndarray,
     ) -> None:
         self.ground, self.rows, self.heading, self.frozen = ground, rows, heading, frozen
         self.size, self.level, self.steep = (
@@ -79,7 +77,9 @@ class Trail:
         )
         count = len(rows)
         self.base, self.last, self.best = base, base.copy(), base.copy()
-        self.last_move, self.last_rise = np.zeros(base.x.shape), np.zeros(count)
+        self.enough = base.copy()
+        """The first stop that is practically as high as the best."""
+        self.last_rise = np.zeros(count)
         self.reach = np.zeros(count)
         """How far the last stop is from the base."""
         self.end = np.full(count, -1)
@@ -90,7 +90,6 @@ class Trail:
             _FARTHEST_LOG + position,
             _FARTHEST * np.maximum(own_size, 1.0),
         )
-        self._stride = np.minimum(_FIRST_SHARE * own_size, _FIRST_ERRORS / self._own(base.firmness))
         self._cliff = np.full(count, np.inf)
         """The nearest distance at which it is known to have fallen too far."""
         self._misses, self._overshoots = np.zeros((2, count), int)
@@ -98,14 +97,20 @@ class Trail:
         self._fold = np.full(count, np.inf)
         """At the last stop, the distance over which the slope changes by a factor of e."""
         every = np.arange(count)
-        self._guide(every, *self._shape(every, base)[:2], np.full(count, np.nan))
+        slope, curvature, _, tangent = self._shape(every, base)
+        self._stride = np.fmin(_FIRST_SHARE * own_size, _FIRST_ERRORS / np.sqrt(abs(curvature)))
+        self.last_move = np.nan_to_num(tangent) * _TANGENT_SHARE * self._stride[:, None]
+        self.promised = np.nan_to_num(abs(slope) * np.fmin(abs(slope / curvature) / 2, own_size))
+        """The gain that the crest's own derivatives promise. Off the crest, they understate it."""
+        lenient = np.maximum(ground.gain[rows], self.promised) < self.steep
+        self._guide(every, slope, curvature, np.full(count, np.nan))
         for _ in range(_MOST_STOPS):
             if len(going := self._going(lenient)):
                 self._advance(going)
         self.end[self.end < 0] = End.BLOCKED
 
     def _going(self, lenient: np.ndarray) -> np.ndarray:
-        """A trail that meets an obstacle waits. If its opposite falls gradually, that says enough."""
+        """A `lenient` trail, from a level base, waits at an obstacle to see how its opposite ends."""
         half = len(self.end) // 2
         tries = self._misses - self._overshoots
         waiting = (self.end < 0) & lenient & (tries >= np.where(self.reach > 0, 1, 2) * _FEW_MISSES)
@@ -123,29 +128,43 @@ class Trail:
         return np.fmax(self.size[which], abs(points.x) * (self.ground.frame.unit == 0))
 
     def _shape(self, which: np.ndarray, points: Points) -> tuple[np.ndarray, ...]:
-        """The crest's slope and curvature along the heading, and what the others still lack."""
+        """The crest's slope and curvature along the heading, what the others lack, and its tangent."""
         heading = self.heading[which]
         spectrum = Spectrum.of(points, self._size_at(which, points), self.frozen[which])
         column = np.einsum("nij,nj->ni", points.hessian, heading)
         cross = np.einsum("nij,ni->nj", spectrum.axes, column)
         response = cross / np.maximum(abs(spectrum.bends), _FLATTEST)
+        tangent = heading + np.einsum("nij,nj->ni", spectrum.axes, response)
         slope = (points.gradient * heading).sum(1) + (response * spectrum.pull).sum(1)
-        return slope, (column * heading).sum(1) + (response * cross).sum(1), spectrum.gain
+        return slope, (column * heading).sum(1) + (response * cross).sum(1), spectrum.gain, tangent
+
+    def _in_coordinates(self, which: np.ndarray, straight: np.ndarray) -> np.ndarray:
+        """Carry the last move on, until the trail's own coordinate is where it is in `straight`."""
+        x, move, heading = self.last.x[which], self.last_move[which], self.heading[which]
+        share = ((straight - x) * heading).sum(1) / (move * heading).sum(1)
+        return x + share[:, None] * move
+
+    def _in_parameters(self, which: np.ndarray, straight: np.ndarray) -> np.ndarray:
+        """The same, for a crest that is straight in the natural parameters."""
+        frame, x, move = self.ground.frame, self.last.x[which], self.last_move[which]
+        here = frame.to_flat(x)
+        own_move = here - frame.to_flat(x - move * abs(self.heading[which]))
+        share = ((frame.to_flat(straight) - here) * own_move).sum(1) / (own_move**2).sum(1)
+        return frame.from_flat(here + share[:, None] * (here - frame.to_flat(x - move)))
 
     def _visit(self, which: np.ndarray, stride: np.ndarray) -> Points:
         """The crest one stride on from the last stop."""
-        ground, rows, heading = self.ground, self.rows[which], self.heading[which]
-        frozen, last_move = self.frozen[which], self.last_move[which]
-        straight = self.last.x[which] + stride[:, None] * heading
+        ground, rows, frozen = self.ground, self.rows[which], self.frozen[which]
+        straight = self.last.x[which] + stride[:, None] * self.heading[which]
         points = ground.at(rows, straight)
-        drift = np.where(frozen, 0.0, last_move * (stride / (last_move * heading).sum(1))[:, None])
-        drifting = np.flatnonzero(
-            (abs(drift) * points.firmness > _NO_DRIFT).any(1)
-            | (~points.finite & (abs(drift) > 0).any(1))
-        )
-        led = ground.at(rows[drifting], (straight + drift)[drifting])
-        better = led.height > (points.height + self.level[which])[drifting]
-        points[drifting[better]] = led[better]
+        floor = (self.last.value - self.level)[which]
+        for predict in (self._in_coordinates, self._in_parameters):
+            ask = np.flatnonzero(points.height < floor)
+            if len(ask) and not frozen.all():
+                guess = np.where(frozen[ask], straight[ask], predict(which[ask], straight[ask]))
+                led = ground.at(rows[ask], guess)
+                better = led.height > points.height[ask]
+                points[ask[better]] = led[better]
 
         lacking = np.flatnonzero(
             Spectrum.of(points, self._size_at(which, points), frozen).gain > _AT_THE_TOP
@@ -170,7 +189,7 @@ class Trail:
     def _advance(self, which: np.ndarray) -> None:
         stride = np.minimum(self._stride[which], (self._cliff - self.reach)[which] / 2)
         points = self._visit(which, stride)
-        slope, curvature, lacking = self._shape(which, points)
+        slope, curvature, lacking, _ = self._shape(which, points)
         change = points.height - self.best.value[which]
         rose, fell = change > self.level[which], change < -self.steep[which]
         usable = points.finite & ~(fell & ((_BELIEVED * lacking > -change) | (slope > 0)))
@@ -195,6 +214,8 @@ class Trail:
         self.last_move[which] = points.x - self.last.x[which]
         self.last_rise[which] = points.value - self.last.value[which]
         self.last[which], self.best[which[rose]] = points, points[rose]
+        gained = points.value > (self.enough.value + self.steep / 4)[which]
+        self.enough[which[gained]] = points[gained]
         self.reach[which] += stride
         self._cliff[which[rose]], self._overshoots[which[rose]] = np.inf, 0
         careful = self._misses[which] > 0
@@ -239,11 +260,12 @@ class Trail:
         """Tell the kind of fall by the slope a little way before it."""
         before = self._visit(which, stride - _LOOK_BACK * span)
         share = self._shape(which, before)[0] / slope
-        kinds = [abs(share) < _NO_SLOPE, share < _REVERSED]
+        on_crest = before.height > self.best.value[which] + slope * span
+        kinds = [on_crest & (abs(share) < _NO_SLOPE), on_crest & (share < _REVERSED)]
         self.end[which] = np.select(kinds, [End.ABRUPT, End.ROUNDED], End.GRADUAL)
         # A hump that the strides passed over may show here.
         change = before.height - self.best.value[which]
         on_the_trail = self.reach[which] + stride > _LOOK_BACK * span
         rose = np.flatnonzero(on_the_trail & (change > self.level[which]))
         rose = rose[self._believed(which[rose], before[rose], change[rose])]
-        self.best[which[rose]] = before[rose]
+        self.best[which[rose]] = self.enough[which[rose]] = before[rose]
