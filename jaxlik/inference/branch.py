@@ -73,8 +73,9 @@ class Branches:
             self.first_step = min(
                 stride * crest.error, _LONGEST_LOG_STEP if self.bounded else math.inf
             )
+        reach = self.first_step if crest.error > 0 else max(self.first_step, 1.0)
         self.farthest = (
-            _FARTHEST_LOG + abs(centre) if self.bounded else _FARTHEST * self.first_step + 10 * size
+            _FARTHEST_LOG + abs(centre) if self.bounded else _FARTHEST * reach + 10 * size
         )
 
     def sigmas(self, point: Point) -> float:
@@ -119,14 +120,15 @@ class Branches:
         """Walk one way to where the sigmas reach `target`, or as far as the position `until`."""
         if known := self._known_end(start, way):
             return known
-        inner, behind, step, doubts, level = start, None, self.first_step, 0, False
+        inner, behind, step, doubts = start, None, self.first_step, 0
+        last_fall, fading, level = 0.0, False, False
         for _ in range(_MOST_STEPS):
             if until is not None and way * (inner.position - until) >= 0:
                 return End(self._value(inner))
             step = self._short_of_zero(inner, way, step)
             slack = _SLACK * step
             aim = inner.aim(slack) + way * step
-            beyond = abs(inner.position - start.position) > self.farthest
+            beyond = fading and abs(inner.position - start.position) > self.farthest
             if beyond or not self.quantity.axis.contains(value_at(self.quantity, aim)):
                 return End(self._bound(way))
             outer = self.visit(aim, slack, inner, behind, target)
@@ -142,7 +144,8 @@ class Branches:
                     return self._blocked(inner, way, level, outer.standing == Standing.OUTSIDE)
                 continue
             moved = abs(outer.position - inner.position)
-            flat = abs(outer.fit.loglik - inner.fit.loglik) < _LEVEL
+            fall = inner.fit.loglik - outer.fit.loglik
+            flat, fading, last_fall = abs(fall) < _LEVEL, fall <= max(last_fall, 0.0), fall
             level = flat and (level or moved >= self.first_step)
             if flat and moved < _PRECISION * self.first_step:  # A function has reached its limit.
                 return End(self._value(outer))

@@ -28,6 +28,7 @@ from jaxlik.plots import studies as draw
 from jaxlik.progress import shown
 from jaxlik.search.ranking import outranks
 from jaxlik.search.search import DEFAULT, Search
+from jaxlik.search.starts import Given
 from jaxlik.solvers.protocol import Solver, check_solver, traits_of
 from jaxlik.solvers.reseeding import Reseeding
 from jaxlik.studies.stacking import Batch, batches
@@ -198,12 +199,17 @@ def run_many(
 
 
 def _given(batch: Batch, start: Any, count: int) -> np.ndarray:
-    flat = batch.setup.read_starts(start, "start", batch=True)
+    """Each data set's start. The model's own supplies any labels that are left out."""
+    setup = batch.setup
+    flat, known = setup.layout.read(start, "start", batch=True)
     if len(flat) not in (1, count):
         raise ModelError(
             f"start has {len(flat)} rows for {count} data sets. Give one, or one for each."
         )
-    return np.broadcast_to(flat, (count, flat.shape[1]))[batch.members, None]
+    given = Given(np.broadcast_to(flat, (count, flat.shape[1]))[batch.members], known)
+    starts = given.within(setup, batch.starts[:, 0])
+    setup.layout.check(starts, "start", exempt=setup.held)
+    return starts[:, None]
 
 
 def _run_batch(

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxlik.compiled.jaxprs import Work
-from jaxlik.core.arrays import Array, Params
+from jaxlik.core.arrays import Array, Params, largest_leaf
 from jaxlik.core.likelihood import Likelihood
 from jaxlik.core.model import Model, bind
 from jaxlik.core.setup import Setup
@@ -130,7 +130,7 @@ def _general_batches(setups: list[Setup], pad: bool, seed: int) -> Iterator[Batc
         ready = [_pad(each, _padded_size(int(n))) for each, n in zip(setups, n_obs, strict=True)]
     keys = [
         (
-            max(map(np.size, jax.tree.leaves(data)), default=1),
+            max(largest_leaf(data), 1),
             jax.tree.structure(data),
             *((np.shape(a), np.result_type(a)) for a in jax.tree.leaves(data)),
         )

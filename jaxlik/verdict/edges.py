@@ -52,7 +52,11 @@ def _is_kink(
     """The slope points back from both sides, and has turned more than the curvature explains."""
     behind, own = ground.beside(rows, -step), step[:, index]
     before, after = (np.sign(own) * side.gradient[:, index] for side in (behind, ahead))
-    smooth = 2 * abs(own) * np.maximum(ahead.bend[:, index], behind.bend[:, index])
+    smooth = (
+        2
+        * abs(own)
+        * np.max([each.bend[:, index] for each in (behind, ground.ends[rows], ahead)], 0)
+    )
     sharp = (before - after) * ground.size[rows, index] > _SHARP_NOISES * ground.level[rows]
     return (before > 0) & (after < 0) & (before - after > _SUDDEN * smooth) & sharp
 

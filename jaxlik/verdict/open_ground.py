@@ -151,7 +151,8 @@ def ran_far(ground: Ground, below_summit: np.ndarray) -> None:
     rows = rows[ground.ends.value[rows] > -np.inf]
     # From a start near zero, any ordinary value is far. Twice as far must be no lower.
     plain = ~logarithmic(ground.frame)
-    fell = ground.beside(rows, far[rows] * plain).value < ground.ends.value[rows]
+    beyond = ground.beside(rows, far[rows] * plain).value
+    fell = np.isfinite(beyond) & (beyond < ground.ends.value[rows])
     rows = rows[~fell | (far[rows] * ~plain).any(1)]
     ground.close(rows, RUNAWAY, ground.labels(far[rows]))
 
