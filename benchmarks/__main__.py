@@ -16,6 +16,8 @@ BENCHMARKS = {
     "waiting": "waiting.analysis",
     "zoo": "waiting.zoo",
     "cold": "waiting.small_fit",
+    "search": "published.search",
+    "minos": "published.minos",
     "warm": "release.warm",
     "dropped": "scaling.dropped_models",
     "step": "scaling.step_cost",

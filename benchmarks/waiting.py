@@ -2,16 +2,14 @@
 
 import json
 import statistics
-import sys
 import tempfile
 import time
 from pathlib import Path
 from typing import Any
 
+from benchmarks.published import ZOO, published_models
 from benchmarks.release import RELEASE, ROOT, launch, unpacked_release
 from benchmarks.timing import PAPER_RANGES, agree
-
-ZOO = ROOT.parent / "shared" / "zoo"
 
 
 def _in_new_process(call: str, cache: str, package: Path = ROOT) -> Any:
@@ -63,13 +61,6 @@ def analysis() -> None:
     )
 
 
-def _zoo() -> dict[str, Any]:
-    sys.path.insert(0, str(ZOO))
-    import zoo
-
-    return zoo.ZOO
-
-
 def zoo_starts() -> dict[str, list[float]]:
     """For each model, a flat start drawn at about a standard error from its estimate."""
     import numpy as np
@@ -78,7 +69,7 @@ def zoo_starts() -> dict[str, list[float]]:
     from jaxlik.core.setup import Setup
 
     starts, rng = {}, np.random.default_rng(0)
-    for name, make in _zoo().items():
+    for name, make in published_models().items():
         model, data, *_ = make()
         fit, setup = jl.fit(model, data), Setup.of(model, data)
         frame, flat = setup.frame(), setup.layout.flatten(fit.params)
@@ -96,8 +87,8 @@ def first_fit(name: str, flat: list[float], by_scipy: bool) -> tuple[float, floa
     import jaxlik as jl
     from jaxlik.core.setup import Setup
 
-    model, data, *_ = _zoo()[name]()
-    setup = Setup.of(*_zoo()[name]()[:2])
+    model, data, *_ = published_models()[name]()
+    setup = Setup.of(*published_models()[name]()[:2])
     jax.devices()
     began = time.perf_counter()
     if not by_scipy:

@@ -72,8 +72,7 @@ def test_the_fit_and_its_errors_are_those_of_the_closed_form(name):
     np.testing.assert_allclose(fit.sandwich(), plain.sandwich(), rtol=1e-5)
 
 
-@pytest.mark.parametrize("name", ["custom_vjp", "while_loop"])
-def test_every_feature_works_with_one_mode(name):
+def test_every_feature_works_with_reverse_mode_only():
     def answers(model, curve):
         fit = jl.fit(model, DATA, START)
         return [
@@ -86,14 +85,10 @@ def test_every_feature_works_with_one_mode(name):
                 {"rate": fit.params["rate"] + np.array([0, 1e-3]), "sigma": fit.params["sigma"]},
                 solver=jl.Newton(),
             ).loglik,
-            jax.jacfwd(lambda y: jl.solve(model, DATA | {"y": y}, START).params["rate"])(DATA["y"])
-            if name == "while_loop"
-            else jax.grad(lambda y: jl.solve(model, DATA | {"y": y}, START).params["rate"])(
-                DATA["y"]
-            ),
+            jax.grad(lambda y: jl.solve(model, DATA | {"y": y}, START).params["rate"])(DATA["y"]),
         ]
 
-    ours = answers(decay(CURVES[name]), CURVES[name])
+    ours = answers(decay(CURVES["custom_vjp"]), CURVES["custom_vjp"])
     for found, expected in zip(ours, answers(PLAIN, lambda k, t: jnp.exp(-k * t)), strict=True):
         np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-9)
 

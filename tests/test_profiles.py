@@ -24,7 +24,10 @@ TWO_PEAKS = jl.Model(
 
 def test_the_b10_life_of_the_bearing_cage():
     fit = jl.fit(
-        models.Weibull(), jl.read_observations(reference("bearing_cage.csv"), value="hours")
+        models.Weibull(),
+        jl.read_observations(
+            reference("bearing_cage.csv"), value="hours", failed="failed", count="count"
+        ),
     )
 
     def b10(p):

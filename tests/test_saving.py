@@ -60,10 +60,11 @@ def test_a_result_comes_back_whole(kind, tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["saved"]
 
 
+@pytest.mark.parametrize("folder", ["format_1", "format_2"])
 @pytest.mark.parametrize("kind", RESULTS)
-def test_files_of_format_1_still_open(kind):
+def test_files_of_every_format_still_open(folder, kind):
     """These files are never written again: they stand for what users have saved."""
-    loaded = jl.load(DATA / "format_1" / f"{kind}.jaxlik")
+    loaded = jl.load(DATA / folder / f"{kind}.jaxlik")
     estimate = {
         "fit": lambda: loaded.params,
         "multistart": lambda: loaded.best.params,
@@ -93,6 +94,7 @@ def test_the_record_of_how_it_was_made():
 def test_what_needs_the_model_says_so():
     fit = jl.load(DATA / "format_1" / "fit.jaxlik")
     assert fit.summary().notna().all().all()
+    assert list(fit.rivals) == ["scale", "shape", "loglik"]
     with pytest.raises(jl.ModelError, match="saved result does not hold"):
         fit.confint(method="profile")
 

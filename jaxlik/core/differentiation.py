@@ -4,6 +4,7 @@ Forward over reverse is the quickest. A `custom_vjp`, as in `odeint`, has revers
 `while_loop` has forward mode only.
 """
 
+import functools
 import re
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -57,7 +58,7 @@ def _forward_value_and_gradient(function: _Function) -> Callable[[Array], tuple[
 def value_and_gradient(function: _Function, x: Array) -> tuple[Array, Array]:
     """Of a function that gives one number."""
     ways = jax.value_and_grad(function), _forward_value_and_gradient(function)
-    return _first_allowed([lambda way=way: way(x) for way in ways], "derivative")  # type: ignore[misc]
+    return _first_allowed([functools.partial(way, x) for way in ways], "derivative")
 
 
 def jacobian_of(function: _Function, x: Array) -> tuple[Array, Array]:

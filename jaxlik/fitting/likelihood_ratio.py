@@ -19,7 +19,7 @@ class LikelihoodRatio(NamedTuple):
 def _groups_in(fit: Fit) -> int:
     """Told from what a saved fit of any format holds, so that a loaded one warns too."""
     mixed = fit.metadata["model"].startswith(("Mixture(", "PowerLawMixture("))
-    return np.size(fit.params.get("p")) if mixed else 1
+    return np.size(fit.params.get("p", 1)) if mixed else 1
 
 
 def likelihood_ratio_test(null: Fit, alternative: Fit) -> LikelihoodRatio:

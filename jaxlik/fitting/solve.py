@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxlik.compiled.lapack import safe_under_vmap
 from jaxlik.core.arrays import Array, Params
-from jaxlik.core.differentiation import value_and_gradient
+from jaxlik.core.differentiation import allows_forward_mode, value_and_gradient
 from jaxlik.core.frame import Frame
 from jaxlik.core.likelihood import Likelihood
 from jaxlik.core.model import Model
@@ -20,6 +20,9 @@ from jaxlik.engine.stages import through_stages
 from jaxlik.search.search import DEFAULT
 from jaxlik.solvers.protocol import Solver, check_solver, stages_of, user_code_in
 from jaxlik.verdict.strict import allowance_for, examine
+
+_CHORD_STEPS = 2
+"""Each makes one more order of derivative right."""
 
 
 class Solution(NamedTuple):
@@ -37,10 +40,10 @@ def solve(
 ) -> Solution:
     """Maximise from `start`, inside your own `jit`, `vmap` or `grad`.
 
-    `params` and `loglik` are differentiable in the data, to any order, by the implicit function
-    theorem. Where the run has not converged those derivatives are NaN. `CONVERGED` is decided as
-    in `fit`; any other status is the solver's own, without the diagnosis. Traced values cannot be
-    checked, so bad ones show as `NONFINITE`.
+    `params` and `loglik` are differentiable in the data by the implicit function theorem: to any
+    order, or twice if `loglik` has reverse mode only. Where the run has not converged those
+    derivatives are NaN. `CONVERGED` is decided by the strict test, with no measure of noise; any
+    other status is the solver's own. Traced values cannot be checked, so bad ones show as `NONFINITE`.
 
     >>> from jaxlik.models import Exponential
     >>> mean = lambda x: solve(Exponential(), x, {"scale": 1.0}).params["scale"]
@@ -73,16 +76,33 @@ def _solve(
     converged = certified & (finish.claim != Status.NONFINITE)
     claim = jnp.where(finish.claim == Status.CONVERGED, int(Status.STALLED), finish.claim)
 
-    def linear_solve(linearised: Any, right: Array) -> Array:
-        step = jnp.linalg.solve(jax.jacfwd(linearised)(right), right)
-        return step * jnp.where(converged, 1.0, jnp.nan)
-
     problem = Problem(likelihood, frames[0], data)
+    x = _implicit(problem, finish.x, jnp.where(converged, 1.0, jnp.nan))
+    status = jnp.where(converged, int(Status.CONVERGED), claim)
+    loglik = safe_under_vmap(problem.value)(x)
+    return Solution(problem.params(x), loglik, status, converged, finish.n_steps)
+
+
+def _implicit(problem: Problem, maximum: Array, validity: Array) -> Array:
+    """The maximum, with its derivatives in the data. Those are multiplied by `validity`."""
 
     def gradient(x: Array) -> Array:
         return value_and_gradient(lambda point: raw_total(problem, point), x)[1]
 
-    x = jax.lax.custom_root(gradient, finish.x, lambda _, root: root, linear_solve)
-    status = jnp.where(converged, int(Status.CONVERGED), claim)
-    loglik = safe_under_vmap(problem.value)(x)
-    return Solution(problem.params(x), loglik, status, converged, finish.n_steps)
+    def linear_solve(linearised: Any, right: Array) -> Array:
+        return jnp.linalg.solve(jax.jacfwd(linearised)(right), right) * validity
+
+    built_in = problem.likelihood.programs.token is None
+    if built_in or allows_forward_mode(lambda: raw_total(problem, maximum)):
+        return jax.lax.custom_root(gradient, maximum, lambda _, root: root, linear_solve)
+
+    # `custom_root` needs forward mode. Newton's steps of length zero have the same derivatives.
+    @jax.custom_jvp
+    def without_length(step: Array, validity: Array) -> Array:
+        return jnp.zeros_like(step)
+
+    without_length.defjvp(lambda at, move: (at[0] - jax.lax.stop_gradient(at[0]), move[0] * at[1]))
+    x, hessian = maximum, jax.lax.stop_gradient(problem).hessian(maximum)
+    for _ in range(_CHORD_STEPS):
+        x = x - without_length(jnp.linalg.solve(hessian, gradient(x)), validity)
+    return x

@@ -13,6 +13,7 @@ from jaxlik.core.arrays import EPS
 from jaxlik.core.status import Cause
 from jaxlik.inference.crest import Crest, Point, Standing
 from jaxlik.inference.quantities import value_at
+from jaxlik.solvers.increments import MOST_NOISE
 from jaxlik.verdict.digits import lose_digits
 from jaxlik.verdict.ground import NEGLIGIBLE
 
@@ -25,8 +26,9 @@ _FARTHEST_LOG, _FARTHEST = 60.0, 1e7
 """How far is for ever: in a logarithm, and in first steps."""
 _TURNING = 1e-3
 """A fall in sigmas of more than this means that the profile has turned up again."""
-_LEVEL = 1e-5
+_LEVEL = 1e-4
 """A change of log-likelihood over a whole step that counts as none."""
+_STILL_LEVEL = 4 * MOST_NOISE
 _PRECISION = 1e-9
 """To what share of a step an end is found."""
 _SLACK = 0.2
@@ -86,6 +88,11 @@ class Branches:
         highest = max(point.fit.loglik for point in self.points)
         return highest if highest > self.top + _HIGHER else None
 
+    def meets_fewer_groups(self, target: float) -> bool:
+        """Whether a mixture has lost a group at some point above the cut-off."""
+        smaller = (Cause.MERGED, Cause.EMPTIED)
+        return any(each.fit.cause in smaller and self.sigmas(each) < target for each in self.points)
+
     def visit(
         self, aim: float, slack: float, near: Point, beside: Point | None, target: float
     ) -> Point:
@@ -121,7 +128,7 @@ class Branches:
         if known := self._known_end(start, way):
             return known
         inner, behind, step, doubts = start, None, self.first_step, 0
-        last_fall, fading, level = 0.0, False, False
+        last_fall, fading, level = 0.0, False, math.nan
         for _ in range(_MOST_STEPS):
             if until is not None and way * (inner.position - until) >= 0:
                 return End(self._value(inner))
@@ -146,7 +153,8 @@ class Branches:
             moved = abs(outer.position - inner.position)
             fall = inner.fit.loglik - outer.fit.loglik
             flat, fading, last_fall = abs(fall) < _LEVEL, fall <= max(last_fall, 0.0), fall
-            level = flat and (level or moved >= self.first_step)
+            if fading and abs(fall) < MOST_NOISE and moved >= self.first_step:
+                level = outer.fit.loglik
             if flat and moved < _PRECISION * self.first_step:  # A function has reached its limit.
                 return End(self._value(outer))
             step = moved * self._growth(self.sigmas(outer) - self.sigmas(inner), flat)
@@ -213,13 +221,17 @@ class Branches:
             reached, newest, "" if newest.in_order else _SWITCHED.format(reached=reached)
         )
 
-    def _blocked(self, inner: Point, way: int, level: bool, outside: bool) -> End:
-        """The walk can go no further. That is an end only at a true edge of the support."""
+    def _blocked(self, inner: Point, way: int, level: float, outside: bool) -> End:
+        """The walk can go no further. That is an end only at a true edge of the support.
+
+        Args:
+            level: The height at which the profile was last seen to level off, if it was.
+        """
         reached, origin = self._value(inner), self.crest.origin
         if outside and inner.standing == Standing.SOUND:
             on_wall = Cause.WALL in (inner.fit.cause, origin.fit.cause)
             if on_wall or not lose_digits(self.crest.setup, np.zeros(1, int), inner.fit.flat[None]):
                 return End(reached)
-        if level:
+        if abs(inner.fit.loglik - level) < _STILL_LEVEL:
             return End(self._bound(way), None, _LEVEL_AND_LOST.format(reached=reached))
         return End(math.nan, None, _LOST.format(reached=reached))

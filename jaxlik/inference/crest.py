@@ -107,11 +107,16 @@ class Crest:
         leaves = fit.cause == Cause.ASYMPTOTE and _pulled_inwards(setup, point.fit.flat, fit.blame)
         if leaves or not (found.converged and point.in_order):
             return None
-        same = {"status": fit.status, "cause": fit.cause, "blame": fit.blame}
         unknown = np.full((len(fit.flat), 1), np.nan)
-        return point._replace(
-            fit=dataclasses.replace(point.fit, factor=unknown, **same), provisional=True
+        moved = dataclasses.replace(
+            fit,
+            setup=setup,
+            flat=point.fit.flat,
+            loglik=point.fit.loglik,
+            factor=unknown,
+            rivals=(),
         )
+        return point._replace(fit=moved, provisional=True)
 
     @np.errstate(all="ignore")
     def _solved(

@@ -129,7 +129,9 @@ def joint_region(estimate: Estimate, indices: list[int], levels: Any, ax: Any) -
     found = region.sheets(estimate, indices, max(falls))
     rivals = [each.flat[indices] for each in estimate.rivals[: len(found) - 1]]
     labels = [estimate.setup.layout.labels[index] for index in indices]
-    return draw.region(ax, labels, found, falls, estimate.flat[indices], rivals)
+    return draw.region(
+        ax, labels, [each[:3] for each in found], falls, estimate.flat[indices], rivals
+    )
 
 
 def paths(estimate: Estimate, traces: dict[str, Any], x: str | None, y: str | None, ax: Any) -> Any:

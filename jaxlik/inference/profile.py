@@ -18,6 +18,10 @@ from jaxlik.verdict.ground import NEGLIGIBLE
 from jaxlik.verdict.messages import listed
 
 BOTH_WAYS = (-1, 1)
+FEWER_GROUPS = (
+    "passes through fits with fewer groups, in which the spare group could lie anywhere, so it may "
+    "reach further than was found"
+)
 _CURVE_POINTS, _CURVE_LEVEL = 61, 0.99
 _OPEN_REACH = 4
 """How many standard errors a picture shows on a side with no end."""
@@ -86,10 +90,11 @@ class Profile:
             return (origin.position if index is None else float(self.estimate.flat[index]),) * 2
         if not is_supremum(self.estimate.status, self.estimate.cause):
             return math.nan, math.nan
-        return (
-            self._outermost(-1, target) if -1 in ways else axis.low,
-            self._outermost(1, target) if 1 in ways else axis.high,
-        )
+        lower = self._outermost(-1, target) if -1 in ways else axis.low
+        upper = self._outermost(1, target) if 1 in ways else axis.high
+        if self.branches.meets_fewer_groups(target):
+            self._remark(FEWER_GROUPS)
+        return lower, upper
 
     def grid(self, ends: Sequence[float], shares: np.ndarray) -> np.ndarray:
         """Values across an interval for a picture, even where it is open or ends on a bound."""
@@ -101,8 +106,8 @@ class Profile:
         )
         if axis.contains(np.array([low, high])).all():
             first, last = axis.unconstrain(np.array([low, high]), None)
-            return value_at(self.quantity, first + (last - first) * shares)  # type: ignore[no-any-return]
-        return low + (high - low) * shares.clip(_INSIDE, 1 - _INSIDE)  # type: ignore[no-any-return]
+            return value_at(self.quantity, first + (last - first) * shares)
+        return low + (high - low) * shares.clip(_INSIDE, 1 - _INSIDE)
 
     def at(self, position: float, rivals: Sequence[Point] = ()) -> Point:
         """The highest point that is found from the nearest known ones, and from these rivals."""

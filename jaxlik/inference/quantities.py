@@ -28,10 +28,12 @@ class Quantity(Protocol):
 
     name: str
     axis: Interval
-    index: int | None
-    """Of the label that it is, if any."""
     gradient: np.ndarray
     """Of its position, in the natural parameters, at the estimate."""
+
+    @property
+    def index(self) -> int | None:
+        """Of the label that it is, if any."""
 
     def position(self, flat: np.ndarray) -> float:
         """At a flat point."""
@@ -56,8 +58,6 @@ def value_at(quantity: Quantity, position: Any) -> Any:
 
 class Label:
     """It is held exactly, so the slack plays no part."""
-
-    index: int
 
     def __init__(self, estimate: Estimate, index: int) -> None:
         self.setup, self.index = estimate.setup, index
@@ -109,7 +109,7 @@ class Tethered(Likelihood):
 
     def derivatives(self, to_params: ToParams, x: Array, data: _Tether) -> Derivatives:
         pull = derivatives_of(lambda point: self._pull(to_params(point), data), x)
-        return jax.tree.map(jnp.add, self.base.derivatives(to_params, x, data.data), pull)  # type: ignore[no-any-return]
+        return jax.tree.map(jnp.add, self.base.derivatives(to_params, x, data.data), pull)
 
     def starts(self, data: _Tether, seed: int) -> np.ndarray | None:
         return self.base.starts(data.data, seed)

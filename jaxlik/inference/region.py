@@ -14,12 +14,12 @@ from jaxlik.errors import ModelError, warn
 from jaxlik.inference.branch import Branches
 from jaxlik.inference.crest import Point, Standing
 from jaxlik.inference.estimate import Estimate
-from jaxlik.inference.profile import BOTH_WAYS, Profile
+from jaxlik.inference.profile import BOTH_WAYS, FEWER_GROUPS, Profile
 from jaxlik.inference.quantities import Label, value_at
 from jaxlik.progress import task
 
 _COLUMNS, _ROWS = 41, 61
-_MARGIN = 1.05
+_MARGIN = 1.1
 """The mesh reaches this many times the outermost contour's sigmas."""
 _STRIDE, _ROUGHLY = 0.5, 0.02
 """Within a column, the rise in sigmas between points, and how nearly an end is found."""
@@ -32,6 +32,7 @@ class Sheet(NamedTuple):
     y: np.ndarray
     fall: np.ndarray
     """Below the estimate's log-likelihood; NaN where it could not be computed."""
+    meets_fewer_groups: bool
 
 
 def fall_for(level: float) -> float:
@@ -44,9 +45,11 @@ def _span(profile: Profile, target: float, shares: np.ndarray) -> np.ndarray:
     return profile.grid(ends, shares)
 
 
-def _column(top: Point, index: int, target: float, window: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The second label's values, and the fall below the column's own top at each."""
-    from scipy.interpolate import PchipInterpolator
+def _column(
+    top: Point, index: int, target: float, window: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, bool]:
+    """The second label's values, the fall below the column's top, and `meets_fewer_groups`."""
+    from scipy.interpolate import Akima1DInterpolator
 
     profile = Profile(top.fit, Label(top.fit, index))
     branches = profile.branches = Branches(profile.crest, _STRIDE, _ROUGHLY)
@@ -59,14 +62,15 @@ def _column(top: Point, index: int, target: float, window: np.ndarray) -> tuple[
     ]
     values = profile.grid(np.clip(ends, *window), np.linspace(0, 1, _ROWS))
     positions = axis.unconstrain(values, None)
-    for position in positions[[0, _ROWS // 4, -_ROWS // 4, -1]]:
+    for position in positions[[0, _ROWS // 12, -1 - _ROWS // 12, -1]]:
         profile.at(position)
     sound = {each.position: each for each in branches.points if each.standing == Standing.SOUND}
     known = sorted(sound)
-    if len(known) < 2:
-        return values, np.full(_ROWS, np.nan)
+    if len(known) < 3:
+        return values, np.full(_ROWS, np.nan), False
     signed = [math.copysign(branches.sigmas(sound[at]), at - origin.position) for at in known]
-    return values, PchipInterpolator(known, signed, extrapolate=False)(positions) ** 2 / 2
+    curve = Akima1DInterpolator(known, signed, method="makima")
+    return values, curve(positions) ** 2 / 2, branches.meets_fewer_groups(target)
 
 
 def _sheet(estimate: Estimate, indices: list[int], room: float) -> Sheet:
@@ -77,9 +81,10 @@ def _sheet(estimate: Estimate, indices: list[int], room: float) -> Sheet:
     # The columns crowd together at the tips, where the outline turns fastest.
     x = _span(first, target, (1 - np.cos(np.linspace(0, np.pi, _COLUMNS))) / 2)
     y, fall = (
-        np.tile(np.linspace(*window, _ROWS), (_COLUMNS, 1)),
+        np.tile(np.linspace(window[0], window[1], _ROWS), (_COLUMNS, 1)),
         np.full((_COLUMNS, _ROWS), np.nan),
     )
+    smaller = np.zeros(_COLUMNS, bool)
     positions = first.quantity.axis.unconstrain(x, None)
     with task("region", _COLUMNS, "column") as columns:
         for i in np.argsort(abs(positions - first.crest.origin.position)):
@@ -87,10 +92,15 @@ def _sheet(estimate: Estimate, indices: list[int], room: float) -> Sheet:
             if top.standing == Standing.SOUND:
                 below = estimate.loglik - top.fit.loglik
                 left = math.sqrt(max(target**2 - 2 * below, _STRIDE**2))
-                y[i], fall[i] = _column(top, indices[1], left, window)
+                y[i], fall[i], smaller[i] = _column(top, indices[1], left, window)
                 fall[i] += below
             columns.advance()
-    return Sheet(np.broadcast_to(value_at(first.quantity, positions)[:, None], y.shape), y, fall)
+    return Sheet(
+        np.broadcast_to(value_at(first.quantity, positions)[:, None], y.shape),
+        y,
+        fall,
+        bool(smaller.any()),
+    )
 
 
 def sheets(estimate: Estimate, indices: list[int], level: float) -> list[Sheet]:
@@ -110,4 +120,6 @@ def sheets(estimate: Estimate, indices: list[int], level: float) -> list[Sheet]:
             found.append(sheet._replace(fall=sheet.fall + lower))
     if any(np.isnan(sheet.fall).all(1).any() for sheet in found):
         warn("Part of the region could not be computed, and is left blank.")
+    if any(sheet.meets_fewer_groups for sheet in found):
+        warn(f"The region {FEWER_GROUPS}.")
     return found

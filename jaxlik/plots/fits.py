@@ -53,7 +53,7 @@ def region(
     ax: Any,
     labels: Sequence[str],
     sheets: Sequence[Sequence[np.ndarray]],
-    falls: Mapping[float, float],
+    falls: dict[float, float],
     estimate: np.ndarray,
     rivals: Sequence[np.ndarray],
 ) -> Any:
@@ -61,7 +61,8 @@ def region(
     from matplotlib.colors import to_rgb
     from matplotlib.patches import Patch
 
-    ax, handles = style.axes_for(ax, (7.2, 4.6)), []
+    ax = style.axes_for(ax, (7.2, 4.6))
+    handles: list[Any] = []
     for depth, (level, fall) in enumerate(reversed(falls.items())):
         strength = 0.18 + 0.45 * depth / len(falls)
         colour = 1 - strength * (1 - np.array(to_rgb(style.SERIES[0])))
@@ -79,7 +80,7 @@ def region(
     if rivals:
         marks = {"markerfacecolor": "white", "markeredgecolor": "black", "zorder": 4}
         handles += ax.plot(*np.transpose(rivals), "o", label="rival maximum", **marks)
-    return style.finish(ax, *labels, "Joint profile likelihood", handles, outside=True)
+    return style.finish(ax, labels[0], labels[1], "Joint profile likelihood", handles, outside=True)
 
 
 def paths(

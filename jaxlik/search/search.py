@@ -194,7 +194,9 @@ class Search:
         met = outcome if subsampled else joined([outcome, *lower_maxima(self.setup, explored)])
         found = Found(job.solver, job.starts[best], outcome[[best]])
         excess = explored.report["highest"].max() - explored.loglik[order[0]]
-        note = on_set_aside(explored.report["spikes"].any(), excess) if found.converged else ""
+        note = (
+            on_set_aside(bool(explored.report["spikes"].any()), excess) if found.converged else ""
+        )
         rivals = rivals_among(self.setup, met, found.outcome)
         return dataclasses.replace(found, note=note, rivals=rivals)
 

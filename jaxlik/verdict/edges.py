@@ -77,11 +77,13 @@ def find_edges(ground: Ground) -> Edges:
                 _is_kink(ground, rows[which[turned]], index, step[turned], ahead[turned])
             ]
             kink[which[sudden], index] = step[sudden, index]
-            outside = ~np.isfinite(ahead.value)
+            # A smooth peak can be so narrow that even this step overflows.
+            within_peak = ground.ends.bend[rows[which], index] * step[:, index] ** 2 < 1
+            outside = ~np.isfinite(ahead.value) & within_peak
             wall[which[outside], index] = step[outside, index]
-            unsound = ~ahead.finite & ~outside
+            unsound = ~ahead.finite & np.isfinite(ahead.value)
             broken[which[unsound], index] = step[unsound, index]
-            which = which[np.union1d(turned, np.flatnonzero(outside))]
+            which = which[np.union1d(turned, np.flatnonzero(~np.isfinite(ahead.value)))]
     edges = Edges(rows, wall, broken, kink)
     return edges.where((wall != 0).any(1) | (broken != 0).any(1) | (kink != 0).any(1))
 
@@ -128,7 +130,7 @@ def without_true_edge(ground: Ground, edges: Edges) -> np.ndarray:
     walled = np.flatnonzero(edges.wall.any(1) & ground.open[edges.rows])
     ends = ground.ends[edges.rows[walled]]
     inside = ends.x - _STEPS[-1] * _uphill(ground, edges.rows[walled]) * (edges.wall[walled] != 0)
-    false = edges.broken.any(1) & ~edges.wall.any(1) & ~edges.kink.any(1)
+    false = np.asarray(edges.broken.any(1) & ~edges.wall.any(1) & ~edges.kink.any(1))
     false[walled] = lose_digits(ground.setup, ends.runs, ground.frame.to_flat(inside))
     # Towards a bound, a parameter is at last rounded onto it.
     beyond = ground.frame.to_flat(ends.x + edges.wall[walled])
@@ -183,7 +185,7 @@ CAUGHT = Finding(
 def wall_or_kink(ground: Ground, edges: Edges) -> None:
     """The edge is the answer, if the coordinates that are clear of it can gain nothing."""
     edges = edges.where(ground.open[edges.rows])
-    rows, walled = edges.rows, edges.wall.any(1)
+    rows, walled = edges.rows, np.asarray(edges.wall.any(1))
     step = np.where(walled[:, None], edges.wall, edges.kink)
     x = ground.ends.x[rows]
     x = ground.ends.x[rows] = x - _HAIR * np.maximum(abs(x), ground.frame.unit) * np.sign(

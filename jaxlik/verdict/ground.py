@@ -232,4 +232,4 @@ def typical_size(frame: Frame, ends: Points, start: np.ndarray) -> np.ndarray:
 def logarithmic(frame: Frame) -> np.ndarray:
     """Which coordinates are logarithms or logits."""
     bounded = frame.layout.ends.any(1)
-    return bounded if frame.basis is None else (frame.basis[bounded] != 0).any(0)
+    return np.asarray(bounded if frame.basis is None else (frame.basis[bounded] != 0).any(0))

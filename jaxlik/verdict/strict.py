@@ -66,7 +66,9 @@ class Examination(NamedTuple):
     @classmethod
     def of_nothing(cls, size: int) -> "Examination":
         squares = np.empty((0, size, size))
-        return cls(*np.empty((2, 0), bool), np.empty(0), np.empty((0, size)), squares, squares)
+        return cls(
+            np.empty(0, bool), np.empty(0, bool), np.empty(0), np.empty((0, size)), squares, squares
+        )
 
     def within(self, size: int) -> "Examination":
         """A table of them in NumPy, without the coordinates that were padding."""
@@ -119,7 +121,7 @@ class Walk(NamedTuple):
         radius = jnp.maximum(jnp.maximum(_PROBE, 8 * jnp.sqrt(2 * gain)), 100 * grain)
         move = apply(whitener.T, jnp.where(polish, pull, radius * direction))
 
-        at_first = select(self.visits == 0, derivatives, self.found.derivatives)
+        at_first: Derivatives = select(self.visits == 0, derivatives, self.found.derivatives)
         whitener = jnp.where(probing, self.found.whitener, whitener)
         return Walk(
             going=hopeful & ~probing & (allowance != ONLY_EVALUATE),

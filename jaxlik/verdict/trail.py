@@ -30,6 +30,7 @@ _VISIBLE = 1e-13
 """A slope that changes the value by less than this over its own length does not guide the stride."""
 _MOST_FOLDS = 6
 """By how many factors of e a slope may grow within one stride."""
+_LEVELLING_FOLDS = 2
 _SHORT_OF_POLE = 0.8
 _FLATTEST = 1e-13
 """The least scaled curvature that can be divided by."""
@@ -236,6 +237,9 @@ class Trail:
             np.isfinite(shrinking), np.minimum(_SHORT_OF_POLE / shrinking.clip(0), _MOST_FOLDS), 1.0
         )
         longest = np.where(gathering, np.maximum(folds, 1.0) * fold, np.inf)
+        # Towards a level, stop near where it is reached: far beyond, the digits run out.
+        levelling = (slope > 0) & (curvature < 0) & (-slope * fold > self.steep[which] / 4)
+        longest = np.where(levelling, -_LEVELLING_FOLDS * fold, longest)
         self._stride[which] = np.minimum(self._stride[which], longest)
         self._fold[which] = np.where(gathering, fold, np.inf)
 
