@@ -9,11 +9,14 @@ import jax as _jax
 from jaxlik import datasets, models
 from jaxlik._version import __version__
 from jaxlik.core.constraints import Interval, Ordered, Positive, Real, Simplex
+from jaxlik.core.integrate import integrate
+from jaxlik.core.matrices import Correlation, PositiveDefinite, Stationary
 from jaxlik.core.missing import Latent
 from jaxlik.core.model import Model
 from jaxlik.core.observations import Observations
 from jaxlik.core.problem import Problem
 from jaxlik.core.status import Status
+from jaxlik.data.formula import design
 from jaxlik.errors import ConvergenceWarning, DataError, ModelError
 from jaxlik.fitting.fit import fit
 from jaxlik.fitting.least_squares import iterated_least_squares
@@ -56,6 +59,7 @@ __all__ = [
     "Chain",
     "Continuation",
     "ConvergenceWarning",
+    "Correlation",
     "DataError",
     "EMGradient",
     "EMNewton",
@@ -72,6 +76,7 @@ __all__ = [
     "Optax",
     "Ordered",
     "Positive",
+    "PositiveDefinite",
     "Problem",
     "Real",
     "Reseeding",
@@ -79,6 +84,7 @@ __all__ = [
     "Solver",
     "Squarem",
     "State",
+    "Stationary",
     "Status",
     "TrustRegion",
     "__version__",
@@ -86,9 +92,11 @@ __all__ = [
     "check_e_step",
     "compare",
     "datasets",
+    "design",
     "fit",
     "fit_many",
     "hirose_komori",
+    "integrate",
     "iterated_least_squares",
     "likelihood_ratio_test",
     "load",

@@ -7,6 +7,8 @@ import sys
 import warnings
 from collections.abc import Iterable
 
+import numpy as np
+
 
 class DataError(ValueError):
     """The data cannot be used as given. The message names the row and the column."""
@@ -44,3 +46,9 @@ def whole_number(value: object, name: str, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ModelError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
+
+
+def first_row(mask: np.ndarray) -> str:
+    """Name the first flagged row for a message, and say how many more there are."""
+    rows = np.flatnonzero(mask)
+    return f"row {rows[0]}" + (f" (and {len(rows) - 1} more)" if len(rows) > 1 else "")

@@ -1,5 +1,6 @@
 """Profiles hold every known maximum, and say so where an end is not certain."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -203,3 +204,54 @@ def test_a_loaded_fit_warns_as_it_did(tmp_path):
         fit.save(tmp_path / str(index))
     with pytest.warns(UserWarning, match="number of groups"):
         jl.likelihood_ratio_test(jl.load(tmp_path / "0"), jl.load(tmp_path / "1"))
+
+
+def ordered_probit(p, counts):
+    edges = jax.scipy.stats.norm.cdf(jnp.concatenate([p["c"], jnp.array([50.0])]))
+    shares = jnp.diff(edges, prepend=0.0)
+    return counts * jnp.log(jnp.where(counts > 0, shares, 1.0))
+
+
+@pytest.mark.parametrize(
+    ("counts", "words"),
+    [([0, 9, 21, 10], "as c[0] runs to minus infinity."), ([9, 0, 21, 10], "c[1] closes on the")],
+)
+def test_cut_points_round_an_empty_category(counts, words):
+    fit = failed_fit(jl.Model(ordered_probit, {"c": jl.Ordered(3)}), counts)
+    assert words in fit.message
+
+    def fall(cut):
+        return (
+            stats.binom.logpmf(9, 40, 9 / 40) - stats.binom.logpmf(9, 40, stats.norm.cdf(cut)) - CUT
+        )
+
+    expected = [optimize.brentq(fall, -0.75, end) for end in (-3, 1)]
+    ends = fit.confint(method="profile")
+    np.testing.assert_allclose(ends.loc["c[1]"], expected, rtol=1e-4)
+    np.testing.assert_allclose(
+        ends.loc["c[0]"],
+        [
+            expected[0] if counts[0] else -np.inf,
+            expected[1] if counts[0] else stats.norm.ppf(-np.expm1(-CUT / 40)),
+        ],
+        rtol=1e-4,
+    )
+
+
+def test_a_function_of_a_parameter_that_runs_off_has_no_end_that_way():
+    model = jl.Model(
+        lambda p, _: -(p["a"] ** 2) - jnp.log1p(1 / p["k"]), {"a": Real(), "k": Positive()}
+    )
+    table = quiet(failed_fit(model, None).interval, lambda p: jnp.log(p["k"]))
+    np.testing.assert_allclose(
+        table[["lower", "upper"]], [[-np.log(np.expm1(CUT)), np.inf]], rtol=1e-5
+    )
+
+
+def test_the_way_back_from_infinity_does_not_leap_over_the_crossing():
+    def terms(p, _):
+        return -1 / p["df"] / (1 + (0.05 / p["df"]) ** 3)
+
+    fit = failed_fit(jl.Model(terms, {"df": Positive()}), None, {"df": 5})
+    lower = optimize.brentq(lambda df: terms({"df": df}, None) + CUT, 0.2, 5)
+    np.testing.assert_allclose(fit.confint(method="profile").loc["df"], [lower, np.inf], rtol=1e-5)

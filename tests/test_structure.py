@@ -11,7 +11,8 @@ from common import ROOT
 PACKAGE = ROOT / "jaxlik"
 LAYERS = [
     ["errors", "_version"],
-    ["progress"],
+    ["progress", "limits"],
+    ["data"],
     ["compiled"],
     ["core"],
     ["plots", "io"],

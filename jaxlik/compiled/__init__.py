@@ -2,7 +2,7 @@
 
 INTERFACE = {
     "environment": "cores current_device digest processor software",
-    "jaxprs": "Work all_equations evaluate inner_programs opened rewritten work_of",
+    "jaxprs": ("Work all_equations evaluate inner_programs inputs_read opened rewritten work_of"),
     "lapack": "safe_under_vmap",
     "options": "Purpose",
     "owner": "Owner Programs Shelf",

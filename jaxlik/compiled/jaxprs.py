@@ -55,6 +55,18 @@ def constants_in(program: Any) -> Iterator[Any]:
             yield from constants_in(inner)
 
 
+def inputs_read(program: Any) -> list[bool]:
+    """Whether any equation reads each input. Passing it to a call that ignores it is not reading."""
+    body = opened(program)
+    read = {id(variable) for variable in body.outvars}
+    for equation in body.eqns:
+        used = [True] * len(equation.invars)
+        if equation.primitive.name in ("jit", "pjit"):
+            used = inputs_read(equation.params["jaxpr"])
+        read |= {id(variable) for variable, flag in zip(equation.invars, used, strict=True) if flag}
+    return [id(variable) in read for variable in body.invars]
+
+
 def work_of(program: Any) -> Work:
     """Counted from the sizes of a program's arrays and the lengths of its loops."""
     largest, operations = 1, 1.0

@@ -63,9 +63,3 @@ def size_class(rows: int) -> int:
             return size
     grain = 1 << ((rows - 1).bit_length() - 4)
     return -(-rows // grain) * grain
-
-
-def first_row(mask: np.ndarray) -> str:
-    """Name the first flagged row for a message, and say how many more there are."""
-    rows = np.flatnonzero(mask)
-    return f"row {rows[0]}" + (f" (and {len(rows) - 1} more)" if len(rows) > 1 else "")

@@ -6,6 +6,8 @@ entries that `fixed=` has removed; it is an array, so fixing another entry compi
 
 import dataclasses
 import math
+from collections.abc import Sequence
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -19,6 +21,31 @@ WEIGHTS_SLACK = 1e-5
 def _as_shape(shape: int | tuple[int, ...]) -> tuple[int, ...]:
     sizes = shape if isinstance(shape, tuple | list) else (shape,)
     return tuple(whole_number(size, "Each size in a parameter's shape") for size in sizes)
+
+
+def names_field() -> Any:
+    """Names are only labels: they reach neither compiled code nor a checkpoint's digest."""
+    return dataclasses.field(default=None, compare=False, repr=False)
+
+
+def _shape_or_names(constraint: "Constraint", shape: Any, names: Any) -> tuple[int, ...]:
+    """Give a constraint its names, and return its shape, which they may decide."""
+    if names is None:
+        return _as_shape(shape)
+    if isinstance(names, str) or not np.iterable(names):
+        raise ModelError(f"names must be a list with a name for each entry, not {names!r}.")
+    vars(constraint)["names"] = listed = tuple(map(str, names))
+    sizes = _as_shape(len(listed) if shape in ((), None) else shape)
+    if len(listed) not in sizes:
+        raise ModelError(f"There are {len(listed)} names for a parameter of shape {sizes}.")
+    return sizes
+
+
+def size_or_names(constraint: "Constraint", k: Any, names: Any, least: int = 1) -> int:
+    """The same for a constraint that has one size."""
+    what = f"The size of a {type(constraint).__name__}"
+    k = k if k is None and names is not None else whole_number(k, what, least)
+    return whole_number(_shape_or_names(constraint, k, names)[0], what, least)
 
 
 def _log(value: Array) -> Array:
@@ -42,9 +69,50 @@ class Constraint:
     low: float = -math.inf
     high: float = math.inf
 
+    names: tuple[str, ...] | None = None
+    """For the entries along each axis of that length."""
+    joint: ClassVar[bool] = False
+    """Whether its coordinates stand for relations between entries, and not for entries."""
+    edge: ClassVar[str] = ""
+    """If so, what an entry does when its coordinate meets an end."""
+
     @property
     def size(self) -> int:
-        return math.prod(self.shape)
+        """The number of its labels."""
+        return len(self.indices()) if self.joint else math.prod(self.shape)
+
+    def indices(self) -> list[tuple[int, ...]]:
+        """Where each of its labels lies in the array."""
+        return list(np.ndindex(self.shape))
+
+    def subscripts(self) -> list[str]:
+        """What stands between the brackets of each label."""
+        names = self.names or ()
+        axes = [names if length == len(names) else range(length) for length in self.shape]
+        return [
+            ",".join(str(axis[i]) for axis, i in zip(axes, at, strict=True))
+            for at in self.indices()
+        ]
+
+    def pieces(self) -> list["Constraint"]:
+        """Constraints that are independent of each other, and whose labels in turn are its own."""
+        return [self]
+
+    def expand(self, entries: Array, constant: float = 1.0) -> Array:
+        """The array for its labels' values. `constant` goes where a matrix has no label."""
+        return entries.reshape(entries.shape[:-1] + self.shape)
+
+    def compress(self, value: Array) -> Array:
+        """The inverse of `expand`."""
+        return value.reshape((*value.shape[: value.ndim - len(self.shape)], self.size))
+
+    def filled(self, number: Array) -> Array:
+        """The array that one number stands for."""
+        return self.expand(namespace(number).broadcast_to(number, (self.size,)))
+
+    def complaint(self, value: Array) -> str:
+        """What is wrong with an array that `compress` would hide."""
+        return ""
 
     @property
     def requirement(self) -> str:
@@ -54,10 +122,21 @@ class Constraint:
             return "positive and finite"
         return "finite" if self.low == -math.inf else f"finite and above {self.low:g}"
 
+    def bounds(self) -> np.ndarray:
+        """The least and the greatest value of each label, in two rows."""
+        return np.outer([self.low, self.high], np.ones(self.size))
+
     def ends(self) -> np.ndarray:
         """For each entry, whether its coordinate meets a bound at minus and at plus infinity."""
-        finite = [self.low > -math.inf, self.high < math.inf]
-        return np.tile(finite, (self.size, 1))
+        return np.isfinite(self.bounds()).T
+
+    def allows(self, held: np.ndarray, values: np.ndarray) -> bool:
+        """Whether holding some entries at these values leaves the others room. A bound is allowed."""
+        low, high = self.bounds()
+        return bool((np.isfinite(values) & (values >= low) & (values <= high))[held].all())
+
+    def make_room(self, entries: np.ndarray, before: np.ndarray, held: np.ndarray) -> None:
+        """Some entries have been changed from `before`. Move the others, in place, as they must."""
 
     def contains(self, value: Array) -> Array:
         return (value > self.low) & (value < self.high)
@@ -81,12 +160,19 @@ class Constraint:
 
 @dataclasses.dataclass(frozen=True, init=False)
 class Real(Constraint):
-    """Any finite number, or an array of them."""
+    """Any finite number, or an array of them.
+
+    Any constraint on an array takes `names`: `Real(names=["age", "dose"])` has the labels `b[age]`
+    and `b[dose]`.
+    """
 
     shape: tuple[int, ...]
+    names: tuple[str, ...] | None = names_field()
 
-    def __init__(self, shape: int | tuple[int, ...] = ()) -> None:
-        object.__setattr__(self, "shape", _as_shape(shape))
+    def __init__(
+        self, shape: int | tuple[int, ...] = (), *, names: Sequence[str] | None = None
+    ) -> None:
+        vars(self)["shape"] = _shape_or_names(self, shape, names)
 
 
 @dataclasses.dataclass(frozen=True, init=False)
@@ -94,10 +180,13 @@ class Positive(Constraint):
     """A number above zero, or an array of them. Solvers see its logarithm."""
 
     shape: tuple[int, ...]
+    names: tuple[str, ...] | None = names_field()
     low = 0.0
 
-    def __init__(self, shape: int | tuple[int, ...] = ()) -> None:
-        object.__setattr__(self, "shape", _as_shape(shape))
+    def __init__(
+        self, shape: int | tuple[int, ...] = (), *, names: Sequence[str] | None = None
+    ) -> None:
+        vars(self)["shape"] = _shape_or_names(self, shape, names)
 
 
 @dataclasses.dataclass(frozen=True, init=False)
@@ -107,25 +196,53 @@ class Interval(Constraint):
     low: float
     high: float
     shape: tuple[int, ...]
+    names: tuple[str, ...] | None = names_field()
 
-    def __init__(self, low: float, high: float, shape: int | tuple[int, ...] = ()) -> None:
+    def __init__(
+        self,
+        low: float,
+        high: float,
+        shape: int | tuple[int, ...] = (),
+        *,
+        names: Sequence[str] | None = None,
+    ) -> None:
         if not float(low) < float(high):
             raise ModelError(f"An Interval needs low below high, not low={low} and high={high}.")
-        object.__setattr__(self, "low", float(low))
-        object.__setattr__(self, "high", float(high))
-        object.__setattr__(self, "shape", _as_shape(shape))
+        vars(self).update(
+            low=float(low), high=float(high), shape=_shape_or_names(self, shape, names)
+        )
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, init=False)
 class Simplex(Constraint):
-    """`k` positive weights that sum to 1. Solvers see their log ratios to the last free one."""
+    """`k` positive weights that sum to 1; or, as `Simplex((rows, k))`, a matrix whose rows each do.
 
-    k: int
+    Solvers see their log ratios to the last free one.
+    """
+
+    k: int | tuple[int, ...]
+    names: tuple[str, ...] | None = names_field()
     low = 0.0
     high = 1.0
 
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "shape", (whole_number(self.k, "The size of a Simplex"),))
+    def __init__(
+        self, k: int | tuple[int, ...] | None = None, *, names: Sequence[str] | None = None
+    ) -> None:
+        several = isinstance(k, tuple | list) and len(k) > 0
+        shape = _shape_or_names(self, k, names) if several else (size_or_names(self, k, names),)
+        vars(self).update(k=shape if len(shape) > 1 else shape[0], shape=shape)
+
+    def pieces(self) -> list[Constraint]:
+        return [Simplex(self.shape[-1])] * math.prod(self.shape[:-1])
+
+    def allows(self, held: np.ndarray, values: np.ndarray) -> bool:
+        total = values[held].sum()
+        room = abs(total - 1) < WEIGHTS_SLACK if held.all() else total <= 1
+        return super().allows(held, values) and bool(room)
+
+    def make_room(self, entries: np.ndarray, before: np.ndarray, held: np.ndarray) -> None:
+        room = 1 - entries[..., held].sum(-1, keepdims=True)
+        entries[..., ~held] *= room / entries[..., ~held].sum(-1, keepdims=True)
 
     @property
     def requirement(self) -> str:
@@ -152,14 +269,30 @@ class Simplex(Constraint):
         return logs - xp.where(last_free, logs, 0).sum(-1, keepdims=True)
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, init=False)
 class Ordered(Constraint):
     """`k` strictly ascending numbers. Solvers see the first, and the logarithms of the gaps."""
 
     k: int
+    names: tuple[str, ...] | None = names_field()
+    joint = True
+    edge = "closes on the entry before it"
 
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "shape", (whole_number(self.k, "The size of an Ordered"),))
+    def __init__(self, k: int | None = None, *, names: Sequence[str] | None = None) -> None:
+        size = size_or_names(self, k, names)
+        vars(self).update(k=size, shape=(size,))
+
+    def allows(self, held: np.ndarray, values: np.ndarray) -> bool:
+        gaps, neighbours = np.diff(values[held]), np.diff(np.flatnonzero(held)) == 1
+        return super().allows(held, values) and bool(
+            ((gaps > 0) | (neighbours & (gaps == 0))).all()
+        )
+
+    def make_room(self, entries: np.ndarray, before: np.ndarray, held: np.ndarray) -> None:
+        """Carry the free entries along with the held ones, if these have overtaken them."""
+        for row, old in zip(np.atleast_2d(entries), np.atleast_2d(before), strict=False):
+            if not np.all(np.diff(row) > 0) and np.all(np.diff(old) > 0):
+                row[~held] = (old + np.interp(old, old[held], row[held] - old[held]))[~held]
 
     @property
     def requirement(self) -> str:
@@ -211,3 +344,42 @@ class Ordered(Constraint):
         _, _, capped, ceiling = self._held_neighbours(held, value)
         log_gap = xp.where(np.arange(self.k) == 0, 0.0, u)
         return xp.where(capped, log_gap - _log(ceiling - value), u)
+
+
+@dataclasses.dataclass(frozen=True)
+class Stacked(Constraint):
+    """Copies of any constraint along a new first axis, as the groups of a mixture have."""
+
+    inner: Constraint
+    copies: int
+
+    def __post_init__(self) -> None:
+        vars(self)["shape"] = (self.copies, *self.inner.shape)
+
+    @property
+    def size(self) -> int:
+        return self.copies * self.inner.size
+
+    @property
+    def requirement(self) -> str:
+        return f"for each group {self.inner.requirement}"
+
+    def subscripts(self) -> list[str]:
+        return [f"{copy},{own}" for copy in range(self.copies) for own in self.inner.subscripts()]
+
+    def pieces(self) -> list[Constraint]:
+        return self.inner.pieces() * self.copies
+
+    def expand(self, entries: Array, constant: float = 1.0) -> Array:
+        each = entries.reshape((*entries.shape[:-1], self.copies, self.inner.size))
+        return self.inner.expand(each, constant)
+
+    def compress(self, value: Array) -> Array:
+        each = self.inner.compress(value)
+        return each.reshape((*each.shape[:-2], self.size))
+
+    def filled(self, number: Array) -> Array:
+        return namespace(number).broadcast_to(self.inner.filled(number), self.shape)
+
+    def complaint(self, value: Array) -> str:
+        return self.inner.complaint(value)

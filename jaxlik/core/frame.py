@@ -3,14 +3,12 @@
 import dataclasses
 import functools
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxlik.core.arrays import Array, Params, computed_once, namespace
-from jaxlik.core.constraints import WEIGHTS_SLACK, Ordered
 from jaxlik.core.differentiation import Derivatives
 from jaxlik.core.layout import Layout
 from jaxlik.core.linalg import apply
@@ -158,10 +156,6 @@ def _plain_general(layout: Layout) -> tuple[np.ndarray, ...]:
     return basis, basis.T.copy(), nothing > 0, nothing, nothing
 
 
-def _pieces(layout: Layout) -> Any:
-    return zip(layout.constraints.values(), layout.slices.values(), strict=True)
-
-
 def _part(array: Array | None, where: slice) -> Array | None:
     return None if array is None else array[where]
 
@@ -169,7 +163,7 @@ def _part(array: Array | None, where: slice) -> Array | None:
 def _constrained(layout: Layout, u: Array, held: Array | None, fixed: Array | None) -> Array:
     parts = [
         constraint.constrain(u[..., where], _part(held, where), _part(fixed, where))
-        for constraint, where in _pieces(layout)
+        for constraint, where in layout.pieces
     ]
     return namespace(*parts).concatenate(parts, -1)
 
@@ -177,7 +171,7 @@ def _constrained(layout: Layout, u: Array, held: Array | None, fixed: Array | No
 def _unconstrained(layout: Layout, flat: Array, held: Array | None) -> Array:
     parts = [
         constraint.unconstrain(flat[..., where], _part(held, where))
-        for constraint, where in _pieces(layout)
+        for constraint, where in layout.pieces
     ]
     return namespace(*parts).concatenate(parts, -1)
 
@@ -238,44 +232,19 @@ def make_frame(
 
 def check_fixed(layout: Layout, held: np.ndarray, fixed: np.ndarray) -> None:
     """Refuse fixed values that leave the other entries no room. A bound itself is allowed."""
-    for name, constraint in layout.constraints.items():
-        where = layout.slices[name]
-        values = fixed[where][held[where]]
-        valid = np.all(
-            np.isfinite(values) & (values >= constraint.low) & (values <= constraint.high)
-        )
-        if where in layout.simplexes:
-            total = values.sum()
-            valid &= abs(total - 1) < WEIGHTS_SLACK if held[where].all() else total <= 1
-        elif isinstance(constraint, Ordered):
-            neighbours = np.diff(np.flatnonzero(held[where])) == 1
-            valid &= np.all((np.diff(values) > 0) | (neighbours & (np.diff(values) == 0)))
-        if not valid:
+    for piece, where in layout.pieces:
+        if held[where].any() and not piece.allows(held[where], fixed[where]):
+            values = ", ".join(f"{value:g}" for value in fixed[where][held[where]])
             raise ModelError(
-                f"fixed gives {name} the value {', '.join(f'{v:g}' for v in values)}, "
-                f"but it must be {constraint.requirement}."
+                f"fixed gives {layout.owner(where.start)} the value {values}, but it must be "
+                f"{piece.requirement}."
             )
 
 
 def impose(layout: Layout, flat: np.ndarray, held: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Set the held entries, and move the others only as far as their constraints then demand."""
     result = np.where(held, values, flat)
-    for name, constraint in layout.constraints.items():
-        where = layout.slices[name]
-        mask, part = held[where], result[..., where]
-        if mask.all() or not mask.any():
-            continue
-        if where in layout.simplexes:
-            room = 1 - part[..., mask].sum(-1, keepdims=True)
-            part[..., ~mask] *= room / part[..., ~mask].sum(-1, keepdims=True)
-        elif isinstance(constraint, Ordered):
-            for row, old in zip(np.atleast_2d(part), np.atleast_2d(flat[..., where]), strict=False):
-                _restore_order(row, old, mask)
+    for piece, where in layout.pieces:
+        if held[where].any() and not held[where].all():
+            piece.make_room(result[..., where], flat[..., where], held[where])
     return result
-
-
-def _restore_order(row: np.ndarray, old: np.ndarray, held: np.ndarray) -> None:
-    """Carry the free entries along with the held ones, if these have overtaken them."""
-    if np.all(np.diff(row) > 0) or not np.all(np.diff(old) > 0):
-        return
-    row[~held] = (old + np.interp(old, old[held], row[held] - old[held]))[~held]

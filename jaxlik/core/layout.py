@@ -6,14 +6,12 @@ from typing import Any
 import numpy as np
 
 from jaxlik.core.arrays import Array, Params, is_traced, namespace
-from jaxlik.core.constraints import Constraint, Simplex
+from jaxlik.core.constraints import Constraint, Real, Simplex
 from jaxlik.errors import ModelError, suggestion
 
 
-def _default_labels(name: str, shape: tuple[int, ...]) -> list[str]:
-    if not shape:
-        return [name]
-    return [f"{name}[{','.join(map(str, index))}]" for index in np.ndindex(shape)]
+def _default_labels(name: str, constraint: Constraint) -> list[str]:
+    return [f"{name}[{each}]" for each in constraint.subscripts()] if constraint.shape else [name]
 
 
 class Layout:
@@ -42,19 +40,20 @@ class Layout:
                     f"Positive(), with the brackets; it has {constraint!r}."
                 )
             self.slices[name] = slice(len(self.labels), len(self.labels) + constraint.size)
-            self.labels += (labels or {}).get(name) or _default_labels(name, constraint.shape)
+            self.labels += (labels or {}).get(name) or _default_labels(name, constraint)
         self.size = len(self.labels)
         self.positions = {label: index for index, label in enumerate(self.labels)}
         if len(self.positions) < self.size:
             twice = next(label for label in self.labels if self.labels.count(label) > 1)
             raise ModelError(f"Two parameters have the label {twice!r}. Rename one of them.")
-        self.simplexes = [
-            self.slices[name] for name, each in constraints.items() if isinstance(each, Simplex)
-        ]
-        self.ends = np.concatenate([each.ends() for each in constraints.values()])
-        self.bounds = np.array(
-            [[c.low, c.high] for c in constraints.values() for _ in range(c.size)]
-        ).T
+        pieces = [piece for each in constraints.values() for piece in each.pieces()]
+        edges = np.cumsum([0, *(piece.size for piece in pieces)]).tolist()
+        self.pieces = list(zip(pieces, map(slice, edges, edges[1:]), strict=True))
+        """The constraints that are independent of each other, and where each lies."""
+        self.simplexes = [where for piece, where in self.pieces if isinstance(piece, Simplex)]
+        self.ends = np.concatenate([piece.ends() for piece in pieces])
+        self.bounds = np.concatenate([piece.bounds() for piece in pieces], 1)
+        self.joint = np.repeat([piece.joint for piece in pieces], np.diff(edges))
         self._key = tuple(self.constraints.items())
         self._hash = hash(self._key)
 
@@ -79,31 +78,37 @@ class Layout:
     def labels_by_name(self) -> dict[str, list[str]]:
         return {name: self.labels[where] for name, where in self.slices.items()}
 
-    def unflatten(self, flat: Array) -> Params:
-        """The dict for a flat vector. Leading axes are kept."""
+    def unflatten(self, flat: Array, constant: float = 1.0) -> Params:
+        """The dict for a flat vector. Leading axes are kept.
+
+        `constant` fills what has no label, as the diagonal of a correlation matrix.
+        """
         return {
-            name: flat[..., self.slices[name]].reshape(flat.shape[:-1] + constraint.shape)
+            name: constraint.expand(flat[..., self.slices[name]], constant)
             for name, constraint in self.constraints.items()
         }
 
-    def result(self, flat: np.ndarray) -> Params:
+    def result(self, flat: np.ndarray, constant: float = 1.0) -> Params:
         """Like `unflatten`, for users: copies, and NumPy scalars for single numbers."""
-        return {name: value.copy()[()] for name, value in self.unflatten(flat).items()}
+        return {name: value.copy()[()] for name, value in self.unflatten(flat, constant).items()}
 
     def flatten(self, params: Mapping[str, Any]) -> Array:
         """The flat vector for a complete dict. Leading axes are kept."""
         xp = namespace(*params.values())
-        parts = []
-        for name, constraint in self.constraints.items():
-            value = xp.asarray(params[name], dtype=float)
-            leading = value.shape[: value.ndim - len(constraint.shape)]
-            parts.append(value.reshape((*leading, constraint.size)))
+        parts = [
+            constraint.compress(xp.asarray(params[name], dtype=float))
+            for name, constraint in self.constraints.items()
+        ]
         return xp.concatenate(parts, -1)
 
     def contains(self, flat: Array) -> Array:
         """Which entries satisfy their constraints."""
-        parts = [each.contains(flat[..., self.slices[n]]) for n, each in self.constraints.items()]
+        parts = [piece.contains(flat[..., where]) for piece, where in self.pieces]
         return namespace(flat).concatenate(parts, -1)
+
+    def piece(self, index: int) -> Constraint:
+        """The constraint that an entry is under."""
+        return next(piece for piece, where in self.pieces if index < where.stop)
 
     def closure_contains(self, flat: Array) -> Array:
         """Which points satisfy their constraints, or have only been rounded onto a bound."""
@@ -147,9 +152,9 @@ class Layout:
 
     def _read_entry(self, key: Any, value: Any, what: str, batch: bool) -> tuple[int, Array]:
         if key in self.constraints:
-            first, shape = self.slices[key].start, self.constraints[key].shape
+            first, constraint = self.slices[key].start, self.constraints[key]
         elif key in self.positions:
-            first, shape = self.positions[key], ()
+            first, constraint = self.positions[key], Real()
         else:
             known = dict.fromkeys([*self.constraints, *self.labels])
             raise ModelError(f"{what} names an unknown parameter {key!r}. {suggestion(key, known)}")
@@ -157,16 +162,16 @@ class Layout:
             array = namespace(*_traced_leaves(value)).asarray(value, dtype=float)
         except (TypeError, ValueError):
             raise ModelError(f"{key!r} in {what} must be numeric, not {value!r}.") from None
-        if array.ndim == 0:  # One number serves for every entry.
-            array = namespace(array).broadcast_to(array, shape)
+        array, shape = constraint.filled(array) if array.ndim == 0 else array, constraint.shape
         if array.shape != shape and not (batch and array.shape[1:] == shape):
             wanted = f"have shape {shape}" if shape else "be a single number"
             raise ModelError(
                 f"{key!r} in {what} has shape {array.shape}, but it must {wanted}"
                 + (" for each start, after a leading axis." if batch else ".")
             )
-        leading = array.shape[: array.ndim - len(shape)]
-        return first, array.reshape((*leading, int(np.prod(shape))))
+        if complaint := constraint.complaint(array):
+            raise ModelError(f"{key!r} in {what} {complaint}, not {array.tolist()}.")
+        return first, constraint.compress(array)
 
     def require(self, given: np.ndarray, what: str) -> None:
         """Refuse a dict that leaves out some entries."""

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -122,9 +123,25 @@ class Likelihood:
         """The sample size for BIC; NaN if it cannot be told."""
         raise NotImplementedError
 
-    def resample(self, data: Any, rng: np.random.Generator, n: int) -> Any:
-        """`n` bootstrap samples, stacked on a leading axis."""
+    def units_within(self, params: Params, data: Any) -> np.ndarray | None:
+        """If each term is already multiplied by a count, those counts."""
+        return None
+
+    def resample(self, params: Params, data: Any, rng: np.random.Generator, n: int) -> Any:
+        """`n` bootstrap samples, stacked on a leading axis. `params` are the estimate."""
         raise NotImplementedError
+
+
+def repeated(data: Any, n: int) -> Any:
+    """The same data `n` times on a leading axis, without a copy."""
+    return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (n, *np.shape(leaf))), data)
+
+
+def redrawn_counts(count: np.ndarray, rng: np.random.Generator, n: int) -> np.ndarray:
+    """Drawing units with replacement only changes each row's count."""
+    total = count.sum()
+    units = max(round(total), 1)
+    return rng.multinomial(units, count / total, n) * (total / units)
 
 
 def total_at(likelihood: Likelihood, flat: Array, data: Any) -> Array:

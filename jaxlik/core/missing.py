@@ -93,16 +93,24 @@ class UserMissingData(MissingData):
         self.latent = latent
         self.exact = bool(latent.expectations or latent.completions)
 
+    def own(self, data: Any) -> Any:
+        """The data as the user's functions take them."""
+        return data
+
+    def counts(self, data: Any) -> Array | None:
+        """How many units each row stands for; `None` means one."""
+        return None
+
     def expect(self, params: Params, data: Any) -> Any:
         if self.latent.expectations:
-            missing = self.latent.expectations(params, data)
+            missing = self.latent.expectations(params, self.own(data))
             return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], missing), jnp.ones(1)
         if not self.latent.completions:
             raise ModelError(
                 "This model's Latent has only a sampler, so there is no exact E-step. Use "
                 "MonteCarloEM(), or give completions= or expectations=."
             )
-        result = self.latent.completions(params, data)
+        result = self.latent.completions(params, self.own(data))
         if not isinstance(result, tuple) or len(result) != 2:
             raise ModelError("completions must return the pair (missing, weights).")
         missing, weights = jax.tree.map(jnp.asarray, result[0]), jnp.asarray(result[1])
@@ -117,7 +125,7 @@ class UserMissingData(MissingData):
     def draw(self, params: Params, data: Any, key: Array, n: int) -> Any:
         if self.latent.sample:
             draws = jax.vmap(self.latent.sample, (None, None, 0))
-            return draws(params, data, jax.random.split(key, n)), jnp.full(n, 1 / n)
+            return draws(params, self.own(data), jax.random.split(key, n)), jnp.full(n, 1 / n)
         if not self.latent.completions:
             raise ModelError(
                 "MonteCarloEM needs draws, and this model's Latent has only expectations. Give "
@@ -128,13 +136,19 @@ class UserMissingData(MissingData):
 
     def q(self, params: Params, data: Any, filled: Any) -> Array:
         missing, weights = filled
-        terms = jax.vmap(self.latent.complete, (None, None, 0))(params, data, missing)
+        terms = jax.vmap(self.latent.complete, (None, None, 0))(params, self.own(data), missing)
         if terms.shape[: weights.ndim] != weights.shape:
             raise ModelError(
                 f"complete gives terms of shape {terms.shape[1:]}, but the weights have shape "
                 f"{weights.shape}. They must be (completions, observations) or (completions,)."
             )
         weights = weights.reshape(weights.shape + (1,) * (terms.ndim - weights.ndim))
+        if (counts := self.counts(data)) is not None:
+            if terms.shape[1:2] != counts.shape:
+                raise ModelError(
+                    "With count=, complete must give one term for each row, not their sum."
+                )
+            weights = weights * counts.reshape((-1,) + (1,) * (terms.ndim - 2))
         return jnp.sum(jnp.where(weights > 0, weights * terms, 0.0))
 
     def maximize(self, data: Any, filled: Any) -> Params | None:
@@ -142,8 +156,8 @@ class UserMissingData(MissingData):
             return None
         missing, weights = filled
         if self.latent.expectations:
-            return dict(self.latent.maximize(data, _average(missing, weights)))
-        return dict(self.latent.maximize(data, missing, weights))
+            return dict(self.latent.maximize(self.own(data), _average(missing, weights)))
+        return dict(self.latent.maximize(self.own(data), missing, weights))
 
     def imputed(self, params: Params, data: Any) -> Any:
         if self.exact:

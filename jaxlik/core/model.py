@@ -8,13 +8,17 @@ import numpy as np
 from jaxlik.compiled.owner import Owner
 from jaxlik.core.arrays import Params, is_traced, signature
 from jaxlik.core.constraints import Constraint
+from jaxlik.core.counted import Counted, CountedLikelihood, checked_counts
+from jaxlik.core.gaps import check_gaps
 from jaxlik.core.layout import Layout
 from jaxlik.core.likelihood import Likelihood, total_at
-from jaxlik.core.limits import check_simulation
 from jaxlik.core.missing import Latent
-from jaxlik.core.user_data import as_arrays, nan_complaints
+from jaxlik.core.observations import Observations
+from jaxlik.core.tracing import explained
+from jaxlik.core.user_data import as_arrays, row_count
 from jaxlik.core.user_likelihood import Functions, UserLikelihood
-from jaxlik.errors import DataError, ModelError, whole_number
+from jaxlik.errors import ModelError, whole_number
+from jaxlik.limits import check_simulation
 
 
 class Model:
@@ -27,6 +31,8 @@ class Model:
         latent: The missing data, for the EM solvers.
         canonical: `canonical(params)` undoes label switching.
         simulate: `simulate(params, n, rng, **design)` draws a data set with a NumPy generator.
+        count: `count(data)` gives how many units each term stands for. `loglik` then gives the terms
+            of one unit.
         name: What tables and messages call the model.
 
     >>> import jax.numpy as jnp
@@ -48,9 +54,10 @@ class Model:
         latent: Latent | None = None,
         canonical: Callable[[Params], Params] | None = None,
         simulate: Callable[..., Any] | None = None,
+        count: Callable[[Any], Any] | None = None,
         name: str | None = None,
     ) -> None:
-        hooks = {"start": start, "canonical": canonical, "simulate": simulate}
+        hooks = {"start": start, "canonical": canonical, "simulate": simulate, "count": count}
         for key, hook in {"loglik": loglik, **hooks}.items():
             if not callable(hook) and (hook is not None or key == "loglik"):
                 raise ModelError(f"{key} must be a function, not {hook!r}.")
@@ -60,7 +67,7 @@ class Model:
         self.params = dict(params)
         self.name = "Model" if name is None else str(name)
         self._functions = Functions(loglik, start, latent, canonical)
-        self._simulate = simulate
+        self._simulate, self._count = simulate, count
         self._owner = Owner()
 
     def __repr__(self) -> str:
@@ -106,10 +113,18 @@ class Model:
             )
             owner.bound[signature(arrays)] = likelihood
             owner.accept(traced_functions)
-        for position, complaint in nan_complaints(arrays):
-            if likelihood.traced.reads[position]:
-                raise DataError(complaint)
-        return likelihood, arrays
+        check_gaps(likelihood, arrays)
+        if self._count is None:
+            return likelihood, arrays
+        with explained("count", self._count, arrays if isinstance(arrays, dict) else ()):
+            counts = checked_counts(self._count(arrays), likelihood.shape)
+        return CountedLikelihood(likelihood), Counted(arrays, counts)
+
+    def _replica(self, data: Any, given: dict[str, Any]) -> tuple[int, dict[str, Any]]:
+        likelihood, arrays = self._bind(data)
+        counted = isinstance(arrays, Counted | Observations)
+        size = likelihood.n_obs(arrays) if counted else row_count(arrays)
+        return round(size or 1), given
 
 
 def bind(model: Model, data: Any) -> tuple[Likelihood, Any]:
@@ -127,6 +142,11 @@ def draw_sample(
 ) -> Any:
     """`model.simulate`, from a generator that is already under way."""
     return model._draw(params, n, rng, **design)
+
+
+def replica_of(model: Model, data: Any, given: dict[str, Any]) -> tuple[int, dict[str, Any]]:
+    """The size and the design with which `simulate` makes data like these. `given` takes precedence."""
+    return model._replica(data, given)
 
 
 def check_model(model: Any) -> Model:

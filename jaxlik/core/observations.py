@@ -1,106 +1,13 @@
 """Exact, censored and truncated observations, with counts and covariates."""
 
-import unicodedata
 from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxlik.core.arrays import Array, first_row, is_traced, namespace
-from jaxlik.errors import DataError
-
-
-def folded(name: object) -> str:
-    """A column's name, without the differences of case and spacing that people do not see."""
-    return " ".join(unicodedata.normalize("NFC", str(name)).split()).casefold()
-
-
-class Columns(dict[str, Any]):
-    """Covariates by name. A name that differs only in case or spaces finds its column too."""
-
-    def find(self, name: str) -> str | None:
-        near = [name] if name in self else [key for key in self if folded(key) == folded(name)]
-        return near[0] if len(near) == 1 else None
-
-    def __missing__(self, name: str) -> Any:
-        if (key := self.find(name)) is None:
-            raise KeyError(name)
-        return self[key]
-
-
-def numeric_column(values: Any, name: str) -> Array:
-    """A private one-dimensional array of floats, or an error that names the bad entry."""
-    if isinstance(values, jax.core.Tracer):
-        return jnp.asarray(values, dtype=float)
-    if getattr(getattr(values, "dtype", None), "kind", "f") in "mMc":
-        raise DataError(
-            f"{name} holds {values.dtype} values. Convert them to plain numbers, in a unit of "
-            "your choice."
-        )
-    if np.ma.isMaskedArray(values):
-        values = np.ma.filled(values.astype(float), np.nan)
-    try:
-        column = np.array(values, dtype=float)
-    except (TypeError, ValueError):
-        for row, value in enumerate(values if np.iterable(values) else [values]):
-            try:
-                float(value)
-            except (TypeError, ValueError):
-                raise DataError(f"{name} has {value!r} in row {row}: not a number.") from None
-        raise DataError(f"{name} must be a sequence of numbers.") from None
-    if column.ndim > 1:
-        raise DataError(f"{name} must have one number for each row, not shape {column.shape}.")
-    missing = np.isnan(column)
-    if missing.any():
-        raise DataError(
-            f"{name} is NaN in {first_row(missing)}. Fill in the value or remove the row; "
-            "an open bound is written inf or -inf."
-        )
-    return column
-
-
-def _fit_to(column: Array, rows: int, name: str) -> Array:
-    if column.ndim == 0:
-        return namespace(column).full(rows, column)
-    if len(column) != rows:
-        raise DataError(f"{name} has {len(column)} rows, but the observations have {rows}.")
-    return column
-
-
-def columns_of(table: Any) -> dict[str, Any] | None:
-    """The columns of a dict, or of a pandas or Polars frame; `None` for anything else."""
-    if isinstance(table, dict):
-        return table
-    if not hasattr(table, "columns"):
-        return None
-    names = list(table.columns)
-    if len(set(names)) < len(names):
-        twice = next(name for name in names if names.count(name) > 1)
-        raise DataError(f"Two columns are named {twice!r}. Rename one of them.")
-    return {name: table[name] for name in names}
-
-
-def covariate_columns(table: Any, rows: int | None = None) -> Columns:
-    """Covariates as private arrays of one length. A pandas factor keeps the order of its levels."""
-    given = {} if table is None else columns_of(table)
-    if given is None:
-        raise DataError(f"covariates must be a dict or a DataFrame, not {type(table).__name__}.")
-    columns: dict[str, Any] = {}
-    for name, values in given.items():
-        if isinstance(values, jax.core.Tracer):
-            columns[str(name)] = values
-        elif str(getattr(values, "dtype", "")) == "category":
-            columns[str(name)] = getattr(values, "array", values).copy()
-        else:
-            columns[str(name)] = np.array(values)
-        if columns[str(name)].ndim > 1:
-            raise DataError(f"Covariate {name!r} must have one value for each row.")
-    if rows is None:
-        rows = max((len(column) for column in columns.values() if column.ndim), default=1)
-    return Columns(
-        {name: _fit_to(each, rows, f"Covariate {name!r}") for name, each in columns.items()}
-    )
+from jaxlik.core.arrays import Array, is_traced, namespace
+from jaxlik.data.table import Columns, covariate_columns, numeric_column, to_rows
+from jaxlik.errors import DataError, first_row
 
 
 @jax.tree_util.register_pytree_node_class
@@ -114,7 +21,7 @@ class Observations:
         lower, upper: The bounds of each row.
         count: How many units each row stands for; 1 by default.
         entry: Left truncation: the unit was seen only because its value exceeds this.
-        covariates: A dict of columns, or a pandas or Polars frame.
+        covariates: A dict of columns, or a pandas, Polars or Arrow table.
 
     >>> Observations([2.5, 0, 6], [2.5, 6, np.inf], count=[1, 4, 2])
     Observations(3 rows, 7 units: 1 exact, 2 right-censored, 4 in intervals)
@@ -135,15 +42,15 @@ class Observations:
         rows = len(lower) if lower.ndim else upper.size
         if rows == 0:
             raise DataError("The sample is empty. Give at least one observation.")
-        self.lower: Array = _fit_to(lower, rows, "lower")
-        self.upper: Array = _fit_to(upper, rows, "upper")
+        self.lower: Array = to_rows(lower, rows, "lower")
+        self.upper: Array = to_rows(upper, rows, "upper")
         self.count: Array = (
             np.ones(rows)
             if count is None
-            else _fit_to(numeric_column(count, "count"), rows, "count")
+            else to_rows(numeric_column(count, "count"), rows, "count")
         )
         self.entry: Array | None = (
-            None if entry is None else _fit_to(numeric_column(entry, "entry"), rows, "entry")
+            None if entry is None else to_rows(numeric_column(entry, "entry"), rows, "entry")
         )
         self.covariates = covariate_columns(covariates, rows)
         if namespace(self.lower, self.upper, self.count, self.entry) is np:
@@ -200,7 +107,7 @@ class Observations:
     ) -> Self:
         """Failure times where `failed` is 1 or True, and ages of survivors where it is 0."""
         values = numeric_column(values, "values")
-        failed = _fit_to(numeric_column(failed, "failed"), values.size, "failed")
+        failed = to_rows(numeric_column(failed, "failed"), values.size, "failed")
         if not is_traced(failed) and (bad := (failed != 0) & (failed != 1)).any():
             raise DataError(
                 f"failed is {failed[bad][0]:g} in {first_row(bad)}. Use 1 or True for a failure, "

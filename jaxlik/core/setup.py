@@ -14,9 +14,9 @@ from jaxlik.core.frame import Frame, check_fixed, impose, make_frame
 from jaxlik.core.inset import inset_for
 from jaxlik.core.layout import Layout
 from jaxlik.core.likelihood import Likelihood
-from jaxlik.core.limits import check_parameters
 from jaxlik.core.model import Model, bind
 from jaxlik.core.problem import Problem
+from jaxlik.limits import check_parameters
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,17 +34,30 @@ class Setup:
     """The fixed values, with some moved a hair inside the bound on which the formula fails."""
     pins: np.ndarray | None = None
     """Values at which coordinates that are no label are held, such as a gap's logarithm; else NaN."""
+    source: tuple[Model, Any] | None = None
+    """The model and the data as they were given, for simulating more. Workers are not sent it."""
     _frames: dict[bool, Frame] = dataclasses.field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def of(cls, model: Model, data: Any, fixed: Mapping[str, Any] | None = None) -> "Setup":
         likelihood, arrays = bind(model, data)
         check_parameters(likelihood.layout.size)
-        return cls(likelihood, arrays, likelihood.metric(arrays)).with_fixed(fixed)
+        return cls(likelihood, arrays, likelihood.metric(arrays), source=(model, data)).with_fixed(
+            fixed
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"source": None}
 
     @property
     def layout(self) -> Layout:
         return self.likelihood.layout
+
+    @property
+    def free(self) -> np.ndarray:
+        """Which labels are neither held nor pinned."""
+        free = np.ones(self.layout.size, bool) if self.held is None else ~self.held
+        return free if self.pins is None else free & np.isnan(self.pins)
 
     @functools.cached_property
     def work(self) -> Work:

@@ -9,11 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlik.compiled.jaxprs import evaluate, work_of
-from jaxlik.core.arrays import Array, Params, signature
+from jaxlik.compiled.jaxprs import all_equations, evaluate, inputs_read, work_of
+from jaxlik.core.arrays import Array, Params, is_traced, signature
 from jaxlik.core.layout import Layout
 from jaxlik.errors import DataError, ModelError, suggestion
 
+_COUPLING = ("scatter-add", "scatter_add", "cholesky", "lu", "triangular_solve")
+"""Operations by which models of clusters and of processes tie their rows together."""
 _REMEDIES = {
     jax.errors.TracerBoolConversionError: "it uses `if`, `while`, `and`, `max` or the like on a "
     "parameter or on data. Use jnp.where, jnp.maximum and `&` instead",
@@ -76,9 +78,9 @@ class TracedLoglik:
         self.function, self.signature = loglik, signature(data)
         self.program = program.replace(jaxpr=program.jaxpr, consts=list(map(_kept, program.consts)))
         self.shape: tuple[int, ...] = result.shape
-        read = {id(var) for step in program.jaxpr.eqns for var in step.invars}
-        self.reads = [id(var) in read for var in program.jaxpr.invars[len(params) :]]
+        self.reads = inputs_read(program)[len(params) :]
         """Whether it reads each leaf of the data."""
+        self.couples_rows = any(each.primitive.name in _COUPLING for each in all_equations(program))
         self.work = work_of(program)
 
     def __call__(self, params: Params, data: Any) -> Array:
@@ -103,7 +105,7 @@ def _check_result(result: Any, data: Any) -> None:
             f"loglik must return real numbers, one term per observation or their sum, not {found}."
         )
     shapes = [np.shape(leaf) for leaf in jax.tree.leaves(data)]
-    if not _plausible(result.shape, shapes):
+    if not (_plausible(result.shape, shapes) or _one_for_each_group(result.shape, data)):
         raise ModelError(
             f"loglik returned shape {result.shape} for data of shape "
             f"{', '.join(map(str, shapes)) or 'None'}. "
@@ -117,4 +119,16 @@ def _plausible(shape: tuple[int, ...], data_shapes: list[tuple[int, ...]]) -> bo
         return True
     sizes = [size for each in data_shapes for size in each]
     # A time series conditions on its first few values, so it may have a few terms fewer.
-    return len(shape) == 1 and (not sizes or any(0.75 * n <= shape[0] <= n for n in sizes))
+    nearly_all = any(0.75 * n <= shape[0] <= n for n in sizes)
+    # Several samples may be laid end to end.
+    lengths = [each[0] for each in data_shapes if each]
+    joined = shape[0] in (sum(lengths), sum(set(lengths)))
+    return len(shape) == 1 and (not sizes or nearly_all or joined)
+
+
+def _one_for_each_group(shape: tuple[int, ...], data: Any) -> bool:
+    """Whether there are as many terms as some column has distinct values."""
+    columns = [leaf for leaf in jax.tree.leaves(data) if np.ndim(leaf) == 1]
+    if len(shape) != 1 or is_traced(columns):
+        return len(shape) == 1
+    return any(len(np.unique(column)) == shape[0] for column in columns)

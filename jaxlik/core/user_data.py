@@ -1,21 +1,22 @@
-"""The data of a user's own model, turned into a pytree of checked arrays."""
+"""The data of a user's own model, turned into a pytree of arrays and otherwise left as they are."""
 
+import contextlib
 import numbers
-from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxlik.core.arrays import first_row
-from jaxlik.core.observations import Observations, columns_of
+from jaxlik.core.observations import Observations
+from jaxlik.data.column import Kind, read_column
+from jaxlik.data.table import columns_of
 from jaxlik.errors import DataError
 
 
 def as_arrays(data: Any, path: str = "data") -> Any:
     """Frames become dicts of columns and lists of numbers become arrays.
 
-    Text columns of a frame are left out, since JAX cannot take them.
+    Columns of a frame that hold text or times are left out, since JAX cannot take them.
     """
     if data is None or isinstance(data, jax.core.Tracer):
         return data
@@ -48,63 +49,26 @@ def _is_numbers(items: Any) -> bool:
 def _numeric(columns: dict[str, Any], path: str) -> dict[str, Any]:
     kept = {}
     for name, column in columns.items():
-        try:
+        with contextlib.suppress(*[DataError] * bool(len(column))):
             kept[name] = as_arrays(column, f"{path}[{name!r}]")
-        except DataError:
-            if len(column) == 0:
-                raise
     return kept
 
 
 def _leaf(value: Any, path: str) -> np.ndarray:
-    if np.ma.isMaskedArray(value):
-        value = np.ma.filled(value.astype(float), np.nan)
-    array = np.array(value)
-    if array.size == 0:
+    column = read_column(value, path)
+    if column.values.size == 0:
         raise DataError(f"The sample is empty: {path} has no values.")
-    kind = array.dtype.kind
-    if kind in "bc":
-        return array
-    if kind in "iuf":
-        # Narrow types would pull a float64 formula down to float32.
-        return array.astype(float if kind == "f" else np.int64, copy=False)
-    entries = np.array(value, dtype=object).ravel()
-    for row, entry in enumerate(entries):
-        missing = entry is None or type(entry).__name__ == "NAType"
-        if kind in "mM" or not (missing or isinstance(entry, numbers.Number | np.bool_)):
-            raise DataError(
-                f"{path} has {entry!r} in row {row}: not a number. Convert it, or code its levels "
-                "as numbers."
-            )
-        entries[row] = np.nan if missing else entry
-    return entries.astype(float).reshape(array.shape)
-
-
-def nan_complaints(data: Any) -> Iterator[tuple[int, str]]:
-    """For each leaf that holds NaN, its position among the leaves and a message."""
-    for position, (path, leaf) in enumerate(jax.tree_util.tree_leaves_with_path(data)):
-        if isinstance(leaf, np.ndarray) and leaf.dtype.kind == "f" and np.isnan(leaf).any():
-            rows = np.isnan(np.atleast_1d(leaf)).reshape(len(np.atleast_1d(leaf)), -1).any(1)
-            yield (
-                position,
-                (
-                    f"data{jax.tree_util.keystr(path)} is NaN in {first_row(rows)}. Fill in the value "
-                    "or remove the row."
-                ),
-            )
+    if column.values.dtype.kind == "c":
+        return column.values
+    if column.kind is Kind.FACTOR:
+        numbers = column.numbers()
+        # Levels that are numbers will do. Text that spells numbers is more likely a slip.
+        if any(isinstance(level, str) for level in column.levels):
+            raise column.not_a_number(int(np.argmin(column.missing)))
+        return numbers
+    return column.numbers()
 
 
 def row_count(data: Any) -> int | None:
     """The length of the longest leading axis."""
     return max((len(leaf) for leaf in jax.tree.leaves(data) if np.ndim(leaf)), default=None)
-
-
-def take_rows(data: Any, rows: int, index: np.ndarray) -> Any:
-    """Index every leaf that has `rows` rows. The others are repeated along any extra axes."""
-
-    def take(leaf: np.ndarray) -> np.ndarray:
-        if leaf.shape[:1] == (rows,):
-            return leaf[index]
-        return np.broadcast_to(leaf, index.shape[:-1] + leaf.shape)
-
-    return jax.tree.map(take, data)

@@ -11,10 +11,12 @@ from jaxlik.compiled.jaxprs import Work
 from jaxlik.compiled.owner import Programs
 from jaxlik.core.arrays import Array, Params
 from jaxlik.core.layout import Layout
-from jaxlik.core.likelihood import Likelihood
+from jaxlik.core.likelihood import Likelihood, redrawn_counts, repeated
 from jaxlik.core.missing import Latent, MissingData, UserMissingData
+from jaxlik.core.observations import Observations
+from jaxlik.core.resampling import draw_rows, samples_in
 from jaxlik.core.tracing import TracedLoglik, explained
-from jaxlik.core.user_data import row_count, take_rows
+from jaxlik.core.user_data import row_count
 from jaxlik.errors import ModelError
 
 _CANONICAL_BLOCK = 1024
@@ -79,17 +81,51 @@ class UserLikelihood(Likelihood):
     def work(self, data: Any) -> Work:
         return self.traced.work
 
+    def _applies_counts(self, data: Any) -> bool:
+        """Whether the data are `Observations` with counts, and `loglik` reads those."""
+        if not isinstance(data, Observations) or np.all(data.count == 1):
+            return False
+        place = [leaf is data.count for leaf in jax.tree.leaves(data)].index(True)
+        return self.traced.reads[place]
+
     def n_obs(self, data: Any) -> float:
+        if self._applies_counts(data):
+            return float(data.count.sum())
         return float(self.shape[0] if self.shape else row_count(data) or np.nan)
 
-    def resample(self, data: Any, rng: np.random.Generator, n: int) -> Any:
-        rows = row_count(data)
-        if rows is None or self.shape[:1] not in ((), (rows,)):
+    def terms_at(self, params: Params, data: Any) -> np.ndarray:
+        """`terms`, compiled."""
+        return np.asarray(self.programs.call(UserLikelihood.terms, self, params, data))
+
+    def units_within(self, params: Params, data: Any) -> np.ndarray | None:
+        if not self._applies_counts(data):
+            return None
+        ones = self.terms_at(params, _recounted(data, np.ones(len(data))))
+        if ones.shape != data.count.shape or not np.allclose(
+            ones * data.count, self.terms_at(params, data)
+        ):
             raise ModelError(
-                "The bootstrap resamples rows, but this model's terms do not match the rows of "
-                "its data. Use method='profile' instead."
+                "loglik reads the counts, but does not give each row's term times its count. Give "
+                "the Model count=lambda data: data.count, and return the terms of one unit."
             )
-        return take_rows(data, rows, rng.integers(rows, size=(n, rows)))
+        return data.count
+
+    def resample(self, params: Params, data: Any, rng: np.random.Generator, n: int) -> Any:
+        if (counts := self.units_within(params, data)) is not None:
+            return _recounted(repeated(data, n), redrawn_counts(counts, rng, n))
+        samples = samples_in(
+            lambda rearranged: float(self.terms_at(params, rearranged).sum()),
+            data,
+            self.traced.reads,
+            self.shape[0] if self.shape else None,
+            self.traced.couples_rows,
+        )
+        return draw_rows(data, samples, rng, n)
+
+
+def _recounted(data: Observations, count: np.ndarray) -> Observations:
+    fields = data.lower, data.upper, count, data.entry, data.covariates
+    return Observations.tree_unflatten(None, fields)
 
 
 def _canonical(likelihood: Any, flat: Array) -> Array:

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from jaxlik.core.arrays import Array
+from jaxlik.core.likelihood import repeated
 from jaxlik.core.setup import Setup
 from jaxlik.solvers.protocol import Solver, traits_of
 
@@ -110,16 +111,12 @@ class Seating(NamedTuple):
     def of(cls, setup: Setup, runs: np.ndarray, size: int, own_data: bool) -> "Seating":
         occupied = np.arange(size) < len(runs)
         if setup.stacked and len(runs) == 1:
-            return cls(occupied, _repeated(setup.data_of(runs[0]), size))
+            return cls(occupied, repeated(setup.data_of(runs[0]), size))
         if setup.stacked:
             return cls(occupied, setup.data_of(padded(runs, size)))
         if not own_data:
             return cls(occupied, None)
-        return cls(occupied, jax.tree.map(np.ascontiguousarray, _repeated(setup.data, size)))
-
-
-def _repeated(data: Any, size: int) -> Any:
-    return jax.tree.map(lambda a: np.broadcast_to(a, (size, *np.shape(a))), data)
+        return cls(occupied, jax.tree.map(np.ascontiguousarray, repeated(setup.data, size)))
 
 
 def either(shared: Any, own: Any) -> Any:

@@ -13,12 +13,12 @@ import jax
 from jaxlik import progress
 from jaxlik.compiled.environment import cores, current_device
 from jaxlik.compiled.program import Program
-from jaxlik.core.limits import check_study
 from jaxlik.engine.blocks import Blocks
 from jaxlik.engine.checkpoint import Checkpoint
 from jaxlik.engine.job import Job, run
 from jaxlik.engine.outcome import Outcome
 from jaxlik.engine.shipping import Shipping
+from jaxlik.limits import check_study
 
 _BLOCKS_PER_CHUNK = 48
 _WAVE = 2

@@ -144,7 +144,7 @@ def assemble(
         n_params=outcome.factor.shape[-1],
         n_obs=float(n_obs),
         metadata=metadata,
-        mc_error=None if error is None else layout.result(error[0]),
+        mc_error=None if error is None else layout.result(error[0], constant=0.0),
         _layout=layout,
         _factor=outcome.factor[0],
         _cause=int(cause),

@@ -80,7 +80,7 @@ class Fit(Saved, tables.Displayed):
     @property
     def se(self) -> Params:
         """Standard errors, in a dict like `params`. A fixed parameter's is 0."""
-        return self._layout.result(self._errors)
+        return self._layout.result(self._errors, constant=0.0)
 
     @property
     def aic(self) -> float:
@@ -104,10 +104,10 @@ class Fit(Saved, tables.Displayed):
     def _errors(self) -> np.ndarray:
         return row_norms(self._factor)
 
-    def _factor_by(self, method: str) -> np.ndarray:
+    def _factor_by(self, method: str, clusters: Any) -> np.ndarray:
         if method == "wald":
             return self._factor
-        return information.sandwich_factor(self._estimate("The sandwich covariance"))
+        return information.sandwich_factor(self._estimate("The sandwich covariance"), clusters)
 
     def _estimate(self, what: str) -> Estimate:
         setup = self._require(self._setup, what)
@@ -134,11 +134,17 @@ class Fit(Saved, tables.Displayed):
         warn_unless_converged(held)
         return held
 
-    def summary(self, level: float = 0.95) -> "DataFrame":
-        """Each label's `estimate` and `se`, and the `lower` and `upper` ends of its Wald interval."""
-        return intervals.wald_table(
+    def summary(self, level: float = 0.95, *, tests: bool = False) -> "DataFrame":
+        """Each label's `estimate` and `se`, and the `lower` and `upper` ends of its Wald interval.
+
+        With `tests`, also `z` and the two-sided `p` of Wald's test that the label is 0.
+        """
+        table = intervals.wald_table(
             self._flat, self._errors, self._layout.bounds, level, self.labels
         )
+        if tests:
+            table["z"], table["p"] = intervals.wald_test(self._flat, self._errors)
+        return table
 
     @shown
     def confint(
@@ -149,6 +155,8 @@ class Fit(Saved, tables.Displayed):
         labels: str | Sequence[str] | None = None,
         n: int = 1000,
         seed: int = 0,
+        clusters: Any = None,
+        design: Mapping[str, Any] | None = None,
         progress: bool | None = None,
     ) -> "DataFrame":
         """Confidence intervals for all labels, or the given ones.
@@ -157,11 +165,15 @@ class Fit(Saved, tables.Displayed):
             method: "wald" is symmetric on the log or logit scale, so it respects constraints, and
                 "sandwich" is the same with robust errors. "profile" inverts the likelihood-ratio
                 test, and ends at the constraint's bound if the profile never falls far enough.
-                "bootstrap" takes percentiles over `n` resamples.
+                "bootstrap" takes percentiles over `n` resamples, and "parametric" over `n` data sets
+                simulated from the fit.
+            clusters: For "sandwich", as in `sandwich`.
+            design: For "parametric", settings for the model's `simulate`. A built-in model takes
+                the covariates, steps and censoring from the data unless they are given here.
             progress: Whether to show a bar; by default, on long work in a terminal or a notebook.
         """
         quantile = intervals.normal_quantile(level)
-        _check_method(method)
+        design = _checked_design(method, clusters, design)
         chosen = (
             [labels] if isinstance(labels, str) else self.labels if labels is None else list(labels)
         )
@@ -169,11 +181,13 @@ class Fit(Saved, tables.Displayed):
         if method == "profile":
             estimate = self._estimate("A profile interval")
             ends = profile.intervals(estimate, [Label(estimate, i) for i in indices], quantile)
-        elif method == "bootstrap":
+        elif method in ("bootstrap", "parametric"):
             estimate = self._estimate("The bootstrap")
-            ends = bootstrap.percentiles(estimate, level, n, seed, lambda flat: flat[:, indices])
+            ends = bootstrap.percentiles(
+                estimate, level, n, seed, lambda flat: flat[:, indices], design
+            )
         else:
-            errors = row_norms(self._factor_by(method))
+            errors = row_norms(self._factor_by(method, clusters))
             ends = np.array(intervals.wald(self._flat, errors, self._layout.bounds, level))[
                 :, indices
             ]
@@ -189,6 +203,8 @@ class Fit(Saved, tables.Displayed):
         side: str = "both",
         n: int = 1000,
         seed: int = 0,
+        clusters: Any = None,
+        design: Mapping[str, Any] | None = None,
         progress: bool | None = None,
     ) -> "DataFrame":
         """The `estimate`, `lower` and `upper` of a JAX function of `params`.
@@ -200,16 +216,16 @@ class Fit(Saved, tables.Displayed):
             side: "both"; or "lower" or "upper" for a one-sided limit, whose other end is infinite.
         """
         level = two_sided_level(level, side)
-        _check_method(method)
+        design = _checked_design(method, clusters, design)
         entries = Function(self._layout, function, self._flat)
         if method == "profile":
             ends = entries.profile_ends(self._estimate("A profile interval"), level, side)
-        elif method == "bootstrap":
+        elif method in ("bootstrap", "parametric"):
             ends = bootstrap.percentiles(
-                self._estimate("The bootstrap"), level, n, seed, entries.over
+                self._estimate("The bootstrap"), level, n, seed, entries.over, design
             )
         else:
-            errors = row_norms(entries.jacobian @ self._factor_by(method))
+            errors = row_norms(entries.jacobian @ self._factor_by(method, clusters))
             ends = np.array(intervals.wald(entries.estimate, errors, (-np.inf, np.inf), level))
         lower = np.where(side == "upper", -np.inf, ends[0])
         upper = np.where(side == "lower", np.inf, ends[1])
@@ -217,9 +233,14 @@ class Fit(Saved, tables.Displayed):
             {"estimate": entries.estimate, "lower": lower, "upper": upper}, entries.names
         )
 
-    def sandwich(self) -> np.ndarray:
-        """The robust covariance, like `cov`. It holds even if the model is wrong."""
-        factor = self._factor_by("sandwich")
+    def sandwich(self, clusters: Any = None) -> np.ndarray:
+        """The robust covariance, like `cov`. It holds even if the model is wrong.
+
+        Args:
+            clusters: A label for each row, or the name of a column of them. Rows with one label
+                may depend on each other. No small-sample factor is applied.
+        """
+        factor = self._factor_by("sandwich", clusters)
         return factor @ factor.T
 
     @shown
@@ -309,10 +330,18 @@ class Fit(Saved, tables.Displayed):
         return heading, table if self.converged else table[["estimate"]], self.message
 
 
-def _check_method(method: str) -> None:
-    known = ["wald", "profile", "bootstrap", "sandwich"]
+def _checked_design(method: str, clusters: Any, design: Any) -> dict[str, Any] | None:
+    """Check a method with its settings. Returns the design, if the method simulates."""
+    known = ["wald", "profile", "bootstrap", "parametric", "sandwich"]
     if method not in known:
         raise ModelError(f"There is no method {method!r}. {suggestion(method, known)}")
+    for name, setting, owner in (
+        ("clusters", clusters, "sandwich"),
+        ("design", design, "parametric"),
+    ):
+        if setting is not None and method != owner:
+            raise ModelError(f"{name}= is for method={owner!r}, not {method!r}.")
+    return dict(design or {}) if method == "parametric" else None
 
 
 def estimate_of(fit: Fit) -> tuple[Layout, np.ndarray, np.ndarray]:

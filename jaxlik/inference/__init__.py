@@ -6,7 +6,7 @@ INTERFACE = {
     "functions": "Function two_sided_level",
     "holding": "hold_boundary",
     "information": "imputed membership missing_fraction sandwich_factor",
-    "intervals": "normal_quantile wald wald_table",
+    "intervals": "normal_quantile wald wald_table wald_test",
     "pictures": "default joint_region paths probability profile_curve",
     "prediction": "mean quantile survival",
     "profile": "Profile intervals report",

@@ -1,49 +1,103 @@
-"""The nonparametric bootstrap, with the resamples fitted side by side."""
+"""The nonparametric and the parametric bootstrap, with the resamples fitted side by side."""
 
-from collections.abc import Callable
+import collections
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax
 import numpy as np
 
-from jaxlik.core.limits import check_study
+from jaxlik.core.arrays import signature
+from jaxlik.core.model import bind, draw_sample, replica_of
+from jaxlik.core.setup import Setup
 from jaxlik.core.status import Status
 from jaxlik.engine.job import Job
 from jaxlik.engine.runner import Runner
 from jaxlik.errors import warn, whole_number
 from jaxlik.inference.estimate import Estimate
+from jaxlik.limits import check_simulation, check_study
 from jaxlik.progress import task
 from jaxlik.search.search import DEFAULT
 
 _BATCH_BYTES = 2e8
 
 
-def replicates(estimate: Estimate, n: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each resample's estimate, from the fit's own as the start, and its status."""
+def _simulated(
+    estimate: Estimate, design: dict[str, Any], rng: np.random.Generator, n: int
+) -> Iterator[tuple[np.ndarray, Setup]]:
+    """Data sets from the fitted model, stacked by shape, with the place of each among the `n`."""
+    setup = estimate.setup
+    assert setup.source is not None
+    model, data = setup.source
+    size, design = replica_of(model, data, design)
+    check_simulation(size)
+    bound = [
+        bind(model, draw_sample(model, estimate.params, size, rng, **design)) for _ in range(n)
+    ]
+    by_shape = collections.defaultdict(list)
+    for place, (_, arrays) in enumerate(bound):
+        by_shape[signature(arrays)].append(place)
+    for places in by_shape.values():
+        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *(bound[i][1] for i in places))
+        likelihood = bound[places[0]][0]
+        yield (
+            np.array(places),
+            dataclasses.replace(setup, likelihood=likelihood, data=stacked, stacked=True),
+        )
+
+
+def _resampled(
+    estimate: Estimate, rng: np.random.Generator, n: int
+) -> list[tuple[np.ndarray, Setup]]:
+    setup = estimate.setup
+    resamples = setup.likelihood.resample(estimate.params, setup.data, rng, n)
+    return [(np.arange(n), setup.with_data(resamples, stacked=True))]
+
+
+def replicates(
+    estimate: Estimate, n: int, seed: int, design: dict[str, Any] | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each resample's estimate, from the fit's own as the start, and its status.
+
+    With a `design`, even an empty one, the resamples are simulated.
+    """
     setup, rng = estimate.setup, np.random.default_rng(seed)
     size = sum(np.asarray(leaf).nbytes for leaf in jax.tree.leaves(setup.data))
     batch = max(int(_BATCH_BYTES / (size + 1)), 1)
     check_study(whole_number(n, "n", least=2), setup.layout.size)
-    flats, statuses = [], []
+    flat, status = np.empty((n, setup.layout.size)), np.empty(n, np.int8)
     with task("bootstrap", n, "run"):
         for first in range(0, n, batch):
             count = min(batch, n - first)
-            resamples = setup.with_data(setup.likelihood.resample(setup.data, rng, count), True)
-            outcome = Runner().run(
-                Job.batch(resamples, DEFAULT, np.tile(estimate.flat, (count, 1)))
+            stacks = (
+                _resampled(estimate, rng, count)
+                if design is None
+                else _simulated(estimate, design, rng, count)
             )
-            flats.append(setup.ordering(outcome.flat))
-            statuses.append(outcome.status)
-    return np.concatenate(flats), np.concatenate(statuses)
+            for places, stack in stacks:
+                starts = np.tile(estimate.flat, (len(places), 1))
+                outcome = Runner().run(Job.batch(stack, DEFAULT, starts))
+                flat[first + places], status[first + places] = (
+                    setup.ordering(outcome.flat),
+                    outcome.status,
+                )
+    return flat, status
 
 
 def percentiles(
-    estimate: Estimate, level: float, n: int, seed: int, of: Callable[[np.ndarray], np.ndarray]
+    estimate: Estimate,
+    level: float,
+    n: int,
+    seed: int,
+    of: Callable[[np.ndarray], np.ndarray],
+    design: dict[str, Any] | None,
 ) -> np.ndarray:
     """The lower and the upper ends of the interval of each column that `of` makes of flat points."""
     nothing = np.full((2, of(estimate.flat[None]).shape[1]), np.nan)
     if estimate.status not in (Status.CONVERGED, Status.BOUNDARY):
         return nothing
-    flat, status = replicates(estimate, n, seed)
+    flat, status = replicates(estimate, n, seed, design)
     # An estimate that ran to a bound or to infinity is a real extreme, and belongs in the tails.
     usable = np.isin(status, [Status.CONVERGED, Status.BOUNDARY, Status.DIVERGED, Status.FLAT])
     odd = status[(status != Status.CONVERGED) & (status != estimate.status)]

@@ -39,6 +39,9 @@ _NEAR_ZERO = 1e-6
 _HIGHER = NEGLIGIBLE / 3
 """A rise that neither an unfinished climb nor rounding explains."""
 
+_CLEARLY = 10
+"""How many times its rounding error such a rise must be."""
+
 _LEVEL_AND_LOST = (
     "is level as far as it can be computed, to {reached:.6g}, and is taken to stay so beyond"
 )
@@ -98,8 +101,10 @@ class Branches:
     ) -> Point:
         """A new point. One that would end the walk, or beat the estimate, is checked for noise."""
         point = self.crest.point(aim, slack, near, beside)
-        if self.sigmas(point) >= target or point.fit.loglik > self.top + _HIGHER:
-            point = self.crest.checked(point)
+        if (rise := point.fit.loglik - self.top) > _HIGHER:
+            point = self.crest.checked(point, min(rise / _CLEARLY, MOST_NOISE))
+        elif self.sigmas(point) >= target:
+            point = self.crest.checked(point, MOST_NOISE)
         if point.standing > Standing.NOISY:
             self.points.append(point)
         return point
@@ -115,13 +120,12 @@ class Branches:
         index, fit = self.quantity.index, start.fit
         if index is None or fit.blame[index] != way:
             return None
-        if fit.cause == Cause.ASYMPTOTE and (way > 0 or not self._only_gap_closes(index)):
+        layout = self.crest.setup.layout
+        own_limit = not (layout.joint[index] and layout.ends[index, int(way > 0)])
+        if fit.cause == Cause.ASYMPTOTE and own_limit:
             return End(self._bound(way))
         alone = np.count_nonzero(fit.blame) == 1
         return End(float(fit.flat[index])) if fit.cause == Cause.WALL and alone else None
-
-    def _only_gap_closes(self, index: int) -> bool:
-        return bool(self.crest.setup.layout.ends[index, 0]) and not self.bounded
 
     def follow(self, start: Point, way: int, target: float, until: float | None = None) -> End:
         """Walk one way to where the sigmas reach `target`, or as far as the position `until`."""
@@ -132,7 +136,7 @@ class Branches:
         for _ in range(_MOST_STEPS):
             if until is not None and way * (inner.position - until) >= 0:
                 return End(self._value(inner))
-            step = self._short_of_zero(inner, way, step)
+            step = self._shortened(inner, way, step)
             slack = _SLACK * step
             aim = inner.aim(slack) + way * step
             beyond = fading and abs(inner.position - start.position) > self.farthest
@@ -155,8 +159,10 @@ class Branches:
             flat, fading, last_fall = abs(fall) < _LEVEL, fall <= max(last_fall, 0.0), fall
             if fading and abs(fall) < MOST_NOISE and moved >= self.first_step:
                 level = outer.fit.loglik
-            if flat and moved < _PRECISION * self.first_step:  # A function has reached its limit.
-                return End(self._value(outer))
+            if flat and moved < _PRECISION * max(self.first_step, step):
+                if outer.standing == Standing.SOUND:  # A function has reached its limit.
+                    return End(self._value(outer))
+                return self._blocked(inner, way, level, False)
             step = moved * self._growth(self.sigmas(outer) - self.sigmas(inner), flat)
             inner, behind = outer, inner
         return self._blocked(inner, way, level, False)
@@ -172,14 +178,16 @@ class Branches:
             return 0.7
         return float(np.clip(self.stride / max(rise, EPS), 0.5, 4.0 if flat else 2.0))
 
-    def _short_of_zero(self, inner: Point, way: int, step: float) -> float:
-        """Coming back from infinity, growing steps would leap over all that matters."""
+    def _shortened(self, inner: Point, way: int, step: float) -> float:
+        """Coming back from a bound or from infinity, growing steps would leap over all that matters."""
         origin, index = self.crest.origin, self.quantity.index
-        ran_off = index is not None and not self.bounded and origin.fit.blame[index] == -way
-        far_out = -way * inner.position > _NEAR_ZERO * abs(origin.position)
-        if ran_off and far_out and self.sigmas(inner) < self.stride:
-            return min(step, abs(inner.position) / 2)
-        return step
+        if index is None or origin.fit.blame[index] != -way:
+            return step
+        remaining = -way * inner.position
+        if self.bounded:
+            return min(step, max(_LONGEST_LOG_STEP, remaining - _FARTHEST_LOG / 2))
+        far_out = remaining > _NEAR_ZERO * abs(origin.position) and self.sigmas(inner) < self.stride
+        return min(step, remaining / 2) if far_out else step
 
     def _cross(
         self, inner: Point, outer: Point, slack: float, target: float

@@ -11,7 +11,7 @@ from jaxlik.core.setup import Setup
 from jaxlik.core.status import Cause, is_supremum
 from jaxlik.engine.evaluator import Evaluator
 from jaxlik.inference.estimate import Estimate
-from jaxlik.inference.holding import labels_to_hold
+from jaxlik.inference.holding import labels_to_hold, staying
 from jaxlik.inference.quantities import Quantity, error_of, value_at
 from jaxlik.search.search import DEFAULT, Found, Search
 from jaxlik.search.starts import Given, first_starts
@@ -57,7 +57,8 @@ def _pulled_inwards(setup: Setup, flat: np.ndarray, blame: np.ndarray) -> bool:
     frame = setup.frame()
     x = frame.from_flat(flat)
     gradient = Evaluator(setup).examine(np.zeros(1, int), x[None]).gradient[0]
-    return bool(((frame.jacobian(x) @ gradient) * blame < 0).any())
+    pull = np.where(setup.layout.joint, frame.spread(gradient), frame.jacobian(x) @ gradient)
+    return bool((pull * blame < 0).any())
 
 
 class Crest:
@@ -85,14 +86,23 @@ class Crest:
             return point
         return self._solved(point.fit.setup, point.aim(slack), slack, point, None)
 
+    def _moves_with(self, labels: np.ndarray) -> bool:
+        """Whether keeping these labels where they are could keep the quantity from moving."""
+        index, layout = self.quantity.index, self.setup.layout
+        if index is not None:
+            return bool(labels[index])
+        touched = (where for _, where in layout.pieces if labels[where].any())
+        involved = labels.copy()
+        for where in touched:
+            involved[where] |= layout.joint[where] | (where in layout.simplexes)
+        return bool(self.quantity.gradient[involved].any())
+
     def _along_boundary(
         self, setup: Setup, aim: float, slack: float, near: Point, beside: Point | None
     ) -> Point | None:
         """Diagnosing a boundary takes far longer than a climb, so first try to stay on it."""
         fit, index = near.fit, self.quantity.index
-        if fit.cause not in (Cause.ASYMPTOTE, Cause.RIDGE) or (
-            index is not None and fit.blame[index]
-        ):
+        if fit.cause not in (Cause.ASYMPTOTE, Cause.RIDGE) or self._moves_with(fit.blame != 0):
             return None
         if (key := fit.blame.tobytes()) not in self._to_hold:
             self._to_hold[key] = labels_to_hold(fit)
@@ -100,7 +110,7 @@ class Crest:
         if not labels:
             return None
         for label in labels:
-            held = held.holding(label, fit.flat[label])
+            held = staying(held, fit.flat, label)
         start = self._predicted(setup, aim, near, beside)
         found = Search(held).attempt(DEFAULT, held.imposed(fit.flat if start is None else start))
         point = self._read(setup, found, aim, slack)
@@ -208,10 +218,10 @@ class Crest:
                 return again
         return point
 
-    def checked(self, point: Point) -> Point:
-        """Look for rounding error that shows only when the held quantity moves too."""
+    def checked(self, point: Point, limit: float) -> Point:
+        """Look for rounding error beyond `limit`, which may show only when the held quantity moves too."""
         if point.standing <= Standing.NOISY or self.setup.likelihood.programs.token is None:
             return point
         x = self.setup.frame().from_flat(point.fit.flat)
-        noisy = is_noisy(Evaluator(self.setup), self.setup.frame(), x)
+        noisy = is_noisy(Evaluator(self.setup), self.setup.frame(), x, limit)
         return point._replace(standing=Standing.NOISY) if noisy else point

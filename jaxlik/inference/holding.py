@@ -11,30 +11,36 @@ from jaxlik.inference.estimate import Estimate
 from jaxlik.search.search import DEFAULT, Found, Search
 from jaxlik.verdict.ground import NEGLIGIBLE
 
-_CLOSED = -700.0
-"""The logarithm of a gap that is lost beside any real number."""
+_END_OF_AXIS = 300.0
+"""A coordinate this far out leaves a gap that is lost beside any real number."""
 _SAME_TOP = 10 * NEGLIGIBLE
 """How far the bound's own log-likelihood may lie from where the run stopped short of it."""
+
+
+def staying(setup: Setup, flat: np.ndarray, index: int) -> Setup:
+    """Keep a label where it is. Under a joint constraint, it is its coordinate that stays."""
+    if not setup.layout.joint[index]:
+        return setup.holding(index, flat[index])
+    frame = setup.frame()
+    return setup.pinning(index, frame.spread(frame.from_flat(flat))[index])
 
 
 def _ways_to_hold(estimate: Estimate, index: int, exactly: bool) -> Iterator[Setup]:
     """On the bound that it is heading for, if any; and else where it stopped."""
     setup, way = estimate.setup, int(estimate.blame[index] > 0)
-    layout, frame = setup.layout, setup.frame()
-    heading = exactly and estimate.cause in (Cause.ASYMPTOTE, Cause.EMPTIED)
-    if heading and np.isfinite(layout.bounds[way, index]):
-        yield setup.holding(index, layout.bounds[way, index])
-    elif heading and layout.ends[index, way]:
-        yield setup.pinning(index, _CLOSED)
-        yield setup.pinning(index, frame.spread(estimate.x)[index])
-    yield setup.holding(index, estimate.flat[index])
+    layout = setup.layout
+    if exactly and estimate.cause in (Cause.ASYMPTOTE, Cause.EMPTIED) and layout.ends[index, way]:
+        if layout.joint[index]:
+            yield setup.pinning(index, _END_OF_AXIS * estimate.blame[index])
+        else:
+            yield setup.holding(index, layout.bounds[way, index])
+    yield staying(setup, estimate.flat, index)
 
 
 def _hold_one(estimate: Estimate, exactly: bool) -> tuple[Setup, Found]:
     """Labels that run off together need only one of them held: the others are then determined."""
     setup = estimate.setup
-    free = estimate.blame != 0 if setup.held is None else (estimate.blame != 0) & ~setup.held
-    for index in np.flatnonzero(free):
+    for index in np.flatnonzero((estimate.blame != 0) & setup.free):
         for held in _ways_to_hold(estimate, int(index), exactly):
             found = Search(held).attempt(DEFAULT, held.imposed(estimate.flat), persistent=True)
             if found.reached_top and abs(found.outcome.loglik[0] - estimate.loglik) < _SAME_TOP:
@@ -67,7 +73,4 @@ def labels_to_hold(estimate: Estimate) -> np.ndarray:
         setup, found = hold_boundary(estimate, exactly=False)
     except ModelError:
         return np.zeros(0, int)
-    if setup.held is None or not found.converged:
-        return np.zeros(0, int)
-    before = False if estimate.setup.held is None else estimate.setup.held
-    return np.flatnonzero(setup.held != before)
+    return np.flatnonzero(estimate.setup.free & ~setup.free & found.converged)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlik.core.arrays import TINY, Array
+from jaxlik.core.arrays import Array
 from jaxlik.core.differentiation import jacobian_of
 from jaxlik.core.likelihood import Likelihood
 from jaxlik.core.model import Model
@@ -15,8 +15,10 @@ from jaxlik.core.problem import Problem
 from jaxlik.core.setup import Setup
 from jaxlik.core.status import Status
 from jaxlik.core.tracing import explained
+from jaxlik.data.column import read_column
+from jaxlik.data.table import Columns, columns_of
 from jaxlik.engine.evaluator import Evaluator
-from jaxlik.errors import ModelError
+from jaxlik.errors import DataError, ModelError, suggestion
 from jaxlik.inference.estimate import Estimate
 from jaxlik.io import tables
 from jaxlik.models.cells.likelihood import CellLikelihood
@@ -38,30 +40,64 @@ def _on(likelihood: Likelihood, frame: Any, data: Any, x: Array, *, of: Any) -> 
     return of(Problem(likelihood, frame, data), x)
 
 
-def _score_products(problem: Problem, x: Array) -> Array:
-    """The sum over units of each score times its transpose."""
-    likelihood = problem.likelihood
-    scores, _ = jacobian_of(lambda y: likelihood.terms(problem.params(y), problem.data), x)
+def _scores(problem: Problem, x: Array) -> Array:
+    """The gradient of each term."""
+    scores, _ = jacobian_of(lambda y: problem.likelihood.terms(problem.params(y), problem.data), x)
     if scores.ndim < 2:
         raise ModelError(
             "The sandwich needs loglik to return one term per observation, not their sum."
         )
-    counts = likelihood.counts(problem.data)
-    return (scores.T if counts is None else scores.T * counts) @ scores
+    return scores
+
+
+def _cluster_numbers(estimate: Estimate, clusters: Any, terms: int) -> np.ndarray:
+    """From a label for each term, or the name of the column that holds them."""
+    if isinstance(clusters, str):
+        assert estimate.setup.source is not None
+        data = estimate.setup.source[1]
+        columns = Columns(getattr(data, "covariates", None) or columns_of(data) or {})
+        if columns.find(clusters) is None:
+            raise DataError(f"There is no column {clusters!r}. {suggestion(clusters, columns)}")
+        clusters = columns[clusters]
+    labels = read_column(clusters, "clusters").complete().values
+    if labels.shape != (terms,):
+        raise DataError(
+            f"clusters has shape {labels.shape}. Give one label for each of the {terms} terms."
+        )
+    numbers: dict[Any, int] = {}
+    found = np.array([numbers.setdefault(label, len(numbers)) for label in labels.tolist()])
+    if len(numbers) < 2:
+        raise DataError("All the rows are in one cluster, which says nothing of how clusters vary.")
+    return found
+
+
+def _independent_scores(estimate: Estimate, clusters: Any) -> np.ndarray:
+    """Rows whose products with themselves sum to the variance of the gradient."""
+    likelihood, data = estimate.setup.likelihood, estimate.setup.data
+    scores = np.asarray(_compiled(_scores, estimate.setup.problem(), estimate.x))
+    counts, within = likelihood.counts(data), likelihood.units_within(estimate.params, data)
+    if within is not None:
+        scores, counts = scores / np.where(within > 0, within, 1.0)[:, None], within
+    counts = np.ones(len(scores)) if counts is None else counts
+    scores = np.where(counts[:, None] > 0, scores, 0.0)
+    if clusters is None:
+        return scores * np.sqrt(counts)[:, None]
+    unpadded = getattr(data, "length", None) if isinstance(likelihood, CellLikelihood) else None
+    numbers = _cluster_numbers(estimate, clusters, int(unpadded or len(scores)))
+    sums = np.zeros((numbers.max() + 1, scores.shape[1]))
+    np.add.at(sums, numbers, (scores * counts[:, None])[: len(numbers)])
+    return sums
 
 
 def _hessian(estimate: Estimate) -> np.ndarray:
     return Evaluator(estimate.setup).examine(np.zeros(1, int), estimate.x[None]).hessian[0]
 
 
-def sandwich_factor(estimate: Estimate) -> np.ndarray:
+def sandwich_factor(estimate: Estimate, clusters: Any = None) -> np.ndarray:
     """Times its transpose, the robust covariance of the natural parameters."""
     if estimate.status != Status.CONVERGED or not estimate.factor.size:
         return estimate.factor
-    filling = np.asarray(_compiled(_score_products, estimate.setup.problem(), estimate.x))
-    size = np.sqrt(np.diagonal(filling)) + TINY
-    values, vectors = np.linalg.eigh(filling / size / size[:, None])
-    half = size[:, None] * vectors * np.sqrt(values.clip(0))
+    half = np.linalg.qr(_independent_scores(estimate, clusters), mode="r").T
     return estimate.setup.frame().jacobian(estimate.x) @ np.linalg.solve(_hessian(estimate), half)
 
 

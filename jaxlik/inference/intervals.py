@@ -1,5 +1,6 @@
 """Wald intervals that respect constraints."""
 
+import math
 import numbers
 import statistics
 from typing import Any
@@ -34,6 +35,13 @@ def wald(estimate: Any, error: Any, bounds: Any, level: float) -> tuple[np.ndarr
         )
         ends.append(np.where(error == 0, estimate, end))
     return ends[0], ends[1]
+
+
+@np.errstate(all="ignore")
+def wald_test(estimate: np.ndarray, error: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """z, and its two-sided p-value. A fixed label has neither."""
+    z = np.where(error > 0, estimate / error, np.nan)
+    return z, np.array([math.erfc(abs(each) / math.sqrt(2)) for each in z])
 
 
 def wald_table(estimate: Any, error: Any, bounds: Any, level: float, index: Any) -> Any:

@@ -9,13 +9,13 @@ import numpy as np
 
 from jaxlik.core.arrays import Array
 from jaxlik.core.differentiation import jacobian_of
-from jaxlik.core.limits import check_memory
 from jaxlik.core.linalg import row_norms
-from jaxlik.core.observations import covariate_columns, numeric_column
+from jaxlik.data.table import covariate_columns, numeric_column
 from jaxlik.errors import DataError, ModelError
 from jaxlik.inference.estimate import Estimate
 from jaxlik.inference.intervals import wald
 from jaxlik.io import tables
+from jaxlik.limits import check_memory
 from jaxlik.models.cells.likelihood import Link
 from jaxlik.models.cells.rows import Sample
 from jaxlik.models.families.distribution import FamilyLikelihood, rows_of

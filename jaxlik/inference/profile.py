@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxlik.core.status import is_supremum
+from jaxlik.core.status import Cause, is_supremum
 from jaxlik.errors import ModelError, warn
 from jaxlik.inference.branch import Branches, End
 from jaxlik.inference.crest import Crest, Point, Standing
@@ -22,6 +22,7 @@ FEWER_GROUPS = (
     "passes through fits with fewer groups, in which the spare group could lie anywhere, so it may "
     "reach further than was found"
 )
+_FROM_A_RIDGE = "sets out from one point of a ridge, and may reach further from another"
 _CURVE_POINTS, _CURVE_LEVEL = 61, 0.99
 _OPEN_REACH = 4
 """How many standard errors a picture shows on a side with no end."""
@@ -94,6 +95,8 @@ class Profile:
         upper = self._outermost(1, target) if 1 in ways else axis.high
         if self.branches.meets_fewer_groups(target):
             self._remark(FEWER_GROUPS)
+        elif self.estimate.cause == Cause.RIDGE and self.quantity.index is None:
+            self._remark(_FROM_A_RIDGE)
         return lower, upper
 
     def grid(self, ends: Sequence[float], shares: np.ndarray) -> np.ndarray:

@@ -8,10 +8,11 @@ import warnings
 from pathlib import Path
 from typing import NamedTuple
 
-from jaxlik.core.observations import Columns, Observations, folded
+from jaxlik.core.observations import Observations
+from jaxlik.data.table import Columns, folded
 from jaxlik.errors import DataError, suggestion
-from jaxlik.io.sheets import Row, Sheet, open_sheets
-from jaxlik.io.values import Column, is_number
+from jaxlik.io.sheets import Merged, Row, Sheet, open_sheets
+from jaxlik.io.values import CellColumn, is_number, may_be_value
 
 _TITLE_ROWS = 100
 """How far down the header is looked for."""
@@ -131,7 +132,7 @@ def _find_header(sheets: list[Sheet], roles: dict[str, str]) -> _Header:
             )
         )
         if above and (likeliest.sheet.delimiter is not None or sum(map(bool, tops)) == 1):
-            return above[-1]
+            return _below_any_title(above)
     names = [name for name in likeliest.names if name]
     for role, name in roles.items():
         if folded(name) not in map(folded, names):
@@ -145,6 +146,21 @@ def _find_header(sheets: list[Sheet], roles: dict[str, str]) -> _Header:
     raise DataError(
         f"Say which of the columns {names} holds the values: give value=, or lower= and upper=."
     )
+
+
+def _below_any_title(rows: list[_Header]) -> _Header:
+    """The header of a single column, from the rows above its first number.
+
+    A row that may be a value is never taken for the header, or the rows down to it would be lost.
+    """
+    header = rows[0]
+    for row in rows[1:]:
+        text, title = (" ".join(each.names).strip() for each in (row, header))
+        apart = row.line > header.line + 1
+        if may_be_value(text) or not (apart or len(title.split()) > 1) or text == title:
+            break
+        header = row
+    return header
 
 
 def _complete(roles: dict[str, str], names: list[str]) -> dict[str, int]:
@@ -168,6 +184,16 @@ def _complete(roles: dict[str, str], names: list[str]) -> dict[str, int]:
     return positions
 
 
+def _fill_merged(rows: list[Row], merged: list[Merged]) -> None:
+    """A merged cell gives its value to every row and column that it covers."""
+    by_line = dict(rows)
+    for block in (each for each in merged if each.top in by_line):
+        covered = slice(block.left - 1, block.right)
+        value = by_line[block.top][covered][:1]
+        for cells in filter(None, map(by_line.get, range(block.top, block.bottom + 1))):
+            cells[covered] = value * len(cells[covered])
+
+
 def _body(header: _Header) -> list[Row]:
     width, sheet = len(header.names), header.sheet
     needed = max(i for i, name in enumerate(header.names) if name) + 1
@@ -185,6 +211,7 @@ def _body(header: _Header) -> list[Row]:
                 f"remove it.{hint}"
             )
         cells += [""] * (width - len(cells))
+    _fill_merged(rows, [each for each in sheet.merged if each.top > header.line])
     line, last = rows[-1]
     for index, cell in enumerate(last):
         if folded(cell).rstrip(":") in _TOTALS and all(
@@ -200,7 +227,7 @@ def _observations(header: _Header, positions: dict[str, int], decimal: str | Non
     rows = _body(header)
     lines = [line for line, _ in rows]
     columns = [
-        Column(name or f"column {i + 1}", [cells[i] for _, cells in rows], lines)
+        CellColumn(name or f"column {i + 1}", [cells[i] for _, cells in rows], lines)
         for i, name in enumerate(header.names)
     ]
     others = [
@@ -213,7 +240,7 @@ def _observations(header: _Header, positions: dict[str, int], decimal: str | Non
         header.sheet.delimiter is not None and _width(header) == 1
     )
 
-    def mark(column: Column) -> str:
+    def mark(column: CellColumn) -> str:
         return decimal or column.decimal_mark(
             marks, commas and (_width(header) > 1 or "," not in "".join(column.readings))
         )
@@ -253,7 +280,7 @@ def _observations(header: _Header, positions: dict[str, int], decimal: str | Non
         ) from None
 
 
-def _caution(header: _Header, positions: dict[str, int], others: list[Column]) -> None:
+def _caution(header: _Header, positions: dict[str, int], others: list[CellColumn]) -> None:
     """Warn of readings that are allowed, but may not be what was meant."""
     notes = [
         f"The column {column.name!r} is read as a covariate. If it means what its name says, give "

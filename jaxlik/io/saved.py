@@ -9,13 +9,27 @@ import jax
 import numpy as np
 
 from jaxlik._version import __version__
-from jaxlik.core import constraints
+from jaxlik.core.constraints import Constraint, Interval, Ordered, Positive, Real, Simplex, Stacked
 from jaxlik.core.layout import Layout
+from jaxlik.core.matrices import Correlation, PositiveDefinite, Stationary
 from jaxlik.core.status import Status
 from jaxlik.errors import ModelError
 from jaxlik.io import archive
 
-_CONSTRAINTS = ("Real", "Positive", "Interval", "Simplex", "Ordered")
+_CONSTRAINTS = {
+    kind.__name__: kind
+    for kind in (
+        Real,
+        Positive,
+        Interval,
+        Simplex,
+        Ordered,
+        Stacked,
+        PositiveDefinite,
+        Correlation,
+        Stationary,
+    )
+}
 
 
 LIVE = {"live": True}
@@ -111,7 +125,18 @@ def _plain(value: Any) -> Any:
 
 
 def _constraint(constraint: Any) -> list[Any]:
-    return [type(constraint).__name__, *dataclasses.astuple(constraint)]
+    """Its name and arguments. The names of its entries are saved as the layout's labels."""
+    values = [
+        getattr(constraint, each.name) for each in dataclasses.fields(constraint) if each.compare
+    ]
+    arguments = [_constraint(each) if isinstance(each, Constraint) else each for each in values]
+    return [type(constraint).__name__, *arguments]
+
+
+def _rebuild_constraint(kind: str, *arguments: Any) -> Constraint:
+    if kind == "Stacked":
+        return Stacked(_rebuild_constraint(*arguments[0]), arguments[1])
+    return _CONSTRAINTS[kind](*arguments)
 
 
 def _column(series: Any) -> Any:
@@ -132,9 +157,8 @@ def _rebuild(value: Any) -> Any:
     if kind == "dict":
         return {key: _rebuild(item) for key, item in content.items()}
     if kind == "Layout":
-        makers = {name: getattr(constraints, name) for name in _CONSTRAINTS}
         return Layout(
-            {name: makers[each[0]](*each[1:]) for name, each in content[0].items()}, content[1]
+            {name: _rebuild_constraint(*each) for name, each in content[0].items()}, content[1]
         )
     if kind == "table":
         import pandas as pd

@@ -9,7 +9,7 @@ import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from jaxlik.errors import DataError, suggestion
 
@@ -39,6 +39,15 @@ Row = tuple[int, list[Any]]
 """A line's number, and its cells: stripped text, or floats from a workbook."""
 
 
+class Merged(NamedTuple):
+    """Cells of a worksheet that show one value. Rows and columns count from 1."""
+
+    left: int
+    top: int
+    right: int
+    bottom: int
+
+
 @dataclasses.dataclass(frozen=True)
 class Sheet:
     """One way to read a file: a worksheet, or its text split at one delimiter."""
@@ -47,6 +56,7 @@ class Sheet:
     name: str = ""
     delimiter: str | None = None
     guessed_encoding: str | None = None
+    merged: Sequence[Merged] = ()
 
     def rows(self) -> Iterator[Row]:
         """The rows that are not empty."""
@@ -163,21 +173,20 @@ def _worksheets(raw: bytes, name: str | None) -> list[Sheet]:
     import openpyxl
 
     try:
-        _check_size(
-            sum(each.file_size for each in zipfile.ZipFile(io.BytesIO(raw)).infolist()),
-            4 * MAX_BYTES,
-        )
+        archive = zipfile.ZipFile(io.BytesIO(raw))
+        _check_size(sum(each.file_size for each in archive.infolist()), 4 * MAX_BYTES)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # About styles and extensions, which are not read.
             values, formulas = (
                 openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=flag)
                 for flag in (True, False)
             )
+            merged = _merged_cells(archive, raw)
             titles = [each.title for each in values.worksheets]
             if name is not None and name not in titles:
                 raise DataError(f"The workbook has no sheet {name!r}. {suggestion(name, titles)}")
             return [
-                Sheet(_cells(values[title], formulas[title]), title)
+                Sheet(_cells(values[title], formulas[title]), title, merged=merged.get(title, ()))
                 for title in titles
                 if name in (None, title)
             ]
@@ -187,6 +196,20 @@ def _worksheets(raw: bytes, name: str | None) -> list[Sheet]:
         raise DataError(
             f"The file is not a readable xlsx workbook ({error}). Save it again as xlsx or CSV."
         ) from None
+
+
+def _merged_cells(archive: zipfile.ZipFile, raw: bytes) -> dict[str, list[Merged]]:
+    """By sheet. openpyxl's quick mode does not see them, so the slow one runs if there are any."""
+    import openpyxl
+
+    parts = (archive.read(name) for name in archive.namelist() if name.endswith(".xml"))
+    if not any(b"mergeCell " in part for part in parts):
+        return {}
+    sheets = openpyxl.load_workbook(io.BytesIO(raw), data_only=True).worksheets
+    return {
+        sheet.title: [Merged(*block.bounds) for block in sheet.merged_cells.ranges]
+        for sheet in sheets
+    }
 
 
 def _cells(values: Any, formulas: Any) -> list[list[Any]]:

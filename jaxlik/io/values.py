@@ -17,6 +17,13 @@ _SPACES = " \u00a0\u202f\u2009'\u2019"
 _LOOKALIKES = {0x2212: "-", **{code + 0xFEE0: chr(code) for code in range(0x21, 0x7F)}}
 _INFINITE = re.compile(r"([+-]?)(inf|infinity|\u221e)", re.IGNORECASE)
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "."}
+_MISSING_TEXT = {"", "NA", "N/A", "#N/A", "NaN", "nan", "NULL", "null"}
+"""As R, pandas and spreadsheets write it. In a column of text, "none" or "-" may be a level."""
+_LIKE_A_VALUE = re.compile(
+    r"[<>\u2264\u2265~?#*+-]|\.?\d\S*( \w{1,5})?$|(n\.?d|bdl|b?lo[dq]|dnf|missing|censored)\b"
+    r"|(unknown|failed)$|(below|above|under|over|less|more|not) ",
+    re.IGNORECASE,
+)
 _FLAGS = {
     **dict.fromkeys(["1", "true", "yes", "y", "t", "f", "failed", "failure", "fail"], 1.0),
     **dict.fromkeys(
@@ -53,8 +60,13 @@ def is_number(cell: Any) -> bool:
     return any(number(cell, mark) is not None for mark in ".,")
 
 
+def may_be_value(text: str) -> bool:
+    """Whether a cell that is no number may still stand for one, as `NA` and `<0.5` do."""
+    return text.casefold() in _MISSING or bool(_LIKE_A_VALUE.match(text))
+
+
 @dataclasses.dataclass
-class Column:
+class CellColumn:
     name: str
     cells: Sequence[Any]
     lines: Sequence[int]
@@ -172,6 +184,13 @@ class Column:
 
     def text(self) -> np.ndarray:
         return np.array(
-            [f"{cell:.17g}" if isinstance(cell, float) else cell or None for cell in self.cells],
+            [
+                f"{cell:.17g}"
+                if isinstance(cell, float)
+                else None
+                if cell in _MISSING_TEXT
+                else cell
+                for cell in self.cells
+            ],
             object,
         )

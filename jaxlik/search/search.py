@@ -115,8 +115,11 @@ class Search:
 
     def _slide(self, found: Found) -> Found:
         """A wall or a kink that runs across the axes stops the trust region. The simplex goes on."""
-        if found.reached_top and np.count_nonzero(found.outcome.blame) == 1:
-            return found
+        end, blamed = found.outcome.flat[0], np.flatnonzero(found.outcome.blame[0])
+        if found.reached_top and len(blamed) == 1:
+            held = Search(self.setup.holding(int(blamed[0]), end[blamed[0]]))
+            if held.attempt(DEFAULT, end).converged:  # It lies along the other axes.
+                return found
         return self._best_of([found, self.attempt(Chain(DEFAULT, NelderMead()), found.start)])
 
     def _best_of(self, runs: list[Found]) -> Found:

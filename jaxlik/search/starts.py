@@ -65,6 +65,7 @@ def _scattered(setup: Setup, centre: np.ndarray, informed: bool, seed: int) -> n
     if informed or not columns:
         return flat
     low, high = setup.layout.bounds
+    covariances = setup.layout.ends.all(1) & (low == -np.inf)
     for row in flat[_SCATTERED // 4 :]:
         column = columns[rng.integers(len(columns))]
         values = rng.choice(column, len(row)).astype(float)
@@ -76,5 +77,6 @@ def _scattered(setup: Setup, centre: np.ndarray, informed: bool, seed: int) -> n
             low + scales,
         )
         changed = np.where((high == np.inf) & (rng.random(len(row)) < 0.65), borrowed, row)
+        changed[covariances] = 0.0
         row[:] = changed if setup.layout.contains(changed).all() else row
     return setup.imposed(flat)

@@ -10,9 +10,9 @@ import numpy as np
 from jaxlik.core.arrays import TINY
 from jaxlik.core.constraints import Ordered
 from jaxlik.core.layout import Layout
-from jaxlik.core.limits import check_study
 from jaxlik.core.model import Model, layout_for
 from jaxlik.errors import ModelError, whole_number
+from jaxlik.limits import check_study
 
 
 class Starts(dict[str, np.ndarray]):
@@ -26,7 +26,9 @@ class Box:
     """A range `(low, high)` for each parameter or label; a single number holds it still.
 
     The range of a vector applies to each entry, unless its bounds are vectors or an entry has its
-    own. Simplex weights need no range, and are uniform on the simplex.
+    own. Simplex weights need no range, and are uniform on the simplex. Nor do correlations and
+    autoregressions, whose partial correlations are uniform. For a covariance matrix, one range is
+    that of its variances.
 
     >>> from jaxlik.models import PowerLawMixture
     >>> box = Box({"beta": (1, 10), "v0": (10, 60), "t0": (1, 5), "m": (0, 1)})
@@ -55,7 +57,7 @@ class Box:
             raise ModelError(f"method must be 'uniform' or 'sobol', not {method!r}.")
         layout = layout_for(model, data)
         check_study(whole_number(n, "n"), layout.size)
-        low, high = self._corners(layout)
+        low, high, unranged = self._corners(layout)
         draw = _uniforms(method, layout.size, seed)
         kept, drawn = np.empty((0, layout.size)), 0
         while len(kept) < n:
@@ -63,14 +65,15 @@ class Box:
                 raise ModelError(
                     "Almost no point of this Box satisfies the constraints. Widen its ranges."
                 )
-            flat = _place(layout, draw(n if not drawn else max(n, 1024)), low, high)
+            flat = _place(layout, draw(n if not drawn else max(n, 1024)), low, high, unranged)
             inside = (layout.contains(flat) & (flat >= low) & (flat <= high)).all(1)
             kept, drawn = np.concatenate([kept, flat[inside]]), drawn + len(flat)
         starts = Starts(layout.unflatten(kept[:n]))
         starts.seed = seed
         return starts
 
-    def _corners(self, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
+    def _corners(self, layout: Layout) -> tuple[np.ndarray, ...]:
+        """Each label's range, and which labels are left to their constraint to place."""
         sides: tuple[dict[str, Any], dict[str, Any]] = ({}, {})
         for key in sorted(
             self.bounds, key=lambda key: key not in layout.constraints
@@ -82,9 +85,11 @@ class Box:
                     f"The Box needs (low, high) for {key!r}, not {self.bounds[key]!r}."
                 )
             for side, bound in zip(sides, pair, strict=True):
-                whole = key in layout.constraints and np.ndim(bound) == 0
-                side[key] = np.full(layout.constraints[key].shape, bound) if whole else bound
+                side |= _by_label(layout, key, bound)
         (low, given), (high, _) = (layout.read(side, "The Box") for side in sides)
+        floor, ceiling = layout.bounds
+        unranged = ~given & layout.joint & layout.ends.all(1)
+        low[unranged], high[unranged], given = floor[unranged], ceiling[unranged], given | unranged
         for where in layout.simplexes:
             low[where], high[where] = (
                 np.where(given[where], low[where], 0),
@@ -92,15 +97,31 @@ class Box:
             )
             given[where] = True
         layout.require(given, "The Box")
-        floor, ceiling = layout.bounds
         for i in np.flatnonzero(
-            ~((floor <= low) & (low <= high) & (high <= ceiling) & np.isfinite(high - low))
+            ~(
+                (floor <= low)
+                & (low <= high)
+                & (high <= ceiling)
+                & (np.isfinite(high - low) | unranged)
+            )
         ):
             raise ModelError(
                 f"The Box gives {layout.labels[i]} the range ({low[i]:g}, {high[i]:g}). It must be "
                 f"finite, ascending, and within ({floor[i]:g}, {ceiling[i]:g})."
             )
-        return low, high
+        return low, high, unranged
+
+
+def _by_label(layout: Layout, key: str, bound: Any) -> dict[str, Any]:
+    """One number for an array bounds all its entries, except the covariances in a matrix."""
+    if key not in layout.constraints or np.ndim(bound) > 0:
+        return {key: bound}
+    covariance = layout.ends.all(1) & np.isinf(layout.bounds).all(0)
+    return {
+        layout.labels[i]: bound
+        for i in np.arange(layout.size)[layout.slices[key]]
+        if not covariance[i]
+    }
 
 
 def _uniforms(method: str, size: int, seed: int) -> Any:
@@ -119,10 +140,12 @@ def _uniforms(method: str, size: int, seed: int) -> Any:
     return draw
 
 
-def _place(layout: Layout, uniforms: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+@np.errstate(all="ignore")
+def _place(
+    layout: Layout, uniforms: np.ndarray, low: np.ndarray, high: np.ndarray, unranged: np.ndarray
+) -> np.ndarray:
     flat = low + (high - low) * uniforms
-    for name, constraint in layout.constraints.items():
-        where = layout.slices[name]
+    for constraint, where in layout.pieces:
         if where in layout.simplexes:
             # Normalised exponentials are uniform on the simplex that the lower bounds leave.
             gaps = -np.log1p(-uniforms[:, where]) * (high[where] > low[where])
@@ -131,4 +154,9 @@ def _place(layout: Layout, uniforms: np.ndarray, low: np.ndarray, high: np.ndarr
             )
         elif isinstance(constraint, Ordered) and not np.ptp(low[where]) and not np.ptp(high[where]):
             flat[:, where].sort(1)
+        elif unranged[where].any():
+            partials = np.arctanh(2 * uniforms[:, where] - 1)
+            flat[:, where] = constraint.constrain(
+                partials, ~unranged[where], np.nan_to_num(flat[:, where])
+            )
     return flat

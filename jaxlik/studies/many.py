@@ -10,7 +10,6 @@ import numpy as np
 
 from jaxlik.core.arrays import Params
 from jaxlik.core.layout import Layout
-from jaxlik.core.limits import check_study
 from jaxlik.core.linalg import row_norms
 from jaxlik.core.model import Model, check_model
 from jaxlik.core.observations import Observations
@@ -24,6 +23,7 @@ from jaxlik.fitting.fit import assemble
 from jaxlik.fitting.result import Fit
 from jaxlik.io import tables
 from jaxlik.io.saved import LIVE, Saved, describe
+from jaxlik.limits import check_study
 from jaxlik.plots import studies as draw
 from jaxlik.progress import shown
 from jaxlik.search.ranking import outranks
@@ -57,7 +57,7 @@ class Fits(Saved, tables.Displayed):
 
     @property
     def se(self) -> Params:
-        return self._layout.unflatten(row_norms(self._runs["factor"]))
+        return self._layout.unflatten(row_norms(self._runs["factor"]), constant=0.0)
 
     @property
     def loglik(self) -> np.ndarray:

@@ -11,7 +11,6 @@ import numpy as np
 
 from jaxlik.core.arrays import Params
 from jaxlik.core.frame import impose
-from jaxlik.core.limits import check_study
 from jaxlik.core.linalg import row_norms
 from jaxlik.core.model import Model
 from jaxlik.core.setup import Setup
@@ -23,6 +22,7 @@ from jaxlik.engine.runner import Runner
 from jaxlik.errors import ModelError, whole_number
 from jaxlik.io import tables
 from jaxlik.io.saved import LIVE, Saved, describe
+from jaxlik.limits import check_study
 from jaxlik.plots import maps as draw
 from jaxlik.progress import shown
 from jaxlik.search.attractors import Attractors

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxlik.core.arrays import Params
-from jaxlik.core.limits import check_study
 from jaxlik.core.model import Model
 from jaxlik.core.setup import Setup
 from jaxlik.engine.job import Job
@@ -19,6 +18,7 @@ from jaxlik.fitting.fit import report
 from jaxlik.fitting.result import estimate_of
 from jaxlik.io import tables
 from jaxlik.io.saved import Saved, describe
+from jaxlik.limits import check_study
 from jaxlik.plots import studies as draw
 from jaxlik.progress import shown
 from jaxlik.search.attractors import Attractors

@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxlik.core.limits import check_simulation, check_study
 from jaxlik.core.linalg import row_norms
 from jaxlik.core.model import Model, bind, check_model, draw_sample
 from jaxlik.core.status import Status
@@ -20,6 +19,7 @@ from jaxlik.errors import ModelError, suggestion, warn, whole_number
 from jaxlik.inference.intervals import normal_quantile, wald
 from jaxlik.io import tables
 from jaxlik.io.saved import Saved, describe
+from jaxlik.limits import check_simulation, check_study
 from jaxlik.plots import studies as draw
 from jaxlik.progress import shown
 from jaxlik.solvers.protocol import Solver

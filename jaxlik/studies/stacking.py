@@ -2,19 +2,18 @@
 
 import collections
 import dataclasses
-import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxlik.compiled.jaxprs import Work
-from jaxlik.core.arrays import Array, Params, largest_leaf
-from jaxlik.core.likelihood import Likelihood
+from jaxlik.core.arrays import largest_leaf
+from jaxlik.core.counted import Counted, CountedLikelihood
 from jaxlik.core.model import Model, bind
+from jaxlik.core.resampling import take_rows
 from jaxlik.core.setup import Setup
-from jaxlik.core.user_data import row_count, take_rows
+from jaxlik.core.user_data import row_count
 from jaxlik.core.user_likelihood import UserLikelihood
 from jaxlik.errors import DataError, ModelError
 from jaxlik.models.cells.rows import as_observations
@@ -34,27 +33,6 @@ class Batch:
     starts: np.ndarray
     """The model's own, shaped (members, tries, labels)."""
     n_obs: np.ndarray
-
-
-class _Padded(Likelihood):
-    """A user's likelihood on the pair (padded data, count of each row)."""
-
-    def __init__(self, inner: UserLikelihood) -> None:
-        self.inner, self.name, self.layout = inner, inner.name, inner.layout
-        self.programs = inner.programs.variant("padded")
-
-    def terms(self, params: Params, data: Any) -> Array:
-        return self.inner.terms(params, data[0])
-
-    def counts(self, data: Any) -> Array:
-        return data[1]
-
-    def canonical(self, flat: np.ndarray) -> np.ndarray:
-        return self.inner.canonical(flat)
-
-    def work(self, data: Any) -> Work:
-        own, growth = self.inner.work(data[0]), len(data[1]) / self.inner.shape[0]
-        return Work(round(own.largest_array * growth), own.operations * growth)
 
 
 def _padded_size(rows: int) -> int:
@@ -127,7 +105,7 @@ def _general_batches(setups: list[Setup], pad: bool, seed: int) -> Iterator[Batc
     n_obs = np.array([each.likelihood.n_obs(each.data) for each in setups], float)
     ready = [(each.likelihood, each.data) for each in setups]
     if pad and len(np.unique(n_obs)) > 1 and _can_pad(setups, starts[:, 0]):
-        ready = [_pad(each, _padded_size(int(n))) for each, n in zip(setups, n_obs, strict=True)]
+        ready = [_pad(each) for each in setups]
     keys = [
         (
             max(largest_leaf(data), 1),
@@ -144,16 +122,13 @@ def _general_batches(setups: list[Setup], pad: bool, seed: int) -> Iterator[Batc
         yield Batch(members, setup, starts[members], n_obs[members])
 
 
-def _pad(setup: Any, size: int) -> tuple[_Padded, Any]:
-    rows, slots = setup.likelihood.shape[0], np.arange(size)
-    return _Padded(setup.likelihood), (
+def _pad(setup: Any) -> tuple[CountedLikelihood, Counted]:
+    rows = setup.likelihood.shape[0]
+    slots = np.arange(_padded_size(rows))
+    return CountedLikelihood(setup.likelihood), Counted(
         take_rows(setup.data, rows, np.minimum(slots, rows - 1)),
         1.0 * (slots < rows),
     )
-
-
-def _terms(likelihood: Likelihood, params: Params, data: Any) -> Array:
-    return likelihood.terms(params, data)
 
 
 def _can_pad(setups: list[Any], starts: np.ndarray) -> bool:
@@ -177,10 +152,9 @@ def _can_pad(setups: list[Any], starts: np.ndarray) -> bool:
     setup = setups[longest]
     rows, frame = setup.likelihood.shape[0], setup.frame()
     params = setup.layout.unflatten(frame.to_flat(frame.from_flat(starts[longest]) + 0.1))
-    terms = functools.partial(setup.likelihood.programs.call, _terms, setup.likelihood)
-    whole = np.asarray(terms(params, setup.data))
+    whole = setup.likelihood.terms_at(params, setup.data)
     index = np.concatenate([np.arange(rows // 2, -1, -1), np.zeros(3, int)])
-    part = np.asarray(terms(params, take_rows(setup.data, rows, index)))
+    part = setup.likelihood.terms_at(params, take_rows(setup.data, rows, index))
     return part.shape == index.shape and bool(
         np.isfinite(part).all() and np.allclose(part, whole[index], rtol=_SAME_TERM, atol=0)
     )

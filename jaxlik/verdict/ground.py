@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from jaxlik.core.arrays import TINY
+from jaxlik.core.constraints import Ordered
 from jaxlik.core.differentiation import Derivatives
 from jaxlik.core.frame import Frame
 from jaxlik.core.setup import Setup
@@ -220,6 +221,11 @@ class Ground:
             ratios = np.where(np.broadcast_to(free, along.shape), along, np.nan)[:, where]
             lag = np.nan_to_num(np.fmax.reduce(ratios, 1, keepdims=True) - ratios)
             along[:, where] = np.where(lag > _REAL_PART * lag.max(1, keepdims=True), -1.0, 0.0)
+        for piece, where in frame.layout.pieces:
+            if isinstance(piece, Ordered):
+                # If the first entry falls away, the first gap that opens leaves the rest in place.
+                opening = (along[:, where] > 0) & (along[:, where][:, :1] < 0)
+                along[:, where] *= ~(opening & (opening.cumsum(1) == 1))
         return np.sign(np.nan_to_num(along)).astype(np.int8)
 
 

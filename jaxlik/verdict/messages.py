@@ -57,11 +57,11 @@ def _values(layout: Layout, flat: np.ndarray, indices: np.ndarray, digits: int) 
 
 
 def _heading(layout: Layout, index: int, way: int) -> str:
-    limit = layout.bounds[int(way > 0), index]
+    limit, piece = layout.bounds[int(way > 0), index], layout.piece(index)
+    if piece.joint and layout.ends[index, int(way > 0)]:
+        return f"{layout.labels[index]} {piece.edge}"
     if np.isfinite(limit):
         return f"{layout.labels[index]} goes to its bound {limit:g}"
-    if layout.ends[index, int(way > 0)]:
-        return f"{layout.labels[index]} closes on the entry before it"
     return f"{layout.labels[index]} runs to {'infinity' if way > 0 else 'minus infinity'}"
 
 
@@ -142,5 +142,5 @@ def on_holding(before: Setup, after: Setup, flat: np.ndarray) -> str:
             if before.held is None or not before.held[index]:
                 held.append(f"{label} at {flat[index]:.7g}")
         elif after.pins is not None and not np.isnan(after.pins[index]):
-            held.append(f"{label} on the entry before it")
+            held.append(f"{label} at its limit")
     return f"It holds {listed(held)}, which the errors of the others take as known."

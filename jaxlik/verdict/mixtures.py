@@ -36,7 +36,6 @@ def degenerate_groups(ground: Ground) -> None:
     if groups is None:
         return
     found = groups.measure(ground.frame.to_flat(ground.ends.x), setup.data_of(ground.ends.runs))
-    free = np.ones(setup.layout.size, bool) if setup.held is None else ~setup.held
     # A run that was only passing through when its steps ran out has not ended there.
     settled = (ground.stationary | (ground.claim != Status.MAX_STEPS))[:, None]
     empty = found.units < _EMPTY
@@ -47,5 +46,5 @@ def degenerate_groups(ground: Ground) -> None:
     )
     for finding, guilty, shown, way in tests:
         blame = guilty[:, found.owners] & (found.owners >= 0) & shown
-        rows = ground.rows((blame & free).any(1) & np.isfinite(ground.ends.value))
+        rows = ground.rows((blame & setup.free).any(1) & np.isfinite(ground.ends.value))
         ground.close(rows, finding, way * blame[rows])

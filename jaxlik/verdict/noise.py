@@ -81,17 +81,19 @@ def spoils(error: np.ndarray, value: np.ndarray, limit: float = MOST_NOISE) -> n
     return error > limit + ROUNDING * abs(value)
 
 
-def untrusted(probes: Probes, points: Points, size: np.ndarray) -> np.ndarray:
+def untrusted(
+    probes: Probes, points: Points, size: np.ndarray, limit: float = MOST_NOISE
+) -> np.ndarray:
     """Which values are spoilt by rounding, or tell another story than their derivatives."""
     found = measure(probes, points, size)
-    return spoils(found.error, points.value) | found.one_sided
+    return spoils(found.error, points.value, limit) | found.one_sided
 
 
 @np.errstate(all="ignore")
-def is_noisy(probes: Probes, frame: Frame, x: np.ndarray) -> bool:
+def is_noisy(probes: Probes, frame: Frame, x: np.ndarray, limit: float) -> bool:
     """The same for one point."""
     point = Points.at(probes, np.zeros(1, int), x[None])
-    return bool(untrusted(probes, point, typical_size(frame, point, point.x))[0])
+    return bool(untrusted(probes, point, typical_size(frame, point, point.x), limit)[0])
 
 
 def find_noise(ground: Ground) -> np.ndarray:

@@ -16,7 +16,7 @@ import numpy as np
 from jaxlik.compiled.jaxprs import Work
 from jaxlik.core.arrays import TINY, Array, Params, computed_once
 from jaxlik.core.differentiation import Derivatives, allows_forward_mode, derivatives_of
-from jaxlik.core.likelihood import Likelihood, ToParams
+from jaxlik.core.likelihood import Likelihood, ToParams, redrawn_counts, repeated
 from jaxlik.models.cells.rows import Sample
 from jaxlik.models.families.law import Variables
 
@@ -294,13 +294,8 @@ class CellLikelihood(Likelihood):
     def n_obs(self, data: Sample) -> Any:
         return data.count.sum(-1)
 
-    def resample(self, data: Sample, rng: np.random.Generator, n: int) -> Sample:
-        # Drawing units with replacement only changes each row's count.
-        total = data.count.sum()
-        units = max(round(total), 1)
-        counts = rng.multinomial(units, data.count / total, n) * (total / units)
-        repeated = jax.tree.map(lambda a: np.broadcast_to(a, (n, *np.shape(a))), data)
-        return repeated._replace(count=counts)
+    def resample(self, params: Params, data: Sample, rng: np.random.Generator, n: int) -> Sample:
+        return repeated(data, n)._replace(count=redrawn_counts(data.count, rng, n))
 
     def metric(self, data: Sample) -> dict[str, np.ndarray]:
         return {}

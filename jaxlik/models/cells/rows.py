@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxlik.core.arrays import Array, first_row, is_traced, namespace, size_class
-from jaxlik.core.observations import Columns, Observations, columns_of, numeric_column
-from jaxlik.errors import DataError, suggestion
+from jaxlik.core.arrays import Array, is_traced, namespace, size_class
+from jaxlik.core.observations import Observations
+from jaxlik.data.table import Columns, columns_of, numeric_column
+from jaxlik.errors import DataError, first_row, suggestion
 
 _NO_SPREAD = 1e-11
 """A spread below this share of the values is rounding."""
@@ -130,6 +131,11 @@ def check_whole(data: Observations, family: str) -> None:
         raise DataError(
             f"lower and upper ({lower[bad][0]:g}, {upper[bad][0]:g}) in {first_row(bad)} allow no "
             f"{family} value, which is a whole number that is not negative. Correct the row."
+        )
+    if data.entry is not None and (bad := np.floor(upper) <= data.entry).any():
+        raise DataError(
+            f"The value in {first_row(bad)} is at most {upper[bad][0]:g}, but entry says that it was "
+            f"seen only because it exceeds {data.entry[bad][0]:g}. Correct or remove the row."
         )
 
 

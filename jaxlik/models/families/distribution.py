@@ -10,13 +10,13 @@ from jaxlik.core.arrays import TINY, Array, Params, is_traced, namespace
 from jaxlik.core.constraints import Constraint, Positive, Real
 from jaxlik.core.layout import Layout
 from jaxlik.core.missing import MissingData
-from jaxlik.core.observations import Observations, covariate_columns
+from jaxlik.core.observations import Observations
+from jaxlik.data.formula import Terms
 from jaxlik.errors import ModelError
 from jaxlik.models.cells import rows as row_tools
 from jaxlik.models.cells.likelihood import CellLikelihood, Link
 from jaxlik.models.cells.rows import RoughFit, Rows, Sample
 from jaxlik.models.families.advice import plain_advice
-from jaxlik.models.families.formula import design_matrix
 from jaxlik.models.families.imputation import CellMissingData
 from jaxlik.models.families.law import Law, Variables
 
@@ -44,7 +44,7 @@ def rows_of(law: Law, lower: Array, upper: Array) -> Rows:
 
 
 def check_support(law: Law, data: Observations) -> None:
-    if is_traced((data.lower, data.upper)):
+    if is_traced((data.lower, data.upper, data.entry)):
         return
     if law.logarithmic:
         row_tools.check_positive(data, law.name)
@@ -133,17 +133,19 @@ class FamilyLikelihood(CellLikelihood):
 
 
 class Distribution(FamilyLikelihood):
-    """One family. `specification` is formulaic's, in a regression."""
+    """One family. `formula` is given in a regression."""
 
-    def __init__(self, law: Law, name: str, programs: Programs, specification: Any = None) -> None:
-        self.law, self.name, self.specification = law, name, specification
+    def __init__(
+        self, law: Law, name: str, programs: Programs, formula: Terms | None = None
+    ) -> None:
+        self.law, self.name, self.formula = law, name, formula
         names = self.term_names()
         self.layout = Layout(constraints_of(law, len(names) or None), {"coef": names})
         self.programs = programs.variant(len(names))
         self.spread_name = law.spread and ("sigma" if names else law.spread)
 
     def term_names(self) -> list[str]:
-        return [] if self.specification is None else list(self.specification.column_names)
+        return [] if self.formula is None else self.formula.names
 
     def variables(self, params: Params, loadings: Array | None) -> list[Array]:
         """Each with a last axis, of the features or of length 1. Leading axes are kept."""
@@ -208,13 +210,9 @@ class Distribution(FamilyLikelihood):
         return metric
 
     def features_for(self, covariates: Any, data: Sample) -> Array | None:
-        if self.specification is None:
+        if self.formula is None:
             return None
-        columns = covariate_columns(covariates)
-        rows = max(map(len, columns.values()), default=1)
-        return np.linalg.solve(
-            np.transpose(data.loadings), design_matrix(self.specification, columns, rows)[0].T
-        )
+        return np.linalg.solve(np.transpose(data.loadings), self.formula.matrix(covariates).T)
 
 
 def level(data: Sample) -> Array:

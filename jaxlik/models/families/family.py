@@ -13,16 +13,20 @@ from jaxlik.core.arrays import Array, Params
 from jaxlik.core.constraints import Constraint
 from jaxlik.core.layout import Layout
 from jaxlik.core.model import Model
-from jaxlik.core.observations import Columns, Observations, covariate_columns
+from jaxlik.core.observations import Observations
+from jaxlik.data.formula import Terms
+from jaxlik.data.spelling import parse
+from jaxlik.data.table import Columns, covariate_columns
 from jaxlik.errors import ModelError
 from jaxlik.models.cells.rows import Sample, as_observations
 from jaxlik.models.cells.special import log1mexp
 from jaxlik.models.families.distribution import Distribution, constraints_of, make_sample
-from jaxlik.models.families.formula import design_matrix, parse, standardise
+from jaxlik.models.families.features import standardise
 from jaxlik.models.families.law import Law
+from jaxlik.models.families.replica import design_of
 from jaxlik.models.families.simulation import observe
 
-_OWN_ATTRIBUTES = ("formula", "_parsed", "name", "params", "_owner")
+_OWN_ATTRIBUTES = ("formula", "name", "params", "_owner")
 
 
 class Family(Model):
@@ -70,7 +74,8 @@ class Family(Model):
             if getattr(type(self), method) is getattr(Family, method):
                 raise ModelError(f"The family {type(self).__name__} must define {method}(z).")
         self.formula = formula
-        self._parsed = None if formula is None else parse(formula)
+        if formula is not None:
+            parse(formula)
         self.name = type(self).__name__ + ("" if formula is None else f"({formula!r})")
         # The number of coefficients is known only once there are data.
         self.params = constraints_of(self, None if formula is None else 1)
@@ -89,10 +94,10 @@ class Family(Model):
         owner.refresh(type(self), settings)
         return owner
 
-    def _likelihood(self, specification: Any = None) -> Distribution:
+    def _likelihood(self, terms: Terms | None = None) -> Distribution:
         owner = self._current_owner()
-        if specification is not None:
-            return Distribution(law_of(self), self.name, owner.programs, specification)
+        if terms is not None:
+            return Distribution(law_of(self), self.name, owner.programs, terms)
         if self.name not in owner.bound:
             owner.bound[self.name] = Distribution(law_of(self), self.name, owner.programs)
         return owner.bound[self.name]
@@ -109,6 +114,10 @@ class Family(Model):
             return likelihood, make_sample(likelihood.law, data, len(data))
         features, loadings = standardise(matrix, likelihood.term_names())
         return likelihood, make_sample(likelihood.law, data, len(data), features, loadings)
+
+    def _replica(self, data: Any, given: dict[str, Any]) -> tuple[int, dict[str, Any]]:
+        units, settings = design_of(as_observations(data), given)
+        return len(units), {"covariates": units.covariates} | settings
 
     def _draw(
         self, params: Any, n: int, rng: np.random.Generator, /, **design: Any
@@ -133,10 +142,10 @@ def _built_in_owner(name: str) -> Owner:
 
 def design_for(family: Family, covariates: Columns, n: int) -> tuple[Distribution, Any]:
     """The likelihood for these covariates, and their design matrix if there is a formula."""
-    if family._parsed is None:
+    if family.formula is None:
         return family._likelihood(), None
-    matrix, specification = design_matrix(family._parsed, covariates, n)
-    return family._likelihood(specification), matrix
+    terms, matrix = Terms.learn(family.formula, covariates, n)
+    return family._likelihood(terms), matrix
 
 
 def bind_stack(

@@ -7,6 +7,9 @@ import numpy as np
 from jaxlik.core.observations import Observations
 from jaxlik.errors import ModelError, suggestion
 
+_WHOLE_STEP = 1e-9
+"""A limit that rounding has left this share short of a step's end has reached it."""
+
 
 def observe(
     values: np.ndarray,
@@ -32,6 +35,10 @@ def observe(
         lower, upper = (level - 1) * step, level * step
     if censor is not None:
         limit = censor(len(values), rng) if callable(censor) else np.asarray(censor, float)
-        # A step that the test did not complete tells only that the unit outlived the one before.
-        lower, upper = np.minimum(lower, limit), np.where(upper > limit, np.inf, upper)
+        outlived = values > limit
+        if step is not None:
+            # A step that the test did not complete tells nothing, whether or not the unit failed in it.
+            completed = np.floor(limit / step + _WHOLE_STEP)
+            limit, outlived = completed * step, level > completed
+        lower, upper = np.where(outlived, limit, lower), np.where(outlived, np.inf, upper)
     return Observations(lower, upper, covariates=covariates)

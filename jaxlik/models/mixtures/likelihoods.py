@@ -10,7 +10,6 @@ from jaxlik.compiled.jaxprs import Work
 from jaxlik.core.arrays import Array, Params, namespace
 from jaxlik.core.layout import Layout
 from jaxlik.core.missing import MissingData
-from jaxlik.core.user_data import row_count, take_rows
 from jaxlik.models.cells.likelihood import Link
 from jaxlik.models.cells.rows import Sample
 from jaxlik.models.families.distribution import Distribution, FamilyLikelihood
@@ -105,9 +104,10 @@ class UserMixture(_Stacked):
     def work(self, data: Sample) -> Work:
         return Work(*(size * self.n_groups for size in self.single.work(data.rows)))
 
-    def resample(self, data: Sample, rng: np.random.Generator, n: int) -> Sample:
-        if row_count(data.rows) != len(data.count):
-            self.single.resample(data.rows, rng, n)  # Raises, with the reason.
-        return take_rows(
-            data, len(data.count), rng.integers(len(data.count), size=(n, len(data.count)))
+    def resample(self, params: Params, data: Sample, rng: np.random.Generator, n: int) -> Sample:
+        if (data.count != 1).any():
+            return super().resample(params, data, rng, n)
+        first_group = {name: value[0] for name, value in self.by_group(params).items()}
+        return Sample(
+            self.single.resample(first_group, data.rows, rng, n), np.ones((n, len(data.count)))
         )

@@ -1,17 +1,18 @@
 """Finite mixtures of any family, regression or user's model."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxlik.core.constraints import Constraint, Interval, Ordered, Simplex
+from jaxlik.core.constraints import Constraint, Interval, Positive, Real, Simplex, Stacked
+from jaxlik.core.counted import CountedLikelihood
 from jaxlik.core.layout import Layout
-from jaxlik.core.model import Model, bind, check_model, draw_sample, layout_for
-from jaxlik.core.observations import Observations, covariate_columns
+from jaxlik.core.model import Model, bind, check_model, draw_sample, layout_for, replica_of
+from jaxlik.core.observations import Observations
 from jaxlik.core.user_likelihood import UserLikelihood
+from jaxlik.data.table import covariate_columns
 from jaxlik.errors import ModelError, suggestion, whole_number
 from jaxlik.models.cells.rows import Sample
 from jaxlik.models.families.distribution import Distribution
@@ -70,7 +71,7 @@ class Mixture(Model):
     def _stack(self, single: Layout) -> Layout:
         constraints, labels = dict(single.constraints), single.labels_by_name()
         for name in set(constraints) - set(self.shared):
-            constraints[name] = _stacked(name, constraints[name], self.groups)
+            constraints[name] = _stacked(constraints[name], self.groups)
             if name == "coef" and isinstance(self.component, Family):
                 labels[name] = [f"{term}[{g}]" for g in range(self.groups) for term in labels[name]]
             else:
@@ -83,6 +84,9 @@ class Mixture(Model):
     def _bind(self, data: Any) -> tuple[MixtureLikelihood, Sample]:
         single, arrays = bind(self.component, data)
         layout = self._stack(single.layout)
+        if isinstance(single, CountedLikelihood):
+            _check_rows(arrays.data, counted=True)
+            return UserMixture(self, single.inner, layout), Sample(*arrays)
         if isinstance(single, Distribution):
             return FamilyMixture(self, single, layout), arrays
         assert isinstance(single, UserLikelihood)
@@ -91,14 +95,11 @@ class Mixture(Model):
                 "A Mixture needs its component's loglik to return one term per observation, not "
                 "their sum."
             )
-        if isinstance(arrays, Observations) and (
-            arrays.entry is not None or np.any(arrays.count != 1)
-        ):
-            raise ModelError(
-                "A Mixture cannot tell whether your loglik already applies counts and truncation, "
-                "and inside a group they would be wrong. Repeat the rows, or subclass models.Family."
-            )
+        _check_rows(arrays, counted=False)
         return UserMixture(self, single, layout), Sample(arrays, np.ones(single.shape[0]))
+
+    def _replica(self, data: Any, given: dict[str, Any]) -> tuple[int, dict[str, Any]]:
+        return replica_of(self.component, data, given)
 
     def _draw(self, params: Any, n: int, rng: np.random.Generator, /, **design: Any) -> Any:
         component = self.component
@@ -121,10 +122,21 @@ class Mixture(Model):
         return jax.tree.map(lambda *leaves: np.stack(leaves)[labels, np.arange(n)], *drawn)
 
 
-def _stacked(name: str, constraint: Constraint, groups: int) -> Constraint:
-    if isinstance(constraint, Simplex | Ordered):
-        raise ModelError(f"A Mixture cannot give each group its own {constraint}. Share {name!r}.")
+def _check_rows(data: Any, counted: bool) -> None:
+    if isinstance(data, Observations) and (
+        data.entry is not None or not (counted or np.all(data.count == 1))
+    ):
+        raise ModelError(
+            "A Mixture cannot tell whether your loglik already applies counts and truncation, and "
+            "inside a group they would be wrong. Give the Model count=lambda data: data.count with "
+            "the terms of one unit; for truncation, subclass models.Family."
+        )
+
+
+def _stacked(constraint: Constraint, groups: int) -> Constraint:
     shape = (groups, *constraint.shape)
-    if isinstance(constraint, Interval):
-        return dataclasses.replace(constraint, shape=shape)
-    return type(constraint)(shape)  # type: ignore[call-arg]
+    if constraint.names is None and isinstance(constraint, Real | Positive):
+        return type(constraint)(shape)
+    if constraint.names is None and isinstance(constraint, Interval):
+        return Interval(constraint.low, constraint.high, shape)
+    return Stacked(constraint, groups)

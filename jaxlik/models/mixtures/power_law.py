@@ -10,13 +10,15 @@ from jaxlik.core.arrays import Array, Params, namespace
 from jaxlik.core.constraints import Constraint, Positive, Real, Simplex
 from jaxlik.core.layout import Layout
 from jaxlik.core.model import Model
-from jaxlik.core.observations import Observations, covariate_columns
+from jaxlik.core.observations import Observations
+from jaxlik.data.table import covariate_columns
 from jaxlik.errors import whole_number
 from jaxlik.models.cells.likelihood import Link
 from jaxlik.models.cells.rows import Sample, as_observations, positive_covariate
 from jaxlik.models.families.catalogue import Weibull
 from jaxlik.models.families.distribution import FamilyLikelihood, make_sample
 from jaxlik.models.families.family import law_of
+from jaxlik.models.families.replica import design_of
 from jaxlik.models.families.simulation import observe
 from jaxlik.models.mixtures.groups import Grouping, MixtureLikelihood, pick_rows, random_weights
 
@@ -59,6 +61,10 @@ class PowerLawMixture(Model):
         return self._likelihood, make_sample(
             _WEIBULL, data, len(data), _features(ages, loadings), loadings
         )
+
+    def _replica(self, data: Any, given: dict[str, Any]) -> tuple[int, dict[str, Any]]:
+        units, settings = design_of(as_observations(data), given)
+        return len(units), {"age": units.covariates[self.age]} | settings
 
     def _draw(
         self, params: Any, n: int, rng: np.random.Generator, /, **design: Any

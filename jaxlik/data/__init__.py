@@ -1,0 +1,9 @@
+"""The one boundary at which values from any source become typed columns."""
+
+INTERFACE = {
+    "column": "Kind read_column",
+    "formula": "Terms",
+    "spelling": "parse",
+    "table": "Columns columns_of covariate_columns folded numeric_column to_rows",
+}
+"""What jaxlik's other packages may use, by module."""

@@ -1,0 +1,184 @@
+"""One column from any source, as numbers or as a factor, with a mask of its missing values."""
+
+import dataclasses
+import datetime
+import decimal
+import enum
+import numbers
+import sys
+from typing import Any
+
+import numpy as np
+
+from jaxlik.errors import DataError, first_row
+
+_TIMES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
+_NUMBERS = (numbers.Real, decimal.Decimal, np.bool_)
+
+
+class Kind(enum.Enum):
+    """What a column holds."""
+
+    NUMBERS = enum.auto()
+    FACTOR = enum.auto()
+    TIMES = enum.auto()
+    """Dates or durations. They have no one unit, so they are carried along but never used."""
+    OTHER = enum.auto()
+
+
+@dataclasses.dataclass(frozen=True)
+class Column:
+    """A private copy of some values, of any shape."""
+
+    name: str
+    kind: Kind
+    values: np.ndarray
+    """Numbers are float64 with NaN where missing; or int64 or bool, if they are so and all there."""
+    missing: np.ndarray
+    declared: tuple[Any, ...] | None = None
+    """A factor's levels, if its source gave them an order."""
+
+    @property
+    def levels(self) -> tuple[Any, ...]:
+        """In their declared order, or else sorted."""
+        return self.declared or tuple(sorted(set(self.values[~self.missing].tolist())))
+
+    def exported(self) -> Any:
+        """As users see it: an array, or a pandas `Categorical` where the levels have an order."""
+        if self.declared is None:
+            return self.values
+        import pandas as pd
+
+        return pd.Categorical(self.values, self.declared)
+
+    def numbers(self) -> np.ndarray:
+        """The values as numbers. Text and levels must spell numbers."""
+        if self.kind is Kind.NUMBERS:
+            return self.values
+        if self.kind is Kind.TIMES:
+            raise DataError(
+                f"{self.name} holds dates or durations ({self.values.dtype}). Convert them to plain "
+                "numbers, in a unit of your choice."
+            )
+        read: list[Any] = []
+        for row, (entry, absent) in enumerate(
+            zip(self.values.flat, self.missing.flat, strict=True)
+        ):
+            try:
+                read.append(
+                    None if absent else entry if isinstance(entry, _NUMBERS) else float(entry)
+                )
+            except (TypeError, ValueError):
+                raise self.not_a_number(row) from None
+        return _of_objects(np.array(read, object).reshape(self.values.shape), self.name).values
+
+    def not_a_number(self, row: int) -> DataError:
+        entry = self.values.ravel()[row : row + 1].tolist()[0]
+        return DataError(f"{self.name} has {entry!r} in row {row}: not a number.")
+
+    def complete(self, remedy: str = "") -> "Column":
+        """Itself, if no value is missing."""
+        if self.missing.any():
+            raise DataError(
+                f"{self.name} is NaN in {first_row(np.atleast_1d(self.missing))}: a missing value. Fill "
+                f"it in or remove the row{remedy}."
+            )
+        return self
+
+
+def read_column(source: Any, name: str) -> Column:
+    """From a number, a list, an array, or a column of pandas, Polars or Arrow."""
+    if type(source) is np.ndarray and source.dtype == np.float64:
+        return Column(name, Kind.NUMBERS, source.copy(), np.isnan(source))
+    library = type(source).__module__.partition(".")[0]
+    if (series := _as_series(source, library)) is not None:
+        return _of_series(series, name, library)
+    if np.ma.isMaskedArray(source):
+        entries = np.where(np.ma.getmaskarray(source), None, source.data.astype(object))
+        return _of_objects(entries, name)
+    try:
+        array = np.array(source)
+    except ValueError:
+        raise DataError(f"{name} must be a sequence of numbers, with rows of one length.") from None
+    if array.dtype.kind in "US" and not isinstance(source, np.ndarray):
+        array = np.array(source, object)  # NumPy would spell a NaN among words as "nan".
+    return _of_array(array, name)
+
+
+def _as_series(source: Any, library: str) -> Any:
+    """narwhals' view of a frame library's column; `None` for anything else."""
+    if library not in ("pandas", "polars", "pyarrow") or getattr(source, "ndim", 1) != 1:
+        return None
+    import narwhals
+
+    module = sys.modules[library]
+    if library == "pandas" and isinstance(
+        source, module.Index | module.api.extensions.ExtensionArray
+    ):
+        source = module.Series(source)
+    if library == "pyarrow" and isinstance(source, module.Array):
+        source = module.chunked_array([source])
+    series = narwhals.from_native(source, series_only=True, pass_through=True)
+    return series if isinstance(series, narwhals.Series) else None
+
+
+def _of_series(series: Any, name: str, library: str) -> Column:
+    import narwhals
+
+    dtype, missing = series.dtype, np.asarray(series.is_null().to_numpy(), bool)
+    if dtype.is_nested() and dtype != narwhals.Array:
+        return Column(name, Kind.OTHER, np.fromiter(series.to_list(), object, len(series)), missing)
+    if dtype.is_temporal() or dtype == narwhals.Array:
+        return _of_array(np.array(series.to_numpy()), name)
+    if dtype.is_float() or ((dtype.is_integer() or dtype.is_boolean()) and not missing.any()):
+        wide = narwhals.Float64 if dtype.is_float() else dtype
+        kind = float if dtype.is_float() else bool if dtype.is_boolean() else np.int64
+        return _of_array(np.array(series.cast(wide).to_numpy(), kind), name)
+    entries = np.where(missing, None, np.fromiter(series.to_list(), object, len(series)))
+    if library == "pandas" and dtype in (narwhals.Categorical, narwhals.Enum):
+        native = series.to_native()
+        if hasattr(native, "cat"):
+            return Column(
+                name, Kind.FACTOR, entries, missing, tuple(native.cat.categories.tolist())
+            )
+    return _of_objects(entries, name)
+
+
+def _of_array(array: np.ndarray, name: str) -> Column:
+    kind, nothing = array.dtype.kind, np.zeros(array.shape, bool)
+    if kind == "f":  # Narrow types would pull a float64 formula down to float32.
+        return Column(name, Kind.NUMBERS, array.astype(float, copy=False), np.isnan(array))
+    if kind in "biu":
+        return Column(name, Kind.NUMBERS, array if kind == "b" else array.astype(np.int64), nothing)
+    if kind in "mM":
+        return Column(name, Kind.TIMES, array, np.isnat(array))
+    if kind == "U":
+        return Column(name, Kind.FACTOR, array, nothing)
+    if kind == "c":
+        return Column(name, Kind.OTHER, array, nothing)
+    return _of_objects(array.astype(object), name)
+
+
+def _is_missing(entry: Any) -> bool:
+    if entry is None or type(entry).__name__ in ("NAType", "NaTType"):
+        return True
+    return isinstance(entry, float | np.floating | decimal.Decimal) and entry != entry
+
+
+def _of_objects(entries: np.ndarray, name: str) -> Column:
+    missing = np.fromiter(map(_is_missing, entries.flat), bool, entries.size).reshape(entries.shape)
+    types = set(map(type, entries[~missing]))
+
+    def are(kinds: Any) -> bool:
+        return all(issubclass(each, kinds) for each in types)
+
+    if any(issubclass(each, _TIMES) for each in types):
+        return Column(name, Kind.TIMES, entries, missing)
+    if are(_NUMBERS):
+        whole = are(numbers.Integral | np.bool_) and not missing.any()
+        kind = float if not whole else bool if are(bool | np.bool_) else np.int64
+        return Column(name, Kind.NUMBERS, np.where(missing, np.nan, entries).astype(kind), missing)
+    if are((str, *_NUMBERS)):
+        words = np.array([str(each) for each in entries.flat], object).reshape(entries.shape)
+        return Column(name, Kind.FACTOR, np.where(missing, None, words), missing)
+    return Column(name, Kind.OTHER, entries, missing)

@@ -1,0 +1,171 @@
+"""Design matrices from formulas."""
+
+import dataclasses
+import math
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxlik.data.schema import Schema
+from jaxlik.data.spelling import FUNCTIONS, first_line, parse, variables_of
+from jaxlik.data.table import Columns, covariate_columns, row_total
+from jaxlik.errors import DataError, ModelError, first_row
+from jaxlik.limits import check_memory, check_parameters
+
+_COPIES_OF_MATRIX = 4
+"""Building and standardising a design matrix holds about this many arrays of its size."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Terms:
+    """A formula, with all that it learnt from its first rows: kinds, levels, centres and knots."""
+
+    schema: Schema
+    specification: Any
+    """formulaic's."""
+
+    @classmethod
+    def learn(cls, formula: str, covariates: Columns, rows: int) -> tuple["Terms", np.ndarray]:
+        """The terms, and their matrix for these rows."""
+        _check_concrete(covariates)
+        parsed = parse(formula, covariates)
+        schema = Schema.of(covariates, variables_of(parsed))
+        if "Intercept" in schema.levels:
+            raise ModelError("A covariate is named Intercept, as the constant term is. Rename it.")
+        matrix, specification = _evaluate(parsed, schema.frame(covariates, rows))
+        return cls(schema, specification), matrix
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.specification.column_names)
+
+    def matrix(self, table: Any) -> np.ndarray:
+        """The same columns, for new rows."""
+        covariates = covariate_columns(table)
+        _check_concrete(covariates)
+        return _evaluate(self.specification, self.schema.frame(covariates, row_total(covariates)))[
+            0
+        ]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Design:
+    """A design matrix, and the name of each of its columns."""
+
+    matrix: np.ndarray = dataclasses.field(repr=False)
+    names: list[str]
+    _terms: Terms = dataclasses.field(repr=False)
+
+    def at(self, frame: Any) -> np.ndarray:
+        """The matrix for new rows, with the levels, centres and knots of the first."""
+        return self._terms.matrix(frame)
+
+
+def design(formula: str, frame: Any) -> Design:
+    """The design matrix of a formula, for use in your own model.
+
+    >>> made = design("np.log(dose) + lot", {"dose": [1, 2, 4], "lot": ["a", "b", "a"]})
+    >>> made.names, made.at({"dose": [1], "lot": ["b"]}).tolist()
+    (['Intercept', 'np.log(dose)', 'lot[T.b]'], [[1.0, 0.0, 1.0]])
+    """
+    covariates = covariate_columns(frame)
+    terms, matrix = Terms.learn(formula, covariates, row_total(covariates))
+    return Design(matrix, terms.names, terms)
+
+
+def _check_concrete(covariates: Columns) -> None:
+    if any(isinstance(column, jax.core.Tracer) for column in covariates.values()):
+        raise ModelError(
+            "A formula needs concrete covariates. Under jit or vmap, build the Observations "
+            "inside your function from traced values and ordinary covariates."
+        )
+
+
+def _evaluate(formula: Any, frame: Any) -> tuple[np.ndarray, Any]:
+    """The matrix and its specification, from a parsed formula or from such a specification."""
+    import formulaic
+
+    try:
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
+            _check_times(formula, frame)
+            _check_size(formula, frame)
+            matrix = formula.get_model_matrix(frame, na_action="ignore", context=FUNCTIONS)
+    except formulaic.errors.DataMismatchWarning as error:
+        raise DataError(
+            f"A factor has a level that the fit never saw. {first_line(error)}"
+        ) from None
+    except formulaic.errors.FormulaicError as error:
+        raise ModelError(f"Cannot evaluate the formula: {first_line(error)}") from None
+    names = matrix.model_spec.column_names
+    if not names:
+        raise ModelError("The formula has no terms. Use '1' for an intercept alone.")
+    for name, dtype in zip(names, matrix.dtypes, strict=True):
+        if dtype.kind not in "biuf":
+            raise _not_numeric(name)
+    values = np.array(matrix, dtype=float)
+    for name, column in zip(names, values.T, strict=True):
+        if (bad := ~np.isfinite(column)).any():
+            raise DataError(
+                f"The term {name} is {column[bad][0]} in {first_row(bad)}. Correct the covariate, "
+                "or remove the row."
+            )
+    return values, matrix.model_spec
+
+
+def _not_numeric(name: str) -> DataError:
+    return DataError(
+        f"The term {name} is neither numeric nor a factor. Convert dates and durations to numbers, "
+        "in a unit of your choice, or wrap the name in C()."
+    )
+
+
+def _check_times(formula: Any, frame: Any) -> None:
+    """A date by itself would become its raw ticks, or a factor with a level for each day."""
+    for factor in (each for term in getattr(formula, "formula", formula) for each in term.factors):
+        dtype = frame[factor.expr].dtype if factor.expr in frame else None
+        if dtype is not None and dtype.kind in "mMO" and dtype.name != "category":
+            raise _not_numeric(factor.expr)
+
+
+def _check_size(formula: Any, frame: Any) -> None:
+    """Refuse a matrix that is too large before it is built, as when a serial number is a factor."""
+    terms = list(getattr(formula, "formula", formula))
+    if hasattr(formula, "column_names"):
+        columns = len(formula.column_names)
+    else:
+        widths = {f.expr: _columns_of_factor(f, frame) for term in terms for f in term.factors}
+        sizes = [math.prod(widths[factor.expr] for factor in term.factors) for term in terms]
+        columns = sum(sizes)
+        widest = terms[int(np.argmax(sizes))] if terms else ""
+        check_parameters(columns, f"With its term {widest}, the formula has at least")
+    what = f"A design matrix of {len(frame):,} rows and {columns:,} columns"
+    remedy = "drop some terms, or merge equal rows with count="
+    check_memory(what, len(frame), 8 * _COPIES_OF_MATRIX * columns, "rows", remedy)
+
+
+def _columns_of_factor(factor: Any, frame: Any) -> int:
+    """The fewest columns that one factor of a term can take: its levels but one, or else 1."""
+    import formulaic
+    import pandas as pd
+
+    if factor.expr in frame:
+        column = frame[factor.expr]
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            return max(len(column.cat.categories) - 1, 1)
+        return 1 if column.dtype.kind in "biufmM" else max(column.nunique() - 1, 1)
+    if not factor.expr.startswith("C("):
+        return 1
+    levels = []
+
+    def count_levels(values: Any) -> np.ndarray:
+        levels.append(pd.Series(getattr(values, "__wrapped__", values)).nunique())
+        return np.zeros(len(frame))
+
+    probe = formulaic.Formula(f"0 + count_levels({factor.expr})")
+    probe.get_model_matrix(
+        frame, na_action="ignore", context=FUNCTIONS | {"count_levels": count_levels}
+    )
+    return max(levels[0] - 1, 1)

@@ -1,0 +1,61 @@
+"""The design of a real test, read back from its observations, so that it can be simulated again."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxlik.core.observations import Observations
+from jaxlik.errors import ModelError
+
+_SAME_STEP = 1e-9
+
+
+def _refusal(reason: str) -> ModelError:
+    return ModelError(
+        f"The parametric bootstrap cannot tell how to repeat this test, since {reason}. Use "
+        "method='bootstrap', or describe it in design=, as for simulate."
+    )
+
+
+def _step(data: Observations) -> float | None:
+    failed = np.isfinite(data.upper)
+    widths = (data.upper - data.lower)[failed]
+    if not widths.any():
+        return None
+    step, ends = widths[0], data.upper[failed]
+    regular = 0 < step < np.inf and np.allclose(widths, step, _SAME_STEP, 0)
+    if not (regular and np.allclose(ends / step, np.round(ends / step), _SAME_STEP, _SAME_STEP)):
+        raise _refusal("its intervals are not steps of one width")
+    return float(step)
+
+
+def _censor(data: Observations) -> Any:
+    """A censored unit keeps its time. One that failed draws a later one, from the Kaplan-Meier
+    estimate of the censoring (Davison and Hinkley 1997, algorithm 3.1)."""
+    censored = data.upper == np.inf
+    if not censored.any():
+        return None
+    seen = np.where(censored, data.lower, data.upper)
+    times, leaving = np.unique(seen[censored], return_counts=True)
+    later = len(seen) - np.searchsorted(np.sort(seen), times, "right")
+    staying = np.append(1.0, np.cumprod(later / (later + leaving)))
+    before = staying[np.searchsorted(times, seen)]
+
+    def draw(n: int, rng: np.random.Generator) -> np.ndarray:
+        place = np.searchsorted(-staying[1:], -before * rng.random(n))
+        return np.where(censored, seen, np.append(times, np.inf)[place])
+
+    return draw
+
+
+def design_of(data: Observations, given: dict[str, Any]) -> tuple[Observations, dict[str, Any]]:
+    """A row for each unit, and the `step` and `censor` of `simulate`, unless those are given."""
+    if data.entry is not None:
+        raise ModelError(
+            "The parametric bootstrap cannot simulate truncation. Use method='bootstrap'."
+        )
+    if (data.count != np.round(data.count)).any():
+        raise ModelError("The parametric bootstrap needs whole counts. Use method='bootstrap'.")
+    units = data[np.arange(len(data)).repeat(data.count.astype(int))]
+    readers = {"step": _step, "censor": _censor}
+    return units, {name: read(units) for name, read in readers.items() if name not in given} | given
