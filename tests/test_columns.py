@@ -136,7 +136,7 @@ def test_new_rows_are_held_to_the_levels_of_the_first():
     for lots in ([1, 2], [1.0, 2.0], ["1", "2"], pd.Categorical([1, 2])):
         assert made.at({"lot": lots, "age": 7.5}).tolist() == [[1, 0, 1, 1], [1, 1, 0, 1]]
     with pytest.raises(
-        jl.DataError, match="level 7 in row 1, which the fit never saw.*'3', '2', '1'"
+        jl.DataError, match=r"level 7 in row 1, which the fit never saw.*'3', '2', '1'"
     ):
         made.at({"lot": [1, 7], "age": 3})
     with pytest.raises(jl.DataError, match="'old' in row 0: not a number"):

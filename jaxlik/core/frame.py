@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Mapping
 
 import jax
@@ -160,20 +161,28 @@ def _part(array: Array | None, where: slice) -> Array | None:
     return None if array is None else array[where]
 
 
+def _over_pieces(layout: Layout, method: str, values: Array, *masks: Array | None) -> Array:
+    """Apply each piece's map. Under JAX, a run of like pieces is traced only once."""
+    parts, xp = [], namespace(values, *masks)
+    for piece, run in itertools.groupby(layout.pieces, lambda pair: pair[0]):
+        places, function = [where for _, where in run], getattr(piece, method)
+        if xp is np or len(places) == 1 or not piece.joint:
+            parts += [function(values[..., at], *(_part(m, at) for m in masks)) for at in places]
+            continue
+        whole, shape = slice(places[0].start, places[-1].stop), (len(places), piece.size)
+        own = values[..., whole].reshape(*values.shape[:-1], *shape)
+        others = [None if mask is None else mask[whole].reshape(shape) for mask in masks]
+        mapped = jax.vmap(function, (-2, *[0] * len(masks)), -2)(own, *others)
+        parts.append(mapped.reshape(*values.shape[:-1], -1))
+    return xp.concatenate(parts, -1)
+
+
 def _constrained(layout: Layout, u: Array, held: Array | None, fixed: Array | None) -> Array:
-    parts = [
-        constraint.constrain(u[..., where], _part(held, where), _part(fixed, where))
-        for constraint, where in layout.pieces
-    ]
-    return namespace(*parts).concatenate(parts, -1)
+    return _over_pieces(layout, "constrain", u, held, fixed)
 
 
 def _unconstrained(layout: Layout, flat: Array, held: Array | None) -> Array:
-    parts = [
-        constraint.unconstrain(flat[..., where], _part(held, where))
-        for constraint, where in layout.pieces
-    ]
-    return namespace(*parts).concatenate(parts, -1)
+    return _over_pieces(layout, "unconstrain", flat, held)
 
 
 def _satisfies(layout: Layout, flat: Array, held: Array | None) -> Array:

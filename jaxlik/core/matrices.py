@@ -19,6 +19,7 @@ _ASYMMETRY = 1e-6
 """By what share of its scale a typed matrix may miss being symmetric, or having a unit diagonal."""
 _SINGULAR = 1e-12
 """A pivot this far below 0, relatively, is a singular matrix's rounding."""
+_SMALL = 150
 _SHRINKING = (0.99, 0.9, 0.7, 0.5, 0.2, 0.05, 1e-3, 1e-9)
 _TRIAL_POINTS = 4000
 
@@ -32,6 +33,23 @@ def _root(value: Array) -> Array:
 def _over(top: Array, bottom: Array) -> Array:
     xp = namespace(top, bottom)
     return xp.where(bottom > 0, top / xp.where(bottom > 0, bottom, 1.0), 0.0)
+
+
+def _picked(values: Array, places: np.ndarray) -> Array:
+    """`values[..., places]`. A gather's derivatives are slow to compile, so a small one is a product."""
+    count = values.shape[-1]
+    if namespace(values) is np or values.dtype == bool or count > _SMALL:
+        return values[..., places]
+    return (values @ np.eye(count)[:, places.ravel()]).reshape(*values.shape[:-1], *places.shape)
+
+
+def _diagonal(matrix: Array) -> Array:
+    on = np.eye(matrix.shape[-1], dtype=bool)
+    return (
+        (matrix & on).any(-1)
+        if matrix.dtype == bool
+        else namespace(matrix).where(on, matrix, 0.0).sum(-1)
+    )
 
 
 def _tanh_and_rest(u: Array) -> tuple[Array, Array]:
@@ -81,7 +99,7 @@ class _Symmetric(Constraint):
         """Entries in both triangles, and `diagonal` there if it has none of its own."""
         place = np.zeros(self.shape, int)
         place[self._triangle] = place[self._triangle[::-1]] = np.arange(self.size)
-        matrix = entries[..., place]
+        matrix = _picked(entries, place)
         if self.has_diagonal:
             return matrix
         return namespace(entries).where(np.eye(self.k, dtype=bool), diagonal, matrix)
@@ -90,7 +108,8 @@ class _Symmetric(Constraint):
         return self._square(entries, constant)
 
     def compress(self, value: Array) -> Array:
-        return value[(..., *self._triangle)]
+        flat = value.reshape(*value.shape[:-2], self.k**2)
+        return _picked(flat, np.ravel_multi_index(self._triangle, self.shape))
 
     def complaint(self, value: Array) -> str:
         if is_traced(value):
@@ -114,10 +133,10 @@ class _Symmetric(Constraint):
         """
         xp, rows = namespace(u, fixed), np.arange(self.k)
         coordinates = self._square(u, 0.0)
-        room = xp.exp(coordinates[..., rows, rows])
+        room = xp.exp(_diagonal(coordinates))
         if held is not None and fixed is not None:
             known, given = self._square(held, True), self._square(fixed, 1.0)
-            room = xp.where(known[rows, rows], given[..., rows, rows], room)
+            room = xp.where(_diagonal(known), _diagonal(given), room)
         partial, rest = _tanh_and_rest(coordinates)
         matrix, whole = 0.0, room
         for j in rows:
@@ -127,7 +146,7 @@ class _Symmetric(Constraint):
                 so_far = matrix[..., j] if j else 0.0  # type: ignore[index]
                 solved = _over(given[..., j] - so_far, length[..., j : j + 1])
                 column = xp.where(known[:, j], solved, column)
-                left = xp.where(known[:, j], room - known[rows, rows] * solved**2, left)
+                left = xp.where(known[:, j], room - _diagonal(known) * solved**2, left)
             column = xp.where(rows > j, column, xp.where(rows == j, length, 0.0))
             room = xp.where(rows > j, left, room)
             matrix = matrix + column[..., :, None] * column[..., None, :]
@@ -138,13 +157,13 @@ class _Symmetric(Constraint):
         return xp.where(held, fixed, xp.where(impossible, np.nan, entries))
 
     def unconstrain(self, value: Array, held: Array | None) -> Array:
-        xp, rows, matrix = namespace(value, held), np.arange(self.k), self.expand(value)
+        xp, matrix = namespace(value, held), self.expand(value)
         factor, pivots = _cholesky(matrix)
-        last = xp.maximum(pivots, EPS**2 * abs(matrix[..., rows, rows]) + TINY)
+        last = xp.maximum(pivots, EPS**2 * abs(_diagonal(matrix)) + TINY)
         used = factor**2 * np.tri(self.k, k=-1)
         if held is not None:
             known = self._square(held, True)
-            used = xp.where(known & ~known[rows, rows][:, None], 0.0, used)
+            used = xp.where(known & ~_diagonal(known)[:, None], 0.0, used)
         later = (used[..., None, :] * np.tri(self.k, k=-1).T).sum(-1) + last[..., None]
         log_room = xp.log(used.sum(-1) + last)[..., None]
         coordinates = xp.arcsinh(factor / xp.sqrt(later))

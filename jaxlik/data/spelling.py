@@ -1,6 +1,7 @@
 """Read the text of a formula, also as R users type it, and find the columns that it uses."""
 
 import ast
+import keyword
 import re
 from collections.abc import Iterable
 from typing import Any
@@ -48,6 +49,9 @@ def _respelt(text: str, columns: Iterable[str]) -> str:
             elif letter == "^" and calls[-1]:
                 letters[place] = "**"
         pieces[index] = "".join(letters)
+        for quoted in pieces[index + 1 : index + 2]:
+            if calls[-1] and quoted[0] == "`" and keyword.iskeyword(quoted[1:-1]):
+                pieces[index + 1] = f"Q({quoted[1:-1]!r})"  # formulaic would drop the backticks.
     return "".join(pieces)
 
 

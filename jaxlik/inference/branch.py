@@ -15,7 +15,7 @@ from jaxlik.inference.crest import Crest, Point, Standing
 from jaxlik.inference.quantities import value_at
 from jaxlik.solvers.increments import MOST_NOISE
 from jaxlik.verdict.digits import lose_digits
-from jaxlik.verdict.ground import NEGLIGIBLE
+from jaxlik.verdict.ground import NEGLIGIBLE, logarithmic
 
 STRIDE = 0.8
 """The rise in sigmas that one step aims at, so as to stay on one branch."""
@@ -139,7 +139,8 @@ class Branches:
             step = self._shortened(inner, way, step)
             slack = _SLACK * step
             aim = inner.aim(slack) + way * step
-            beyond = fading and abs(inner.position - start.position) > self.farthest
+            far = abs(inner.position - start.position) > self.farthest
+            beyond = fading and (far or self._is_off_the_scale(inner, behind))
             if beyond or not self.quantity.axis.contains(value_at(self.quantity, aim)):
                 return End(self._bound(way))
             outer = self.visit(aim, slack, inner, behind, target)
@@ -166,6 +167,16 @@ class Branches:
             step = moved * self._growth(self.sigmas(outer) - self.sigmas(inner), flat)
             inner, behind = outer, inner
         return self._blocked(inner, way, level, False)
+
+    def _is_off_the_scale(self, point: Point, before: Point | None) -> bool:
+        """A function is still moving, though a parameter has gone as far as for ever."""
+        if self.quantity.index is not None or before is None:
+            return False
+        frame = self.crest.setup.frame()
+        gone = abs(frame.from_flat(point.fit.flat) - self.crest.estimate.x)[logarithmic(frame)]
+        return bool(
+            (gone > _FARTHEST_LOG).any() and abs(point.position - before.position) > self.first_step
+        )
 
     def _is_below(self, point: Point, target: float) -> bool:
         return point.standing == Standing.SOUND and self.sigmas(point) >= target

@@ -37,12 +37,17 @@ def best_run(setup: Setup, outcome: Outcome) -> int:
 def best_answer(setup: Setup, outcome: Outcome) -> int:
     """The `best_run`, unless a top that is no strict maximum is clearly higher. Ties go to the first.
 
-    A bound or a limit is a real supremum, and a lower maximum does not replace it. In a mixture it
-    is only a fit with fewer groups.
+    A boundary is a real supremum, and a lower maximum does not replace it. Nor does it replace the
+    level at which the first run ended. Other level ground, far out, is more often the work of an
+    approximation. In a mixture all these are only fits with fewer groups.
     """
     standing = _standing(setup, outcome)
     if setup.likelihood.groups is None:
-        standing = np.where(is_supremum(outcome.status, outcome.cause), 2, standing)
+        believed = (outcome.status == Status.BOUNDARY) | (np.arange(len(standing)) == 0)
+        top = is_supremum(outcome.status, outcome.cause)
+        standing = np.where(top, np.maximum(standing, 1 + believed), standing)
+        if not (outcome.status == Status.CONVERGED).any():
+            standing = np.minimum(standing, 1)
     heights = np.where(standing == standing.max(), outcome.loglik, np.nan)
     heights = heights + NEGLIGIBLE * (outcome.status == Status.CONVERGED)
     return int(np.argmax(heights >= np.nanmax(heights) - SAME_HEIGHT))

@@ -24,7 +24,7 @@ from jaxlik.solvers.protocol import Solver
 from jaxlik.solvers.reseeding import Reseeding
 from jaxlik.solvers.trust_region import TrustRegion
 from jaxlik.verdict.ground import NEGLIGIBLE
-from jaxlik.verdict.messages import on_set_aside
+from jaxlik.verdict.messages import on_passed_over, on_set_aside
 
 DEFAULT = TrustRegion()
 _OTHER_RADII = [TrustRegion(radius=radius, max_steps=5000) for radius in (1.0, 0.5, 0.02)]
@@ -146,8 +146,10 @@ class Search:
                     self._second_chance(first) if first.reached_top else self.climb(first.start)
                 )
         found = self._best_of(runs)
-        rivals = rivals_among(setup, joined([each.outcome for each in runs]), found.outcome)
-        return dataclasses.replace(found, rivals=rivals)
+        met = joined([each.outcome for each in runs])
+        highest = met.loglik[met.cause != Cause.NOISY].max(initial=-np.inf)
+        note = on_passed_over(highest - found.outcome.loglik[0]) if found.converged else ""
+        return dataclasses.replace(found, note=note, rivals=rivals_among(setup, met, found.outcome))
 
     def _is_enough(self, found: Found, informed: bool) -> bool:
         """Whether the first start's end needs no search beside it."""

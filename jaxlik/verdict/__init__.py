@@ -2,9 +2,11 @@
 
 INTERFACE = {
     "digits": "lose_digits",
-    "ground": "NEGLIGIBLE",
+    "ground": "NEGLIGIBLE SHORT_CLIMB logarithmic",
     "judge": "judge",
-    "messages": ("CHECK_E_STEP closer_look listed message on_holding on_rivals on_set_aside"),
+    "messages": (
+        "CHECK_E_STEP closer_look listed message on_holding on_passed_over on_rivals on_set_aside"
+    ),
     "noise": "is_noisy",
     "strict": ("Examination GAIN ONLY_EVALUATE Walk allowance_for covariance_factor examine"),
 }

@@ -134,6 +134,15 @@ def on_set_aside(spikes: bool, excess: float) -> str:
     return " ".join(notes)
 
 
+def on_passed_over(excess: float) -> str:
+    """The same for any other model."""
+    if not excess > NEGLIGIBLE:
+        return ""
+    return (
+        f"From another start the log-likelihood rose {excess:.3g} higher, but to no strict maximum."
+    )
+
+
 def on_holding(before: Setup, after: Setup, flat: np.ndarray) -> str:
     """Say what `hold_boundary` has held."""
     layout, held = after.layout, []

@@ -1,12 +1,17 @@
 """Where the groups of a `Mixture` lie, and where new ones are put down."""
 
+import warnings
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxlik.core.arrays import TINY, Array, Params, namespace
+from jaxlik.core.matrices import Correlation, PositiveDefinite
+from jaxlik.core.resampling import take_rows
 from jaxlik.core.setup import Setup
+from jaxlik.engine.evaluator import Evaluator
 from jaxlik.engine.job import Job, run
 from jaxlik.models.cells.rows import Sample
 from jaxlik.models.families.distribution import level
@@ -17,7 +22,10 @@ from jaxlik.models.mixtures.groups import (
     random_weights,
 )
 from jaxlik.solvers.trust_region import TrustRegion
+from jaxlik.verdict.ground import SHORT_CLIMB
 
+_CLUSTERED = 6
+"""How many of the starts come from a clustering of the rows, where any do."""
 _NUDGE = 1e-3
 """A share of a standard error over which the coordinates are linear."""
 
@@ -119,6 +127,39 @@ class UserGrouping(Grouping):
             0.3, 1.2, (shape[0], 1, 1)
         )
         each = self.likelihood.single.layout.unflatten(frame.to_flat(centre + scatter @ moves))
-        return self.layout.flatten(
+        starts = self.layout.flatten(
             self.likelihood.gathered(each, random_weights(rng.random(shape)))
         )
+        if any(
+            isinstance(piece, PositiveDefinite | Correlation) for piece, _ in setup.layout.pieces
+        ):
+            # From a scattered start, a group with a free covariance mostly collapses on a few rows.
+            for row in starts[:_CLUSTERED]:
+                clustered = self._clustered(setup, data, centre, rng)
+                row[:] = clustered if self.layout.contains(clustered).all() else row
+        return starts
+
+    def _clustered(
+        self, single: Setup, data: Sample, centre: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Split the rows by k-means, and fit the component to each part."""
+        from scipy.cluster.vq import kmeans2
+
+        rows = len(data.count)
+        leaves = [leaf for leaf in jax.tree.leaves(data.rows) if leaf.shape[:1] == (rows,)]
+        if not leaves or rows < 2 * self.count:
+            return np.full(self.layout.size, np.nan)
+        # The columns of one array keep their relative sizes, as they mostly share a unit.
+        parts = [
+            np.nan_to_num(leaf.reshape(rows, -1) * 1.0, posinf=0.0, neginf=0.0) for leaf in leaves
+        ]
+        points = np.hstack([(part - part.mean(0)) / (part.std(0).max() + TINY) for part in parts])
+        with warnings.catch_warnings(action="ignore"):  # Of an empty cluster, which is seen below.
+            labels = kmeans2(points, self.count, minit="++", rng=rng)[1]
+        fitted, sizes = [], np.bincount(labels, data.count, self.count)
+        for group in range(self.count):
+            members = np.flatnonzero(labels == group) if sizes[group] else np.arange(rows)
+            own = single.with_data(take_rows(data.rows, rows, np.resize(members, rows)))
+            fitted.append(Evaluator(own).climb(np.zeros(1, int), centre[None], SHORT_CLIMB)[0])
+        each = single.layout.unflatten(single.frame().to_flat(np.array(fitted)))
+        return self.layout.flatten(self.likelihood.gathered(each, (sizes + 1) / (sizes + 1).sum()))

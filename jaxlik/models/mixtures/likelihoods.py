@@ -7,10 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlik.compiled.jaxprs import Work
-from jaxlik.core.arrays import Array, Params, namespace
+from jaxlik.core.arrays import Array, Params, computed_once, namespace
+from jaxlik.core.differentiation import Derivatives, allows_forward_mode
 from jaxlik.core.layout import Layout
+from jaxlik.core.likelihood import ToParams
 from jaxlik.core.missing import MissingData
-from jaxlik.models.cells.likelihood import Link
+from jaxlik.models.cells.likelihood import Link, chain_rule, weighted_sum
 from jaxlik.models.cells.rows import Sample
 from jaxlik.models.families.distribution import Distribution, FamilyLikelihood
 from jaxlik.models.families.imputation import CellMissingData
@@ -94,6 +96,38 @@ class UserMixture(_Stacked):
     def cells(self, rows: Any, variables: Variables) -> Array:
         each = self.single.layout.unflatten(jnp.concatenate(variables, -1))
         return jax.vmap(self.single.terms, (0, None))(each, rows)
+
+    def derivatives(self, to_params: ToParams, x: Array, data: Sample) -> Derivatives:
+        link = computed_once(self.link(to_params(x), data))
+        per_cell = self.differentiates_per_cell(link, data)
+        if per_cell or not allows_forward_mode(lambda: self.cells(data.rows, link.variables)):
+            return super().derivatives(to_params, x, data)
+        inner = self._by_group(link, data)
+        return chain_rule(lambda point: self.link(to_params(point), data).table(), x, inner)
+
+    def _by_group(self, link: Link, data: Sample) -> Derivatives:
+        """In `link.table()`, with one pass for each of a group's parameters, and not each of all."""
+        terms, shares = self.row_terms(link, data.rows, None)
+        weights = data.count * shares
+
+        def of_group(flat: Array, weight: Array) -> tuple[Array, Array]:
+            def own_terms(point: Array) -> Array:
+                return self.single.terms(self.single.layout.unflatten(point), data.rows)
+
+            def gradient_and_terms(point: Array) -> tuple[Array, Array]:
+                values, pull = jax.vjp(own_terms, point)
+                return pull(weight)[0], values
+
+            hessian, scores = jax.jacfwd(gradient_and_terms)(flat)
+            return jnp.pad(hessian, (0, 1)), jnp.pad(scores, ((0, 0), (0, 1)), constant_values=1.0)
+
+        hessians, scores = jax.vmap(of_group)(jnp.concatenate(link.variables, 1), weights)
+        scores = jnp.where(shares[..., None] > 0, scores, 0.0)
+        # Louis's identity: the expected Hessian, plus the variance of the score over the labels.
+        within = hessians + jnp.einsum("gr,gri,grj->gij", weights, scores, scores)
+        expected = (shares[..., None] * scores).transpose(1, 0, 2).reshape(len(data.count), -1)
+        hessian = jax.scipy.linalg.block_diag(*within) - (expected.T * data.count) @ expected
+        return weighted_sum(terms, data.count), data.count @ expected, hessian
 
     def missing(self) -> MissingData:
         return CellMissingData(self, None)
