@@ -5,6 +5,7 @@ nav:
   - index.md
   - Fitting:
       - models.md
+      - other-tools.md
       - censored-data.md
       - families.md
       - inference.md

@@ -18,6 +18,7 @@ BENCHMARKS = {
     "cold": "waiting.small_fit",
     "search": "published.search",
     "minos": "published.minos",
+    "integrate": "random_effects.growth",
     "warm": "release.warm",
     "dropped": "scaling.dropped_models",
     "step": "scaling.step_cost",

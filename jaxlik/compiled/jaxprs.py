@@ -9,6 +9,8 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 _GUESSED_TRIPS = 100
 """For a loop whose length is known only when it runs."""
+_FACTORISATIONS = ("cholesky", "lu", "eigh", "qr")
+"""These take as many operations for each entry as their matrix has rows."""
 
 
 class Work(NamedTuple):
@@ -68,11 +70,13 @@ def inputs_read(program: Any) -> list[bool]:
 
 
 def work_of(program: Any) -> Work:
-    """Counted from the sizes of a program's arrays and the lengths of its loops."""
+    """Counted from the sizes of a program's arrays, its factorisations and the lengths of its loops."""
     largest, operations = 1, 1.0
     for step in opened(program).eqns:
         size = max((math.prod(getattr(var.aval, "shape", ())) for var in step.outvars), default=1)
         largest, operations = max(largest, size), operations + size
+        if step.primitive.name in _FACTORISATIONS:
+            operations += size * step.outvars[0].aval.shape[-1]
         trips = step.params.get("length", _GUESSED_TRIPS if step.primitive.name == "while" else 1)
         for inner in map(work_of, inner_programs(step)):
             largest = max(largest, inner.largest_array)

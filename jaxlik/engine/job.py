@@ -39,6 +39,8 @@ class Job:
     """Whether the starts were made from an earlier fit, so that their last digits can vary."""
     persistent: bool = False
     """Whether a climb goes on from higher ground even when its steps are used up."""
+    diagnosed: bool = True
+    """If not, an end that is no strict maximum is left with its solver's account."""
     rivals: bool = False
     """Whether to keep the lower maxima that `Reseeding` meets."""
 
@@ -129,6 +131,7 @@ def _solve_and_judge(
         finish.examination,
         allowance=machinery.allowance,
         covariance=job.covariance,
+        diagnosed=job.diagnosed,
     )
     fields = vars(verdict)
     onward = fields.pop("onward")

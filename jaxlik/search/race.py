@@ -27,7 +27,9 @@ class Result(NamedTuple):
     maxima: np.ndarray
     """One at each height where a strict maximum was reached."""
     leaders: np.ndarray
-    """Those that are no strict maxima, but higher than all that are known."""
+    """Those that are no strict maxima, but higher than all that are."""
+    heights: np.ndarray
+    """Of the leaders."""
 
 
 def glimpse(evaluator: Evaluator, solver: TrustRegion, x: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -55,8 +57,7 @@ def _highest_first(x: np.ndarray, heights: np.ndarray) -> tuple[np.ndarray, np.n
 
 
 @np.errstate(all="ignore")
-def race(setup: Setup, starts: np.ndarray, record: float) -> Result:
-    """`record` is the height of the best top that is known already."""
+def race(setup: Setup, starts: np.ndarray) -> Result:
     frame, evaluator = setup.frame(), Evaluator(setup)
     x, maxima, tops = frame.from_flat(starts), np.zeros((0, frame.size)), np.zeros(0)
     for steps, share in _HEATS:
@@ -66,5 +67,5 @@ def race(setup: Setup, starts: np.ndarray, record: float) -> Result:
             np.vstack([maxima, x[strict]]), np.append(tops, heights[strict])
         )
         x, heights = (each[:places] for each in _highest_first(x[~strict], heights[~strict]))
-    leading = heights > tops.max(initial=record) + NEGLIGIBLE
-    return Result(frame.to_flat(maxima), frame.to_flat(x[leading]))
+    leading = heights > tops.max(initial=-np.inf) + NEGLIGIBLE
+    return Result(frame.to_flat(maxima), frame.to_flat(x[leading]), heights[leading])

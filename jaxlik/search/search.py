@@ -14,7 +14,7 @@ from jaxlik.engine.job import Job, run
 from jaxlik.engine.outcome import Outcome, joined
 from jaxlik.engine.paths import Detail
 from jaxlik.engine.runner import Runner
-from jaxlik.search.race import glimpse, race
+from jaxlik.search.race import Result, glimpse, race
 from jaxlik.search.ranking import SAME_HEIGHT, best_answer, best_run, ranking
 from jaxlik.search.rivals import lower_maxima, rivals_among
 from jaxlik.search.starts import Given, first_starts, scattered
@@ -40,6 +40,8 @@ _MOST_REFINED = 4
 _COSTLY = 3e5
 """With Hessians of more operations than this, a mixture's search stops once its runs agree."""
 _AGREEING = 2
+_VERY_COSTLY = 5e6
+"""With Hessians of more than this, half the scattered starts race; a quarter, if a maximum is known."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -133,42 +135,52 @@ class Search:
         if setup.likelihood.groups is not None and given is None:
             return self._regroup(runner or Runner())
         starts, informed = first_starts(setup, self.seed, given)
-        if informed:
-            runs = self._raced(starts) if len(starts) > 1 else [self.climb(starts[0])]
-        else:
-            runs = [self.attempt(_FIRST_TRY, starts[0])]
-        if not self._is_enough(self._best_of(runs), informed):
-            others = scattered(setup, starts[0], informed, self.seed, given)
-            runs += self._raced(others, unless=runs)
-            if not (informed or self._best_of(runs).converged):
-                first = runs[0]
-                runs.append(
-                    self._second_chance(first) if first.reached_top else self.climb(first.start)
-                )
+        runs = self._from_own(starts, given) if informed else self._from_centre(starts[0], given)
         found = self._best_of(runs)
         met = joined([each.outcome for each in runs])
         highest = met.loglik[met.cause != Cause.NOISY].max(initial=-np.inf)
         note = on_passed_over(highest - found.outcome.loglik[0]) if found.converged else ""
         return dataclasses.replace(found, note=note, rivals=rivals_among(setup, met, found.outcome))
 
-    def _is_enough(self, found: Found, informed: bool) -> bool:
-        """Whether the first start's end needs no search beside it."""
-        if found.converged:
-            return informed or not self._is_small()
-        return informed and bool(found.on_edge or self.setup.likelihood.advice(self.setup.data))
+    def _from_own(self, starts: np.ndarray, given: Given | None) -> list[Found]:
+        """Runs from the model's own starts; and from others, if those fail for no plain reason."""
+        runs = self._finished(race(self.setup, starts), []) if len(starts) > 1 else []
+        if not any(each.converged for each in runs):
+            runs.insert(0, self.climb(starts[0]))
+        found = self._best_of(runs)
+        if found.converged or found.on_edge or self.setup.likelihood.advice(self.setup.data):
+            return runs
+        others = scattered(self.setup, starts[0], True, self.seed, given)
+        return self._finished(race(self.setup, others), runs)
 
-    def _raced(self, starts: np.ndarray, unless: list[Found] | None = None) -> list[Found]:
-        """The maxima that a race meets, and its leaders run to their ends.
+    def _from_centre(self, centre: np.ndarray, given: Given | None) -> list[Found]:
+        """Runs from the centre of the constraints, and from scattered starts."""
+        setup = self.setup
+        first = Found(DEFAULT, centre, run(self._job(_FIRST_TRY, centre[None], diagnosed=False)))
+        if first.converged and not self._is_small():
+            return [first]
+        others = scattered(setup, centre, False, self.seed, given)
+        if hessian_operations(setup) > _VERY_COSTLY:
+            others = others[:: 4 if first.converged else 2]
+        result = race(setup, others)
+        maxima = [self.attempt(DEFAULT, point) for point in result.maxima[:1]]
+        beaten = any(
+            each.converged and each.outcome.loglik[0] > first.outcome.loglik[0] + NEGLIGIBLE
+            for each in maxima
+        )
+        if not (first.converged or beaten):
+            first = self.climb(centre)
+        return self._finished(result._replace(maxima=result.maxima[1:]), [first, *maxima])
 
-        Args:
-            unless: Earlier runs. A leader that is below a top of theirs is not followed.
-        """
-        tops = [each.outcome.loglik[0] for each in unless or () if each.reached_top]
-        result = race(self.setup, starts, max(tops, default=-np.inf))
-        runs = [self.attempt(DEFAULT, point) for point in result.maxima]
-        runs += [self.attempt(DEFAULT, point, persistent=True) for point in result.leaders]
-        runs = [self._slide(each) if each.on_edge else each for each in runs]
-        return runs or unless or [self.attempt(DEFAULT, starts[0])]
+    def _finished(self, result: Result, earlier: list[Found]) -> list[Found]:
+        """The earlier runs, a race's maxima, and those of its leaders that are above every top."""
+        runs = earlier + [self.attempt(DEFAULT, point) for point in result.maxima]
+        for point, height in zip(result.leaders, result.heights, strict=True):
+            tops = [each.outcome.loglik[0] for each in runs if each.reached_top]
+            if height > max(tops, default=-np.inf) + NEGLIGIBLE:
+                found = self.attempt(DEFAULT, point, persistent=True)
+                runs.append(self._slide(found) if found.on_edge else found)
+        return runs
 
     @functools.cached_property
     def first_job(self) -> Job | None:

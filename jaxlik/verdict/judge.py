@@ -36,6 +36,7 @@ def judge(
     *,
     allowance: float,
     covariance: bool,
+    diagnosed: bool,
 ) -> Verdict:
     """`found` is the examination of every end point, if that has been made already."""
     frame, count = setup.frame(), len(x)
@@ -72,6 +73,7 @@ def judge(
     failed = runs[~certified]
     ground = Ground(setup, probes, frame.from_flat(starts[failed]), ends[~certified], claim[failed])
     ground.close(np.flatnonzero(untrusted[~certified]), noise.NOISY)
+    ground.open &= diagnosed
     excused, whitener = _diagnose(ground)
     verdict.status[failed], verdict.cause[failed] = ground.status, ground.cause
     verdict.blame[failed], verdict.loglik[failed] = ground.blame, ground.ends.value
