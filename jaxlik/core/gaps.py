@@ -46,7 +46,9 @@ def check_gaps(likelihood: UserLikelihood, data: Any) -> None:
     def broken(flat: np.ndarray, with_gaps: int | None) -> list[np.ndarray]:
         mixed = [leaves[i] if i == with_gaps else leaf for i, leaf in enumerate(whole)]
         with jax.core.eval_context():
-            found = likelihood.programs.call(_broken, likelihood, flat, structure.unflatten(mixed))
+            found = likelihood.programs.call(
+                _broken, likelihood, flat, jax.tree.unflatten(structure, mixed)
+            )
         return [np.asarray(each) for each in found]
 
     for flat in points:

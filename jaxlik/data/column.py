@@ -94,7 +94,7 @@ def read_column(source: Any, name: str) -> Column:
     if (series := _as_series(source, library)) is not None:
         return _of_series(series, name, library)
     if np.ma.isMaskedArray(source):
-        entries = np.where(np.ma.getmaskarray(source), None, source.data.astype(object))
+        entries = _blanked(np.ma.getmaskarray(source), source.data.astype(object))
         return _of_objects(entries, name)
     try:
         array = np.array(source)
@@ -103,6 +103,10 @@ def read_column(source: Any, name: str) -> Column:
     if array.dtype.kind in "US" and not isinstance(source, np.ndarray):
         array = np.array(source, object)  # NumPy would spell a NaN among words as "nan".
     return _of_array(array, name)
+
+
+def _blanked(missing: np.ndarray, entries: np.ndarray) -> np.ndarray:
+    return np.where(missing, np.array(None), entries)
 
 
 def _as_series(source: Any, library: str) -> Any:
@@ -134,7 +138,7 @@ def _of_series(series: Any, name: str, library: str) -> Column:
         wide = narwhals.Float64 if dtype.is_float() else dtype
         kind = float if dtype.is_float() else bool if dtype.is_boolean() else np.int64
         return _of_array(np.array(series.cast(wide).to_numpy(), kind), name)
-    entries = np.where(missing, None, np.fromiter(series.to_list(), object, len(series)))
+    entries = _blanked(missing, np.fromiter(series.to_list(), object, len(series)))
     if library == "pandas" and dtype in (narwhals.Categorical, narwhals.Enum):
         native = series.to_native()
         if hasattr(native, "cat"):
@@ -180,5 +184,5 @@ def _of_objects(entries: np.ndarray, name: str) -> Column:
         return Column(name, Kind.NUMBERS, np.where(missing, np.nan, entries).astype(kind), missing)
     if are((str, *_NUMBERS)):
         words = np.array([str(each) for each in entries.flat], object).reshape(entries.shape)
-        return Column(name, Kind.FACTOR, np.where(missing, None, words), missing)
+        return Column(name, Kind.FACTOR, _blanked(missing, words), missing)
     return Column(name, Kind.OTHER, entries, missing)

@@ -97,7 +97,7 @@ def sandwich_factor(estimate: Estimate, clusters: Any = None) -> np.ndarray:
     """Times its transpose, the robust covariance of the natural parameters."""
     if estimate.status != Status.CONVERGED or not estimate.factor.size:
         return estimate.factor
-    half = np.linalg.qr(_independent_scores(estimate, clusters), mode="r").T
+    half = np.transpose(np.linalg.qr(_independent_scores(estimate, clusters), mode="r"))
     return estimate.setup.frame().jacobian(estimate.x) @ np.linalg.solve(_hessian(estimate), half)
 
 
