@@ -209,8 +209,8 @@ def emptied():
 
 @check
 def collapsed():
-    values, own = np.append(TWO_GROUPS[:40], [8.0] * 9), models.Mixture(models.Normal(), 2)
-    start = {"mu": [0, 8], "sigma": [1, 0.1], "p": [0.8, 0.2]}
+    values, own = np.append(TWO_GROUPS[:40], [8.0] * 40), models.Mixture(models.Normal(), 2)
+    start = {"mu": [0, 8], "sigma": [1, 0.1], "p": 0.5}
     said("COLLAPSED", own, values, start)
     assert jl.fit(MIXTURE, values, start | {"sigma": 1}).converged
     assert jl.fit(models.Normal(), values).converged

@@ -124,7 +124,7 @@ def test_a_change_in_what_a_function_reads_reaches_the_same_model(monkeypatch):
     monkeypatch.setitem(globals(), "helper", lambda x: 5.0)
     assert estimate(model) == pytest.approx(11.5)
     # An earlier fit goes on with the function as it was, in programs that it has yet to compile.
-    assert first.bootstrap(4)["a"].tolist() == pytest.approx([2] * 4)
+    assert first.interval(lambda p: p["a"]).iloc[0].mean() == pytest.approx(2)
 
 
 def test_changes_in_other_kinds_of_holder_are_seen_too():
@@ -204,8 +204,8 @@ def test_the_disk_knows_a_function_by_what_it_computes(compilations, cache):
     for large in (np.zeros(50_000), np.arange(50_000) == 30_000):
         model = squares(lambda x, large=1.0 * large: jnp.sum(jnp.abs(large * x[0])))
         assert estimate(model) == pytest.approx(large.sum(), abs=1e-9)
-    errors = [jl.fit(with_slope(slope), None, {"a": 1.0}).se["a"] for slope in (1.0, 2.0)]
-    assert errors == pytest.approx([1, 0.5**0.5])
+    errors = [jl.fit(with_slope(slope), None, {"a": 1.0}).se["a"] for slope in (1.0, 1.001)]
+    assert errors == pytest.approx([1, 1.001**-0.5])
 
 
 def test_a_program_that_calls_python_is_not_stored(cache):

@@ -73,24 +73,18 @@ def test_the_fit_and_its_errors_are_those_of_the_closed_form(name):
 
 
 def test_every_feature_works_with_reverse_mode_only():
-    def answers(model, curve):
-        fit = jl.fit(model, DATA, START)
-        return [
-            fit.confint(method="bootstrap", n=20),
-            fit.interval(lambda p: curve(p["rate"], jnp.ones(1))),
-            jl.fit(model, DATA, START, solver=jl.LBFGS()).params["rate"],
-            jl.multistart(
-                model,
-                DATA,
-                {"rate": fit.params["rate"] + np.array([0, 1e-3]), "sigma": fit.params["sigma"]},
-                solver=jl.Newton(),
-            ).loglik,
-            jax.grad(lambda y: jl.solve(model, DATA | {"y": y}, START).params["rate"])(DATA["y"]),
-        ]
-
-    ours = answers(decay(CURVES["custom_vjp"]), CURVES["custom_vjp"])
-    for found, expected in zip(ours, answers(PLAIN, lambda k, t: jnp.exp(-k * t)), strict=True):
-        np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-9)
+    curve, plain = CURVES["custom_vjp"], jl.fit(PLAIN, DATA, START)
+    model = decay(curve)
+    fit, rate = jl.fit(model, DATA, START), plain.params["rate"]
+    ends = fit.interval(lambda p: curve(p["rate"], jnp.ones(1)))[["upper", "lower"]]
+    np.testing.assert_allclose(-np.log(ends), plain.confint(method="profile", labels="rate"))
+    assert jl.fit(model, DATA, START, solver=jl.LBFGS()).params["rate"] == pytest.approx(
+        rate, rel=1e-4
+    )
+    assert fit.bootstrap(50)["rate"].std() == pytest.approx(plain.se["rate"], rel=0.5)
+    slopes = jax.jit(jax.grad(lambda y: jl.solve(model, DATA | {"y": y}, START).params["rate"]))
+    nudged = jl.fit(PLAIN, DATA | {"y": DATA["y"] + 1e-5 * np.eye(12)[4]}, START).params["rate"]
+    assert slopes(DATA["y"])[4] == pytest.approx((nudged - rate) / 1e-5, rel=1e-3)
 
 
 def test_a_mixture_of_a_component_with_reverse_mode_only():

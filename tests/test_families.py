@@ -326,3 +326,24 @@ def test_the_uniform_estimate_is_right_at_a_kink_too(survivors, expected):
 def test_the_vectorised_logarithm_is_numpys(x):
     assert float(special.positive_log(jnp.float64(x))) == pytest.approx(np.log(x), rel=5e-16, abs=0)
     assert np.isnan(special.positive_log(jnp.float64(np.nan)))
+
+
+class HeavyTailed(models.Family):
+    """The log-logistic, without its closed forms."""
+
+    positive, location, spread = True, "scale", "shape"
+
+    def log_density(self, z):
+        return z - 2 * jnp.logaddexp(0, z)
+
+    def log_survival(self, z):
+        return -jnp.logaddexp(0, z)
+
+
+@pytest.mark.parametrize("shape", [0.6, 1.0, 1.03, 3.0])
+def test_a_heavy_tail_gives_its_whole_mean_or_an_infinite_one(shape):
+    data = Observations([1.0, 2.0], [1.0, np.inf])
+    fit = jl.fit(HeavyTailed(), data, fixed={"scale": 2, "shape": shape})
+    expected = 2 * (np.pi / shape) / np.sin(np.pi / shape) if shape > 1 else np.inf
+    assert fit.mean()["estimate"][0] == pytest.approx(expected, rel=1e-5)
+    assert np.isinf(fit.imputed()).tolist() == [False, shape <= 1]

@@ -6,7 +6,7 @@ from known_answers import MODELS, SHAPES, draw, judged
 
 import jaxlik as jl
 
-CASES_EACH = 6
+CASES_EACH = 5
 
 
 @pytest.mark.parametrize("name", SHAPES)

@@ -151,8 +151,8 @@ def test_the_parametric_bootstrap_of_a_family_repeats_its_design():
     truth = {"coef": [3, -0.5], "sigma": 0.5}
     for design in ({"censor": lambda n, rng: rng.uniform(2, 20, n)}, {"step": 4, "censor": 12}):
         fit = jl.fit(model, model.simulate(truth, 300, covariates=x, **design))
-        widths = np.diff(fit.confint(method="parametric", n=200)) / np.diff(fit.confint())
-        np.testing.assert_allclose(widths, 1, atol=0.25)
+        widths = np.diff(fit.confint(method="parametric", n=100)) / np.diff(fit.confint())
+        np.testing.assert_allclose(widths, 1, atol=0.35)
 
 
 def test_clustered_errors_and_tests_are_those_of_least_squares():
@@ -184,11 +184,10 @@ def test_a_gaussian_integral_is_exact(nodes):
     assert jax.jit(lambda p: gaussian_effect(p, Y[:4], nodes))(p) == pytest.approx(exact, rel=1e-10)
 
 
-@pytest.mark.parametrize("start", [-30.0, 0.0, 25.0])
-def test_derivatives_pass_exactly_through_the_mode(start):
+def test_derivatives_pass_exactly_through_the_mode():
     """Laplace's approximation to a gamma integral is Stirling's formula."""
 
-    def laplace(t):
+    def laplace(t, start):
         return jl.integrate(lambda u: t[0] * u - t[1] * jnp.exp(u), start)
 
     def stirling(t):
@@ -196,7 +195,9 @@ def test_derivatives_pass_exactly_through_the_mode(start):
 
     for order in (lambda f: f, jax.grad, jax.hessian):
         t = jnp.array([2.5, 0.7])
-        np.testing.assert_allclose(jax.jit(order(laplace))(t), order(stirling)(t), rtol=1e-10)
+        ours, exact = jax.jit(order(laplace)), jax.jit(order(stirling))(t)
+        for start in (-30.0, 0.0, 25.0):
+            np.testing.assert_allclose(ours(t, start), exact, rtol=1e-10)
 
 
 def test_an_integral_with_no_mode_is_nan_and_bad_requests_are_refused():

@@ -23,6 +23,10 @@ def test_every_released_name_argument_and_flag_is_still_there():
     now = interface()
     for name, then in json.loads((RELEASED / "interface.json").read_text()).items():
         assert name in now
+        # An argument that was required may have gained a default.
+        now[name] = [
+            each.split("=")[0] if each.split("=")[0] in then else each for each in now[name]
+        ]
         positional = [each for each in then if not each.startswith(("KEYWORD_ONLY", "VAR_KEY"))]
         assert now[name][: len(positional)] == positional, name
         assert set(then) <= set(now[name]), name

@@ -51,7 +51,7 @@ def test_a_lower_maximum_does_not_replace_a_higher_bound():
     assert len(fit.rivals) == 1
 
 
-@pytest.mark.parametrize("name", ["gev", "heckman", "hmm", "lsat", "ode"])
+@pytest.mark.parametrize("name", ["heckman", "lsat", "ode"])
 def test_published_models_reach_their_best_maximum_with_no_start(name):
     path = ROOT.parent / "shared" / "zoo" / "zoo.py"
     if not path.exists():

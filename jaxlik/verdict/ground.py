@@ -25,6 +25,8 @@ _LEVEL = 1e-7
 """A change in log-likelihood that counts as none: ten times what a converged point may lack."""
 NEGLIGIBLE = 1e-3
 """A change that no interval or test would show. A supremum is reached to within this."""
+ON_A_SLOPE = 1.0
+"""A point whose derivatives promise more than this is plainly still on a slope."""
 _STATIONARY = 1e-5
 """A point whose derivatives promise less than this has no slope to speak of."""
 _LEVEL_NOISES, _STEEP_NOISES = 3, 30

@@ -15,6 +15,7 @@ from jaxlik.core.status import Cause, Status
 from jaxlik.solvers.increments import MOST_NOISE, Increment
 from jaxlik.verdict.ground import (
     NEGLIGIBLE,
+    ON_A_SLOPE,
     Finding,
     Ground,
     Points,
@@ -98,7 +99,9 @@ def is_noisy(probes: Probes, frame: Frame, x: np.ndarray, limit: float) -> bool:
 
 def find_noise(ground: Ground) -> np.ndarray:
     """Measure it at each end. Move the ends that it has misled, and return which they are."""
-    rows = ground.rows(ground.ends.finite)
+    # jaxlik's own formulas keep their digits, so on a plain slope they need no measuring.
+    users_own = ground.setup.likelihood.programs.token is not None
+    rows = ground.rows(ground.ends.finite & (users_own | (ground.gain < ON_A_SLOPE)))
     ground.noise[rows] = measure(ground.probes, ground.ends[rows], ground.size[rows]).error
     moved = np.zeros(len(ground.ends), bool)
     rows = ground.rows(spoils(ground.noise, ground.ends.value, _SOUND))

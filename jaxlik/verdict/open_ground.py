@@ -3,13 +3,11 @@
 import numpy as np
 
 from jaxlik.core.status import Cause, Status
-from jaxlik.verdict.ground import NEGLIGIBLE, Finding, Ground, Spectrum, logarithmic
+from jaxlik.verdict.ground import NEGLIGIBLE, ON_A_SLOPE, Finding, Ground, Spectrum, logarithmic
 from jaxlik.verdict.survey import Survey
 
 _FAR = 12.0
 """A move in a logarithm that counts as running off: a factor of 160,000."""
-_NEAR = 1.0
-"""A point whose derivatives promise more than this is plainly still on a slope."""
 _SADDLE_RISE = NEGLIGIBLE / 10
 """What the probe of a saddle aims to gain, beyond the noise."""
 _SADDLE_REACH = 0.3
@@ -37,8 +35,8 @@ FLUNG = Finding(
 
 def went_downhill(ground: Ground) -> None:
     """A solver without a safeguard has ended on a slope below its start. That is its own doing."""
-    rows = ground.rows((ground.gain > _NEAR) & (ground.ends.value > -np.inf))
-    rows = rows[ground.ends.value[rows] < ground.at(rows, ground.start[rows]).value - _NEAR]
+    rows = ground.rows((ground.gain > ON_A_SLOPE) & (ground.ends.value > -np.inf))
+    rows = rows[ground.ends.value[rows] < ground.at(rows, ground.start[rows]).value - ON_A_SLOPE]
     far = far_moves(ground)[rows]
     ground.close(rows[far.any(1)], FLUNG, ground.labels(far[far.any(1)]))
     ground.open[rows[ground.ends.finite[rows]]] = False
@@ -183,7 +181,7 @@ def flat(ground: Ground, survey: Survey) -> None:
 def look_around(ground: Ground) -> None:
     """Survey the ends that are nearly level, and apply each test."""
     # A run that is out of steps on a visible slope is only unfinished.
-    near = np.where(ground.claim == Status.MAX_STEPS, ground.steep, _NEAR)
+    near = np.where(ground.claim == Status.MAX_STEPS, ground.steep, ON_A_SLOPE)
     rows, below_summit = ground.rows(ground.gain < near), np.zeros(len(near), bool)
     if len(rows):
         survey = Survey(ground, rows, far_moves(ground)[rows].any(1))
