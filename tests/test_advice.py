@@ -266,6 +266,11 @@ def test_coefficients_that_run_off_together_leave_their_contrasts_free():
     assert held.se["sigma"] == pytest.approx(rest.se["sigma"], rel=1e-5)
 
 
+def test_a_bound_is_no_ridge_where_the_fall_from_it_is_shallow():
+    shelf = model(lambda a, b: -(a**2) - 5e-4 * b / (1 + b), Positive())
+    assert "b goes to its bound 0." in said("AT_BOUND", shelf, None, START).message
+
+
 def test_only_a_top_can_be_held():
     fit = jl.fit(WEIBULL, ROCKETTE)
     assert fit.hold_boundary() is fit

@@ -118,6 +118,9 @@ TABLE = {"ph.ecog": [0, 1, 2] * 4, "age": np.arange(1, 13), "lot": list("ab") * 
         ("log(ph.ecog + 1)", np.log(np.tile([1, 2, 3], 4))),
         ("age + I(age^2)", np.arange(1, 13) ** 2),
         ("(age + lot)^2", np.arange(1, 13) * np.tile([0, 1], 6)),
+        ("I((age * 1000000)^4)", (np.arange(1, 13) * 1e6) ** 4),
+        ("log(age, 2)", np.log2(np.arange(1, 13))),
+        ("poly(age, 2, raw=TRUE)", np.arange(1, 13) ** 2),
         ("~ Q('ph.ecog')", np.tile([0, 1, 2], 4)),
         ("I(lot == 'a')", np.tile([1, 0], 6)),
     ],
@@ -141,6 +144,20 @@ def test_new_rows_are_held_to_the_levels_of_the_first():
         made.at({"lot": [1, 7], "age": 3})
     with pytest.raises(jl.DataError, match="'old' in row 0: not a number"):
         made.at({"lot": [1], "age": ["old"]})
+
+
+def test_flags_are_numbers_in_sums_and_levels_in_factors():
+    flags = {"a": [True, True, False], "b": [True, False, False]}
+    assert jl.design("I(a + b)", flags).matrix[:, 1].tolist() == [2, 1, 0]
+    assert jl.design("I(a & ~b)", flags).matrix[:, 1].tolist() == [0, 1, 0]
+    assert jl.design("factor(a)", flags).at({"a": [1, 0]})[:, 1].tolist() == [1, 0]
+    assert jl.design("factor(a)", {"a": [0, 1]}).at({"a": [True]})[:, 1].tolist() == [1]
+
+
+def test_a_fit_drops_a_level_that_no_row_has():
+    lots = pd.Categorical(TABLE["lot"], list("zba"))
+    fit = jl.fit(models.Weibull("lot"), Observations.exact(LIFE, covariates={"lot": lots}))
+    assert fit.labels == ["Intercept", "lot[T.a]", "sigma"]
 
 
 DAYS = [datetime.timedelta(days=day) for day in range(1, 13)]
@@ -172,6 +189,8 @@ def test_times_are_carried_along_but_never_taken_for_numbers(times):
         ("between backticks", lambda: jl.design("dose level", {"dose level": [1, 2]})),
         ("Did you mean 'ph.ecog'", lambda: jl.design("ph.ecg", TABLE)),
         ("missing.*row 1", lambda: jl.design("C(lot)", {"lot": ["a", np.nan, "b"]})),
+        ("whole column", lambda: jl.design("I(age - np.mean(age))", TABLE).at({"age": [3]})),
+        ("never saw: 7", lambda: jl.design("factor(ph.ecog)", TABLE).at({"ph.ecog": [7]})),
         ("collect", lambda: jl.design("age", pl.DataFrame(TABLE).lazy())),
         (
             "row 0 is at most 0",

@@ -128,6 +128,20 @@ def test_an_autoregression_has_the_errors_and_the_profile_of_least_squares():
     np.testing.assert_allclose(fit.confint(method="profile"), fit.params["v"][:, None] + reach)
 
 
+def test_a_fixed_coefficient_that_rules_out_the_centre():
+    model = jl.Model(lambda p, y: lagged(p["phi"], y), {"phi": Stationary(2)})
+    rest, before = SERIES[2:] - 1.4 * SERIES[1:-1], SERIES[:-2]
+    fit = jl.fit(model, SERIES, fixed={"phi[0]": 1.4})
+    assert fit.params["phi"][1] == pytest.approx(rest @ before / (before @ before))
+
+
+def test_a_named_vector_is_read_by_its_keys():
+    model = jl.Model(lambda p, _: p["m"] @ np.array([1, 10]), {"m": Real(names=["a", "b"])})
+    assert model.loglik({"m": {"b": 2, "a": 1}}, None) == 21
+    with pytest.raises(jl.ModelError, match="entries are named"):
+        model.loglik({"m": {"a": 1, "c": 2}}, None)
+
+
 def test_an_explosive_series_ends_on_the_unit_root():
     model = jl.Model(lambda p, y: lagged(p["phi"], y), {"phi": Stationary(2)})
     fit = failed_fit(model, 1.05 ** np.arange(40) + np.sin(np.arange(40.0) ** 2) / 9)

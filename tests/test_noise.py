@@ -102,6 +102,11 @@ def test_a_noisy_run_never_outranks_a_sound_one():
     starts = {"mean": [5, 5], "dispersion": [3e-16, 0.1]}
     study = quiet(jl.multistart, DISPERSED, COUNTS, starts)
     assert study.best.loglik == pytest.approx(POISSON_LOGLIK, abs=1e-3)
+    # A run that sets out in the noise has no quiet start to go back to.
+    inside = failed_fit(
+        DISPERSED, COUNTS, {"mean": 5, "dispersion": 3e-11}, solver=jl.TrustRegion()
+    )
+    assert inside.loglik == pytest.approx(POISSON_LOGLIK, abs=1e-3)
 
 
 def test_a_profile_does_not_take_noise_for_a_crossing():

@@ -116,13 +116,23 @@ def test_rows_that_depend_on_each_other_are_not_resampled(terms, data):
         jl.fit(jl.Model(terms, MEAN), data, {"mu": 0.1}).bootstrap(10)
 
 
-def test_each_of_two_samples_is_resampled():
+@pytest.mark.parametrize("cut", [33, 20])
+def test_each_of_two_samples_is_resampled(cut):
     def terms(p, d):
         return sum(-((d[k] - p["mu"][i]) ** 2).sum() for i, k in enumerate("ab"))
 
-    table = jl.fit(jl.Model(terms, {"mu": Real(2)}), {"a": Y[:33], "b": Y[33:]}).bootstrap(1000)
-    expected = [Y[:33].std() / 33**0.5, Y[33:].std() / 7**0.5]
+    table = jl.fit(
+        jl.Model(terms, {"mu": Real(2)}), {"a": np.sort(Y[:cut]), "b": np.sort(Y[cut:])}
+    ).bootstrap(1000)
+    expected = [Y[:cut].std() / cut**0.5, Y[cut:].std() / (40 - cut) ** 0.5]
+    assert abs(np.corrcoef(table["mu[0]"], table["mu[1]"])[0, 1]) < 0.15
     np.testing.assert_allclose(table[["mu[0]", "mu[1]"]].std(), expected, rtol=0.1)
+
+
+def test_the_columns_of_a_summed_regression_are_drawn_together():
+    x = np.linspace(-1, 1, 40)
+    model = jl.Model(lambda p, d: -((d["y"] - p["mu"] * d["x"]) ** 2).sum(), MEAN)
+    assert jl.fit(model, {"x": x, "y": 9 * x + Y / 100}).bootstrap(50)["mu"].min() > 8.9
 
 
 def test_a_concentrated_likelihood_is_resampled():

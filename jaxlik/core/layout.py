@@ -158,6 +158,7 @@ class Layout:
         else:
             known = dict.fromkeys([*self.constraints, *self.labels])
             raise ModelError(f"{what} names an unknown parameter {key!r}. {suggestion(key, known)}")
+        value = _in_order_of_names(constraint, value, f"{key!r} in {what}")
         try:
             array = namespace(*_traced_leaves(value)).asarray(value, dtype=float)
         except (TypeError, ValueError):
@@ -203,6 +204,19 @@ class Layout:
         self.require(present, what)
         self.check(flat, what)
         return flat
+
+
+def _in_order_of_names(constraint: Constraint, value: Any, what: str) -> Any:
+    """A dict or a pandas Series for a named vector is read by its keys, if those are words."""
+    names = constraint.names
+    if not (names and len(constraint.shape) == 1 and hasattr(value, "keys")):
+        return value
+    keys = list(value.keys())
+    if not any(isinstance(key, str) for key in keys):
+        return value
+    if sorted(map(str, keys)) != sorted(names):
+        raise ModelError(f"{what} has the keys {keys}, but its entries are named {list(names)}.")
+    return [value[name] for name in names]
 
 
 def _traced_leaves(value: Any) -> list[Any]:

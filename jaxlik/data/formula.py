@@ -1,7 +1,9 @@
 """Design matrices from formulas."""
 
 import dataclasses
+import functools
 import math
+import re
 import warnings
 from typing import Any
 
@@ -16,6 +18,8 @@ from jaxlik.limits import check_memory, check_parameters
 
 _COPIES_OF_MATRIX = 4
 """Building and standardising a design matrix holds about this many arrays of its size."""
+_MOST_WITNESSES = 4
+_ROUNDING = 1e-10
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,26 +29,58 @@ class Terms:
     schema: Schema
     specification: Any
     """formulaic's."""
+    witnesses: Any
+    """A few of the first rows, and their part of the matrix."""
 
     @classmethod
-    def learn(cls, formula: str, covariates: Columns, rows: int) -> tuple["Terms", np.ndarray]:
-        """The terms, and their matrix for these rows."""
+    def learn(
+        cls, formula: str, covariates: Columns, rows: int, only_seen: bool = False
+    ) -> tuple["Terms", np.ndarray]:
+        """The terms, and their matrix for these rows. `only_seen` drops levels that no row has."""
         _check_concrete(covariates)
         parsed = parse(formula, covariates)
-        schema = Schema.of(covariates, variables_of(parsed))
-        if "Intercept" in schema.levels:
+        schema = Schema.of(covariates, variables_of(parsed), only_seen)
+        if "Intercept" in schema.kinds:
             raise ModelError("A covariate is named Intercept, as the constant term is. Rename it.")
-        matrix, specification = _evaluate(parsed, schema.frame(covariates, rows))
-        return cls(schema, specification), matrix
+        frame = schema.frame(covariates, rows)
+        matrix, specification = _evaluate(parsed, frame)
+        extremes = np.unique([matrix.argmin(0), matrix.argmax(0)])
+        return cls(schema, specification, (frame.iloc[extremes], matrix[extremes])), matrix
 
     @property
     def names(self) -> list[str]:
         return list(self.specification.column_names)
 
+    @functools.cached_property
+    def _takes_rows_alone(self) -> bool:
+        """Whether a row's terms stay the same in other company, as `I(x - np.mean(x))` does not."""
+        frame, matrix = self.witnesses
+        if all(
+            each.eval_method.value != "python"
+            for term in self.specification.formula
+            for each in term.factors
+        ):
+            return True
+        allowed = _ROUNDING * abs(matrix).max(0)
+        try:
+            return all(
+                np.allclose(
+                    _evaluate(self.specification, frame.iloc[[row]])[0], matrix[row], atol=allowed
+                )
+                for row in np.unique(np.linspace(0, len(frame) - 1, _MOST_WITNESSES).astype(int))
+            )
+        except (DataError, ModelError):
+            return False
+
     def matrix(self, table: Any) -> np.ndarray:
         """The same columns, for new rows."""
         covariates = covariate_columns(table)
         _check_concrete(covariates)
+        if not self._takes_rows_alone:
+            raise ModelError(
+                "A term of the formula uses a statistic of its whole column, which new rows would "
+                "change. Write it as a number, or use center(x) or scale(x), which remember theirs."
+            )
         return _evaluate(self.specification, self.schema.frame(covariates, row_total(covariates)))[
             0
         ]
@@ -94,9 +130,8 @@ def _evaluate(formula: Any, frame: Any) -> tuple[np.ndarray, Any]:
             _check_size(formula, frame)
             matrix = formula.get_model_matrix(frame, na_action="ignore", context=FUNCTIONS)
     except formulaic.errors.DataMismatchWarning as error:
-        raise DataError(
-            f"A factor has a level that the fit never saw. {first_line(error)}"
-        ) from None
+        levels = re.sub(r"np\.\w+\(([^()]*)\)", r"\1", "".join(re.findall(r"\{(.*)\}", str(error))))
+        raise DataError(f"A factor has a level that the fit never saw: {levels}.") from None
     except formulaic.errors.FormulaicError as error:
         raise ModelError(f"Cannot evaluate the formula: {first_line(error)}") from None
     names = matrix.model_spec.column_names

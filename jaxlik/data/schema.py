@@ -1,7 +1,6 @@
 """What a formula's columns were when it was first used. New rows are held to that."""
 
 import dataclasses
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -53,28 +52,51 @@ def _codes(column: Column, levels: tuple[Any, ...]) -> np.ndarray:
     return np.array([codes[entry] for entry in entries])
 
 
+def _as_type(numbers: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """The numbers in the type that the column first had, unless that would change them."""
+    with np.errstate(invalid="ignore"):
+        typed = numbers.astype(dtype)
+    return typed if (typed == numbers).all() else numbers.astype(float)
+
+
 @dataclasses.dataclass(frozen=True)
 class Schema:
-    """For each column, its levels if it is a factor, and `None` if it holds numbers or times."""
+    """For each column, its levels if it is a factor, and else the type of its numbers."""
 
-    levels: dict[str, tuple[Any, ...] | None]
+    kinds: dict[str, tuple[Any, ...] | np.dtype]
 
     @classmethod
-    def of(cls, covariates: Columns, names: Iterable[str]) -> "Schema":
-        columns = {name: _column(covariates, name) for name in names}
-        return cls(
-            {k: each.levels if each.kind is Kind.FACTOR else None for k, each in columns.items()}
-        )
+    def of(cls, covariates: Columns, names: dict[str, bool], only_seen: bool) -> "Schema":
+        """Numbers become floats, which do not overflow, unless `names` says that they keep their type.
+
+        Args:
+            only_seen: Whether to drop the declared levels that no row has.
+        """
+        kinds: dict[str, tuple[Any, ...] | np.dtype] = {}
+        for name, keeps_type in names.items():
+            column = _column(covariates, name)
+            if column.kind is Kind.FACTOR:
+                seen = set(column.values.tolist())
+                kinds[name] = tuple(each for each in column.levels if each in seen or not only_seen)
+            else:
+                keeps_type = keeps_type or column.kind is Kind.TIMES
+                kinds[name] = column.values.dtype if keeps_type else np.dtype(float)
+        return cls(kinds)
 
     def frame(self, covariates: Columns, rows: int) -> Any:
         """A pandas table of these columns, each of its kind."""
         import pandas as pd
 
         typed = {}
-        for name, levels in self.levels.items():
+        for name, kind in self.kinds.items():
             column = _column(covariates, name)
-            if levels is not None:
-                typed[name] = pd.Categorical.from_codes(_codes(column, levels), levels)
-            else:  # A formula may turn times into numbers itself, or take them as levels.
-                typed[name] = column.values if column.kind is Kind.TIMES else column.numbers()
+            if isinstance(kind, tuple):
+                typed[name] = pd.Categorical.from_codes(_codes(column, kind), kind)
+            elif kind.kind in "mMO" and column.kind is Kind.TIMES:
+                # A formula may turn times into numbers itself, or take them as levels.
+                typed[name] = column.values if kind.kind == "O" else column.values.astype(kind)
+            else:
+                typed[name] = _as_type(
+                    column.numbers(), kind if kind.kind in "biuf" else np.dtype(float)
+                )
         return pd.DataFrame(typed, index=pd.RangeIndex(rows))

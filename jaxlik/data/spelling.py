@@ -10,13 +10,23 @@ import numpy as np
 
 from jaxlik.errors import ModelError
 
-FUNCTIONS = {"sqrt": np.sqrt, "log1p": np.log1p, "log2": np.log2}
+
+def _log(values: Any, base: Any = None) -> Any:
+    """NumPy's would take a second argument for the place to write its result."""
+    return np.log(values) if base is None else np.log(values) / np.log(base)
+
+
+FUNCTIONS = {"log": _log, "sqrt": np.sqrt, "log1p": np.log1p, "log2": np.log2}
 """Those of R that formulaic lacks."""
 _QUOTED = re.compile(r"""(`[^`]*`|"[^"]*"|'[^']*')""")
 _FACTOR = re.compile(r"(?<![\w.])(?:as\.)?factor\s*\(")
+_TRUTH = re.compile(r"\b(TRUE|FALSE)\b")
 _DOTTED = re.compile(r"(?<![\w.])[^\W\d]\w*(?:\.\w+)+(?![\w.]|\s*\()")
+_TYPED = re.compile(r"\bC\(|[&|~\[]|\bhashed\(")
 _OTHER_SPELLINGS = {
     "relevel": "C(x, contr.treatment('the first level'))",
+    "mean": "center(x), or the mean as a number,",
+    "sd": "scale(x), or the deviation as a number,",
     "ns": "cr(x, df=3)",
     "pspline": "bs(x, df=4)",
     "ifelse": "np.where(condition, a, b)",
@@ -40,6 +50,7 @@ def _respelt(text: str, columns: Iterable[str]) -> str:
     for index in range(0, len(pieces), 2):
         piece = _FACTOR.sub("C(", pieces[index])
         piece = _DOTTED.sub(lambda found: f"`{found[0]}`" if found[0] in names else found[0], piece)
+        piece = _TRUTH.sub(lambda found: found[0] if found[0] in names else found[0].title(), piece)
         letters = list(piece)
         for place, letter in enumerate(piece):
             if letter in "({":
@@ -100,12 +111,16 @@ def _names_in(code: str) -> list[str]:
     return names + [node.id for node in nodes if isinstance(node, ast.Name) and node not in others]
 
 
-def variables_of(parsed: Any) -> list[str]:
-    """The names that a formula reads. formulaic's own list drops dotted ones, and some others."""
-    names: list[str] = []
+def variables_of(parsed: Any) -> dict[str, bool]:
+    """The names that a formula reads. formulaic's own list drops dotted ones, and some others.
+
+    With each is whether it is taken as levels or in logic, and so must keep its own type.
+    """
+    names: dict[str, bool] = {}
     for factor in (factor for term in parsed for factor in term.factors):
         how = factor.eval_method.value
-        names += (
-            [factor.expr] if how == "lookup" else _names_in(factor.expr) if how == "python" else []
-        )
-    return list(dict.fromkeys(names))
+        if how == "lookup":
+            names.setdefault(factor.expr, False)
+        for name in _names_in(factor.expr) if how == "python" else ():
+            names[name] = names.get(name, False) or bool(_TYPED.search(factor.expr))
+    return names

@@ -34,7 +34,11 @@ def read_start(setup: Setup, start: Any) -> np.ndarray | Given:
 
 
 def _centre(setup: Setup) -> np.ndarray:
-    return setup.frame().to_flat(np.zeros((1, setup.frame().size)))
+    """Where every coordinate is zero; or near it, if fixed entries leave no room there."""
+    centre = setup.frame().to_flat(np.zeros((1, setup.frame().size)))
+    if not np.isnan(centre).any():
+        return centre
+    return setup.imposed(_centre(Setup(setup.likelihood, setup.data, setup.metric)))
 
 
 def first_starts(setup: Setup, seed: int, given: Given | None = None) -> tuple[np.ndarray, bool]:

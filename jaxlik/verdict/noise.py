@@ -21,6 +21,7 @@ from jaxlik.verdict.ground import (
     Points,
     Probes,
     Spectrum,
+    logarithmic,
     typical_size,
 )
 from jaxlik.verdict.strict import GAIN, ROUNDING
@@ -116,18 +117,33 @@ def _noise_at(ground: Ground, rows: np.ndarray, x: np.ndarray) -> tuple[Points, 
     return points, np.where(points.finite, error, np.inf)
 
 
-def _step_back(ground: Ground, rows: np.ndarray) -> np.ndarray:
-    """Go back towards the start, to the highest value that can be stood behind."""
-    at_start = _noise_at(ground, rows, ground.start[rows])[1]
-    rows = rows[_QUIETER * at_start < ground.noise[rows]]
-    end, back = ground.ends.x[rows], ground.start[rows] - ground.ends.x[rows]
-    # If undoing one coordinate is enough, the others keep what they have gained.
-    quietest, way = np.minimum(ground.noise[rows] / _QUIETER, _SOUND), back.copy()
-    for axis in np.eye(ground.frame.size):
-        error = _noise_at(ground, rows, end + back * axis)[1]
-        quieter = error < quietest
-        quietest[quieter], way[quieter] = error[quieter], (back * axis)[quieter]
+def _quiet_way(ground: Ground, rows: np.ndarray) -> np.ndarray:
+    """A move from each end to a much quieter place, or zeros.
 
+    If moving one coordinate is enough, the others keep what they have gained. It goes to its start,
+    or, since that may be in the noise too, to the centre of its constraint.
+    """
+    end, axes = ground.ends.x[rows], np.eye(ground.frame.size)
+    back = ground.start[rows] - end
+    ways = [
+        *(back * axis for axis in axes),
+        *(-end * axis for axis in axes[logarithmic(ground.frame)]),
+        back,
+    ]
+    chosen = np.zeros(end.shape)
+    for way in ways:
+        ask = np.flatnonzero(~chosen.any(1) & way.any(1))
+        error = _noise_at(ground, rows[ask], (end + way)[ask])[1]
+        quiet = ask[error < np.minimum(ground.noise[rows[ask]] / _QUIETER, _SOUND / _MARGIN)]
+        chosen[quiet] = way[quiet]
+    return chosen
+
+
+def _step_back(ground: Ground, rows: np.ndarray) -> np.ndarray:
+    """Go towards a quieter place, to the highest value that can be stood behind."""
+    way = _quiet_way(ground, rows)
+    rows, way = rows[way.any(1)], way[way.any(1)]
+    end = ground.ends.x[rows]
     best, going = np.full(len(rows), -np.inf), np.arange(len(rows))
     for share in _WAY_BACK:
         points, error = _noise_at(ground, rows[going], (end + share * way)[going])

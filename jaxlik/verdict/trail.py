@@ -30,6 +30,7 @@ _VISIBLE = 1e-13
 """A slope that changes the value by less than this over its own length does not guide the stride."""
 _MOST_FOLDS = 6
 """By how many factors of e a slope may grow within one stride."""
+_LEEWAY = 1.25
 _LEVELLING_FOLDS = 2
 _SHORT_OF_POLE = 0.8
 _FLATTEST = 1e-13
@@ -95,7 +96,7 @@ class Trail:
         """The nearest distance at which it is known to have fallen too far."""
         self._misses, self._overshoots = np.zeros((2, count), int)
         self._noise, self._measured = ground.noise[rows], base.x.copy()
-        self._fold = np.full(count, np.inf)
+        self._slope, self._fold = np.zeros(count), np.full(count, np.inf)
         """At the last stop, the distance over which the slope changes by a factor of e."""
         every = np.arange(count)
         slope, curvature, _, tangent = self._shape(every, base)
@@ -203,6 +204,7 @@ class Trail:
         passed = usable & ~fell
         if passed.any():
             self._move_on(which[passed], points[passed], stride[passed], rose[passed])
+            self._spot_fading_in(which[passed], slope[passed], curvature[passed], stride[passed])
             self._guide(which[passed], slope[passed], curvature[passed], stride[passed])
         if arrived.any():
             self._judge_fall(which[arrived], slope[arrived], stride[arrived], span[arrived])
@@ -225,6 +227,20 @@ class Trail:
         # Halving the way to a cliff is a miss too, or a jump would be closed in on for ever.
         self._count_miss(which[np.isfinite(self._cliff[which])])
 
+    def _spot_fading_in(
+        self, which: np.ndarray, slope: np.ndarray, curvature: np.ndarray, stride: np.ndarray
+    ) -> None:
+        """A slope that grows geometrically, just as its curvature foretold, is an asymptote's.
+
+        Under a parabola the distance over which it grows by e would itself be growing.
+        """
+        before, fold = self._fold[which], slope / curvature
+        grown = np.log(slope / self._slope[which])
+        least, most = np.sort([stride / before, stride / fold], axis=0)
+        foretold = (grown > least / _LEEWAY) & (grown < most * _LEEWAY) & (least > 1 / 2)
+        fallen = (self.best.value - self.last.value)[which] > _BELIEVED * self.level[which]
+        self.end[which[foretold & (fold < _LEEWAY * before) & fallen & (slope < 0)]] = End.GRADUAL
+
     def _guide(
         self, which: np.ndarray, slope: np.ndarray, curvature: np.ndarray, stride: np.ndarray
     ) -> None:
@@ -241,7 +257,7 @@ class Trail:
         levelling = (slope > 0) & (curvature < 0) & (-slope * fold > self.steep[which] / 4)
         longest = np.where(levelling, -_LEVELLING_FOLDS * fold, longest)
         self._stride[which] = np.minimum(self._stride[which], longest)
-        self._fold[which] = np.where(gathering, fold, np.inf)
+        self._fold[which], self._slope[which] = np.where(gathering, fold, np.inf), slope
 
     def _turn_back(self, which: np.ndarray, stride: np.ndarray, overshot: np.ndarray) -> None:
         # One long stride may only have lost the crest, so it takes a second to show a cliff.

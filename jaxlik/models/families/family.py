@@ -109,7 +109,7 @@ class Family(Model):
 
     def _bind(self, data: Any) -> tuple[Distribution, Sample]:
         data = as_observations(data)
-        likelihood, matrix = design_for(self, data.covariates, len(data))
+        likelihood, matrix = design_for(self, data.covariates, len(data), only_seen=True)
         if matrix is None:
             return likelihood, make_sample(likelihood.law, data, len(data))
         features, loadings = standardise(matrix, likelihood.term_names())
@@ -140,11 +140,13 @@ def _built_in_owner(name: str) -> Owner:
     return Owner(Programs((name,)))
 
 
-def design_for(family: Family, covariates: Columns, n: int) -> tuple[Distribution, Any]:
+def design_for(
+    family: Family, covariates: Columns, n: int, only_seen: bool = False
+) -> tuple[Distribution, Any]:
     """The likelihood for these covariates, and their design matrix if there is a formula."""
     if family.formula is None:
         return family._likelihood(), None
-    terms, matrix = Terms.learn(family.formula, covariates, n)
+    terms, matrix = Terms.learn(family.formula, covariates, n, only_seen)
     return family._likelihood(terms), matrix
 
 
