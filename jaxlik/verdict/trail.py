@@ -238,8 +238,11 @@ class Trail:
         grown = np.log(slope / self._slope[which])
         least, most = np.sort([stride / before, stride / fold], axis=0)
         foretold = (grown > least / _LEEWAY) & (grown < most * _LEEWAY) & (least > 1 / 2)
-        fallen = (self.best.value - self.last.value)[which] > _BELIEVED * self.level[which]
-        self.end[which[foretold & (fold < _LEEWAY * before) & fallen & (slope < 0)]] = End.GRADUAL
+        fall = (self.best.value - self.last.value)[which]
+        found = foretold & (fold < _LEEWAY * before) & (slope < 0)
+        found &= fall > _BELIEVED * self.level[which]
+        which, fall = which[found], fall[found]
+        self.end[which[self._believed(which, self.last[which], fall)]] = End.GRADUAL
 
     def _guide(
         self, which: np.ndarray, slope: np.ndarray, curvature: np.ndarray, stride: np.ndarray
