@@ -211,6 +211,14 @@ def test_no_leading_row_is_taken_for_the_header(top, first, tmp_path):
         jl.read_observations(tmp_path / "a.csv")
 
 
+@pytest.mark.parametrize(
+    "title", ["Oven test\n", "Results\n\n", "# Exported: 2017\n# Source: lab\n"]
+)
+def test_a_title_above_a_single_column_is_passed_over(title, tmp_path):
+    (tmp_path / "a.csv").write_text(f"{title}hours\n1.25\n3.5\n")
+    assert jl.read_observations(tmp_path / "a.csv").lower.tolist() == [1.25, 3.5]
+
+
 def test_merged_cells_give_their_value_to_all_that_they_cover(tmp_path):
     rows = [["Oven test"], ["lot", "lower", "upper"], ["a", 1, 5], [None, 2], ["b", 7], ["b", 8]]
     book = workbook(tmp_path / "a.xlsx", rows)

@@ -153,7 +153,7 @@ class Branches:
                 doubts += outer.standing != Standing.OUTSIDE
                 step /= 4
                 if doubts > _MOST_DOUBTS or step < _PRECISION * self.first_step:
-                    return self._blocked(inner, way, level, outer.standing == Standing.OUTSIDE)
+                    return self._blocked(inner, way, level, outer.standing)
                 continue
             moved = abs(outer.position - inner.position)
             fall = inner.fit.loglik - outer.fit.loglik
@@ -163,10 +163,10 @@ class Branches:
             if flat and moved < _PRECISION * max(self.first_step, step):
                 if outer.standing == Standing.SOUND:  # A function has reached its limit.
                     return End(self._value(outer))
-                return self._blocked(inner, way, level, False)
+                return self._blocked(inner, way, level, Standing.UNFINISHED)
             step = moved * self._growth(self.sigmas(outer) - self.sigmas(inner), flat)
             inner, behind = outer, inner
-        return self._blocked(inner, way, level, False)
+        return self._blocked(inner, way, level, Standing.UNFINISHED)
 
     def _is_off_the_scale(self, point: Point, before: Point | None) -> bool:
         """A function is still moving, though a parameter has gone as far as for ever."""
@@ -240,17 +240,20 @@ class Branches:
             reached, newest, "" if newest.in_order else _SWITCHED.format(reached=reached)
         )
 
-    def _blocked(self, inner: Point, way: int, level: float, outside: bool) -> End:
+    def _blocked(self, inner: Point, way: int, level: float, beyond: Standing) -> End:
         """The walk can go no further. That is an end only at a true edge of the support.
 
         Args:
             level: The height at which the profile was last seen to level off, if it was.
+            beyond: That of the last point that failed.
         """
         reached, origin = self._value(inner), self.crest.origin
-        if outside and inner.standing == Standing.SOUND:
+        if beyond == Standing.OUTSIDE and inner.standing == Standing.SOUND:
             on_wall = Cause.WALL in (inner.fit.cause, origin.fit.cause)
             if on_wall or not lose_digits(self.crest.setup, np.zeros(1, int), inner.fit.flat[None]):
                 return End(reached)
-        if abs(inner.fit.loglik - level) < _STILL_LEVEL:
+        # Just short of noise, the last height is itself no guide.
+        allowed = math.inf if beyond == Standing.NOISY else _STILL_LEVEL
+        if abs(inner.fit.loglik - level) < allowed:
             return End(self._bound(way), None, _LEVEL_AND_LOST.format(reached=reached))
         return End(math.nan, None, _LOST.format(reached=reached))

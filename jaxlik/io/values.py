@@ -20,7 +20,7 @@ _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "."}
 _MISSING_TEXT = {"", "NA", "N/A", "#N/A", "NaN", "nan", "NULL", "null"}
 """As R, pandas and spreadsheets write it. In a column of text, "none" or "-" may be a level."""
 _LIKE_A_VALUE = re.compile(
-    r"[<>\u2264\u2265~?#*+-]|\.?\d\S*( \w{1,5})?$|(n\.?d|bdl|b?lo[dq]|dnf|missing|censored)\b"
+    r"[<>\u2264\u2265~?*+-]|#\S|\.?\d\S*( \w{1,5})?$|(n\.?d|bdl|b?lo[dq]|dnf|missing|censored)\b"
     r"|(unknown|failed)$|(below|above|under|over|less|more|not) ",
     re.IGNORECASE,
 )
