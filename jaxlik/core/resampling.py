@@ -106,7 +106,7 @@ def samples_in(
             by_length[len(leaf)].append(place)
     if not by_length:
         raise ModelError(_REFUSAL.format(reason="this model reads none from its data"))
-    if terms in by_length:
+    if terms is not None and terms in by_length:
         samples = [by_length[terms]]
     else:
         samples = [

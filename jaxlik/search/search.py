@@ -125,6 +125,8 @@ class Search:
         return self._best_of([found, self.attempt(Chain(DEFAULT, NelderMead()), found.start)])
 
     def _best_of(self, runs: list[Found]) -> Found:
+        if len(runs) == 1:
+            return runs[0]
         return runs[best_answer(self.setup, joined([each.outcome for each in runs]))]
 
     def best(self, runner: Runner | None = None, given: Given | None = None) -> Found:
@@ -136,6 +138,8 @@ class Search:
             return self._regroup(runner or Runner())
         starts, informed = first_starts(setup, self.seed, given)
         runs = self._from_own(starts, given) if informed else self._from_centre(starts[0], given)
+        if len(runs) == 1:  # Nothing was passed over, and it has no rival.
+            return runs[0]
         found = self._best_of(runs)
         met = joined([each.outcome for each in runs])
         highest = met.loglik[met.cause != Cause.NOISY].max(initial=-np.inf)
