@@ -9,6 +9,9 @@ import sys
 BENCHMARKS = {
     "growth": "scaling.growth",
     "mixture": "mixture.run",
+    "mixture2": "mixture.run_on_two",
+    "cores": "mixture.cores",
+    "solvers": "release.solvers",
     "map": "newton_map.run",
     "small": "censored.small",
     "large": "censored.large",

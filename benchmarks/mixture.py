@@ -1,99 +1,130 @@
-"""Best maxima found per second on the power-law mixture, from the paper's box.
-
-Every peer gets jaxlik's own likelihood, in unconstrained coordinates, with jitted derivatives.
-"""
+"""Best maxima found per second on the power-law mixture, from the paper's box, on equal cores."""
 
 import functools
+import os
+import statistics
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-import iminuit
 import jax
+import jax.numpy as jnp
 import numpy as np
-import optimistix
-from scipy import optimize
 
 import jaxlik as jl
-from benchmarks.timing import PAPER_RANGES, race, report
-from jaxlik.core.setup import Setup
+from benchmarks.timing import PAPER_RANGES, race
+from benchmarks.workers import RELEASE, worker
 
-BOX = jl.Box(PAPER_RANGES)
-
-
-def _peers(loss: Callable[[Any], Any], x: np.ndarray) -> dict[str, Callable[[], np.ndarray]]:
-    both = jax.jit(jax.value_and_grad(loss))
-
-    def by_optimistix(solver: Any, batching: Any) -> Callable[[], np.ndarray]:
-        def one(start: Any) -> Any:
-            return -loss(
-                optimistix.minimise(
-                    lambda y, _: loss(y), solver, start, max_steps=1000, throw=False
-                ).value
-            )
-
-        run = jax.jit(batching(one))
-        return lambda: np.asarray(run(x[:200]))
-
-    def scipy_run(start: np.ndarray) -> float:
-        return -optimize.minimize(
-            lambda y: tuple(map(np.asarray, both(y))),
-            start,
-            jac=True,
-            method="L-BFGS-B",
-            options={"ftol": 1e-12},
-        ).fun
-
-    def minuit_run(start: np.ndarray) -> float:
-        at = functools.lru_cache(1)(lambda key: tuple(map(np.asarray, both(np.frombuffer(key)))))
-        minuit = iminuit.Minuit(
-            lambda y: float(at(y.tobytes())[0]), start, grad=lambda y: at(y.tobytes())[1]
-        )
-        minuit.errordef, minuit.strategy, minuit.tol = 0.5, 0, 0.01
-        return -minuit.migrad(iterate=1).fval
-
-    def in_turn(one: Any) -> Any:
-        return functools.partial(jax.lax.map, one)
-
-    return {
-        "optimistix L-BFGS, lax.map": by_optimistix(optimistix.LBFGS(1e-5, 1e-5), in_turn),
-        "optimistix BFGS, lax.map": by_optimistix(optimistix.BFGS(1e-5, 1e-5), in_turn),
-        "SciPy L-BFGS-B": lambda: np.array([scipy_run(start) for start in x[:50]]),
-        "iminuit": lambda: np.array([minuit_run(start) for start in x[:50]]),
-    }
+SIZES = ((2, 2), (3, 4), (4, 4), (5, 4), (6, 6))
+"""The groups of each model, and of the cable file that it is fitted to."""
+STARTS, PEER_STARTS = 2000, 400
+_SAME_HEIGHT = 1e-4
+_Job = Callable[[], Any]
 
 
-def one_size(groups: int, file: int) -> None:
-    model, data = jl.models.PowerLawMixture(groups), jl.datasets.cable(file)
-    starts, setup = BOX.sample(model, 2000), Setup.of(model, data)
-    problem = setup.problem()
-    x = setup.frame().from_flat(setup.layout.flatten(starts))
+def _problem(groups: int, file: int) -> tuple[Any, Any, Any]:
+    model = jl.models.PowerLawMixture(groups)
+    return model, jl.datasets.cable(file), jl.Box(PAPER_RANGES).sample(model, STARTS)
 
-    def ours(solver: jl.Solver | None) -> np.ndarray:
-        result = jl.multistart(model, data, starts, solver=solver, progress=False)
+
+def by_jaxlik(groups: int, file: int) -> _Job:
+    problem = _problem(groups, file)
+
+    def job() -> np.ndarray:
+        result = jl.multistart(*problem, progress=False)
         return np.where(result.status == jl.Status.CONVERGED, result.loglik, -np.inf)
 
-    rivals = {
-        "jaxlik": lambda: ours(None),
-        "jaxlik, Reseeding(patience=0)": lambda: ours(jl.Reseeding(patience=0)),
-        **_peers(lambda y: -problem.value(y), x),
-    }
-    timings = race(rivals)
-    best = timings["jaxlik"].result.max()
-    if any(np.nanmax(each.result) > best + 1e-4 for each in timings.values()):
-        print("  (a peer ended higher than the best strict maximum)")
-    rates = {
-        name: np.sum(abs(each.result - best) < 1e-4) / each.seconds
-        for name, each in timings.items()
-    }
-    report(
-        f"Power-law mixture, {groups} groups, cable_g{file}",
-        "best maxima per second",
-        rates,
-        timings,
-        higher=True,
-    )
+    return job
+
+
+def plain_loss(data: Any, starts: Any) -> tuple[Callable[[Any], Any], np.ndarray]:
+    """The likelihood as a capable user would write it, and the starts in its coordinates."""
+    lower, upper, age = (np.log(each) for each in (data.lower, data.upper, data.covariates["age"]))
+    groups = starts["m"].shape[1]
+
+    def loss(x: Any) -> Any:
+        beta, log_v0, log_t0, m = jnp.exp(x[0]), x[1], x[2], x[3 : 3 + groups]
+        log_p = jax.nn.log_softmax(jnp.append(x[3 + groups :], 0.0))
+        shift = m[:, None] * (age - log_t0) - log_v0
+        before, after = jnp.exp(beta * (lower + shift)), jnp.exp(beta * (upper + shift))
+        cells = jnp.log(-jnp.expm1(before - after)) - before
+        return -jax.nn.logsumexp(log_p[:, None] + cells, 0).sum()
+
+    logs = np.log([starts[name] for name in ("beta", "v0", "t0")]).T
+    return loss, np.c_[logs, starts["m"], np.log(starts["p"][:, :-1] / starts["p"][:, -1:])]
+
+
+def tuned_loss(model: Any, data: Any, starts: Any) -> tuple[Callable[[Any], Any], np.ndarray]:
+    """jaxlik's own likelihood, in the unconstrained coordinates that its solvers use."""
+    from jaxlik.core.setup import Setup
+
+    setup = Setup.of(model, data)
+    problem = setup.problem()
+    return lambda x: -problem.value(x), setup.frame().from_flat(setup.layout.flatten(starts))
+
+
+def by_optimistix(groups: int, file: int, tuned: bool) -> _Job:
+    """L-BFGS under `lax.map`, which beats its BFGS and `vmap` here, with a thread for each core."""
+    import optimistix
+
+    model, data, starts = _problem(groups, file)
+    loss, x = tuned_loss(model, data, starts) if tuned else plain_loss(data, starts)
+    solver, cores = optimistix.LBFGS(1e-5, 1e-5), len(os.sched_getaffinity(0))
+
+    def one(start: Any) -> Any:
+        found = optimistix.minimise(
+            lambda y, _: loss(y), solver, start, max_steps=1000, throw=False
+        )
+        return -loss(found.value)
+
+    run, pool = jax.jit(functools.partial(jax.lax.map, one)), ThreadPoolExecutor(cores)
+    parts = np.array_split(x[:PEER_STARTS], cores)
+    return lambda: np.concatenate(list(pool.map(lambda part: np.asarray(run(part)), parts)))
+
+
+def _on_cores(cores: int) -> None:
+    print(f"\nPower-law mixture, {cores} core(s) each (best maxima a second, and share of starts)")
+    names = ("jaxlik", f"release {RELEASE}", "optimistix", "it, on our likelihood")
+    print(f"  {'groups':8}{''.join(f'{name:>23}' for name in names)}   jaxlik / optimistix")
+    ratios = []
+    with worker(cores) as new, worker(cores, release=True) as old:
+        for size in SIZES:
+            jobs = [each.job(by_jaxlik, *size) for each in (new, old)]
+            jobs += [new.job(by_optimistix, *size, tuned) for tuned in (False, True)]
+            timings = race(dict(zip(names, jobs, strict=True))).values()
+            heights = [np.array(each.result) for each in timings]
+            best = heights[0].max()
+            if any(np.nanmax(each) > best + _SAME_HEIGHT for each in heights):
+                print("  (a peer ended higher than the best strict maximum)")
+            hits = [abs(each - best) < _SAME_HEIGHT for each in heights]
+            rates = [hit.sum() / each.seconds for hit, each in zip(hits, timings, strict=True)]
+            cells = (
+                f"{rate:16.0f}{hit.mean():7.1%}" for rate, hit in zip(rates, hits, strict=True)
+            )
+            ratios.append(rates[0] / rates[2])
+            print(f"  {size[0]:<8}{''.join(cells)}{ratios[-1]:12.1f}x", flush=True)
+    print(f"  geometric mean {statistics.geometric_mean(ratios):.1f}x, worst {min(ratios):.1f}x")
 
 
 def run() -> None:
-    for groups, file in ((2, 2), (3, 4), (4, 4), (5, 4), (6, 6)):
-        one_size(groups, file)
+    _on_cores(1)
+
+
+def run_on_two() -> None:
+    _on_cores(2)
+
+
+def long_multistart(count: int) -> _Job:
+    model, data = jl.models.PowerLawMixture(4), jl.datasets.cable(4)
+    starts = jl.Box(PAPER_RANGES).sample(model, count)
+    return lambda: jl.multistart(model, data, starts, progress=False).fraction
+
+
+def cores() -> None:
+    with worker(1) as one, worker(2) as two:
+        jobs = {"one": one.job(long_multistart, 20_000), "two": two.job(long_multistart, 20_000)}
+        alone, together = race(jobs).values()
+    if alone.result != together.result:
+        raise SystemExit("One core and two found different maxima.")
+    print(f"\n20,000 starts of four groups: {alone.seconds:.2f} s on one core, ", end="")
+    print(f"{together.seconds:.2f} s on two, {alone.seconds / together.seconds:.2f}x")

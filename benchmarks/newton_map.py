@@ -1,5 +1,6 @@
 """A 512 by 512 Newton map of a user's own model, beside the same iteration written by hand."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,9 +9,11 @@ import numpy as np
 
 import jaxlik as jl
 from benchmarks.timing import agree, race, report
+from benchmarks.workers import worker
 
 DATA = np.array([3.1, 4.6, 5.6, 6.8])
-STEPS = 20
+MAXIMUM = np.array([5.5393485, 4.3130036])
+SIDE, STEPS = 512, 20
 
 
 def loglik(p: Any, x: Any) -> Any:
@@ -46,26 +49,21 @@ def by_hand(start: Any) -> Any:
     return jax.lax.while_loop(going, step, (start, 1.0, 0))[0]
 
 
+def by_jaxlik() -> Callable[[], float]:
+    return lambda: newton_map(SIDE).fraction
+
+
+def by_loop(batching: str) -> Callable[[], float]:
+    starts = jnp.stack(jnp.meshgrid(*grid(SIDE).values(), indexing="ij"), -1).reshape(-1, 2)
+    run = jax.jit(jax.vmap(by_hand) if batching == "vmap" else lambda x: jax.lax.map(by_hand, x))
+    return lambda: np.isclose(run(starts), MAXIMUM, rtol=1e-5).all(1).mean()
+
+
 def run() -> None:
-    starts = jnp.stack(jnp.meshgrid(*grid(512).values(), indexing="ij"), -1).reshape(-1, 2)
-    wide, serial = jax.jit(jax.vmap(by_hand)), jax.jit(lambda x: jax.lax.map(by_hand, x))
-    timings = race(
-        {
-            "jaxlik": lambda: newton_map(512),
-            "by hand, jit(vmap)": lambda: np.asarray(wide(starts)),
-            "by hand, lax.map": lambda: np.asarray(serial(starts)),
-        },
-        rounds=5,
-    )
-    ours = timings["jaxlik"].result
-    for name in list(timings)[1:]:
-        share = (
-            np.isclose(timings[name].result, list(ours.estimate.values()), rtol=1e-5).all(1).mean()
-        )
-        agree(name, share, ours.fraction, 5e-3)
-    report(
-        "Newton map, 512 by 512",
-        "seconds",
-        {name: each.seconds for name, each in timings.items()},
-        timings,
-    )
+    with worker(1) as one_core:
+        rivals = {f"by hand, {way}": one_core.job(by_loop, way) for way in ("vmap", "lax.map")}
+        timings = race({"jaxlik": one_core.job(by_jaxlik), **rivals}, rounds=5)
+    for name in rivals:
+        agree(name, timings[name].result, timings["jaxlik"].result, 5e-3)
+    seconds = {name: each.seconds for name, each in timings.items()}
+    report(f"Newton map, {SIDE} by {SIDE}, one core each", "seconds", seconds, timings)

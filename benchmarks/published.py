@@ -5,8 +5,8 @@ import sys
 import warnings
 from typing import Any
 
-from benchmarks.release import ROOT
 from benchmarks.timing import agree, race
+from benchmarks.workers import ROOT
 
 ZOO = ROOT.parent / "shared" / "zoo"
 _SAME_END = 0.01

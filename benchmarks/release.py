@@ -1,97 +1,87 @@
-"""This tree beside the first release, which is unpacked from the repository's history."""
+"""This tree beside the first release, on warm jobs. Each returns a figure on which they must agree."""
 
-import contextlib
-import os
-import statistics
-import subprocess
-import sys
-import tempfile
-import time
-from collections.abc import Callable, Iterator
-from pathlib import Path
+from collections.abc import Callable
 from typing import Any
 
-RELEASE = "e01b985"
-ROOT = Path(__file__).parent.parent
+import numpy as np
+
+import jaxlik as jl
+from benchmarks.censored import by_jaxlik, sample
+from benchmarks.newton_map import by_jaxlik as newton_map
+from benchmarks.timing import PAPER_RANGES, agree, race
+from benchmarks.workers import RELEASE, worker
+
+_Job = Callable[[], Any]
 
 
-@contextlib.contextmanager
-def unpacked_release() -> Iterator[Path]:
-    with tempfile.TemporaryDirectory() as folder:
-        packed = subprocess.check_output(["git", "archive", RELEASE, "jaxlik"], cwd=ROOT)
-        subprocess.run(["tar", "-x", "-C", folder], input=packed, check=True)
-        yield Path(folder)
+def weibull_fits(rows: int, repeats: int) -> _Job:
+    data = sample(rows)
+    return lambda: sum(by_jaxlik(*data)[0] for _ in range(repeats))
 
 
-def launch(code: str, package: Path, cache: str) -> subprocess.Popen[str]:
-    """Python in a new process, with the jaxlik that is in `package`, and that cache."""
-    settings = os.environ | {
-        "PYTHONPATH": os.pathsep.join([str(package), str(ROOT)]),
-        "JAXLIK_CACHE_DIR": cache,
-    }
-    pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    return subprocess.Popen(
-        [sys.executable, "-W", "ignore", "-c", code], cwd=package, env=settings, **pipes
-    )
+def many_fits(count: int) -> _Job:
+    datasets = [jl.Observations.right_censored(*sample(50, seed)) for seed in range(count)]
+    return lambda: jl.fit_many(jl.models.Weibull(), datasets).loglik.sum()
 
 
-def _warm_jobs() -> dict[str, Callable[[], float]]:
-    """Each returns a figure on which the two versions must agree."""
-    import jaxlik as jl
-    from benchmarks.censored import by_jaxlik, sample
-    from benchmarks.newton_map import newton_map
-    from benchmarks.timing import PAPER_RANGES
-
-    small, large = sample(50), sample(1_000_000)
-    datasets = [jl.Observations.right_censored(*sample(50, seed)) for seed in range(10_000)]
-    jobs = {
-        "200 Weibull fits of 50 rows": lambda: sum(by_jaxlik(*small)[0] for _ in range(200)),
-        "a Weibull fit of a million rows": lambda: by_jaxlik(*large)[0],
-        "fit_many, 10,000 sets": lambda: jl.fit_many(jl.models.Weibull(), datasets).loglik.sum(),
-        "Newton map, 512 by 512": lambda: newton_map(512).fraction,
-    }
-
-    def multistart(groups: int, file: int, solver: Any = None) -> Callable[[], float]:
-        model, data = jl.models.PowerLawMixture(groups), jl.datasets.cable(file)
-        starts = jl.Box(PAPER_RANGES).sample(model, 2000)
-        return lambda: jl.multistart(model, data, starts, solver=solver).best.loglik
-
-    for groups, file in ((2, 2), (4, 4), (6, 6)):
-        jobs[f"multistart, {groups} groups"] = multistart(groups, file)
-    jobs["the same with Reseeding, 4 groups"] = multistart(4, 4, jl.Reseeding(patience=0))
-    return jobs
+def multistart(groups: int, reseeding: bool) -> _Job:
+    model, data = jl.models.PowerLawMixture(groups), jl.datasets.cable(groups)
+    starts = jl.Box(PAPER_RANGES).sample(model, 2000)
+    solver = jl.Reseeding(patience=0) if reseeding else None
+    return lambda: jl.multistart(model, data, starts, solver=solver).best.loglik
 
 
-def serve() -> None:
-    """Name the jobs, and then time each that is asked for."""
-    jobs = _warm_jobs()
-    print("|".join(jobs), flush=True)
-    for line in sys.stdin:
-        began = time.perf_counter()
-        answer = jobs[line.strip()]()
-        print(time.perf_counter() - began, answer, flush=True)
-
-
-def _ask(process: Any, job: str) -> list[float]:
-    print(job, file=process.stdin, flush=True)
-    return list(map(float, process.stdout.readline().split()))
+WARM_JOBS: dict[str, tuple[Any, ...]] = {
+    "200 Weibull fits of 50 rows": (weibull_fits, 50, 200),
+    "a Weibull fit of a million rows": (weibull_fits, 1_000_000, 1),
+    "fit_many, 10,000 sets": (many_fits, 10_000),
+    "Newton map, 512 by 512": (newton_map,),
+    **{f"multistart, {groups} groups": (multistart, groups, False) for groups in (2, 4, 6)},
+    "the same with Reseeding, 4 groups": (multistart, 4, True),
+}
 
 
 def warm() -> None:
-    from benchmarks.timing import agree
+    print(f"\nWarm, in turn with release {RELEASE} (seconds: the release, now, and their ratio)")
+    with worker(release=True) as old, worker() as new:
+        for name, job in WARM_JOBS.items():
+            then, now = race({"then": old.job(*job), "now": new.job(*job)}, rounds=5).values()
+            agree(name, then.result, now.result, 1e-3)
+            ratio = then.seconds / now.seconds
+            print(f"  {name:42}{then.seconds:8.3f}{now.seconds:8.3f}{ratio:7.2f}x", flush=True)
 
-    print(
-        f"\nWarm, in turn with release {RELEASE} (seconds: the release, now, and the median ratio)"
-    )
-    code = "from benchmarks.release import serve; serve()"
-    with unpacked_release() as old, tempfile.TemporaryDirectory() as cache:
-        both: list[Any] = [launch(code, package, cache) for package in (old, ROOT)]
-        names, _ = (process.stdout.readline() for process in both)
-        for job in names.strip().split("|"):
-            agree(job, *(_ask(process, job)[1] for process in both), 1e-3)
-            pairs = [[_ask(process, job)[0] for process in both] for _ in range(7)]
-            then, now = map(statistics.median, zip(*pairs, strict=True))
-            ratio = statistics.median(before / after for before, after in pairs)
-            print(f"  {job:42}{then:8.3f}{now:8.3f}{ratio:7.2f}x", flush=True)
-        for process in both:
-            process.communicate()
+
+def steps_of(name: str, settings: dict[str, Any], count: int) -> _Job:
+    """The steps that a solver takes from some starts, and the median height at which they end."""
+    model, data = jl.models.PowerLawMixture(4), jl.datasets.cable(4)
+    starts, solver = jl.Box(PAPER_RANGES).sample(model, count), getattr(jl, name)(**settings)
+
+    def job() -> Any:
+        runs = jl.compare(model, data, {name: solver}, starts, progress=False)
+        return int(runs.n_steps[name].sum()), float(np.median(runs.loglik[name]))
+
+    return job
+
+
+OTHER_SOLVERS: list[tuple[str, dict[str, Any], int]] = [
+    ("Newton", {}, 4000),
+    ("EulerContinuation", {}, 1000),
+    ("Continuation", {}, 300),
+    ("NelderMead", {"max_steps": 2000}, 300),
+    ("LBFGS", {}, 400),
+    ("Reseeding", {"patience": 0}, 600),
+    ("EM", {"max_steps": 50}, 100),
+    ("EMGradient", {"max_steps": 200}, 100),
+    ("Squarem", {"max_steps": 50}, 100),
+    ("EMNewton", {"max_steps": 200}, 100),
+    ("MonteCarloEM", {"max_steps": 30}, 50),
+]
+
+
+def solvers() -> None:
+    print(f"\nFour groups, one core (microseconds a step: release {RELEASE}, now, and their ratio)")
+    with worker(1, release=True) as old, worker(1) as new:
+        for job in OTHER_SOLVERS:
+            both = race({"then": old.job(steps_of, *job), "now": new.job(steps_of, *job)}).values()
+            then, now = (1e6 * each.seconds / each.result[0] for each in both)
+            print(f"  {job[0]:42}{then:8.1f}{now:8.1f}{then / now:7.2f}x", flush=True)

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.published import ZOO, published_models
-from benchmarks.release import RELEASE, ROOT, launch, unpacked_release
 from benchmarks.timing import PAPER_RANGES, agree
+from benchmarks.workers import RELEASE, ROOT, launch, unpacked_release
 
 
 def _in_new_process(call: str, cache: str, package: Path = ROOT) -> Any:

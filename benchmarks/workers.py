@@ -1,0 +1,74 @@
+"""Processes that run this tree or the first release, on a chosen number of cores, and time jobs."""
+
+import contextlib
+import functools
+import importlib
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+RELEASE = "e01b985"
+ROOT = Path(__file__).parent.parent
+
+
+@contextlib.contextmanager
+def unpacked_release() -> Iterator[Path]:
+    with tempfile.TemporaryDirectory() as folder:
+        packed = subprocess.check_output(["git", "archive", RELEASE, "jaxlik"], cwd=ROOT)
+        subprocess.run(["tar", "-x", "-C", folder], input=packed, check=True)
+        yield Path(folder)
+
+
+def launch(code: str, package: Path, cache: str) -> subprocess.Popen[str]:
+    """Python in a new process, with the jaxlik that is in `package`, and that cache."""
+    settings = os.environ | {
+        "PYTHONPATH": os.pathsep.join([str(package), str(ROOT)]),
+        "JAXLIK_CACHE_DIR": cache,
+    }
+    pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    return subprocess.Popen(
+        [sys.executable, "-W", "ignore", "-c", code], cwd=package, env=settings, **pipes
+    )
+
+
+class Worker:
+    def __init__(self, process: Any) -> None:
+        self.process = process
+
+    def job(self, maker: Callable[..., Callable[[], Any]], *arguments: Any) -> Callable[[], Any]:
+        """A function that runs `maker(*arguments)()` there. `maker` itself is called only once."""
+        request = json.dumps([maker.__module__, maker.__name__, json.dumps(arguments)])
+
+        def run() -> Any:
+            print(request, file=self.process.stdin, flush=True)
+            return json.loads(self.process.stdout.readline())
+
+        return run
+
+
+@contextlib.contextmanager
+def worker(cores: int | None = None, release: bool = False) -> Iterator[Worker]:
+    """A process that is pinned before it imports JAX, which sizes its thread pools only once."""
+    allowed = sorted(os.sched_getaffinity(0))[:cores]
+    code = f"import os; os.sched_setaffinity(0, {allowed}); import {__name__}; {__name__}.serve()"
+    with contextlib.ExitStack() as stack:
+        package = stack.enter_context(unpacked_release()) if release else ROOT
+        process = launch(code, package, stack.enter_context(tempfile.TemporaryDirectory()))
+        stack.callback(process.communicate)
+        yield Worker(process)
+
+
+@functools.cache
+def _made(module: str, maker: str, arguments: str) -> Any:
+    return getattr(importlib.import_module(module), maker)(*json.loads(arguments))
+
+
+def serve() -> None:
+    for line in sys.stdin:
+        answer = _made(*json.loads(line))()
+        print(json.dumps(answer, default=lambda array: array.tolist()), flush=True)
