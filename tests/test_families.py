@@ -15,7 +15,6 @@ from scipy import stats
 import jaxlik as jl
 from jaxlik import Observations, models
 from jaxlik.core.setup import Setup
-from jaxlik.models.cells import special
 
 # The translation that docs/families.md gives.
 SCIPY = {
@@ -320,12 +319,6 @@ def test_the_uniform_estimate_is_right_at_a_kink_too(survivors, expected):
     assert 7.5 <= fit.params["scale"] == pytest.approx(expected, rel=1e-10)
     assert fit.status == (jl.Status.CONVERGED if survivors == 4 else jl.Status.BOUNDARY)
     assert models.Uniform().loglik(fit.params, data) == pytest.approx(fit.loglik)
-
-
-@given(st.floats(1e-300, 1e300) | st.floats(0.5, 2))
-def test_the_vectorised_logarithm_is_numpys(x):
-    assert float(special.positive_log(jnp.float64(x))) == pytest.approx(np.log(x), rel=5e-16, abs=0)
-    assert np.isnan(special.positive_log(jnp.float64(np.nan)))
 
 
 class HeavyTailed(models.Family):

@@ -1,6 +1,7 @@
 """Compiled code: who owns it, how XLA is asked for it, and where it is kept between processes."""
 
 INTERFACE = {
+    "elementary": "log polynomial stored",
     "environment": "cores current_device digest processor software",
     "jaxprs": ("Work all_equations evaluate inner_programs inputs_read opened rewritten work_of"),
     "lapack": "safe_under_vmap",

@@ -14,25 +14,27 @@ _ALWAYS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     # Each piece has a fixed cost, and XLA would make 32 whatever the machine.
     "xla_cpu_parallel_codegen_split_count": 2 * cores(),
-    # This pass would remove the barriers of `computed_once` before they have done their work.
-    "xla_disable_hlo_passes": "cse_barrier_expander",
 }
-# The runner's threads keep every core busy, so splitting one block's work only adds overhead.
-_UNSPLIT = {"xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner"}
 # The older code generator takes half the time, for code that is seldom much slower.
 _BRISK = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 12) else {}
 # Below this, a run takes about a millisecond at worst, and optimising only delays the first answer.
 _WORTH_OPTIMISING = 5e5
 _UNOPTIMISED = {"xla_backend_optimization_level": 0}
 
+_BARRIER_REMOVAL = "cse_barrier_expander"
+"""This pass would remove the barriers of `computed_once` before they have done their work."""
+_FOR_LONG_ARRAYS = "cpu-parallel-task-assigner,tree_reduction_rewriter"
+"""One spreads an array over the cores, and one makes a sum into a tree, which keeps more digits
+but is not vectorised. On an array that fits the cache, both only slow things down."""
+
 
 class Purpose(enum.Enum):
-    """What a program is for."""
+    """What a program is for, as the passes that it goes without."""
 
-    SINGLE = _BRISK
-    """One run, which may spread its large arrays over the cores."""
-    BATCH = _BRISK | _UNSPLIT
-    """Many runs, on one core."""
+    SINGLE = _BARRIER_REMOVAL
+    """One run, on arrays of any length."""
+    BLOCKWISE = f"{_BARRIER_REMOVAL},{_FOR_LONG_ARRAYS}"
+    """Work in blocks that fit the cache, on one core: many runs, or chunks of many rows."""
 
 
 _refused: set[str] = set()
@@ -41,7 +43,8 @@ _refused: set[str] = set()
 def compile_with(
     lowered: jax.stages.Lowered, purpose: Purpose, operations: float
 ) -> jax.stages.Compiled:
-    wanted = _ALWAYS | purpose.value | (_UNOPTIMISED if operations < _WORTH_OPTIMISING else {})
+    wanted = _ALWAYS | _BRISK | {"xla_disable_hlo_passes": purpose.value}
+    wanted |= _UNOPTIMISED if operations < _WORTH_OPTIMISING else {}
     while True:
         options = {k: v for k, v in wanted.items() if k not in _refused}
         try:

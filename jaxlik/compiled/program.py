@@ -20,6 +20,7 @@ from jaxlik import progress
 from jaxlik.compiled import disk, environment, lapack
 from jaxlik.compiled.jaxprs import constants_in, evaluate, work_of
 from jaxlik.compiled.options import Purpose, compile_with
+from jaxlik.compiled.vectorising import vectorised
 from jaxlik.errors import ModelError
 
 _DEBUGGING = ("jax_debug_nans", "jax_debug_infs", "jax_disable_jit")
@@ -117,7 +118,7 @@ def lower(
     jit = functools.partial(jax.jit, keep_unused=identifiable)
     with _undebugged(), _collecting_later():
         traced = jit(flat).trace(*leaves)
-        safe = lapack.without_deadlock(traced.jaxpr)
+        safe = lapack.without_deadlock(vectorised(traced.jaxpr))
         if safe is not traced.jaxpr:
             traced = jit(functools.wraps(flat)(lambda *a: evaluate(safe, *a))).trace(*leaves)
         return Lowering(safe, traced.lower(), shapes[0])

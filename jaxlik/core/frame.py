@@ -122,7 +122,7 @@ class GeneralFrame:
         return len(self.unit)
 
     def to_flat(self, x: Array) -> Array:
-        u = apply(self.basis, x) if len(x) <= _FUSED_PRODUCT else self.basis @ x
+        u = computed_once(apply(self.basis, x) if len(x) <= _FUSED_PRODUCT else self.basis @ x)
         mapped = _constrained(
             self.layout, jnp.where(self.natural, 0.0, u + self.offset), self.held, self.fixed
         )

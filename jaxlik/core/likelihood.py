@@ -1,5 +1,6 @@
 """A model bound to the shape of its data: the static half of every compiled program."""
 
+import copy
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
@@ -67,6 +68,11 @@ class Likelihood:
     programs: Programs
     groups: Groups | None = None
     """For a mixture of two groups or more."""
+    sums_in_chunks = False
+    """Whether it takes its rows a few thousand at a time, however many there are."""
+    strides: np.ndarray | None = None
+    """For each label, how many of its units the trust region's ball spans. A model that gives them
+    vouches for its `metric`, so the steps inside that ball are chosen quickly, and not exactly."""
 
     # Traced by JAX.
 
@@ -110,6 +116,12 @@ class Likelihood:
     def canonical(self, flat: np.ndarray) -> np.ndarray:
         """Undo label switching in each row."""
         return flat
+
+    def without_strides(self) -> "Likelihood":
+        """The same likelihood, on which the trust region takes the steps that jaxlik 0.1 took."""
+        plain = copy.copy(self)
+        plain.strides, plain.programs = None, self.programs.variant("without strides")
+        return plain
 
     def advice(self, data: Any) -> str:
         """The hook for a model's own causes: why, by a plain look, these data have no maximum."""

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxlik.compiled.options import Purpose
 from jaxlik.core.arrays import Array
 from jaxlik.core.likelihood import repeated
 from jaxlik.core.setup import Setup
@@ -63,6 +64,10 @@ class Blocks(NamedTuple):
     @property
     def lanes(self) -> int:
         return self.width * self.n_blocks
+
+    def purpose(self, setup: Setup) -> Purpose:
+        blockwise = self.lanes > 1 or setup.likelihood.sums_in_chunks
+        return Purpose.BLOCKWISE if blockwise else Purpose.SINGLE
 
     def for_solver(self, solver: Solver) -> "Blocks":
         """Narrower blocks for a solver whose steps are costly."""

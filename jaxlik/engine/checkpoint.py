@@ -4,6 +4,7 @@ A job's digests usually show whether the chunks are its own. Where they cannot, 
 some of the recorded runs are repeated, and the chunks are used only if those come out the same.
 """
 
+import dataclasses
 import enum
 import os
 import re
@@ -161,7 +162,19 @@ def _reproduces(job: Job, chunks: list[tuple[slice, Outcome]]) -> bool:
         return False
     recorded = joined([each for _, each in chunks])
     chosen = _telling(recorded)
-    then, now = recorded[chosen], run(job.part(runs[chosen]))
+    repeats = _in_each_version(job.part(runs[chosen]))
+    return any(_agree(recorded[chosen], run(each)) for each in repeats)
+
+
+def _in_each_version(job: Job) -> Iterator[Job]:
+    """The job as it runs now, and then as it ran in any release whose steps were different."""
+    yield job
+    if (likelihood := job.setup.likelihood).strides is not None:
+        setup = dataclasses.replace(job.setup, likelihood=likelihood.without_strides())
+        yield dataclasses.replace(job, setup=setup)
+
+
+def _agree(then: Outcome, now: Outcome) -> bool:
     short = then.n_steps <= _SHORT_RUN
     same_length = abs(now.n_steps - then.n_steps) <= np.where(short, 0, then.n_steps // 4)
     # Only a maximum, or a run that its budget cut off, has a height that rounding leaves alone.

@@ -14,7 +14,6 @@ import numpy as np
 
 from jaxlik import progress
 from jaxlik.compiled.environment import current_device
-from jaxlik.compiled.options import Purpose
 from jaxlik.compiled.program import check_process, on_device
 from jaxlik.core.arrays import Array, signature
 from jaxlik.core.likelihood import total_at
@@ -93,7 +92,7 @@ class Evaluator(LoopStepper):
             likelihood,
             *(self.general, resident, *data, self._padding),
             *(self.blank, _NO_STEPS, seating.occupied, 0.0),
-            purpose=Purpose.SINGLE if lanes == 1 else Purpose.BATCH,
+            purpose=blocks.purpose(setup),
             known_by=(signature(data), blocks.n_blocks),
             width=blocks.width,
         )

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from jaxlik import progress
-from jaxlik.compiled.options import Purpose
 from jaxlik.compiled.owner import Programs
 from jaxlik.compiled.program import Program, on_device
 from jaxlik.core.frame import Frame
@@ -101,7 +100,7 @@ class SolverPrograms(Stepper):
             self.solver,
             *map(self._visible, data),
             *arguments,
-            purpose=Purpose.SINGLE if self.blocks.lanes == 1 else Purpose.BATCH,
+            purpose=self.blocks.purpose(self.setup),
             guest=user_code_in(self.solver),
             **settings,
         )

@@ -16,7 +16,7 @@ from jaxlik.inference.estimate import Estimate
 from jaxlik.inference.intervals import wald
 from jaxlik.io import tables
 from jaxlik.limits import check_memory
-from jaxlik.models.cells.likelihood import Link
+from jaxlik.models.cells.mixing import Link
 from jaxlik.models.cells.rows import Sample
 from jaxlik.models.families.distribution import FamilyLikelihood, rows_of
 

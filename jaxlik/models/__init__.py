@@ -33,7 +33,8 @@ __all__ = [
 ]
 
 INTERFACE = {
-    "cells.likelihood": "CellLikelihood Link",
+    "cells.likelihood": "CellLikelihood",
+    "cells.mixing": "Link",
     "cells.rows": "Sample as_observations",
     "families.catalogue": "Normal Weibull",
     "families.distribution": "FamilyLikelihood rows_of",

@@ -3,17 +3,18 @@
 import dataclasses
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 
-from jaxlik.core.arrays import EPS, TINY, Array, all_finite, select
+from jaxlik.core.arrays import EPS, Array, all_finite, select
 from jaxlik.core.differentiation import Derivatives
-from jaxlik.core.linalg import apply, diagonal, eigh, inverse_sqrt
+from jaxlik.core.linalg import diagonal, inverse_sqrt
 from jaxlik.core.problem import Problem
 from jaxlik.core.status import RUNNING, Status
+from jaxlik.solvers import ladder
 from jaxlik.solvers.increments import MOST_NOISE, Increment
 from jaxlik.solvers.protocol import State, rounding
 from jaxlik.solvers.second_order import SecondOrder
+from jaxlik.solvers.subproblem import exact_move
 
 _COHERENT = 3
 """The derivatives vouch for a gain that is this many times its doubt."""
@@ -31,9 +32,6 @@ _LEAST_SIZE = 1e-2
 """A coordinate near zero is resolved as if it were this share of its scale."""
 ROOMY = 1e-2
 """With a radius above this, a small predicted gain is not the radius's doing."""
-_NUDGE = 1e-9
-_LEAST_EIGENVALUE = 1e-150
-"""Its square must not underflow."""
 
 
 class Region(NamedTuple):
@@ -48,7 +46,9 @@ class Region(NamedTuple):
     """The gain that the quadratic model promises there."""
     length: Array
     curvature: Array
-    """The least eigenvalue of -H in scaled coordinates."""
+    """At most the least eigenvalue of -H in scaled coordinates."""
+    shift: Array
+    """That of the last subproblem."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -88,7 +88,7 @@ def new_climb(x: Array, radius: Array = 1.0) -> State:
     """The first trial is the start itself, so that evaluation is compiled in one place only."""
     zero, zeros = jnp.zeros(()), jnp.zeros_like(x)
     hessian = jnp.zeros((len(x), len(x)))
-    region = Region(zero - jnp.inf, zeros, hessian, zeros, zero + radius, x, zero, zero, zero)
+    region = Region(zero - jnp.inf, zeros, hessian, zeros, zero + radius, x, *[zero] * 4)
     return State(x, region, jnp.int32(RUNNING), zero == 0)
 
 
@@ -108,18 +108,24 @@ def region_step(problem: Problem, state: State, derivatives: Derivatives, tol: A
     radius = jnp.where(first, old.radius, jnp.where(poor, old.length / 4, grown))
     scale = _scale(problem, x, gradient, hessian, old.scale)
 
-    move, predicted, curvature = _best_move(
-        gradient * scale, -hessian * scale * scale[:, None], radius
-    )
+    strides = _strides(problem)
+    spans = scale if strides is None else scale * strides
+    slope, bend = gradient * spans, -hessian * spans * spans[:, None]
+    if strides is not None and len(x) in ladder.SIZES:
+        move, predicted, bound, curvature, shift = ladder.ladder_move(
+            slope, bend, radius, old.shift
+        )
+    else:
+        move, predicted, bound, curvature, shift = exact_move(slope, bend, radius)
     length = jnp.sqrt((move * move).sum())
-    trial = x + move * scale
-    region = Region(value, gradient, hessian, scale, radius, trial, predicted, length, curvature)
+    trial = x + move * spans
+    region = Region(
+        value, gradient, hessian, scale, radius, trial, predicted, length, curvature, shift
+    )
 
     # A small gain counts only if the radius is not what made it small.
     inside = length < 0.9 * radius
-    settled = (predicted < tol) & (
-        (predicted < tol * _FAR_BELOW) | (~first & (old.predicted < tol))
-    )
+    settled = (bound < tol) & ((bound < tol * _FAR_BELOW) | (~first & (old.predicted < tol)))
     # Once the gains fall quadratically, the last Newton step needs no evaluation to vouch for it.
     sure = (
         accept
@@ -127,7 +133,7 @@ def region_step(problem: Problem, state: State, derivatives: Derivatives, tol: A
         & (curvature > _CURVED)
         & (predicted < jnp.minimum(100 * tol, _QUADRATIC_FALL * old.predicted))
     )
-    stuck = ~(jnp.abs(move) * scale > EPS * jnp.maximum(jnp.abs(x), _LEAST_SIZE * scale)).any()
+    stuck = ~(jnp.abs(move) * spans > EPS * jnp.maximum(jnp.abs(x), _LEAST_SIZE * scale)).any()
     state = state.replace(x=jnp.where(sure, trial, x), memory=region, accepted=accept & ~first)
     state = state.stop(first & ~finite, Status.NONFINITE)
     return state.stop(sure | (settled & (inside | (radius > ROOMY)))).stop(stuck, Status.STALLED)
@@ -144,6 +150,17 @@ def _gain(old: Region, move: Array, derivatives: Derivatives) -> Array:
     return jnp.where(could_be_noise, vouched, observed)
 
 
+def _strides(problem: Problem) -> Array | None:
+    """The model's strides, for each coordinate. In natural ones they are all 1."""
+    strides: Array = problem.likelihood.strides
+    frame = problem.frame
+    if strides is None:
+        return None
+    if frame.basis is not None:
+        strides = jnp.where(frame.basis != 0, strides[:, None], 1.0).max(0)
+    return jnp.where(frame.natural, 1.0, strides)
+
+
 def _scale(problem: Problem, x: Array, gradient: Array, hessian: Array, old: Array) -> Array:
     """The size of each coordinate. Where the model knows none, the largest met so far."""
     bend = jnp.abs(diagonal(hessian))
@@ -154,30 +171,3 @@ def _scale(problem: Problem, x: Array, gradient: Array, hessian: Array, old: Arr
     # Keep the scaled Hessian within the range that an eigensolver resolves.
     ceiling = 1e10 * jnp.maximum((bend * size * size).min(), 1.0)
     return jnp.minimum(size, jnp.sqrt(ceiling / bend))
-
-
-def _best_move(slope: Array, bend: Array, radius: Array) -> tuple[Array, Array, Array]:
-    """Maximise slope'p - p'(bend)p/2 over |p| <= radius: p, the gain, the least eigenvalue."""
-    peak = jnp.maximum(jnp.abs(bend).max(), jnp.abs(slope).max()) + TINY
-    values, vectors = eigh(bend / peak)
-    pull = apply(vectors.T, slope / peak)
-    # In the hard case nothing pulls along the direction of negative curvature. A nudge too
-    # small to matter otherwise turns it into the ordinary case.
-    lift = jnp.maximum(-values[0], 0.0)
-    nudge = _NUDGE * lift * radius
-    pull = jnp.where((jnp.arange(len(pull)) == 0) & (jnp.abs(pull) < nudge), nudge, pull)
-    lifted = values + lift + _LEAST_EIGENVALUE
-
-    def refine(_: Array, shift: Array) -> Array:
-        """Newton's method on 1/|p| = 1/radius, which converges from below."""
-        squares = (pull / (lifted + shift)) ** 2
-        total = squares.sum()
-        excess = jnp.sqrt(total) / radius - 1
-        return jnp.where(
-            excess > 0, shift + excess * total / (squares / (lifted + shift)).sum(), shift
-        )
-
-    least = jnp.maximum((jnp.abs(pull) / radius - lifted).max(), 0.0)
-    move = pull / (lifted + jax.lax.fori_loop(0, 6, refine, least))
-    gain = (move * (pull - values * move / 2)).sum()
-    return apply(vectors, move), gain * peak, values[0] * peak

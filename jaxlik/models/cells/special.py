@@ -6,17 +6,44 @@ and the gradient NaN.
 
 import math
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlik.core.arrays import TINY, Array, computed_once
+from jaxlik.compiled.elementary import log, polynomial, stored
+from jaxlik.core.arrays import TINY, Array
 
 LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 _EXP_CAP = 300.0
 _LEAST_ARGUMENT = 1e-150
 """A second derivative divides by its square, which must not underflow."""
+_LEAST_LOG_FACTOR = -40.0
+"""Below this log hazard, 1 - exp(-H) is H itself."""
+_CERTAIN_LOG_HAZARD = 4.0
+"""Above this, it is 1."""
+_SERIES_HAZARD = 0.3
+_FAILING_SERIES = [(-1) ** k / math.factorial(k + 1) for k in range(12)]
+
+
+class Probability(NamedTuple):
+    """exp(log_part) times factor, which spares a mixture the logarithm of every cell.
+
+    The factor lies between exp(-40) and 1, and is `None` if there is none. Autodiff sees it as a
+    constant, and finds the derivatives of the whole logarithm in `log_part`.
+    """
+
+    log_part: Array
+    factor: Array | None = None
+
+    def log(self) -> Array:
+        return self.log_part if self.factor is None else self.log_part + log(self.factor)
+
+    def unless(self, condition: Array, log_probability: Array) -> "Probability":
+        """Another probability wherever the condition holds."""
+        factor = None if self.factor is None else jnp.where(condition, 1.0, self.factor)
+        return Probability(jnp.where(condition, log_probability, self.log_part), factor)
 
 
 def pointwise(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
@@ -33,32 +60,6 @@ def pointwise(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
     return wrapped
 
 
-_ROOT_HALF_BITS = np.float64(math.sqrt(0.5)).view(np.int64)
-_MANTISSA_BITS = 52
-_EXPONENT_MASK = np.int64(-(2**_MANTISSA_BITS))
-
-
-@jax.custom_jvp
-def positive_log(x: Array) -> Array:
-    """log x for finite x above `TINY`, to within two roundings. XLA vectorises this, unlike its own.
-
-    The bits give x = m 2^e with m within a factor of sqrt(2) of 1, and log m is a short odd series
-    in s = (m - 1) / (m + 1).
-    """
-    bits = jax.lax.bitcast_convert_type(x, jnp.int64)
-    exponent = (bits - _ROOT_HALF_BITS) & _EXPONENT_MASK
-    mantissa = jax.lax.bitcast_convert_type(bits - exponent, float)
-    whole = exponent.astype(float) * (math.log(2) / 2**_MANTISSA_BITS) + 0 * x  # NaN stays NaN.
-    # The bits and the series are kept in separate kernels, or neither is vectorised.
-    s, whole = computed_once(((mantissa - 1) / (mantissa + 1), whole))
-    return computed_once(whole + s * _polynomial(s * s, [2 / (2 * k + 1) for k in range(10)]))
-
-
-@positive_log.defjvp
-def _log_slope(point: tuple[Array], move: tuple[Array]) -> tuple[Array, Array]:
-    return positive_log(*point), move[0] / point[0]
-
-
 def at_most(x: Array, bound: Array) -> Array:
     """A minimum whose derivative at a tie is that of x, where `jnp.minimum` would halve it."""
     return jnp.where(x > bound, bound, x)
@@ -68,26 +69,72 @@ def at_least(x: Array, bound: Array) -> Array:
     return jnp.where(x < bound, bound, x)
 
 
-def _polynomial(x: Array, coefficients: list[float]) -> Array:
-    """Horner's rule, for coefficients in ascending order."""
-    total = coefficients[-1]
-    for coefficient in coefficients[-2::-1]:
-        total = total * x + coefficient
-    return total
+# Each of the next three functions comes with what its derivatives are made of. So a cell takes
+# one `exp` for each, whatever the order of the derivative.
 
 
-@pointwise
 def capped_exp(z: Array) -> Array:
     """exp(z), continued by its tangent beyond 1e130, so that even its square stays finite."""
+    return _capped_exp_with_slope(z)[0]
+
+
+@jax.custom_jvp
+def _capped_exp_with_slope(z: Array) -> tuple[Array, Array]:
     capped = at_most(z, _EXP_CAP)
-    return jnp.exp(capped) * (1 + (z - capped))
+    slope = stored(jnp.exp(capped))
+    return slope * (1 + (z - capped)), slope
 
 
-@pointwise
-def log_failing(log_hazard: Array) -> Array:
-    """log(1 - exp(-H)), from log H."""
-    raised = at_least(log_hazard, -40.0)
-    return positive_log(-jnp.expm1(-jnp.exp(at_most(raised, 4.0)))) + (log_hazard - raised)
+@_capped_exp_with_slope.defjvp
+def _(point: tuple[Array], move: tuple[Array]) -> tuple[Any, Any]:
+    value, slope = _capped_exp_with_slope(*point)
+    bend = jnp.where(slope < math.exp(_EXP_CAP - 1e-9), slope, 0.0)
+    return (value, slope), (slope * move[0], bend * move[0])
+
+
+def log_failing(hazard: Array) -> Array:
+    """log(1 - exp(-H)). Where that is near 0 it is right to rounding, but not relatively so."""
+    return _log_failing_with_odds(hazard)[0]
+
+
+@jax.custom_jvp
+def _log_failing_with_odds(hazard: Array) -> tuple[Array, Array]:
+    failed = _share_failed(hazard)
+    return log(failed), stored((1 - failed) / failed)
+
+
+@_log_failing_with_odds.defjvp
+def _(point: tuple[Array], move: tuple[Array]) -> tuple[Any, Any]:
+    value, odds = _log_failing_with_odds(*point)
+    return (value, odds), (odds * move[0], -odds * (1 + odds) * move[0])
+
+
+def failing(log_hazard: Array) -> Probability:
+    """1 - exp(-H), from log H."""
+    log_part, factor, _, _ = _failing_with_slope(log_hazard)
+    return Probability(log_part, jax.lax.stop_gradient(factor))
+
+
+@jax.custom_jvp
+def _failing_with_slope(log_hazard: Array) -> tuple[Array, Array, Array, Array]:
+    raised = at_least(log_hazard, _LEAST_LOG_FACTOR)
+    hazard = stored(jnp.exp(at_most(raised, _CERTAIN_LOG_HAZARD)))
+    failed = _share_failed(hazard)
+    return log_hazard - raised, failed, stored(hazard * (1 - failed) / failed), hazard
+
+
+@_failing_with_slope.defjvp
+def _(point: tuple[Array], move: tuple[Array]) -> tuple[Any, Any]:
+    parts = _failing_with_slope(*point)
+    _, failed, slope, hazard = parts
+    bend = slope * (1 - hazard - slope)
+    return parts, (slope * move[0], jnp.zeros_like(failed), bend * move[0], hazard * move[0])
+
+
+def _share_failed(hazard: Array) -> Array:
+    """1 - exp(-H), for half the cost of `expm1`."""
+    series = hazard * polynomial(hazard, _FAILING_SERIES)
+    return stored(jnp.where(hazard < _SERIES_HAZARD, series, 1 - jnp.exp(-hazard)))
 
 
 @pointwise
@@ -111,7 +158,7 @@ def normal_tails(z: Array) -> tuple[Array, Array]:
     size = jnp.where(z > 0, z, -z)
     tail = jax.scipy.special.erfc(at_most(size, 20.0) / math.sqrt(2)) / 2
     far = at_least(size, 20.0)
-    mills = _polynomial(far**-2, [(-1) ** k * math.prod(range(1, 2 * k, 2)) for k in range(9)])
+    mills = polynomial(far**-2, [(-1) ** k * math.prod(range(1, 2 * k, 2)) for k in range(9)])
     beyond = size > 20
     smaller = jnp.log(jnp.where(beyond, mills / far, tail))
     smaller -= jnp.where(beyond, far * far / 2 + LOG_ROOT_2PI, 0.0)
@@ -133,7 +180,7 @@ def _stirling_error(a: Array) -> Array:
     terms = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156]
     rising = jnp.log(low[..., None] + np.arange(10.0)).sum(-1)
     recurrence = (low + 9.5) * jnp.log(low + 10) - (low - 0.5) * jnp.log(low) - 10 - rising
-    return _polynomial(raised**-2, terms) / raised + jnp.where(small, recurrence, 0.0)
+    return polynomial(raised**-2, terms) / raised + jnp.where(small, recurrence, 0.0)
 
 
 @pointwise
@@ -141,7 +188,7 @@ def _exp_remainder(d: Array) -> Array:
     """exp(d) - 1 - d."""
     small = jnp.abs(d) < 0.1
     near = jnp.where(small, d, 0.0)
-    series = near * near * _polynomial(near, [1 / math.factorial(k + 2) for k in range(9)])
+    series = near * near * polynomial(near, [1 / math.factorial(k + 2) for k in range(9)])
     return jnp.where(small, series, capped_exp(d) - 1 - d)
 
 

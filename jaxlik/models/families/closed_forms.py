@@ -6,12 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlik.compiled.elementary import stored
 from jaxlik.core.arrays import Array, namespace
 from jaxlik.models.cells import special
 from jaxlik.models.cells.rows import Rows
-from jaxlik.models.cells.special import at_least, capped_exp
+from jaxlik.models.cells.special import Probability, at_least, capped_exp
 from jaxlik.models.families.law import Law, Variables, from_tails, with_all_fields
 
+_ENDLESS = 1e300
+"""Added to a log hazard, it makes a bound open without a mask on every cell."""
 _LEAST_WIDTH = 1e-100
 """Derivatives divide by an interval's width, and must stay finite."""
 _SERIES_SPAN = 1e-4
@@ -23,15 +26,15 @@ _UNIFORM_WIDTH = 1e-3
 class WeibullLaw(Law):
     moments = (-np.euler_gamma, math.pi / math.sqrt(6))
 
-    def log_between(
+    def between(
         self, low: Array, high: Array, width: Array, rows: Rows, *shapes: Array
-    ) -> Array:
+    ) -> Probability:
         # Survive to low, then fail under the hazard that accrues in between: nothing cancels.
-        share = jnp.where(
-            rows.open_low, 0.0, special.positive_log(-jnp.expm1(-at_least(width, _LEAST_WIDTH)))
-        )
-        failing = special.log_failing(high + share)
-        return ~rows.open_high * failing - ~rows.open_low * capped_exp(low)
+        share = special.log_failing(at_least(width, _LEAST_WIDTH))
+        share = jnp.where(rows.open_low | rows.open_high, rows.open_high * _ENDLESS, share)
+        failing = special.failing(high + stored(share))
+        survived = -capped_exp(low - stored(rows.open_low * _ENDLESS))
+        return failing._replace(log_part=survived + failing.log_part)
 
     def quantile(self, log_cdf: Array, log_survival: Array, *shapes: Array) -> Array:
         raised = jnp.clip(log_cdf, -40.0, -0.5)
@@ -78,7 +81,7 @@ class Weibull3Law(WeibullLaw):
     def logarithmic(self) -> bool:
         return False
 
-    def log_probability(self, rows: Rows, variables: Variables) -> Array:
+    def probability(self, rows: Rows, variables: Variables) -> Probability:
         full = with_all_fields(rows)
         low, high = full.low - variables[-1], full.high - variables[-1]
         impossible = (high <= 0) & ~full.open_high
@@ -87,7 +90,7 @@ class Weibull3Law(WeibullLaw):
         low = jnp.where(open_low, high, low)
         width = jnp.log1p(full.width / low)
         moved = Rows(jnp.log(low), rows.exact, rows.open_high, jnp.log(high), width, open_low)
-        return jnp.where(impossible, -jnp.inf, super().log_probability(moved, variables))
+        return super().probability(moved, variables).unless(impossible, -jnp.inf)
 
     def guess(self, spread: Array, top: Array, threshold: Array) -> list[Array]:
         return [*super().guess(spread, top, threshold)[:2], threshold]
@@ -121,7 +124,7 @@ class NormalLaw(Law):
             (full.high - location) * rate,
             full.width * rate,
         )
-        mass = self.log_between(low, high, width, full)
+        mass = self.between(low, high, width, full).log()
         at_low = jnp.where(full.open_low, 0.0, jnp.exp(self.log_density(low) - mass))
         at_high = jnp.where(full.open_high, 0.0, jnp.exp(self.log_density(high) - mass))
         mean = at_low - at_high
@@ -181,14 +184,14 @@ class GammaLaw(Law):
 class UniformLaw(Law):
     moving_support = "scale"
 
-    def log_between(
+    def between(
         self, low: Array, high: Array, width: Array, rows: Rows, *shapes: Array
-    ) -> Array:
+    ) -> Probability:
         clipped = rows.open_high | (high > 0)
         span = jnp.where(clipped, -low, width)
         share = special.log1mexp(jnp.where(span > 0, span, 1.0))
         share = jnp.where(rows.open_low, 0.0, jnp.where(span > 0, share, -jnp.inf))
-        return jnp.where(clipped, 0.0, high) + share
+        return Probability(jnp.where(clipped, 0.0, high) + share)
 
     def quantile(self, log_cdf: Array, log_survival: Array, *shapes: Array) -> Array:
         return log_cdf
@@ -215,15 +218,15 @@ class PoissonLaw(Law):
             *jnp.broadcast_arrays(location, jnp.floor(jnp.maximum(y, 0)) + 1)
         )[::-1]
 
-    def log_probability(self, rows: Rows, variables: Variables) -> Array:
+    def probability(self, rows: Rows, variables: Variables) -> Probability:
         exact = self.log_exact(rows.low, variables)
         if rows.open_high is None:
-            return exact
+            return Probability(exact)
         full = with_all_fields(rows)
         below, above = self._count_tails(jnp.stack([full.low, full.high])[:, None], variables[0])
         closed = ~(full.open_low | full.open_high | full.exact)
         censored = from_tails(below, above, closed, full)[0]
-        return jnp.where(full.exact, exact, censored)
+        return Probability(censored).unless(full.exact, exact)
 
     def expected_value(self, variables: Variables) -> Array:
         return jnp.exp(variables[0])

@@ -14,8 +14,10 @@ from jaxlik.core.observations import Observations
 from jaxlik.data.formula import Terms
 from jaxlik.errors import ModelError
 from jaxlik.models.cells import rows as row_tools
-from jaxlik.models.cells.likelihood import CellLikelihood, Link
+from jaxlik.models.cells.likelihood import CellLikelihood
+from jaxlik.models.cells.mixing import Link
 from jaxlik.models.cells.rows import RoughFit, Rows, Sample
+from jaxlik.models.cells.special import Probability
 from jaxlik.models.families.advice import plain_advice
 from jaxlik.models.families.imputation import CellMissingData
 from jaxlik.models.families.law import Law, Variables
@@ -67,7 +69,8 @@ def make_sample(
         # A row of no units must not limit the support, so it takes the values of one that counts.
         real = real & (data.count[index] > 0)
         index = np.where(real, index, np.take_along_axis(index, real.argmax(-1, keepdims=True), -1))
-    lower, upper, count = data.lower[index], data.upper[index], data.count[index] * real
+    lower, upper, count = data.lower.take(index), data.upper.take(index), data.count.take(index)
+    count *= real
     xp = namespace(lower, upper, count, data.entry)
     entries = None
     if data.entry is not None:
@@ -99,8 +102,8 @@ class FamilyLikelihood(CellLikelihood):
     impute = True
     """Whether EM treats the value inside a censored row as missing."""
 
-    def cells(self, rows: Rows, variables: Variables) -> Array:
-        return self.law.log_probability(rows, variables)
+    def cells(self, rows: Rows, variables: Variables) -> Probability:
+        return self.law.probability(rows, variables)
 
     def missing(self) -> MissingData:
         law, name = self.law, self.law.name

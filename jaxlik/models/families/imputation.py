@@ -10,8 +10,10 @@ from jaxlik.core.arrays import Array, Params
 from jaxlik.core.differentiation import Derivatives
 from jaxlik.core.likelihood import ToParams
 from jaxlik.core.missing import MissingData, drawn_shares
-from jaxlik.models.cells.likelihood import Cells, add, chain_rule, table_derivatives, weighted_sum
+from jaxlik.models.cells.derivatives import Cells, add, chain_rule, table_derivatives
+from jaxlik.models.cells.mixing import weighted_sum
 from jaxlik.models.cells.rows import Sample
+from jaxlik.models.cells.special import Probability
 from jaxlik.models.families.law import Law, expectation
 
 _LEAST_LEVEL = 1e-12
@@ -61,11 +63,13 @@ class CellMissingData(MissingData):
         law = self.law
         if law is None:
             return lambda variables: self.likelihood.cells(part.rows, variables)
-        return lambda variables: (filled.weights * law.log_exact(filled.values, variables)).sum(0)
+        return lambda variables: Probability(
+            (filled.weights * law.log_exact(filled.values, variables)).sum(0)
+        )
 
     def q(self, params: Params, data: Sample, filled: Filled) -> Array:
         link = self.likelihood.link(params, data)
-        joint = self._cells(data, filled)(link.at(data.features))
+        joint = self._cells(data, filled)(link.at(data.features)).log()
         if link.log_weights is not None:
             joint += link.log_weights[:, None]
         q = weighted_sum(joint, data.count * filled.shares)

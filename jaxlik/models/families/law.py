@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxlik.core.arrays import Array, namespace
 from jaxlik.models.cells.rows import Rows
-from jaxlik.models.cells.special import log1mexp
+from jaxlik.models.cells.special import Probability, log1mexp
 
 Variables = Sequence[Array]
 """What one cell's probability depends on: the location, 1/sigma if it is free, then the shapes."""
@@ -60,10 +60,10 @@ class Law:
     def tails(self, z: Array, *shapes: Array) -> tuple[Array, Array]:
         return self.log_cdf(z, *shapes), self.log_survival(z, *shapes)
 
-    def log_between(
+    def between(
         self, low: Array, high: Array, width: Array, rows: Rows, *shapes: Array
-    ) -> Array:
-        """log P(low < z <= high), from whichever tail is smaller, or by quadrature if narrow."""
+    ) -> Probability:
+        """P(low < z <= high), from whichever tail is smaller, or by quadrature if narrow."""
         low, high = jnp.broadcast_arrays(low, high)
         below, above = self.tails(jnp.stack([low, high]), *shapes)
         closed = ~(rows.open_low | rows.open_high)
@@ -71,7 +71,8 @@ class Law:
         narrow = closed & (gap < 0.02)
         points = low + jnp.where(narrow, width, 0.0) * _column((_GAUSS[0] + 1) / 2, low)
         densities = self.log_density(points, *shapes) + _column(np.log(_GAUSS[1] / 2), low)
-        return jnp.where(narrow, jax.nn.logsumexp(densities, 0) + jnp.log(width), difference)
+        summed = jax.nn.logsumexp(densities, 0) + jnp.log(width)
+        return Probability(jnp.where(narrow, summed, difference))
 
     def quantile(self, log_cdf: Array, log_survival: Array, *shapes: Array) -> Array:
         """The z with these tails. Bisection finds it, and Newton's steps give its derivative."""
@@ -143,27 +144,27 @@ class Law:
         density = self.log_density((y - location) * rate, *shapes) + jnp.log(rate)
         return density - y if self.positive else density
 
-    def log_probability(self, rows: Rows, variables: Variables) -> Array:
-        """The log density of each exact row, and the log probability of each censored one."""
+    def probability(self, rows: Rows, variables: Variables) -> Probability:
+        """The density of each exact row, and the probability of each censored one."""
         if rows.open_high is None:
-            return self.log_exact(rows.low, variables)
+            return Probability(self.log_exact(rows.low, variables))
         location, rate, shapes = self.parts(variables)
         low = (rows.low - location) * rate
         if rows.high is None:
-            censored = self.log_survival(low, *shapes)
+            censored = Probability(self.log_survival(low, *shapes))
         else:
             high = (rows.high - location) * rate
-            censored = self.log_between(low, high, rows.width * rate, rows, *shapes)
+            censored = self.between(low, high, rows.width * rate, rows, *shapes)
         if rows.exact is None:
             return censored
-        return jnp.where(rows.exact, self.log_exact(rows.low, variables), censored)
+        return censored.unless(rows.exact, self.log_exact(rows.low, variables))
 
     def conditional(self, rows: Rows, variables: Variables, log_u: Array, log_rest: Array) -> Array:
         """The quantile of y within each row's bounds at the level u, where rest = 1 - u."""
         location, rate, shapes = self.parts(variables)
         rows = with_all_fields(rows)
         low, high = (rows.low - location) * rate, (rows.high - location) * rate
-        mass = self.log_between(low, high, rows.width * rate, rows, *shapes)
+        mass = self.between(low, high, rows.width * rate, rows, *shapes).log()
         below = jnp.where(rows.open_low, -jnp.inf, self.log_cdf(low, *shapes))
         above = jnp.where(rows.open_high, -jnp.inf, self.log_survival(high, *shapes))
         tails = jnp.logaddexp(below, log_u + mass), jnp.logaddexp(above, log_rest + mass)

@@ -12,8 +12,10 @@ from jaxlik.core.differentiation import Derivatives, allows_forward_mode
 from jaxlik.core.layout import Layout
 from jaxlik.core.likelihood import ToParams
 from jaxlik.core.missing import MissingData
-from jaxlik.models.cells.likelihood import Link, chain_rule, weighted_sum
+from jaxlik.models.cells.derivatives import chain_rule
+from jaxlik.models.cells.mixing import Link, weighted_sum
 from jaxlik.models.cells.rows import Sample
+from jaxlik.models.cells.special import Probability
 from jaxlik.models.families.distribution import Distribution, FamilyLikelihood
 from jaxlik.models.families.imputation import CellMissingData
 from jaxlik.models.families.law import Variables
@@ -86,16 +88,16 @@ class FamilyMixture(_Stacked, FamilyLikelihood):
 class UserMixture(_Stacked):
     """Each of the component's numbers is one variable of a cell."""
 
-    separable = False
+    sums_in_chunks = False
 
     def link(self, params: Params, data: Sample) -> Link:
         flat = self.single.layout.flatten(self.by_group(params))
         columns = [flat[..., j : j + 1] for j in range(flat.shape[-1])]
         return Link(columns, namespace(flat).log(params["p"]))
 
-    def cells(self, rows: Any, variables: Variables) -> Array:
+    def cells(self, rows: Any, variables: Variables) -> Probability:
         each = self.single.layout.unflatten(jnp.concatenate(variables, -1))
-        return jax.vmap(self.single.terms, (0, None))(each, rows)
+        return Probability(jax.vmap(self.single.terms, (0, None))(each, rows))
 
     def derivatives(self, to_params: ToParams, x: Array, data: Sample) -> Derivatives:
         link = computed_once(self.link(to_params(x), data))

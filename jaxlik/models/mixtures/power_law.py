@@ -13,7 +13,7 @@ from jaxlik.core.model import Model
 from jaxlik.core.observations import Observations
 from jaxlik.data.table import covariate_columns
 from jaxlik.errors import whole_number
-from jaxlik.models.cells.likelihood import Link
+from jaxlik.models.cells.mixing import Link
 from jaxlik.models.cells.rows import Sample, as_observations, positive_covariate
 from jaxlik.models.families.catalogue import Weibull
 from jaxlik.models.families.distribution import FamilyLikelihood, make_sample

@@ -1,0 +1,79 @@
+"""The logarithm and its relatives, in forms that XLA vectorises. Its own 64-bit ones are scalar.
+
+They are plain arithmetic, so they are right on any processor. Each agrees with its namesake in
+`jax.numpy` at 0, infinity and NaN.
+"""
+
+import math
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+Array: TypeAlias = Any
+
+_MANTISSA_BITS = 52
+_EXPONENT_MASK = np.int64(-(2**_MANTISSA_BITS))
+_ROOT_HALF_BITS = np.float64(math.sqrt(0.5)).view(np.int64)
+_LEAST_NORMAL = float(np.finfo(float).tiny)
+"""XLA treats anything smaller as 0."""
+_ATANH_SERIES = [2 / (2 * k + 1) for k in range(10)]
+
+
+def stored(array: Array) -> Array:
+    """The same values, computed once into memory of their own.
+
+    XLA overwrites an operand of the same shape when it can, and its older code generator then
+    falls back on a scalar loop. An extra axis makes the shapes differ.
+    """
+    return jax.lax.squeeze(jax.lax.optimization_barrier(jax.lax.expand_dims(array, [0])), [0])
+
+
+def polynomial(x: Array, coefficients: list[float]) -> Array:
+    """Horner's rule, for coefficients in ascending order."""
+    total = coefficients[-1]
+    for coefficient in coefficients[-2::-1]:
+        total = total * x + coefficient
+    return total
+
+
+@jax.custom_jvp
+def log(x: Array) -> Array:
+    """log x, to within two roundings.
+
+    The bits give x = m 2^e with m within a factor of sqrt(2) of 1, and log m is a short odd series
+    in s = (m - 1) / (m + 1).
+    """
+    x = stored(x)
+    bits = jax.lax.bitcast_convert_type(x, jnp.int64)
+    exponent = (bits - _ROOT_HALF_BITS) & _EXPONENT_MASK
+    mantissa = jax.lax.bitcast_convert_type(bits - exponent, float)
+    whole = exponent.astype(float) * (math.log(2) / 2**_MANTISSA_BITS)
+    whole = jax.lax.select(x < np.inf, whole, x)
+    whole = jnp.where(x < _LEAST_NORMAL, jnp.where(x < 0, np.nan, -np.inf), whole)
+    s = stored((mantissa - 1) / (mantissa + 1))
+    return stored(whole + s * polynomial(s * s, _ATANH_SERIES))
+
+
+@log.defjvp
+def _log_slope(point: tuple[Array], move: tuple[Array]) -> tuple[Array, Array]:
+    return log(*point), move[0] / point[0]
+
+
+def log1p(x: Array) -> Array:
+    """log(1 + x). What rounding takes from the sum is given back by the slope there."""
+    total = stored(1 + x)
+    lost = (x - (total - 1)) / total
+    return log(total) + jnp.where(jnp.isfinite(lost), lost, 0.0)
+
+
+def power(base: Array, exponent: Array) -> Array:
+    """The exact power for an exponent within three roundings of this one, rounded."""
+    logarithm = log(jnp.abs(base))
+    is_one = (exponent == 0) | (logarithm == 0)
+    size = stored(jnp.exp(jnp.where(is_one, 0.0, exponent * logarithm)))
+    is_whole, is_even = (jnp.floor(each) == each for each in (exponent, exponent / 2))
+    no_root = jnp.where(jnp.isinf(logarithm), size, np.nan)
+    if_negative = jnp.where(is_even, size, jnp.where(is_whole, -size, no_root))
+    return stored(jnp.where(jnp.signbit(base), if_negative, size))

@@ -1,0 +1,65 @@
+"""From the groups' parameters to cells, and from cells to each row's log-likelihood."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxlik.compiled.elementary import log, stored
+from jaxlik.core.arrays import TINY, Array
+from jaxlik.models.cells.special import Probability
+
+FEW_FEATURES = 4
+"""Up to this many, a product with the features costs less inside its neighbours than by itself."""
+_REROUNDING = 4e-15
+"""By what share two compiled copies of one sum can differ."""
+_NEGLIGIBLE_GAP = -200.0
+"""A smaller share is made 0, which keeps products of shares clear of underflow."""
+
+
+class Link(NamedTuple):
+    """The groups' own parameters. An axis of length 1 in place of the groups' is shared by all."""
+
+    variables: list[Array]
+    """Each (groups, 1), except that the first is (groups, features) in a regression."""
+    log_weights: Array | None
+
+    def at(self, features: Array | None) -> list[Array]:
+        """The variables of each cell."""
+        if features is None:
+            return self.variables
+        coef = self.variables[0]
+        if len(features) > FEW_FEATURES:
+            return [coef @ features, *self.variables[1:]]
+        return [
+            sum(coef[:, j : j + 1] * row for j, row in enumerate(features)),
+            *self.variables[1:],
+        ]
+
+    def table(self) -> Array:
+        """All of them side by side, with a row for each group."""
+        if self.log_weights is None:
+            return jnp.concatenate(self.variables, 1)
+        groups = len(self.log_weights)
+        columns = [jnp.broadcast_to(each, (groups, each.shape[1])) for each in self.variables]
+        return jnp.concatenate([*columns, self.log_weights[:, None]], 1)
+
+
+def mix(cells: Probability, log_weights: Array | None) -> tuple[Array, Array]:
+    """Each row's log-likelihood, and the responsibilities of the groups for it."""
+    if log_weights is None:
+        return cells.log()[0], jnp.ones((1, 1))
+    joint = stored(cells.log_part + log_weights[:, None])
+    peak = jax.lax.stop_gradient(jnp.maximum(joint.max(0), -1 / TINY))
+    gap = joint - peak
+    # The compiler may round `joint` differently each time it is used. Far from the estimate, where
+    # it is huge, that alone would put the leading group far from its own peak.
+    gap = jnp.where(gap > -_REROUNDING * jnp.abs(peak), gap - jax.lax.stop_gradient(gap), gap)
+    shares = jnp.exp(jnp.where(gap > _NEGLIGIBLE_GAP, gap, -jnp.inf))
+    shares = stored(shares if cells.factor is None else shares * cells.factor)
+    total = shares.sum(0)
+    return peak + log(total), shares * (1 / jnp.maximum(total, TINY))
+
+
+def weighted_sum(terms: Array, count: Array) -> Array:
+    return jnp.where(count != 0, count * terms, 0.0).sum()

@@ -1,0 +1,113 @@
+"""The trust region's subproblem without eigenvalues, for a model that is well scaled.
+
+A ladder of shifts is tried at once, round the one that served last time. The lowest rung that makes
+the matrix definite and the step short enough is taken, and the step is lengthened to the ball's
+edge. A Newton step that fits inside the ball is exact.
+
+Layout. The rungs, and under `vmap` the lanes too, are the last axis, so that the elimination runs
+in full vectors however small the matrix is.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlik.core.arrays import EPS, Array, computed_once
+from jaxlik.core.linalg import apply
+from jaxlik.solvers.subproblem import Move, peak_of
+
+SIZES = range(3, 21)
+"""Below these, the eigenvalues have a closed form. Above, LAPACK finds them sooner."""
+_RUNGS = 3.5 ** np.arange(-2.5, 3)
+"""As multiples of a guess. With no shift and an ample one, they fill a vector of eight."""
+_MARGIN = 1.01
+_FIRST_GUESS = 0.3
+"""After a Newton step, the guess is this share of the shift that the slope alone would need."""
+_ASYMMETRY = 1e-6
+"""A slope can miss the flattest direction by symmetry. So this much of another is mixed in."""
+
+
+def ladder_move(slope: Array, bend: Array, radius: Array, last_shift: Array) -> Move:
+    peak = peak_of(slope, bend)
+    for_slope = _length(slope / peak) / radius
+    # Everything is measured against a shift that is sure to serve.
+    ample = computed_once(peak * (_MARGIN * (_length(bend / peak) + for_slope) + EPS))
+    slope, bend = computed_once((slope / ample, bend / ample))
+    guess = jnp.where(last_shift > 0, last_shift, _FIRST_GUESS * for_slope * peak) / ample
+    rungs = jnp.minimum(jnp.maximum(guess, EPS) * _RUNGS, 1.0)
+    shifts = jnp.concatenate([np.zeros(1), rungs, np.ones(1)])
+
+    bordered = jnp.block([[bend, slope[:, None]], [jnp.append(slope, 0.0)]])
+    swept = _swept_with_each(bordered, shifts)
+    steps = swept[:-1, -1]
+    lowest = jnp.argmax((steps * steps).sum(0) <= radius * radius)
+    chosen, shift = swept[..., lowest], shifts[lowest]
+    inverse = 2 * np.eye(len(slope)) - chosen[:-1, :-1]
+    move = _to_the_edge(slope, inverse, chosen[:-1, -1], shift, radius)
+    # Above the ladder nothing is known, so the next one is set halfway up to the ample shift.
+    following = jnp.where(shift > rungs[-1], jnp.sqrt(rungs[-1]), shift)
+    return Move(move.step, *(ample * each for each in (*move[1:4], following)))
+
+
+def _length(array: Array) -> Array:
+    return jnp.sqrt((array * array).sum())
+
+
+@jax.custom_batching.custom_vmap
+def _swept_with_each(bordered: Array, shifts: Array) -> Array:
+    """[[2 I - M, M slope], [., .]] for each shift. M inverts bend + shift I, if that is definite."""
+    return _swept(bordered[..., None] + np.eye(len(bordered))[..., None] * shifts)
+
+
+@_swept_with_each.def_vmap
+def _(lanes: int, batched: list[bool], *arguments: Array) -> tuple[Array, bool]:
+    bordered, shifts = (
+        computed_once(jnp.moveaxis(each if own else jnp.stack([each] * lanes), 0, -1))
+        for each, own in zip(arguments, batched, strict=True)
+    )
+    size = len(bordered)
+    shifted = bordered[:, :, None] + np.eye(size)[..., None, None] * shifts
+    swept = _swept(shifted.reshape(size, size, -1)).reshape(shifted.shape)
+    return jnp.moveaxis(swept, -1, 0), True
+
+
+def _swept(matrices: Array) -> Array:
+    """The sweep operator (Goodnight 1979), on every row but the last. A pivot below 0 gives NaN.
+
+    Taking 1 from each pivot makes a sweep one update of rank 1, but for a 2 left on the diagonal.
+    """
+    index = np.arange(len(matrices))[:, None]
+
+    def sweep(k: Any, matrices: Array) -> Array:
+        row = jax.lax.dynamic_index_in_dim(matrices, k, 0, False, allow_negative_indices=False)
+        pivot = jax.lax.dynamic_index_in_dim(row, k, 0, False, allow_negative_indices=False)
+        row = computed_once((row - (index == k)) * jnp.sqrt(1 / pivot))
+        # They are symmetric. Reading them transposed keeps XLA from working in place: see `stored`.
+        return matrices.swapaxes(0, 1) - row[:, None] * row
+
+    return jax.lax.fori_loop(0, len(matrices) - 1, sweep, matrices, unroll=2)
+
+
+def _to_the_edge(slope: Array, inverse: Array, step: Array, shift: Array, radius: Array) -> Move:
+    """Lengthen a short step along the flattest direction, which inverse iteration finds."""
+    asymmetric = np.sin(np.arange(1.0, len(step) + 1) ** 2)
+    source = step + _ASYMMETRY * radius * shift * apply(inverse, asymmetric)
+    image = apply(inverse, source)
+    heading = image / _length(image)
+    stiffness = (heading * source).sum() / _length(image)
+    along, room = (step * heading).sum(), radius * radius - (step * step).sum()
+    further = room / (along + jnp.copysign(jnp.sqrt(along * along + room), along))
+
+    # The shifted model's own maximum bounds every gain, and each step's loss is measured from it.
+    rise = (slope * step).sum()
+    bound = (rise + shift * radius * radius) / 2
+    if_short = (rise + shift * (step * step).sum()) / 2
+    at_edge = bound - further * further * stiffness / 2
+    lengthen = (shift > 0) & (at_edge > if_short)
+    step, gain = (
+        jnp.where(lengthen, step + further * heading, step),
+        jnp.where(lengthen, at_edge, if_short),
+    )
+    return Move(step, gain, bound, 1 / _length(inverse) - shift, shift)

@@ -1,0 +1,120 @@
+"""Each tuned piece against its plain formula."""
+
+import jax
+import jax.numpy as jnp
+import mpmath as mp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jaxlik as jl
+from jaxlik.compiled import elementary
+from jaxlik.compiled.jaxprs import all_equations
+from jaxlik.compiled.vectorising import vectorised
+from jaxlik.models.cells import special
+from jaxlik.solvers.ladder import ladder_move
+from jaxlik.solvers.subproblem import exact_move
+
+RNG = np.random.default_rng(0)
+ODD = np.array([0.0, -0.0, 1, -1, 2, -2, 0.5, -0.5, 3, -3, np.inf, -np.inf, np.nan])
+WIDE = np.r_[10 ** RNG.uniform(-300, 300, 3000), RNG.uniform(0.5, 2, 3000)]
+
+
+@np.errstate(all="ignore")
+def test_the_logarithms_are_numpys():
+    x = np.r_[WIDE, ODD]
+    np.testing.assert_allclose(jax.jit(elementary.log)(x), np.log(x), rtol=5e-16)
+    x = np.r_[x, -(RNG.random(1000) ** 9)]
+    np.testing.assert_allclose(jax.jit(elementary.log1p)(x), np.log1p(x), rtol=7e-16)
+
+
+@np.errstate(all="ignore")
+def test_the_power_is_numpys_for_a_rounded_exponent():
+    exponent = RNG.uniform(-600, 600, len(WIDE)) / np.maximum(abs(np.log(WIDE)), 10)
+    error = abs(jax.jit(elementary.power)(WIDE, exponent) / WIDE**exponent - 1)
+    assert (error < 2.3e-16 * (3 * abs(exponent * np.log(WIDE)) + 2)).all()
+    base, exponent = (each.ravel() for each in np.meshgrid(ODD, ODD))
+    found = jax.jit(elementary.power)(base, exponent)
+    np.testing.assert_allclose(found, base**exponent, rtol=1e-15)
+
+
+def test_only_what_moves_with_the_iterate_is_replaced():
+    def loop(x, data):
+        def step(x):
+            return x + jnp.log(x) * jnp.floor(jnp.log(data)) + data**x + x**2.5 + 10.0**data
+
+        return jax.lax.while_loop(lambda x: x.sum() < 0, step, jnp.log1p(x))
+
+    def kept(size):
+        program = vectorised(jax.make_jaxpr(loop)(np.ones(size), np.ones(size)))
+        names = [each.primitive.name for each in all_equations(program)]
+        return [names.count(name) for name in ("log", "pow", "log1p")]
+
+    assert kept(10) == [2, 3, 1]
+    assert kept(2000) == [1, 2, 1]
+
+
+def test_a_batch_keeps_the_digits_of_data_and_agrees_with_a_single_fit():
+    def loglik(p, x):
+        decade = jnp.floor(jnp.log(x) / jnp.log(10.0) + 1e-300)
+        z = x / (p["scale"] * 2.0**decade)
+        return jnp.log(p["shape"] * z ** p["shape"]) - z ** p["shape"] - jnp.log1p(p["scale"] / x)
+
+    model = jl.Model(loglik, {"scale": jl.Positive(), "shape": jl.Positive()})
+    data = np.tile(10.0 ** np.arange(-2, 6), 8) * np.repeat([1, 1, 1, 1, 2, 3, 5, 7], 8)
+    runs = jl.multistart(model, data, {"scale": np.linspace(1, 50, 300), "shape": 0.5})
+    assert runs.fraction == 1
+    np.testing.assert_allclose(runs.loglik, loglik(runs.best.params, data).sum(), rtol=1e-13)
+
+
+@pytest.mark.parametrize("u", [-700, -41, -39, -10, -1.21, -1.2, 0, 2, 3.9, 4.1, 600])
+def test_failing_and_its_derivatives_match_mpmath(u):
+    function = lambda u: special.failing(u).log()  # noqa: E731
+    with mp.workdps(60):
+        for order in range(4):
+            exact = mp.diff(lambda u: mp.log(-mp.expm1(-mp.exp(u))), u, order) if u < 9 else 0
+            assert float(function(jnp.float64(u))) == pytest.approx(float(exact), 2e-15, 1e-13)
+            function = jax.grad(function)
+
+
+def subproblem(seed, kind, size=7):
+    rng = np.random.default_rng(seed)
+    axes = np.linalg.qr(rng.normal(size=(size, size)))[0]
+    values, pull = 10 ** rng.uniform(-3, 3, size), rng.normal(size=size)
+    values[0] *= {"definite": 1, "singular": 0}.get(kind, -1)
+    pull[0] *= kind in ("definite", "indefinite")
+    pull *= kind != "saddle"
+    return axes @ pull, axes * values @ axes.T, 10 ** rng.uniform(-3, 3)
+
+
+EXACT, LADDER = jax.jit(exact_move), jax.jit(ladder_move)
+
+
+@given(
+    st.integers(0, 10**6), st.sampled_from(["definite", "indefinite", "singular", "hard", "saddle"])
+)
+def test_the_ladder_is_honest_and_finds_its_way_to_the_best_move(seed, kind):
+    slope, bend, radius = subproblem(seed, kind)
+    best, shift = jax.device_get(EXACT(slope, bend, radius)), 0.0
+    gains = []
+    for _ in range(10):
+        step, gain, bound, curvature, shift = map(np.asarray, LADDER(slope, bend, radius, shift))
+        slack = 1e-12 * (abs(bend).max() * radius**2 + bound)
+        assert np.linalg.norm(step) <= radius * (1 + 1e-9)
+        assert gain == pytest.approx(slope @ step - step @ bend @ step / 2, rel=1e-6, abs=slack)
+        assert -slack <= gain <= best.gain * (1 + 1e-6) + slack
+        assert bound >= best.gain * (1 - 1e-6) - slack
+        assert curvature <= best.curvature + 1e-9
+        gains.append(gain)
+    assert max(gains) > 0.5 * best.gain
+    if best.curvature > 1e-6 and np.linalg.norm(best.step) < 0.99 * radius:
+        np.testing.assert_allclose(step, np.linalg.solve(bend, slope), rtol=1e-6, atol=1e-9)
+
+
+def test_the_ladder_gives_each_lane_its_own_move():
+    cases = [subproblem(seed, "indefinite") for seed in range(5)]
+    slopes, bends, _ = map(np.array, zip(*cases, strict=True))
+    together = jax.jit(jax.vmap(ladder_move, (0, 0, None, None)))(slopes, bends, 0.3, 0.0).step
+    apart = [LADDER(slope, bend, 0.3, 0.0).step for slope, bend, _ in cases]
+    np.testing.assert_allclose(together, apart, rtol=1e-7, atol=1e-10)
