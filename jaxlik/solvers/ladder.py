@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlik.core.arrays import EPS, Array, computed_once
-from jaxlik.core.linalg import apply
+from jaxlik.core.linalg import apply, diagonal
 from jaxlik.solvers.subproblem import Move, peak_of
 
 SIZES = range(3, 21)
@@ -25,8 +25,9 @@ _RUNGS = 3.5 ** np.arange(-2.5, 3)
 _MARGIN = 1.01
 _FIRST_GUESS = 0.3
 """After a Newton step, the guess is this share of the shift that the slope alone would need."""
-_ASYMMETRY = 1e-6
-"""A slope can miss the flattest direction by symmetry. So this much of another is mixed in."""
+_RELUCTANCE = 8
+"""By symmetry a slope can miss the flattest direction, and then the step is far too short. So
+another direction is mixed in, by this power of the share of the radius that is unused."""
 
 
 def ladder_move(slope: Array, bend: Array, radius: Array, last_shift: Array) -> Move:
@@ -92,8 +93,11 @@ def _swept(matrices: Array) -> Array:
 
 def _to_the_edge(slope: Array, inverse: Array, step: Array, shift: Array, radius: Array) -> Move:
     """Lengthen a short step along the flattest direction, which inverse iteration finds."""
-    asymmetric = np.sin(np.arange(1.0, len(step) + 1) ** 2)
-    source = step + _ASYMMETRY * radius * shift * apply(inverse, asymmetric)
+    loosest = inverse[jnp.argmax(diagonal(inverse))]
+    unused = 1 - _length(step) / radius
+    source = step + unused**_RELUCTANCE * jnp.copysign(
+        radius, (loosest * step).sum()
+    ) * loosest / _length(loosest)
     image = apply(inverse, source)
     heading = image / _length(image)
     stiffness = (heading * source).sum() / _length(image)

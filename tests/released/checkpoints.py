@@ -19,6 +19,7 @@ OWN = jl.Model(
 TWO = jl.models.Mixture(jl.models.Normal(), 2, shared=["sigma"])
 STARTS = {"mu": np.linspace(2, 12, 2100), "sigma": 3.0}
 AXES = {"mu[0]": np.linspace(1, 8, 12), "mu[1]": np.linspace(9, 16, 12)}
+LINES = {"v0": np.linspace(18, 68, 8), "m[1]": np.linspace(0.45, 1.25, 8)}
 
 
 def descent(schedule, **options):
@@ -30,6 +31,10 @@ STUDIES = {
     "multistart": lambda **options: jl.multistart(OWN, VALUES, STARTS, **options),
     # Its starts take the parameters off the axes from the estimate, to the last digit.
     "map": lambda **options: jl.attraction_map(TWO, VALUES, jl.TrustRegion(), AXES, **options),
+    # The trust region now takes other steps on this model.
+    "power_law": lambda **options: jl.attraction_map(
+        jl.models.PowerLawMixture(2), jl.datasets.cable(2), jl.TrustRegion(), LINES, **options
+    ),
     "groups": lambda **options: jl.select_groups(TWO, VALUES, [2], **options),
     "optax": lambda **options: descent({5: 0.5}, **options),
 }

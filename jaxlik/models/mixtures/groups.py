@@ -1,6 +1,5 @@
 """What all mixtures share: ordering groups, recognising degenerate ones, and re-seeding them."""
 
-import functools
 from typing import Any
 
 import jax
@@ -16,8 +15,6 @@ _SPIKE = 1e4
 """A group this many times narrower than the whole sample has collapsed."""
 _LEAST_WEIGHT = 0.01
 """Added to every weight on re-seeding, so that no group begins empty."""
-_WEIGHT_STRIDE = 5.0
-"""The log odds of the weights can move this much further than a group can, for the same surprise."""
 
 
 class Grouping:
@@ -153,14 +150,6 @@ class MixtureLikelihood(CellLikelihood):
     @property
     def groups(self) -> Grouping | None:  # type: ignore[override]
         return self.grouping() if self.n_groups > 1 else None
-
-    @functools.cached_property
-    def strides(self) -> np.ndarray | None:  # type: ignore[override]
-        if self.n_groups == 1 or self.programs.token is not None:
-            return None
-        strides = np.ones(self.layout.size)
-        strides[self.layout.slices["p"]] = _WEIGHT_STRIDE
-        return strides
 
     def starts(self, data: Sample, seed: int) -> np.ndarray:
         return self.grouping().starts(data, seed)

@@ -23,6 +23,8 @@ from jaxlik.models.families.simulation import observe
 from jaxlik.models.mixtures.groups import Grouping, MixtureLikelihood, pick_rows, random_weights
 
 _WEIBULL = law_of(Weibull())
+_WEIGHT_STRIDE = 5.0
+"""The weights' log odds can move this much further than a line can, for the same surprise."""
 
 
 class PowerLawMixture(Model):
@@ -143,6 +145,8 @@ class Fan(PowerLaw, MixtureLikelihood):
         groups = model.groups
         shared: dict[str, Constraint] = dict.fromkeys(("beta", "v0", "t0"), Positive())
         super().__init__(model, {**shared, "m": Real(groups), "p": Simplex(groups)})
+        self.strides = np.ones(self.layout.size)
+        self.strides[self.layout.slices["p"]] = _WEIGHT_STRIDE
 
     def link(self, params: Params, data: Sample) -> Link:
         log = namespace(*params.values()).log
