@@ -43,8 +43,10 @@ from jaxlik.solvers.reseeding import Reseeding
 from jaxlik.solvers.trust_region import TrustRegion
 from jaxlik.studies.box import Box
 from jaxlik.studies.comparison import compare
+from jaxlik.studies.landscapes.result import landscape
 from jaxlik.studies.many import fit_many
-from jaxlik.studies.maps import attraction_map
+from jaxlik.studies.maps.result import attraction_map
+from jaxlik.studies.maps.slices import Plane
 from jaxlik.studies.multistart import multistart
 from jaxlik.studies.radius import safe_radius
 from jaxlik.studies.selection import select_groups
@@ -75,6 +77,7 @@ __all__ = [
     "Observations",
     "Optax",
     "Ordered",
+    "Plane",
     "Positive",
     "PositiveDefinite",
     "Problem",
@@ -98,6 +101,7 @@ __all__ = [
     "hirose_komori",
     "integrate",
     "iterated_least_squares",
+    "landscape",
     "likelihood_ratio_test",
     "load",
     "models",

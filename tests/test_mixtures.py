@@ -127,7 +127,7 @@ def test_groups_are_reported_in_order_with_their_own_errors():
 
 
 def test_a_map_of_the_dielectric_shows_both_maxima():
-    axes = {"m[0]": np.linspace(-0.3, 0.6, 12), "m[1]": np.linspace(-0.25, 0.9, 12)}
+    axes = {"m[0]": np.linspace(-0.3, 0.3, 12), "t0": np.linspace(1, 10, 12)}
     result = jl.attraction_map(PowerLawMixture(3), dielectric(), jl.TrustRegion(), axes)
     np.testing.assert_allclose(
         result.attractors["loglik"][:2], [-312.966816, -312.974785], atol=1e-6

@@ -20,10 +20,10 @@ ToParams = Callable[[Array], Params]
 
 
 class GroupMeasures(NamedTuple):
-    """How distinct a mixture's groups are. The first three are shaped (points, groups)."""
+    """How distinct a mixture's groups are. The first three have axes over points and groups."""
 
-    separation: np.ndarray
-    """From the nearest other group, in standard deviations of one observation."""
+    distances: np.ndarray
+    """From each other group, in standard deviations of one observation."""
     units: np.ndarray
     """How many each group expects."""
     spike: np.ndarray
@@ -51,6 +51,12 @@ class Groups(Protocol):
 
     def measure(self, flat: np.ndarray, data: Any) -> GroupMeasures:
         """What the verdict needs to recognise a smaller mixture in each row of `flat`."""
+
+    def matched(self, flat: np.ndarray, reference: np.ndarray, data: Any) -> np.ndarray:
+        """One point, with its groups in the order that brings it nearest to another."""
+
+    def regrown(self, flat: np.ndarray, donors: np.ndarray, data: Any) -> np.ndarray:
+        """Points beside a smaller mixture, with its spare group put where each donor's groups are."""
 
     def subsample(self, data: Any, rng: np.random.Generator, rows: int) -> Any:
         """Some rows to search on, or the data themselves if they are no larger."""

@@ -147,6 +147,12 @@ class Setup:
         self.layout.check(flat, what, exempt=self.held)
         return flat
 
+    def matched(self, flat: np.ndarray, reference: np.ndarray) -> np.ndarray:
+        """One point, with its groups in the order of another's, unless that moves a fixed value."""
+        groups = self.likelihood.groups
+        moved = flat if groups is None else groups.matched(flat, reference, self.data)
+        return moved if self.held is None or (moved == flat)[self.held].all() else flat
+
     def ordering(self, flat: np.ndarray) -> np.ndarray:
         """Undo label switching, except where that would move a fixed value to another label."""
         ordered = self.likelihood.canonical(flat)

@@ -18,6 +18,7 @@ from jaxlik.core.status import Status
 from jaxlik.engine.identity import (
     BUILT_IN,
     Identity,
+    code_of,
     first_digest_is_blind,
     identity_of,
     matches_first_digest,
@@ -53,6 +54,8 @@ class Checkpoint:
         """The name under which each job was first run here."""
         self.identities: dict[str, dict[str, Any]] = {}
         self.position = -1
+        self.job: Job | None = None
+        self.code: str | None = None
         self.names: list[str] = []
         """The names whose chunks serve the current job. New chunks get the first."""
         self.covered = np.zeros(0, bool)
@@ -82,7 +85,10 @@ class Checkpoint:
     def enter(self, job: Job) -> None:
         """Move on to the study's next job, which must be the one that is recorded there."""
         self.position += 1
-        identity = identity_of(job)
+        last = self.job
+        if last is None or last.setup is not job.setup or last.solver is not job.solver:
+            self.code = code_of(job)
+        self.job, identity = job, identity_of(job, self.code)
         self.names, self.covered = [identity.name], np.zeros(len(job.starts), bool)
         if self.position == len(self.jobs):
             self.jobs.append(identity.name)

@@ -38,7 +38,7 @@ class Identity(NamedTuple):
         return digest(*self)
 
 
-def identity_of(job: Job) -> Identity:
+def identity_of(job: Job, code: str | None) -> Identity:
     setup, likelihood = job.setup, job.setup.likelihood
     stages = [
         (type(stage).__name__, repr(stage) if is_built_in(type(stage)) else stage.coordinates)
@@ -47,10 +47,11 @@ def identity_of(job: Job) -> Identity:
     described = (likelihood.name, likelihood.programs.name, setup.layout, stages, job.covariance)
     arrays = jax.tree.leaves((setup.data, setup.held, setup.fixed, job.solver))
     inputs = digest(described, job.starts.shape, *map(np.asarray, arrays))
-    return Identity(inputs, digest(job.starts), _code_of(job), digest(software(), processor()))
+    return Identity(inputs, digest(job.starts), code, digest(software(), processor()))
 
 
-def _code_of(job: Job) -> str | None:
+def code_of(job: Job) -> str | None:
+    """It takes a trace of the user's code, and depends on the setup and the solver alone."""
     setup = job.setup
     if not (setup.likelihood.programs.token or user_code_in(job.solver)):
         return BUILT_IN

@@ -66,9 +66,7 @@ def fit(
         found = (
             search.best(given=point) if solver is None else _without_start(search, solver, point)
         )
-    result = report(setup, found, seed)
-    if trace:
-        result = dataclasses.replace(result, trace=_trace_table(setup, found))
+    result = report(setup, found, seed, trace)
     warn_unless_converged(result)
     return result
 
@@ -100,14 +98,15 @@ def warn_unless_converged(result: Fit, opening: str = "") -> None:
         warn(f"{opening}{result.status}: {result.message}")
 
 
-def report(setup: Setup, found: Found, seed: Any = None) -> Fit:
+def report(setup: Setup, found: Found, seed: Any = None, traced: bool = False) -> Fit:
     """The `Fit` for one run."""
     metadata = describe(setup.likelihood.name, found.solver, seed)
     outcome, n_obs = (
         in_order(setup, found.outcome, found.blocks),
         setup.likelihood.n_obs(setup.data),
     )
-    return assemble(setup.layout, outcome, n_obs, metadata, setup, found.note, found.rivals)
+    result = assemble(setup.layout, outcome, n_obs, metadata, setup, found.note, found.rivals)
+    return dataclasses.replace(result, trace=_trace_table(setup, found)) if traced else result
 
 
 def assemble(

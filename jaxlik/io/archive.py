@@ -16,7 +16,7 @@ import numpy as np
 
 from jaxlik.errors import DataError
 
-FORMAT = 2
+FORMAT = 3
 _DOCUMENT = "jaxlik.json"
 
 

@@ -9,8 +9,8 @@ import numpy as np
 from jaxlik.errors import ModelError
 from jaxlik.plots import style
 
-_COLOURED = 5
-"""Maxima beyond this many share one colour."""
+_SMOOTHING = 5
+"""In starts: a little more than half the spacing of a refined map's first lattice."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,9 +25,32 @@ class Picture:
     """The log-likelihood of each known maximum."""
     status: np.ndarray
     n_steps: np.ndarray
+    evaluated: np.ndarray
     contour_axes: list[np.ndarray]
     contour_drop: np.ndarray
     estimate: list[float] | None
+    marks: dict[str, list[float]]
+
+
+def name_of_maximum(picture: Picture, rank: int) -> str:
+    return f"{'best maximum' if rank == 0 else f'maximum {rank}'}, {picture.heights[rank]:.7g}"
+
+
+def _log_steps(picture: Picture) -> np.ndarray:
+    """A filled-in start has no steps of its own, so a refined map shows each basin's local mean."""
+    steps = np.log1p(picture.n_steps)
+    if picture.evaluated.all():
+        return steps
+    from scipy.ndimage import gaussian_filter, uniform_filter
+
+    # The runs crowd along the edges, and must not outweigh the few inside.
+    weights = picture.evaluated / uniform_filter(picture.evaluated * 1.0, 2 * _SMOOTHING).clip(0.01)
+    ranks = np.minimum(picture.rank, style.COLOURED)
+    for rank in np.unique(ranks[ranks >= 0]):
+        basin = ranks == rank
+        total, weight = (gaussian_filter(basin * weights * each, _SMOOTHING) for each in (steps, 1))
+        np.divide(total, weight, out=steps, where=basin & (weight > 0))
+    return steps
 
 
 def _colours(picture: Picture) -> tuple[np.ndarray, dict[Any, Any]]:
@@ -36,10 +59,9 @@ def _colours(picture: Picture) -> tuple[np.ndarray, dict[Any, Any]]:
     from matplotlib.patches import Patch
 
     image, handles = np.ones((*picture.rank.shape, 3), np.float32), {}
-    rank = np.minimum(picture.rank, _COLOURED)
+    rank = np.minimum(picture.rank, style.COLOURED)
     for index in np.unique(rank[rank >= 0]):
-        name = "best maximum" if index == 0 else f"maximum {index + 1}"
-        label = "lower maxima" if index == _COLOURED else f"{name}, {picture.heights[index]:.7g}"
+        label = "lower maxima" if index == style.COLOURED else name_of_maximum(picture, index)
         image[rank == index] = to_rgb(style.SERIES[index])
         handles[0, index] = Patch(color=style.SERIES[index], label=label)
     for status, (colour, label) in style.FAILURES.items():
@@ -47,7 +69,7 @@ def _colours(picture: Picture) -> tuple[np.ndarray, dict[Any, Any]]:
             image[picture.status == status] = to_rgb(colour)
             handles[1, status] = Patch(color=colour, label=label)
     if (rank >= 0).any():
-        steps = np.log1p(picture.n_steps[rank >= 0])
+        steps = _log_steps(picture)[rank >= 0]
         few, many = np.quantile(steps, [0.01, 0.99])
         slow = np.clip((steps - few) / max(many - few, 0.3), 0, 1)[:, None]
         tint = np.maximum(0.45 - 0.75 * slow, 0)
@@ -93,12 +115,18 @@ def _panel(ax: Any, picture: Picture) -> dict[Any, Any]:
             handles[3, 1] = line
         if picture.estimate:
             handles[3, 0] = style.mark_estimate(ax, picture.estimate)
+        for name, place in picture.marks.items():
+            style.mark_point(ax, place, name)
         ax.set(**limits)
     title = picture.title
     if (picture.rank >= 0).any():
         few, many = np.quantile(picture.n_steps[picture.rank >= 0], [0.01, 0.99])
         title += f", {few:.0f} to {many:.0f} steps"
         handles[2, 0] = Patch(color="none", label="darker: more steps")
+    if not picture.evaluated.all():
+        title += f"\n{picture.evaluated.mean():.0%} run, the rest filled in"
+    if picture.marks:
+        names = [f"{name}, from a to {end}" for name, end in zip(names, "bc", strict=True)]
     style.finish(ax, names[0], [*names, "steps"][1])
     ax.set_title(style.plain(title), fontsize=9.5)
     return handles

@@ -9,6 +9,8 @@ from jaxlik.core.status import Status
 
 # From Paul Tol's colour-blind-safe schemes: strong colours for results, pale or grey for failures.
 SERIES = ["#0077BB", "#EE7733", "#009988", "#AA3377", "#33BBEE", "#332288", "#CC3311", "#999933"]
+COLOURED = 5
+"""Maxima beyond this many share one colour."""
 FAILURES = {
     Status.BOUNDARY: ("#BBCC33", "boundary"),
     Status.FLAT: ("#FFAABB", "flat or merged"),
@@ -104,3 +106,8 @@ def contours(
 def mark_estimate(ax: Any, point: Sequence[float]) -> Any:
     style = {"markersize": 12, "markerfacecolor": "white", "markeredgecolor": "black"}
     return ax.plot(*point, "*", label="estimate", zorder=5, scalex=False, scaley=False, **style)[0]
+
+
+def mark_point(ax: Any, point: Sequence[float], name: str) -> None:
+    disc = {"boxstyle": "circle,pad=0.2", "facecolor": "white", "linewidth": 0.8}
+    ax.text(*point, name, ha="center", va="center", fontsize=9, bbox=disc, zorder=5, clip_on=True)

@@ -1,6 +1,7 @@
 """Tell the maxima that runs have reached apart, up to label switching."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from jaxlik.engine.outcome import Outcome, factors_at
 from jaxlik.io import tables
 from jaxlik.search.ranking import SAME_HEIGHT
 from jaxlik.solvers.protocol import Solver
-from jaxlik.verdict.strict import allowance_for
+from jaxlik.verdict.strict import GAIN, allowance_for
 
 _POINT_ROUNDING = 1e-12
 """Relative. It lets a fixed label, which has no error, differ by rounding."""
@@ -22,6 +23,16 @@ _SLIVER = 0.01
 """The share of a standard error within which two ends are one maximum."""
 _SHORTFALL = 1e-5
 """How far below a maximum an end at it may lie."""
+
+
+def chance_of_new(found: np.ndarray) -> float:
+    """That one more run finds something new, given what each run found, or -1 for nothing.
+
+    This is Good and Turing's estimate, the share of runs that were alone in their find, with one
+    added to each count so that a finite search never claims certainty.
+    """
+    alone = int((np.bincount(found[found >= 0]) == 1).sum())
+    return (alone + 1) / (len(found) + 1)
 
 
 @dataclasses.dataclass
@@ -42,20 +53,30 @@ class Attractors:
         self.heights.append(height)
         self.errors.append(error + _POINT_ROUNDING * abs(point))
 
-    @np.errstate(all="ignore")
     def assign(self, outcome: Outcome, solver: Solver) -> np.ndarray:
-        """Each run's maximum, or -1. Points are the same if they differ by a sliver of a standard error."""
+        """Each run's maximum, or -1."""
         found = np.full(len(outcome.status), -1, np.int32)
         runs = np.flatnonzero(outcome.status == Status.CONVERGED)
-        flat, heights = self.setup.ordering(outcome.flat[runs]), outcome.loglik[runs]
-        index = 0
+        flat = self.setup.ordering(outcome.flat[runs])
+        allowance = allowance_for(solver, flat.shape[1])
+        found[runs] = self.gather(flat, outcome.loglik[runs], self._error, allowance)
+        return found
+
+    @np.errstate(all="ignore")
+    def gather(
+        self,
+        flat: np.ndarray,
+        heights: np.ndarray,
+        error_at: Callable[[np.ndarray], np.ndarray],
+        allowance: float = GAIN,
+    ) -> np.ndarray:
+        """The number of each point. They are the same if they differ by a sliver of their error."""
+        found, runs, index = np.empty(len(flat), np.int32), np.arange(len(flat)), 0
         while len(runs):
             if index == len(self.points):
                 top = heights.argmax()
-                self.add(flat[top], heights[top], self._error(flat[top]))
-            slack = allowance_for(solver, flat.shape[1]) + _HEIGHT_ROUNDING * abs(
-                self.heights[index]
-            )
+                self.add(flat[top], heights[top], error_at(flat[top]))
+            slack = allowance + _HEIGHT_ROUNDING * abs(self.heights[index])
             same = heights >= self.heights[index] - max(10 * slack, _SHORTFALL)
             reach = max(_SLIVER, 3 * np.sqrt(2 * slack)) * self.errors[index]
             for column, centre, limit in zip(flat.T, self.points[index], reach, strict=True):

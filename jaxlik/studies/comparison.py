@@ -24,7 +24,9 @@ from jaxlik.progress import shown
 from jaxlik.search.attractors import Attractors
 from jaxlik.solvers.chain import Chain
 from jaxlik.solvers.protocol import Solver, check_solver, stages_of, with_settings
-from jaxlik.studies.maps import AttractionMap, Grid
+from jaxlik.studies.maps.grid import Grid, Runs
+from jaxlik.studies.maps.result import AttractionMap, map_of
+from jaxlik.studies.maps.slices import Plane
 from jaxlik.studies.multistart import read_starts
 
 if TYPE_CHECKING:
@@ -137,24 +139,28 @@ def compare(
     solvers: Mapping[str, Solver],
     starts: Mapping[str, Any] | None = None,
     *,
-    axes: Mapping[str, Any] | None = None,
+    axes: Mapping[str, Any] | Plane | None = None,
     at: Mapping[str, Any] | None = None,
     fixed: Mapping[str, Any] | None = None,
+    refine: bool = False,
     progress: bool | None = None,
     executor: Executor | None = None,
     checkpoint: str | PathLike[str] | None = None,
 ) -> Comparison:
     """Run each solver from the same starts: either `starts`, or the grid of `axes` and `at`.
 
-    `solvers` is a dict by name. The other arguments are those of `attraction_map`.
+    `solvers` is a dict by name. The other arguments are those of `attraction_map`. With `refine`, a
+    start that was filled in counts like the run that stands for it, in time too.
     """
     if not isinstance(solvers, Mapping) or not solvers:
         raise ModelError("solvers must be a dict by name, such as {'newton': Newton()}.")
     if (starts is None) == (axes is None) or (axes is None and at is not None):
         raise ModelError("Give compare either starts, or axes (and perhaps at), but not both.")
+    if refine and axes is None:
+        raise ModelError("refine=True needs a grid. Give axes= in place of starts.")
     solvers = {name: check_solver(solver) for name, solver in solvers.items()}
     runner, setup = Runner("compare", executor, checkpoint), Setup.of(model, data, fixed)
-    grid = None if axes is None else Grid.of(setup, axes, at)
+    grid = None if axes is None else Grid.of(setup, axes, at, refine)
     first = next(iter(solvers.values()))
     template = grid.job(first) if grid else Job.batch(setup, first, read_starts(setup, starts))
     known = grid.known if grid else Attractors(setup, template.blocks)
@@ -162,12 +168,20 @@ def compare(
     for program in runner.prepare(jobs.values()):
         program.wait()  # Compiling beside a solver's runs would add to their time.
 
-    outcomes, found, seconds = {}, {}, {}
-    for name, solver in solvers.items():
-        before = runner.compile_seconds
-        outcomes[name] = runner.run(jobs[name], str(name))
-        found[name] = known.assign(outcomes[name], solver)
-        seconds[name] = [float(outcomes[name].seconds.sum()), runner.compile_seconds - before]
+    def run_all(name: str) -> Runs:
+        if grid:
+            return grid.run(solvers[name], runner, str(name))
+        outcome = runner.run(jobs[name], str(name))
+        return Runs(
+            outcome, known.assign(outcome, solvers[name]), np.ones(len(outcome.status), bool)
+        )
+
+    runs, seconds = {}, {}
+    for name in solvers:
+        before, runs[name] = runner.compile_seconds, run_all(name)
+        seconds[name] = [float(runs[name].outcome.seconds.sum()), runner.compile_seconds - before]
+    outcomes = {name: each.outcome for name, each in runs.items()}
+    found = {name: each.found for name, each in runs.items()}
     success = {name: known.success(each) for name, each in found.items()}
     contour = grid.contour() if grid else None
     telling = _telling_start(success, sum(each.n_steps for each in outcomes.values()))
@@ -179,9 +193,7 @@ def compare(
         n_steps={name: each.n_steps for name, each in outcomes.items()},
         best_loglik=known.best,
         attractors=known.labelled(np.concatenate(list(found.values())))[1],
-        maps={n: grid.result(s, outcomes[n], found[n], contour) for n, s in solvers.items()}
-        if grid
-        else {},
+        maps={n: map_of(grid, s, runs[n], contour) for n, s in solvers.items()} if grid else {},
         metadata=describe(
             setup.likelihood.name,
             {n: repr(s) for n, s in solvers.items()},

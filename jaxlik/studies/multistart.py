@@ -21,7 +21,7 @@ from jaxlik.io.saved import Saved, describe
 from jaxlik.limits import check_study
 from jaxlik.plots import studies as draw
 from jaxlik.progress import shown
-from jaxlik.search.attractors import Attractors
+from jaxlik.search.attractors import Attractors, chance_of_new
 from jaxlik.search.ranking import best_run
 from jaxlik.search.rivals import proper_rivals
 from jaxlik.search.search import DEFAULT, Found
@@ -55,13 +55,8 @@ class MultiStart(Saved, tables.Displayed):
 
     @property
     def unseen(self) -> float:
-        """The chance that one more start like these finds a new maximum.
-
-        This is Good and Turing's estimate, the share of starts that were alone in reaching their
-        maximum, with one added to each count so that a finite search never claims certainty.
-        """
-        alone = int((np.bincount(self.labels[self.labels >= 0]) == 1).sum())
-        return (alone + 1) / (len(self.labels) + 1)
+        """The chance that one more start like these finds a new maximum."""
+        return chance_of_new(self.labels)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """The share of starts that ended at each maximum, and in each kind of failure."""

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxlik.core.likelihood import GroupMeasures
 from jaxlik.core.status import Cause, Status
 from jaxlik.verdict.ground import Finding, Ground
 
@@ -30,6 +31,13 @@ _EMPTY = 1e-4
 """A group that expects fewer units than this has emptied."""
 
 
+def distinct_groups(found: GroupMeasures) -> int:
+    """How many groups one point has, without those that have emptied or merged into another."""
+    present = found.units[0] >= _EMPTY
+    twins = (found.distances[0] < _SAME) & present & np.tri(len(present), dtype=bool)
+    return int((present & ~twins.any(1)).sum())
+
+
 def degenerate_groups(ground: Ground) -> None:
     """Apply the three tests. Labels that the user holds are never at fault."""
     groups, setup = ground.setup.likelihood.groups, ground.setup
@@ -42,7 +50,7 @@ def degenerate_groups(ground: Ground) -> None:
     tests = (
         (COLLAPSED, found.spike & ~empty, ~found.weights, 1),
         (EMPTIED, empty & settled, found.weights, -1),
-        (MERGED, (found.separation < _SAME) & settled & ~empty, ~found.weights, 1),
+        (MERGED, (found.distances.min(-1) < _SAME) & settled & ~empty, ~found.weights, 1),
     )
     for finding, guilty, shown, way in tests:
         blame = guilty[:, found.owners] & (found.owners >= 0) & shown

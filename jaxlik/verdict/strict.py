@@ -26,16 +26,16 @@ ONLY_EVALUATE = -1.0
 """In place of an allowance: the derivatives are wanted, and no verdict."""
 GAIN = 1e-8
 """The largest predicted gain in log-likelihood at a converged point."""
-_PIVOT = 1e-13
+PIVOT = 1e-13
 """The least pivot of -H, scaled to a unit diagonal, that rounding cannot explain."""
-_PROBE = 1e-4
+PROBE = 1e-4
 """How far the probe goes, in standard errors."""
 _POLISHED = 1e-13
 """A gain so small that the probe can set out from here."""
-_POLISHING_STEPS = 3
-_SURPRISE = 0.25
+POLISHING_STEPS = 3
+SURPRISE = 0.25
 """By what share the gradient at the probe may differ from what the Hessian predicts."""
-_COARSEST_GRAIN = 1e-3
+COARSEST_GRAIN = 1e-3
 """Floating point must resolve a maximum to this share of a standard error."""
 ROUNDING = 64 * EPS
 """The share of a log-likelihood's size that the verdict puts down to rounding."""
@@ -45,6 +45,11 @@ def allowance_for(solver: Solver, size: int) -> Array:
     """The gain that may remain: more than `GAIN` only for a solver that reports a random error."""
     error = random_error_of(solver) * size
     return namespace(error).maximum(GAIN, error)
+
+
+def probe_direction(size: int) -> np.ndarray:
+    """One with no symmetry."""
+    return np.where(np.arange(size) % 3 == 1, -1.0, 1.0)
 
 
 class Examination(NamedTuple):
@@ -103,12 +108,12 @@ class Walk(NamedTuple):
         """Take in one evaluation. `allowance` is the gain that may remain, or `ONLY_EVALUATE`."""
         value, gradient, hessian = derivatives
         finite, probing = all_finite(*derivatives), self.radius > 0
-        direction = np.where(np.arange(len(point)) % 3 == 1, -1.0, 1.0)  # One with no symmetry.
+        direction = probe_direction(len(point))
         change = apply(self.found.whitener, gradient - self.last_gradient) / self.radius
-        certified = probing & finite & (jnp.abs(change + direction).max() < _SURPRISE)
+        certified = probing & finite & (jnp.abs(change + direction).max() < SURPRISE)
         implied = ((gradient + self.last_gradient) * (point - self.last_point)).sum() / 2
         mismatch = jnp.abs(value - self.last_value - implied)
-        rough = mismatch > _SURPRISE * jnp.abs(implied) + ROUNDING * jnp.abs(value)
+        rough = mismatch > SURPRISE * jnp.abs(implied) + ROUNDING * jnp.abs(value)
 
         whitener, pivot = whiten(-hessian)
         pull = apply(whitener, gradient)
@@ -116,9 +121,9 @@ class Walk(NamedTuple):
         # How finely floating point resolves the point, in standard errors.
         grain = EPS * (jnp.maximum(jnp.abs(point), unit) * jnp.sqrt(-diagonal(hessian))).max()
         slack = allowance + ROUNDING * jnp.abs(value) + (8 * grain) ** 2
-        hopeful = finite & (pivot > _PIVOT) & (gain <= slack) & (grain < _COARSEST_GRAIN)
-        polish = (gain > _POLISHED) & (self.visits < _POLISHING_STEPS)
-        radius = jnp.maximum(jnp.maximum(_PROBE, 8 * jnp.sqrt(2 * gain)), 100 * grain)
+        hopeful = finite & (pivot > PIVOT) & (gain <= slack) & (grain < COARSEST_GRAIN)
+        polish = (gain > _POLISHED) & (self.visits < POLISHING_STEPS)
+        radius = jnp.maximum(jnp.maximum(PROBE, 8 * jnp.sqrt(2 * gain)), 100 * grain)
         move = apply(whitener.T, jnp.where(polish, pull, radius * direction))
 
         at_first: Derivatives = select(self.visits == 0, derivatives, self.found.derivatives)

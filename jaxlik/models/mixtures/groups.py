@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlik.core.arrays import Array, Params, namespace, select
+from jaxlik.core.arrays import TINY, Array, Params, namespace, select
 from jaxlik.core.likelihood import GroupMeasures
 from jaxlik.models.cells.likelihood import CellLikelihood
 from jaxlik.models.cells.rows import Sample
@@ -15,6 +15,8 @@ _SPIKE = 1e4
 """A group this many times narrower than the whole sample has collapsed."""
 _LEAST_WEIGHT = 0.01
 """Added to every weight on re-seeding, so that no group begins empty."""
+_SEED_WEIGHT = 1e-4
+"""A group that begins with this weight leaves the log-likelihood almost as it was."""
 
 
 class Grouping:
@@ -83,11 +85,39 @@ class Grouping:
             params | {n: params[n][lanes, order] for n in (*self.grouped, "p")}
         )
 
+    def _reordered(self, flat: np.ndarray, order: np.ndarray) -> np.ndarray:
+        params = self.layout.unflatten(flat)
+        return self.layout.flatten(params | {n: params[n][order] for n in (*self.grouped, "p")})
+
+    def matched(self, flat: np.ndarray, reference: np.ndarray, data: Sample) -> np.ndarray:
+        from scipy.optimize import linear_sum_assignment
+
+        both = self.layout.unflatten(np.stack([reference, flat]))
+        where, precision = np.broadcast_arrays(*self.positions(both, data))
+        gaps = (where[0, :, None] - where[1]) * np.minimum(precision[0, :, None], precision[1])
+        log_weights = np.log(both["p"] + TINY)
+        cost = (gaps**2).sum(-1) + (log_weights[0, :, None] - log_weights[1]) ** 2
+        return self._reordered(flat, linear_sum_assignment(cost)[1])
+
+    def regrown(self, flat: np.ndarray, donors: np.ndarray, data: Sample) -> np.ndarray:
+        params, given = self.layout.unflatten(flat), self.layout.unflatten(donors)
+        distances = self.distances(params, data)
+        spare = np.argmin(params["p"] * np.minimum(distances.min(-1), 1.0))
+        weights = params["p"].copy()
+        weights[distances[spare].argmin()] += weights[spare]
+        weights[spare] = _SEED_WEIGHT
+        params = params | {"p": weights / weights.sum()}
+        count = len(donors) * self.count
+        grown = {name: np.repeat(value[None], count, 0) for name, value in params.items()}
+        for name in self.grouped:
+            grown[name][:, spare] = given[name].reshape(count, *params[name].shape[1:])
+        return self.layout.flatten(grown)
+
     def measure(self, flat: np.ndarray, data: Sample) -> GroupMeasures:
         params, weights = self.layout.unflatten(flat), np.zeros(self.layout.size, bool)
         weights[self.layout.slices["p"]] = True
         return GroupMeasures(
-            separation=self.distances(params, data).min(-1),
+            distances=self.distances(params, data),
             units=params["p"] * np.asarray(self.likelihood.n_obs(data))[..., None],
             spike=self.narrowness(params, data) > _SPIKE,
             owners=self._owners(),

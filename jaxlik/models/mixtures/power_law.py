@@ -23,7 +23,7 @@ from jaxlik.models.families.simulation import observe
 from jaxlik.models.mixtures.groups import Grouping, MixtureLikelihood, pick_rows, random_weights
 
 _WEIBULL = law_of(Weibull())
-_WEIGHT_STRIDE = 5.0
+_WEIGHT_STRIDE = 3.0
 """The weights' log odds can move this much further than a line can, for the same surprise."""
 
 

@@ -1,0 +1,77 @@
+"""The tree of a landscape: a disconnectivity graph (Becker and Karplus 1997), with maxima on top."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxlik.plots import style
+
+_LIKELIHOOD_LEVEL = 1.920729
+"""Half the 95% point of chi-squared on one degree of freedom."""
+_MOST_NAMED = 12
+_INK = "#333333"
+
+
+def tree(ax: Any, title: str, forest: Sequence[Any], maxima: int, smaller: Sequence[int]) -> Any:
+    """Tops are numbered with the `maxima` first. `smaller` has the groups of each of the rest."""
+    from matplotlib.lines import Line2D
+
+    ax = style.axes_for(ax, (7.6, 4.8))
+    forest = [each for each in forest if min(each.tops) < maxima]
+    branches = [branch for each in forest for branch in each.walk()]
+    tops = [branch for branch in branches if not branch.parts]
+    best = next(top.level for top in tops if top.tops == (0,))
+    low = min(best - _LIKELIHOOD_LEVEL, *(branch.level for branch in branches))
+    span = max(top.level for top in tops) - low
+    floor, place = low - 0.1 * span, {top.tops: float(x) for x, top in enumerate(tops)}
+    handles: dict[str, Any] = {}
+
+    for branch in (each for each in branches if each.parts):
+        xs, ys = [place[part.tops] for part in branch.parts], [part.level for part in branch.parts]
+        place[branch.tops] = float(np.mean(xs))
+        ax.plot(np.repeat(xs, 2), [ys[0], branch.level, branch.level, ys[1]], color=_INK, lw=1.2)
+        if branch.level < min(ys):  # A smaller mixture can lead straight up, with no saddle.
+            mark = {"color": _INK, "markersize": 6, "markeredgewidth": 1.5, "label": "saddle"}
+            (handles["saddle"],) = ax.plot(place[branch.tops], branch.level, "x", **mark)
+    for each in forest:
+        stem = {"color": _INK, "lw": 1.2, "linestyle": ":" if len(forest) > 1 else "-"}
+        (line,) = ax.plot([place[each.tops]] * 2, [each.level, floor], **stem)
+        if len(forest) > 1:
+            line.set_label("no route found between these")
+            handles["stem"] = line
+
+    for top in tops:
+        (index,), spot = top.tops, (place[top.tops], top.level)
+        if index < maxima:
+            ax.plot(*spot, "o", color=style.SERIES[min(index, style.COLOURED)], ms=9, zorder=3)
+            name = f"{index}"
+        else:
+            mark = {"color": _INK, "markerfacecolor": "white", "label": "fit with fewer groups"}
+            (handles["smaller"],) = ax.plot(*spot, "s", ms=7, zorder=3, **mark)
+            groups = smaller[index - maxima]
+            name = f"{groups} group{'s' * (groups > 1)}"
+        text = f"{name}\n{top.level:.{_decimals(span)}f}" if len(tops) <= _MOST_NAMED else name
+        if len(tops) <= _MOST_NAMED or index < min(maxima, _MOST_NAMED):
+            where = {
+                "xytext": (0, 7),
+                "textcoords": "offset points",
+                "ha": "center",
+                "va": "bottom",
+            }
+            ax.annotate(text.replace("-", "\N{MINUS SIGN}"), spot, fontsize=8, **where)
+
+    level = {"color": style.SERIES[6], "linestyle": "--", "lw": 1, "zorder": 0}
+    line = ax.axhline(best - _LIKELIHOOD_LEVEL, label="95% level, 1.92 below the best", **level)
+    dot = Line2D([], [], marker="o", ls="", color=style.SERIES[0], label="maximum, with its row")
+    ax.set(xticks=[], xlim=(-0.6, len(tops) - 0.4), ylim=(floor, low + 1.16 * span))
+    ax.ticklabel_format(axis="y", useOffset=False)
+    ax.spines[["top", "right", "bottom"]].set_visible(False)
+    style.finish(ax, "", "log-likelihood", title)
+    place_of_legend = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "frameon": False}
+    style.legend(ax, [dot, *handles.values(), line], ncols=2, **place_of_legend)
+    return ax
+
+
+def _decimals(span: float) -> int:
+    return int(np.clip(3 - np.floor(np.log10(span)), 0, 6))

@@ -1,0 +1,111 @@
+"""What the two solvers of a landscape share: short steps, chosen in the Hessian's eigenvectors."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jaxlik.core.arrays import TINY, Array, all_finite, select
+from jaxlik.core.differentiation import Derivatives
+from jaxlik.core.linalg import apply, eigh
+from jaxlik.core.problem import Problem
+from jaxlik.core.status import Status
+from jaxlik.solvers.protocol import State
+from jaxlik.solvers.second_order import SecondOrder
+
+_SHORTEST = 1e-9
+"""A radius below this, in units, means a wall or a kink."""
+
+
+class Modes(NamedTuple):
+    """The quadratic model at a point, with each coordinate measured in its unit."""
+
+    value: Array
+    bends: Array
+    """The eigenvalues of -H, ascending. A negative one is a way up on both sides."""
+    axes: Array
+    """The eigenvectors, as columns."""
+    pull: Array
+    """The slope along each."""
+
+    @property
+    def gain(self) -> Array:
+        """How far the height is from that of the model's stationary point, by every mode."""
+        return (self.pull * self.pull / (2 * jnp.abs(self.bends) + TINY)).sum()
+
+
+class Walker(NamedTuple):
+    here: Modes
+    move: Array
+    """The pending one, along `here.axes`."""
+    radius: Array
+    heading: Array
+    """A direction that the solver remembers, in units."""
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ModeWalk(SecondOrder):
+    """A step is kept if the Hessian foretold the gradient at its end. A subclass chooses the steps.
+
+    Args:
+        units: For each coordinate, the length that counts as 1.
+        longest: The longest step, in those units.
+        surprise: By what share the gradient may differ from what was foretold.
+    """
+
+    units: Array
+    longest: float
+    surprise: float
+
+    def choose(self, modes: Modes, radius: Array, heading: Array) -> tuple[Array, Array]:
+        """A move along the modes that is no longer than the radius, and the next heading."""
+        raise NotImplementedError
+
+    def init(self, problem: Problem, x: Array) -> State:
+        zero, zeros = jnp.zeros(()), jnp.zeros_like(x)
+        nowhere = Modes(zero - jnp.inf, zeros, jnp.eye(len(x)), zeros)
+        return State(x, Walker(nowhere, zeros, zero + self.longest / 4, zeros))
+
+    def propose_trial(self, problem: Problem, state: State) -> tuple[State, Array]:
+        walker: Walker = state.memory
+        return state, state.x + self.units * apply(walker.here.axes, walker.move)
+
+    def judge_trial(
+        self, problem: Problem, state: State, trial: Array, derivatives: Derivatives
+    ) -> State:
+        old: Walker = state.memory
+        value, gradient, hessian = derivatives
+        first, finite = old.here.value == -jnp.inf, all_finite(*derivatives)
+        slope, bend = gradient * self.units, -hessian * self.units * self.units[:, None]
+        bends, axes = eigh(jnp.where(finite, bend, 0.0))
+        error = _unforeseen(old.here, old.move, slope) / self.surprise
+        accept = finite & (first | (error < 1))
+
+        here = select(accept, Modes(value, bends, axes, apply(axes.T, slope)), old.here)
+        length = norm(old.move)
+        grown = jnp.clip(2 * length, old.radius, self.longest)
+        radius = jnp.where(accept, jnp.where(error < 0.5, grown, old.radius), length / 3)
+        move, heading = self.choose(here, radius, old.heading)
+        state = state.replace(
+            x=jnp.where(accept, trial, state.x),
+            memory=Walker(here, move, radius, heading),
+            accepted=accept & ~first,
+        )
+        state = state.stop(first & ~finite, Status.NONFINITE)
+        return state.stop(here.gain < self.tol).stop(radius < _SHORTEST, Status.STALLED)
+
+
+def norm(vector: Array) -> Array:
+    return jnp.sqrt((vector * vector).sum(-1))
+
+
+def _unforeseen(modes: Modes, move: Array, slope: Array) -> Array:
+    """What the quadratic model missed of the slope after a move, as a share of that move.
+
+    Along each mode, a slope counts for the distance that it would send a step. So a stiff mode,
+    which the next step sets right at once, counts for little.
+    """
+    missed = apply(modes.axes.T, slope) - (modes.pull - modes.bends * move)
+    length = norm(move)
+    moved = norm(move * (jnp.abs(modes.pull) + jnp.abs(modes.bends * move)) / length) / length
+    return norm(missed / (jnp.abs(modes.bends) + moved)) / length

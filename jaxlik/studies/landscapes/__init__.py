@@ -1,0 +1,1 @@
+"""The maxima of a likelihood, and the saddles that join them."""

@@ -1,0 +1,182 @@
+"""Find maxima, then the saddles round each, then what those lead to, until nothing is new."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxlik.core.setup import Setup
+from jaxlik.core.status import Cause, Status
+from jaxlik.engine.blocks import Blocks
+from jaxlik.engine.evaluator import Evaluator, values_at
+from jaxlik.engine.job import Job
+from jaxlik.engine.outcome import Outcome
+from jaxlik.engine.runner import Runner
+from jaxlik.search.attractors import Attractors
+from jaxlik.search.ranking import is_spurious
+from jaxlik.search.search import DEFAULT, Search
+from jaxlik.solvers.chain import Chain
+from jaxlik.solvers.eigenvector_following import EigenvectorFollowing
+from jaxlik.solvers.protocol import Solver
+from jaxlik.solvers.steepest_path import SteepestPath
+from jaxlik.studies.landscapes import launching
+from jaxlik.verdict.ground import NEGLIGIBLE, Points
+from jaxlik.verdict.mixtures import distinct_groups
+from jaxlik.verdict.saddles import examine_saddles
+
+MOST_EXPLORED = 40
+"""Saddles are sought round this many maxima, the highest first. Some likelihoods have endless ones."""
+_PER_ROUND = 10
+_BATCH = 256
+"""Every job is laid out as a batch of this size, so that all rounds share their programs."""
+_REGROWTHS = 4
+
+
+class End(NamedTuple):
+    """Where a path ended, if that is no strict maximum."""
+
+    flat: np.ndarray
+    loglik: float
+    status: Status
+    groups: int
+    """For a mixture that has become a smaller one, how many groups are left; else 0."""
+
+
+class Top(NamedTuple):
+    """An index into the maxima, or into the other ends."""
+
+    is_maximum: bool
+    index: int  # type: ignore[assignment]
+
+
+@dataclasses.dataclass
+class Chart:
+    """What is known so far."""
+
+    setup: Setup
+    runner: Runner
+    seed: int
+
+    def __post_init__(self) -> None:
+        self.blocks = Blocks.for_runs(self.setup, _BATCH)
+        self.maxima = Attractors(self.setup, self.blocks)
+        self.saddles = Attractors(self.setup, self.blocks)
+        self.ends: list[End] = []
+        self.sides: list[tuple[Top, Top]] = []
+        """What each saddle joins."""
+        self.ascents: list[tuple[Top, Top]] = []
+        """From a smaller mixture to a top that it leads up to, with no saddle between."""
+        self.start_hits, self.search_hits = np.empty(0, int), np.empty(0, int)
+        """The maximum that each start reached, and the saddle that each search did; or -1."""
+        self.explored: set[Top] = set()
+        self.units = np.ones(0)
+        self.rng = np.random.default_rng(self.seed)
+
+    def _run(self, solver: Solver, flat: np.ndarray, title: str, diagnosed: bool = True) -> Outcome:
+        job = Job(self.setup, solver, flat, _BATCH, from_estimate=True, diagnosed=diagnosed)
+        return self.runner.run(job, title)
+
+    def _points(self, flat: np.ndarray) -> Points:
+        x = self.setup.frame().from_flat(flat)
+        return Points.at(Evaluator(self.setup, self.blocks), np.zeros(len(x), int), x)
+
+    def find_maxima(self, starts: np.ndarray | None) -> None:
+        """From the user's starts or from ours, and from what `fit` would find by itself."""
+        setup = self.setup
+        found = Search(setup, self.seed).best(self.runner)
+        estimate = found.outcome.flat[0] if found.converged else None
+        if starts is None:
+            starts = launching.for_maxima(setup, estimate, self.seed)
+        rivals = [] if found.rivals is None else found.rivals[:, :-1]
+        known = np.reshape([*[estimate] * found.converged, *rivals], (-1, setup.layout.size))
+        outcome = self._run(DEFAULT, np.concatenate([starts, known]), "maxima", diagnosed=False)
+        self.start_hits = self.maxima.assign(outcome, DEFAULT)[: len(starts)]
+
+    def explore(self) -> None:
+        if not (self.maxima.points and self.setup.frame().size):
+            return
+        self.units = launching.units_for(self.setup, self._points(np.array(self.maxima.points)))
+        while tops := self._unexplored()[:_PER_ROUND]:
+            self.explored.update(tops)
+            self._find_saddles([top.index for top in tops if top.is_maximum])
+            self._regrow([top for top in tops if not top.is_maximum])
+
+    def _unexplored(self) -> list[Top]:
+        """Proper maxima come before those that a few units hold, and then the smaller mixtures."""
+        ranking = self.maxima.ranking()
+        spurious = is_spurious(self.setup, np.array(self.maxima.points)[ranking])
+        tops = [Top(True, int(i)) for i in ranking[np.argsort(spurious, kind="stable")]]
+        tops += [Top(False, i) for i, end in enumerate(self.ends) if end.groups]
+        return [top for top in tops if top not in self.explored][
+            : MOST_EXPLORED - len(self.explored)
+        ]
+
+    def _find_saddles(self, chosen: list[int]) -> None:
+        if not chosen:
+            return
+        setup, frame, maxima = self.setup, self.setup.frame(), np.array(self.maxima.points)
+        tops, starts = self._points(maxima[chosen]), []
+        for index, x, hessian in zip(chosen, tops.x, tops.hessian, strict=True):
+            others = np.delete(maxima, index, 0)
+            starts.append(launching.round_maximum(x, hessian, self.units, self.rng))
+            starts.append(launching.between(setup, maxima[index], others, self.units))
+        flat = frame.to_flat(np.concatenate(starts))
+        ends = self._run(EigenvectorFollowing(units=self.units), flat, "saddles", diagnosed=False)
+
+        found = examine_saddles(
+            Evaluator(setup, self.blocks), frame.unit, frame.from_flat(ends.flat)
+        )
+        passes = np.flatnonzero(found.certified)
+        x, axes = found.points.x[passes], found.axes[passes]
+        known, hits = len(self.saddles.points), np.full(len(flat), -1)
+        hits[passes] = self.saddles.gather(
+            setup.ordering(frame.to_flat(x)), found.points.value[passes], self._saddle_error
+        )
+        self.search_hits = np.append(self.search_hits, hits)
+        new = [np.argmax(hits[passes] == index) for index in range(known, len(self.saddles.points))]
+        if new:
+            sides = self._ascend(launching.beside_saddles(x[new], axes[new, :, 0], self.units))
+            self.sides += zip(sides[::2], sides[1::2], strict=True)
+
+    def _saddle_error(self, flat: np.ndarray) -> np.ndarray:
+        frame = self.setup.frame()
+        x = frame.from_flat(flat[None])
+        axes = examine_saddles(Evaluator(self.setup, self.blocks), frame.unit, x).axes
+        return np.linalg.norm(frame.jacobian(x)[0] @ axes[0], axis=1)
+
+    def _ascend(self, x: np.ndarray) -> list[Top]:
+        """What the steepest path leads to from each point. The trust region finishes a long one."""
+        solver = Chain(SteepestPath(units=self.units), DEFAULT)
+        outcome = self._run(solver, self.setup.frame().to_flat(x), "paths")
+        return [
+            Top(True, int(index)) if index >= 0 else self._other_end(outcome[run])
+            for run, index in enumerate(self.maxima.assign(outcome, solver))
+        ]
+
+    def _other_end(self, run: Outcome) -> Top:
+        """Ends that are the same smaller mixture are one. Any others are taken to differ."""
+        groups, left = self.setup.likelihood.groups, 0
+        if groups is not None and run.cause in (Cause.MERGED, Cause.EMPTIED):
+            left = distinct_groups(groups.measure(run.flat[None], self.setup.data))
+        for index, end in enumerate(self.ends):
+            if left and end.groups == left and abs(end.loglik - run.loglik) < NEGLIGIBLE / 10:
+                return Top(False, index)
+        self.ends.append(End(run.flat, float(run.loglik), Status(int(run.status)), left))
+        return Top(False, len(self.ends) - 1)
+
+    def _regrow(self, smaller: list[Top]) -> None:
+        """A smaller mixture leads uphill wherever a tiny new group raises its log-likelihood."""
+        setup, origins, starts = self.setup, [], []
+        for top in smaller:
+            assert setup.likelihood.groups is not None
+            end = self.ends[top.index]
+            donors = launching.for_maxima(setup, None, self.seed)[: 2 * _REGROWTHS * _PER_ROUND]
+            grown = setup.imposed(setup.likelihood.groups.regrown(end.flat, donors, setup.data))
+            rise = values_at(setup, grown, self.blocks) - end.loglik
+            rising = np.flatnonzero(rise > 0)
+            best = rising[np.argsort(-rise[rising])][:: max(len(rising) // _REGROWTHS, 1)]
+            origins += [top] * len(best)
+            starts += list(grown[best])
+        if starts:
+            reached = self._ascend(setup.frame().from_flat(np.array(starts)))
+            self.ascents += zip(origins, reached, strict=True)

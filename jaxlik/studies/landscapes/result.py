@@ -1,0 +1,176 @@
+"""`landscape`, and what it returns."""
+
+import dataclasses
+import numbers
+from collections.abc import Mapping
+from concurrent.futures import Executor
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxlik.core.model import Model
+from jaxlik.core.setup import Setup
+from jaxlik.engine.runner import Runner
+from jaxlik.errors import ModelError, warn, whole_number
+from jaxlik.io import tables
+from jaxlik.io.saved import Saved, describe
+from jaxlik.plots import landscapes as draw
+from jaxlik.progress import shown
+from jaxlik.search.attractors import chance_of_new
+from jaxlik.search.search import DEFAULT
+from jaxlik.studies.landscapes import network
+from jaxlik.studies.landscapes.charting import Chart, End, Top
+from jaxlik.studies.multistart import read_starts
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Landscape(Saved, tables.Displayed):
+    """The strict maxima that were found, and the saddles between them."""
+
+    maxima: Any
+    """A column for each label, and `loglik`. The highest is first."""
+    saddles: Any
+    """The same, with `first` and `second`: the rows of `maxima` on either side, or -1 for an end
+    that is no strict maximum. `other_end` says what that is."""
+    unseen: float
+    """The chance that one more start finds a new maximum."""
+    unseen_saddles: float
+    """The chance that one more search finds a new saddle."""
+    metadata: dict[str, Any]
+    _heights: np.ndarray
+    """Of the tops: the maxima, and then the smaller mixtures."""
+    _smaller: list[int]
+    """How many groups each of those has."""
+    _pairs: np.ndarray
+    _levels: np.ndarray
+    """The lowest point of the route between each pair of tops."""
+    _unexplored: int
+    """How many maxima had no saddles sought round them."""
+
+    def _forest(self) -> list[network.Branch]:
+        return network.trees(self._heights, self._pairs, self._levels)
+
+    def barrier(self, i: int, j: int) -> float:
+        """How far the best known route between two rows of `maxima` falls below the lower of them.
+
+        It is infinite if no route is known. A route may pass through a smaller mixture.
+        """
+        count = len(self.maxima)
+        for row in (i, j):
+            if not (isinstance(row, numbers.Real) and row in range(count)):
+                raise ModelError(
+                    f"barrier takes rows of maxima, from 0 to {count - 1}, not {row!r}."
+                )
+        i, j = int(i), int(j)
+        lower = min(self._heights[i], self._heights[j])
+        return float(lower - network.joining_level(self._forest(), i, j))
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """The tree of the maxima and the levels at which they join."""
+        if not len(self.maxima):
+            raise ModelError("No strict maximum was found, so there is no tree to draw.")
+        title = f"Landscape of {self.metadata['model']}"
+        return draw.tree(ax, title, self._forest(), len(self.maxima), self._smaller)
+
+    def _display(self) -> tuple[str, Any, str]:
+        maxima, saddles = len(self.maxima), len(self.saddles)
+        heading = (
+            f"Landscape of {self.metadata['model']}: {maxima} maxim{'um' if maxima == 1 else 'a'} "
+            f"and {saddles} saddle{'s' * (saddles != 1)}"
+        )
+        barriers = {"barrier": [self.barrier(0, row) for row in range(maxima)]}
+        table = tables.frame(tables.beside(self.maxima, barriers))
+        sentences = [
+            "Each barrier is on the way to the best maximum." * (maxima > 1),
+            f"Chance of a new maximum from one more start: {self.unseen:.2g}.",
+            f"Of a new saddle from one more search: {self.unseen_saddles:.2g}.",
+            f"No saddles were sought round {self._unexplored} of the maxima."
+            * bool(self._unexplored),
+            "These are estimates, and no proof that nothing was missed.",
+        ]
+        return heading, table, " ".join(filter(None, sentences))
+
+
+@shown
+def landscape(
+    model: Model,
+    data: Any,
+    starts: Mapping[str, Any] | None = None,
+    *,
+    fixed: Mapping[str, Any] | None = None,
+    seed: int = 0,
+    progress: bool | None = None,
+    executor: Executor | None = None,
+    checkpoint: str | PathLike[str] | None = None,
+) -> Landscape:
+    """Find the maxima, up to label switching, and the saddles that join them.
+
+    Args:
+        starts: A dict of arrays, as from `Box.sample`. By default the model's own are scattered.
+
+    The other arguments are those of `attraction_map`.
+
+    >>> from jaxlik import Model, Real
+    >>> wells = landscape(Model(lambda p, _: -((p["x"] ** 2 - 1) ** 2), {"x": Real()}), None)
+    >>> len(wells.maxima), round(wells.barrier(0, 1), 6)
+    (2, 1.0)
+    """
+    runner, setup = Runner("landscape", executor, checkpoint), Setup.of(model, data, fixed)
+    chart = Chart(setup, runner, whole_number(seed, "seed", least=0))
+    with np.errstate(all="ignore"):
+        chart.find_maxima(None if starts is None else read_starts(setup, starts))
+        chart.explore()
+    if not chart.maxima.points:
+        warn("No start reached a strict maximum. Call fit for the reason, or give other starts.")
+    return _drawn_up(chart)
+
+
+def _drawn_up(chart: Chart) -> Landscape:
+    labels, maxima, saddles = chart.setup.layout.labels, chart.maxima, chart.saddles
+    ranking, order = maxima.ranking(), saddles.ranking()
+    smaller = [index for index, end in enumerate(chart.ends) if end.groups]
+    tops = [Top(True, int(i)) for i in ranking] + [Top(False, i) for i in smaller]
+    number = {top: place for place, top in enumerate(tops)}
+    heights = [maxima.heights[i] for i in ranking] + [chart.ends[i].loglik for i in smaller]
+
+    sides = [sorted(chart.sides[i], key=lambda top: number.get(top, len(tops))) for i in order]
+    rows = np.array(
+        [[number[top] if top.is_maximum else -1 for top in pair] for pair in sides], int
+    )
+    others = [
+        "; ".join(_in_words(chart.ends[top.index]) for top in pair if not top.is_maximum)
+        for pair in sides
+    ]
+    routes = [*zip(chart.sides, saddles.heights, strict=True)]
+    routes += [(pair, chart.ends[pair[0].index].loglik) for pair in chart.ascents]
+    routes = [(pair, level) for pair, level in routes if all(top in number for top in pair)]
+
+    def table(found: Any, order: np.ndarray, name: str, **more: Any) -> Any:
+        points = np.reshape(found.points, (-1, len(labels)))[order]
+        loglik = np.array(found.heights, float)[order]
+        return tables.frame(tables.by_label(labels, points, loglik=loglik, **more), name=name)
+
+    first, second = rows.reshape(-1, 2).T
+    searched = sum(top.is_maximum for top in chart.explored)
+    return Landscape(
+        maxima=table(maxima, ranking, "maximum"),
+        saddles=table(saddles, order, "saddle", first=first, second=second, other_end=others),
+        unseen=chance_of_new(chart.start_hits),
+        unseen_saddles=chance_of_new(chart.search_hits),
+        metadata=describe(chart.setup.likelihood.name, DEFAULT, chart.seed),
+        _heights=np.array(heights, float),
+        _smaller=[chart.ends[index].groups for index in smaller],
+        _pairs=np.array([[number[top] for top in pair] for pair, _ in routes], int).reshape(-1, 2),
+        _levels=np.array([level for _, level in routes], float),
+        _unexplored=len(ranking) - searched if chart.setup.frame().size else 0,
+    )
+
+
+def _in_words(end: End) -> str:
+    if end.groups:
+        return f"{end.groups} group{'s' * (end.groups > 1)} at {end.loglik:.6f}"
+    return f"{end.status.name} at {end.loglik:.6g}"

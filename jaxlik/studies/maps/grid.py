@@ -1,0 +1,179 @@
+"""Run a solver over the starts of a map."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxlik.core.frame import impose
+from jaxlik.core.linalg import row_norms
+from jaxlik.core.setup import Setup
+from jaxlik.engine.blocks import Blocks
+from jaxlik.engine.evaluator import values_at
+from jaxlik.engine.job import Job, run
+from jaxlik.engine.outcome import Outcome, in_order, joined
+from jaxlik.engine.paths import Detail
+from jaxlik.engine.runner import Runner
+from jaxlik.errors import ModelError
+from jaxlik.search.attractors import Attractors
+from jaxlik.search.search import Found, Search
+from jaxlik.solvers.protocol import Solver
+from jaxlik.studies.maps import slices
+from jaxlik.studies.maps.refining import refined
+from jaxlik.studies.maps.slices import AlongAxes, Axes, InPlane, Plane, Slice
+
+_CONTOUR_POINTS = 64
+
+
+class Runs(NamedTuple):
+    """One entry for each start. One that was filled in repeats the run that stands for it."""
+
+    outcome: Outcome
+    found: np.ndarray
+    """Its maximum among the known ones, or -1."""
+    evaluated: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True)
+class Grid:
+    """The starts of a map, and the maxima known on it."""
+
+    known: Attractors
+    slice: Slice
+    axes: Axes
+    from_estimate: bool
+    """Whether the starts take some of their values from an estimate."""
+    refine: bool
+
+    @property
+    def setup(self) -> Setup:
+        return self.known.setup
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.axes.values()))
+
+    @classmethod
+    def of(cls, setup: Setup, axes: Any, at: Mapping[str, Any] | None, refine: bool) -> "Grid":
+        """Find the estimate, which is the first known maximum and the default for `at`."""
+        if not isinstance(refine, bool | np.bool_):
+            raise ModelError(f"refine must be True or False, not {refine!r}.")
+        if not isinstance(axes, Plane):
+            return cls._along_axes(setup, axes, at, bool(refine))
+        if at is not None:
+            raise ModelError("A Plane's three points give every parameter, so leave out at=.")
+        plane, side = InPlane.of(setup, axes), np.linspace(-axes.margin, 1 + axes.margin, axes.n)
+        checked = slices.read_axes(setup, {"u": side, "v": side}, plane.bounds)
+        known = _first_known(setup, Search(setup).best(), checked)[0]
+        return cls(known, plane, checked, True, bool(refine))
+
+    @classmethod
+    def _along_axes(cls, setup: Setup, axes: Any, at: Any, refine: bool) -> "Grid":
+        layout = setup.layout
+        axes = slices.read_axes(setup, axes, functools.partial(slices.bounds_of_label, setup))
+        point, given = layout.read(at or {}, "at")
+        for label, values in axes.items():
+            index = layout.positions[label]
+            point[index] = point[index] if given[index] else np.median(values)
+        chosen = given | np.isin(layout.labels, list(axes))
+        complete = (chosen if setup.held is None else chosen | setup.held).all()
+
+        found = Search(setup).best()
+        if not found.converged and complete and layout.contains(setup.imposed(point)).all():
+            found = Search(setup).climb(setup.imposed(point))
+        known, estimate = _first_known(setup, found, axes)
+        usable = layout.contains(estimate).all()
+        if not (usable or complete or found.converged):
+            raise ModelError(
+                "No estimate was found for the parameters off the axes to start from. Give them in at=."
+            )
+        base = setup.imposed(impose(layout, estimate if usable else point, given, point))
+        layout.check(base, "at", exempt=setup.held)
+        return cls(known, AlongAxes(setup, base, list(axes)), axes, not complete, refine)
+
+    def over(self, axes: Mapping[str, Any]) -> "Grid":
+        """Other values on the same axes, with the same maxima known."""
+        checked = slices.read_axes(self.setup, axes, self.slice.bounds)
+        return dataclasses.replace(self, known=self.known.copy(), axes=checked)
+
+    def job(self, solver: Solver, places: np.ndarray | None = None, **options: Any) -> Job:
+        """All the starts, or those at some places. Either way it takes the same programs."""
+        starts = self.slice.starts(slices.all_places(self.axes) if places is None else places)
+        size = math.prod(self.shape)
+        return Job(self.setup, solver, starts, size, from_estimate=self.from_estimate, **options)
+
+    def places_of(self, points: np.ndarray) -> np.ndarray:
+        """From indices into the flattened grid."""
+        indices = np.unravel_index(points, self.shape)
+        return np.stack([axis[i] for axis, i in zip(self.axes.values(), indices, strict=True)], 1)
+
+    def run(self, solver: Solver, runner: Runner, title: str = "map") -> Runs:
+        if self.refine:
+            return self._run_at_edges(solver, runner, title)
+        outcome = runner.run(self.job(solver), title)
+        found = self.known.assign(outcome, solver)
+        return Runs(outcome, found, np.ones(len(found), bool))
+
+    def _run_at_edges(self, solver: Solver, runner: Runner, title: str) -> Runs:
+        # Refining goes by neighbours, so it sees each axis in ascending order.
+        order = np.ix_(*(np.argsort(values, kind="stable") for values in self.axes.values()))
+        original = np.arange(math.prod(self.shape)).reshape(self.shape)[order].ravel()
+        rounds: list[tuple[np.ndarray, Outcome, np.ndarray]] = []
+
+        def outcomes(points: np.ndarray) -> np.ndarray:
+            outcome = runner.run(self.job(solver, self.places_of(original[points])), title)
+            found = self.known.assign(outcome, solver)
+            rounds.append((points, outcome, found))
+            return np.where(found >= 0, found, -outcome.status.astype(int))
+
+        source = refined(self.shape, outcomes, self._marked_points()).ravel()
+        points, parts, found = zip(*rounds, strict=True)
+        row = np.full(len(source), -1)
+        row[np.concatenate(points)] = np.arange(sum(map(len, points)))
+        back = np.argsort(original)
+        rows = row[source][back]
+        return Runs(joined(list(parts))[rows], np.concatenate(found)[rows], row[back] >= 0)
+
+    def _marked_points(self) -> np.ndarray:
+        """Those nearest to each known maximum and each mark, in the sorted grid."""
+        maxima = np.reshape(self.known.points, (-1, self.setup.layout.size))
+        marks = np.reshape(list(self.slice.marks.values()), (-1, len(self.axes)))
+        places = np.concatenate([self.slice.places(maxima), marks])
+        nearest = [
+            abs(np.sort(values) - column[:, None]).argmin(1)
+            for values, column in zip(self.axes.values(), places.T, strict=True)
+        ]
+        return np.ravel_multi_index(nearest, self.shape)
+
+    def traced(self, solver: Solver, place: np.ndarray) -> Found:
+        """One run with its path. It takes the map's own programs, and so ends as the map does."""
+        job = self.job(solver, place[None], traced=Detail.EVERY_STEP, covariance=True)
+        if np.isnan(job.starts).any():
+            raise ModelError(f"The start at {place.tolist()} lies outside the constraints.")
+        return Found(solver, job.starts[0], run(job), job.blocks)
+
+    @np.errstate(all="ignore")
+    def contour(self) -> tuple[list[np.ndarray], np.ndarray]:
+        if len(self.axes) != 2:
+            return [], np.zeros(1)
+        coarse = {
+            label: np.sort(values)[
+                np.unique(np.linspace(0, len(values) - 1, _CONTOUR_POINTS).round().astype(int))
+            ]
+            for label, values in self.axes.items()
+        }
+        starts = self.slice.starts(slices.all_places(coarse))
+        heights = values_at(self.setup, starts, self.known.blocks)
+        return list(coarse.values()), heights.reshape([len(values) for values in coarse.values()])
+
+
+def _first_known(setup: Setup, found: Found, axes: Axes) -> tuple[Attractors, np.ndarray]:
+    """The maxima to begin a map with, and where the search ended."""
+    estimate = in_order(setup, found.outcome, found.blocks)
+    known = Attractors(setup, Blocks.for_runs(setup, math.prod(map(len, axes.values()))))
+    if found.converged:
+        known.add(estimate.flat[0], estimate.loglik[0], row_norms(estimate.factor[0]))
+    return known, estimate.flat[0]

@@ -1,0 +1,254 @@
+"""`attraction_map`, and what it returns."""
+
+import dataclasses
+from collections.abc import Mapping
+from concurrent.futures import Executor
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxlik.core.arrays import Params
+from jaxlik.core.model import Model
+from jaxlik.core.setup import Setup
+from jaxlik.engine.runner import Runner
+from jaxlik.errors import ModelError, warn, whole_number
+from jaxlik.fitting.fit import report
+from jaxlik.fitting.result import Fit
+from jaxlik.io import tables
+from jaxlik.io.saved import LIVE, Saved, describe
+from jaxlik.plots import maps as draw
+from jaxlik.progress import shown
+from jaxlik.solvers.protocol import Solver, check_solver
+from jaxlik.studies.maps import edges
+from jaxlik.studies.maps.grid import Grid, Runs
+from jaxlik.studies.maps.slices import Plane, read_axes
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_INSIDE = 1e-6
+"""A live window that crosses a bound is cut off this share of its width inside it."""
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class AttractionMap(Saved, tables.Displayed):
+    """`labels`, `success`, `status`, `n_steps` and `evaluated` are shaped like the axes."""
+
+    axes: dict[str, np.ndarray]
+    labels: np.ndarray
+    """The row of `attractors` that each start reached, or -1."""
+    success: np.ndarray
+    """Whether each start reached the best maximum known, from this map or from the estimate."""
+    status: np.ndarray
+    n_steps: np.ndarray
+    evaluated: np.ndarray
+    """Whether each start was run. With `refine=True`, the others repeat a neighbour that was."""
+    attractors: Any
+    """Each maximum reached, highest first, with its `loglik`, `count` and `share`."""
+    at: Params
+    """Where the parameters off the axes started."""
+    estimate: Params | None
+    """The best maximum known."""
+    metadata: dict[str, Any]
+    _ranks: np.ndarray
+    _heights: np.ndarray
+    _marker: list[float] | None
+    _marks: dict[str, list[float]]
+    _contour_axes: list[np.ndarray]
+    _contour: np.ndarray
+    _source: "tuple[Grid, Solver] | None" = dataclasses.field(default=None, metadata=LIVE)
+
+    @classmethod
+    def _upgraded(cls, fields: dict[str, Any]) -> dict[str, Any]:
+        return {"evaluated": np.ones(fields["labels"].shape, bool), "marks": {}} | fields
+
+    @property
+    def fraction(self) -> float:
+        """The share of starts that reached the best maximum known."""
+        return float(self.success.mean())
+
+    def basin_entropy(self, box: int = 5) -> float:
+        """The mean entropy of the outcomes within boxes of `box` starts a side (Daza et al. 2016).
+
+        It is 0 where the start decides the outcome with room to spare, and grows as basins
+        interleave. All failures count as one outcome.
+        """
+        return edges.entropy(self._in_order(), whole_number(box, "box", least=2))
+
+    def boundary_dimension(self) -> edges.Dimension:
+        """The `dimension` of the basins' edges, and its `error` (Grebogi, McDonald, Ott and Yorke 1983).
+
+        It comes from how the share of uncertain starts falls with their distance, from 8 starts
+        apart down to 1. On two axes it is 1 for a smooth edge, and nears 2 as the basins mingle.
+        All failures count as one outcome.
+        """
+        return edges.dimension(self._in_order())
+
+    def _in_order(self) -> np.ndarray:
+        return self.labels[np.ix_(*(np.argsort(values) for values in self.axes.values()))]
+
+    def path(self, x: float, y: float | None = None, *more: float) -> Fit:
+        """The fit from the start at this place, with its `trace`. Give a value for each axis."""
+        grid, solver = self._require(self._source, "A path")
+        values = [x, *([] if y is None else [y]), *more]
+        if len(values) != len(self.axes) or any(np.ndim(value) for value in values):
+            raise ModelError(f"path takes one number for each of the axes {list(self.axes)}.")
+        given = {name: [value] for name, value in zip(self.axes, values, strict=True)}
+        place = np.concatenate(list(read_axes(grid.setup, given, grid.slice.bounds).values()))
+        return report(grid.setup, grid.traced(solver, place), traced=True)
+
+    def explore(self) -> "Figure":
+        """A live figure: point for a start's outcome, click for its path, zoom to map a window anew.
+
+        It needs a desktop window, or in Jupyter `%matplotlib widget` and the extra `ipympl`.
+        """
+        from jaxlik.plots import explorer
+
+        grid, _ = self._require(self._source, "Exploring")
+        if len(self.axes) != 2:
+            raise ModelError(f"explore needs a map over two axes, and this has {len(self.axes)}.")
+        figure = explorer.Explorer(_Live(self, grid)).figure
+        if not explorer.is_live(figure.canvas):
+            warn(explorer.NEEDS_BACK_END, UserWarning)
+        return figure
+
+    @shown
+    def zoom(
+        self,
+        limits: Mapping[str, tuple[float, float]],
+        *,
+        progress: bool | None = None,
+        executor: Executor | None = None,
+        checkpoint: str | PathLike[str] | None = None,
+    ) -> "AttractionMap":
+        """Map the window `{label: (low, high)}` anew, with as many points and the same colours."""
+        grid, solver = self._require(self._source, "Zooming")
+        axes = dict(self.axes)
+        for label, window in limits.items():
+            if label not in axes or np.shape(window) != (2,):
+                raise ModelError(
+                    f"zoom takes (low, high) for any of the axes {list(axes)}, not {label!r}: {window!r}."
+                )
+            axes[label] = np.linspace(*window, len(axes[label]))
+        return _mapped(grid.over(axes), solver, Runner("attraction_map", executor, checkpoint))
+
+    def _picture(self, name: str | None = None) -> draw.Picture:
+        name = self.metadata["solver"].split("(")[0] if name is None else name
+        rank = np.append(self._ranks, -1)[self.labels]
+        drop = self._contour - (self._heights[0] if len(self._heights) else self._contour.max())
+        title = f"{name}\n{self.fraction:.0%} reach the best"
+        return draw.Picture(
+            title,
+            self.axes,
+            rank,
+            self._heights,
+            self.status,
+            self.n_steps,
+            self.evaluated,
+            self._contour_axes,
+            drop,
+            self._marker,
+            self._marks,
+        )
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Colour each start by where it ended, darker for more steps, under the contours."""
+        return draw.attraction(ax, self._picture())
+
+    def _display(self) -> tuple[str, Any, str]:
+        size = " by ".join(f"{len(values)} {label}" for label, values in self.axes.items())
+        heading = (
+            f"Map of {self.metadata['solver'].split('(')[0]} over {size}: {self.fraction:.1%} "
+            "reach the best maximum"
+        )
+        share = self.evaluated.mean()
+        filled = f" {share:.1%} of the starts were run, and the rest filled in." * int(share < 1)
+        return heading, self.attractors, (tables.failures(self.status) + filled).strip()
+
+
+@dataclasses.dataclass
+class _Live:
+    """A map, as the source of a live figure."""
+
+    whole: AttractionMap
+    grid: Grid
+
+    def picture(self, window: Mapping[str, tuple[float, float]] | None) -> draw.Picture:
+        if window is None:
+            return self.whole._picture()
+        limits = {}
+        for name, (low, high) in window.items():
+            (least, most), room = self.grid.slice.bounds(name), _INSIDE * (high - low)
+            limits[name] = max(low, least + room), min(high, most - room)
+        return self.whole.zoom(limits, progress=False)._picture()
+
+    def path(self, x: float, y: float) -> tuple[np.ndarray, str]:
+        fit = self.whole.path(x, y)
+        places = self.grid.slice.places(fit.trace[fit.labels].to_numpy())
+        return places, f"{fit.status} after {fit.n_steps} steps, at log-likelihood {fit.loglik:.7g}"
+
+
+def map_of(grid: Grid, solver: Solver, runs: Runs, contour: Any) -> AttractionMap:
+    layout, known, shape = grid.setup.layout, grid.known, grid.shape
+    labels, table, ranks = known.labelled(runs.found)
+    best = known.points[known.ranking()[0]] if known.points else None
+    return AttractionMap(
+        axes=grid.axes,
+        labels=labels.reshape(shape),
+        success=known.success(runs.found).reshape(shape),
+        status=runs.outcome.status.reshape(shape),
+        n_steps=runs.outcome.n_steps.reshape(shape),
+        evaluated=runs.evaluated.reshape(shape),
+        attractors=table,
+        at=layout.result(grid.slice.at),
+        estimate=None if best is None else layout.result(best),
+        metadata=describe(grid.setup.likelihood.name, solver),
+        _ranks=ranks,
+        _heights=np.array(known.heights, float)[known.ranking()],
+        _marker=None if best is None else grid.slice.estimate_place(best),
+        _marks=grid.slice.marks,
+        _contour_axes=contour[0],
+        _contour=contour[1],
+        _source=(grid, solver),
+    )
+
+
+def _mapped(grid: Grid, solver: Solver, runner: Runner) -> AttractionMap:
+    return map_of(grid, solver, grid.run(solver, runner), grid.contour())
+
+
+@shown
+def attraction_map(
+    model: Model,
+    data: Any,
+    solver: Solver,
+    axes: Mapping[str, Any] | Plane,
+    *,
+    at: Mapping[str, Any] | None = None,
+    fixed: Mapping[str, Any] | None = None,
+    refine: bool = False,
+    progress: bool | None = None,
+    executor: Executor | None = None,
+    checkpoint: str | PathLike[str] | None = None,
+) -> AttractionMap:
+    """Run a solver from every point of a grid, and record where it ends.
+
+    Args:
+        axes: The starting values of one or more labels, or a `Plane`.
+        at: Where the other parameters start; by default at the estimate. All are free to move.
+        fixed: Values to hold throughout.
+        refine: Run a coarse grid, and then only the starts beside a change of outcome. The others
+            are filled in, and a basin that fits between the coarse starts can be missed.
+        progress: Whether to show a bar; by default, on long work in a terminal or a notebook.
+        executor: Runs the chunks, for example Dask's `Client().get_executor()`.
+        checkpoint: A folder that keeps finished chunks, so that the same call resumes.
+
+    >>> from jaxlik import TrustRegion, models
+    >>> axes = {"scale": np.linspace(2, 10, 9), "shape": np.linspace(1, 9, 9)}
+    >>> attraction_map(models.Weibull(), [3.1, 4.6, 5.6, 6.8], TrustRegion(), axes).fraction
+    1.0
+    """
+    runner, solver = Runner("attraction_map", executor, checkpoint), check_solver(solver)
+    return _mapped(Grid.of(Setup.of(model, data, fixed), axes, at, refine), solver, runner)
