@@ -30,6 +30,7 @@ def test_the_demo(capsys, tmp_path):
     result = as_json(capsys, "demo", "--points", 6, "--plot", tmp_path / "demo.png")
     assert result["fit"]["loglik"] == pytest.approx(optimum("cable_g2.csv", 2)["loglik"])
     assert len(result["solvers"]) == 5
+    assert len(result["landscape"]["maxima"]) >= 3
     assert result["solvers"]["Newton"]["success"] < result["solvers"]["Trust region"]["success"]
     assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
 
@@ -65,6 +66,17 @@ def test_map_and_compare(capsys, rockette):
     assert as_json(capsys, "map", *rockette, *grid)["fraction"] == pytest.approx(0.216, abs=0.01)
     result = as_json(capsys, "compare", *rockette, "--solvers", "newton,trust-region")["solvers"]
     assert result["newton"]["success"] < result["trust-region"]["success"] == 1
+    refined = as_json(capsys, "map", *rockette, *grid, "--refine")
+    assert refined["evaluated"] < 0.6
+    assert refined["fraction"] == pytest.approx(0.216, abs=0.02)
+
+
+def test_landscape(capsys, rockette, tmp_path):
+    files = ["--plot", tmp_path / "tree.png", "--save", tmp_path / "saved"]
+    result = as_json(capsys, "landscape", *rockette, *files)
+    assert [each["loglik"] for each in result["maxima"]] == pytest.approx([-6.8243139])
+    assert result["saddles"] == []
+    assert jl.load(tmp_path / "saved").unseen == result["unseen"]
 
 
 @pytest.mark.parametrize(
@@ -79,6 +91,8 @@ def test_map_and_compare(capsys, rockette):
         (["fit", *LIFE, "--model", "weibull", "--groups", "two"], "whole number"),
         (["fit", *LIFE, "--model", "weibull", "--formula", "np.log(("], "Cannot read the formula"),
         (["map", *LIFE, "--model", "weibull", "--axis", "scale=1"], "LOW:HIGH"),
+        (["map", *LIFE, "--model", "weibull", "--explore"], "pip install PyQt6"),
+        (["compare", *LIFE, "--model", "weibull", "--refine"], "--refine needs a grid"),
         ([], "required"),
     ],
 )
@@ -113,7 +127,7 @@ def test_a_columns_name_stays_text(capsys, tmp_path):
     assert pd.read_csv(tmp_path / "t.csv", index_col=0).index[1] == "'" + name
 
 
-@pytest.mark.parametrize("command", ["demo", "fit", "map", "compare"])
+@pytest.mark.parametrize("command", ["demo", "fit", "map", "compare", "landscape"])
 def test_help_has_examples(capsys, command):
     with pytest.raises(SystemExit, match="0"):
         main([command, "--help"])

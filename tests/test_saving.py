@@ -17,7 +17,7 @@ NEWTON = jl.Newton(coordinates="natural")
 BOX = jl.Box({"scale": (2, 10), "shape": (1, 9)})
 RESULTS = {
     "fit": lambda: jl.fit(WEIBULL, ROCKETTE, {"scale": 4, "shape": 6}, solver=NEWTON, trace=True),
-    "map": lambda: jl.attraction_map(WEIBULL, ROCKETTE, NEWTON, AXES),
+    "map": lambda: jl.attraction_map(WEIBULL, ROCKETTE, NEWTON, AXES, refine=True),
     "multistart": lambda: jl.multistart(
         WEIBULL, ROCKETTE, BOX.sample(WEIBULL, 20, seed=7), solver=NEWTON
     ),
@@ -26,6 +26,7 @@ RESULTS = {
     ),
     "radius": lambda: jl.safe_radius(WEIBULL, ROCKETTE, NEWTON, max_radius=0.5, n=50),
     "fits": lambda: quiet(jl.fit_many, jl.models.Weibull(), [ROCKETTE, [2.0, 2.0]]),
+    "landscape": lambda: jl.landscape(WEIBULL, ROCKETTE),
     "groups": lambda: jl.select_groups(lambda _: WEIBULL, ROCKETTE, [1]),
     "simulation": lambda: jl.simulation_study(
         jl.models.Weibull(), {"scale": 1, "shape": 2}, {"n": [9, 20]}, replicates=5
@@ -60,11 +61,10 @@ def test_a_result_comes_back_whole(kind, tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["saved"]
 
 
-@pytest.mark.parametrize("folder", ["format_1", "format_2"])
-@pytest.mark.parametrize("kind", RESULTS)
-def test_files_of_every_format_still_open(folder, kind):
+@pytest.mark.parametrize("path", sorted(DATA.glob("format_*/*.jaxlik")), ids=lambda p: str(p)[-20:])
+def test_files_of_every_format_still_open(path):
     """These files are never written again: they stand for what users have saved."""
-    loaded = jl.load(DATA / folder / f"{kind}.jaxlik")
+    loaded, kind = jl.load(path), path.stem
     estimate = {
         "fit": lambda: loaded.params,
         "multistart": lambda: loaded.best.params,
@@ -73,11 +73,14 @@ def test_files_of_every_format_still_open(folder, kind):
         "groups": lambda: loaded.fits[1].params,
         "map": lambda: loaded.estimate,
         "radius": lambda: loaded.estimate,
+        "landscape": lambda: dict(loaded.maxima.iloc[0, :2]),
     }
     if kind == "simulation":
         assert loaded.table()["n"].tolist() == [9, 9, 20, 20]
     else:
         assert_params(estimate[kind](), ROCKETTE_ESTIMATE)
+    if kind == "map" and path.parent.name < "format_3":
+        assert loaded.evaluated.shape == loaded.labels.shape and loaded.evaluated.all()
     assert repr(loaded)
     if kind != "fit":
         assert loaded.plot().has_data()

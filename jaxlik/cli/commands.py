@@ -1,4 +1,4 @@
-"""The four commands. Each returns its exit code."""
+"""The commands that take a file. Each returns its exit code."""
 
 import argparse
 from typing import Any
@@ -8,38 +8,15 @@ import numpy as np
 import jaxlik as jl
 from jaxlik.cli import choices, output
 from jaxlik.fitting.result import estimate_of
+from jaxlik.io.tables import as_text
 
 
 def _progress(args: argparse.Namespace) -> bool:
     return not args.quiet
 
 
-def demo(args: argparse.Namespace) -> int:
-    model, data = jl.models.PowerLawMixture(2), jl.datasets.cable(2)
-    output.say("Fitting two power laws to simulated cable data, then mapping five solvers.")
-    fit = jl.fit(model, data)
-    if not args.json:
-        print(fit, end="\n\n", flush=True)
-    solvers = {
-        "Newton": jl.Newton(coordinates="natural", max_steps=30),
-        "Newton homotopy": jl.Continuation("newton", coordinates="natural", max_steps=300),
-        "Fixed-point homotopy": jl.Continuation(coordinates="natural", max_steps=300),
-        "Simplex": jl.NelderMead(coordinates="natural", max_steps=3000, tol=1e-10),
-        "Trust region": jl.TrustRegion(coordinates="natural", max_steps=300),
-    }
-    axes = {"v0": np.linspace(18, 68, args.points), "m[1]": np.linspace(0.45, 1.25, args.points)}
-    study = jl.compare(model, data, solvers, axes=axes, progress=False if args.quiet else None)
-    table = study.table()
-    shown = table[["success", "steps"]].round(3).to_string(index_names=False)
-    record = {"fit": output.fit_record(fit), "solvers": table.to_dict("index")}
-    output.deliver(
-        args,
-        f"Share of the map that reaches the maximum:\n{shown}",
-        record,
-        study.table,
-        lambda: study.plot(kind="maps"),
-    )
-    return int(not fit.converged)
+def _problem(args: argparse.Namespace) -> tuple[jl.Model, Any, Any]:
+    return choices.model(args), choices.data(args), choices.values(args.fixed, "--fixed")
 
 
 def fit(args: argparse.Namespace) -> int:
@@ -95,11 +72,9 @@ def _axes(args: argparse.Namespace) -> dict[str, np.ndarray]:
 
 
 def attraction_map(args: argparse.Namespace) -> int:
-    model, data, fixed = (
-        choices.model(args),
-        choices.data(args),
-        choices.values(args.fixed, "--fixed"),
-    )
+    if args.explore:
+        output.check_window()
+    model, data, fixed = _problem(args)
     solver, axes = choices.solver(args.solver, args), _axes(args)
     if not axes:
         ranges = list(_around_estimate(model, data, fixed, "--axis").items())[:2]
@@ -112,34 +87,56 @@ def attraction_map(args: argparse.Namespace) -> int:
         axes,
         at=at,
         fixed=fixed,
+        refine=args.refine,
         progress=_progress(args),
         checkpoint=args.checkpoint,
     )
     record = {
         "fraction": result.fraction,
+        "evaluated": result.evaluated.mean(),
         "axes": {label: [values[0], values[-1], len(values)] for label, values in axes.items()},
         "attractors": result.attractors.to_dict("records"),
         "status": {kind.name: np.mean(result.status == kind) for kind in jl.Status},
     }
     output.deliver(args, result, record, lambda: result.attractors, result.plot)
+    if args.explore:
+        output.show_window(result.explore)
     return int(result.attractors.empty)
 
 
-def compare(args: argparse.Namespace) -> int:
-    model, data, fixed = (
-        choices.model(args),
-        choices.data(args),
-        choices.values(args.fixed, "--fixed"),
+def _starts(args: argparse.Namespace, model: jl.Model, data: Any, fixed: Any) -> Any:
+    box: dict[str, Any] = choices.settings(args.box, "--box", ":", "NAME=LOW:HIGH")
+    held = {name: (value, value) for name, value in (fixed or {}).items()}
+    box = (box or _around_estimate(model, data, fixed, "--box")) | held
+    return jl.Box(box).sample(model, args.starts, args.seed, data=data)
+
+
+def landscape(args: argparse.Namespace) -> int:
+    model, data, fixed = _problem(args)
+    result = jl.landscape(
+        model,
+        data,
+        _starts(args, model, data, fixed) if args.box else None,
+        fixed=fixed,
+        seed=args.seed,
+        progress=_progress(args),
+        checkpoint=args.checkpoint,
     )
+    text = f"{result}\n\nSaddles:\n{as_text(result.saddles)}"
+    if result.maxima.empty:
+        args.plot = None
+    record = output.landscape_record(result)
+    output.deliver(args, result, record, lambda: result.maxima, result.plot, text)
+    return int(result.maxima.empty)
+
+
+def compare(args: argparse.Namespace) -> int:
+    model, data, fixed = _problem(args)
     solvers = {
         word: choices.solver(word, args) for item in args.solvers for word in item.split(",")
     }
-    axes, starts = _axes(args) or None, None
-    box: dict[str, Any] = choices.settings(args.box, "--box", ":", "NAME=LOW:HIGH")
-    if axes is None or box:
-        held = {name: (value, value) for name, value in (fixed or {}).items()}
-        box = (box or _around_estimate(model, data, fixed, "--box")) | held
-        starts = jl.Box(box).sample(model, args.starts, args.seed, data=data)
+    axes = _axes(args) or None
+    starts = _starts(args, model, data, fixed) if axes is None or args.box else None
     result = jl.compare(
         model,
         data,
@@ -147,6 +144,7 @@ def compare(args: argparse.Namespace) -> int:
         starts,
         axes=axes,
         fixed=fixed,
+        refine=args.refine,
         progress=_progress(args),
         checkpoint=args.checkpoint,
     )

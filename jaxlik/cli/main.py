@@ -10,10 +10,11 @@ from typing import Any, NoReturn
 
 import jaxlik as jl
 from jaxlik.cli import choices, commands, output
+from jaxlik.cli.demo import demo as run_demo
 
 _CABLE = "cable.csv --model power-law-mixture --groups 2"
 _EXAMPLES = {
-    "demo": ["jaxlik demo", "jaxlik demo --points 100 --plot maps.png"],
+    "demo": ["jaxlik demo", "jaxlik demo --points 513 --plot maps.png"],
     "fit": [
         "jaxlik fit life.csv --model weibull --value hours --failed failed",
         'jaxlik fit life.xlsx --model lognormal --value hours --formula "np.log(kv)" --json',
@@ -21,8 +22,10 @@ _EXAMPLES = {
     ],
     "map": [
         f"jaxlik map {_CABLE} --solver newton \\\n"
-        '      --axis v0=15:75:200 --axis "m[1]=0.3:1.3:200" --plot map.png'
+        '      --axis v0=15:75:200 --axis "m[1]=0.3:1.3:200" --plot map.png',
+        f"jaxlik map {_CABLE} --solver trust-region --points 257 --refine --explore",
     ],
+    "landscape": [f"jaxlik landscape {_CABLE} --plot tree.png"],
     "compare": [
         f"jaxlik compare {_CABLE} \\\n      --solvers newton,trust-region,squarem --starts 500 \\\n"
         "      --box beta=1:10 --box v0=10:60 --box t0=1:5 --box m=0:1"
@@ -101,13 +104,29 @@ def _add_problem(parser: argparse.ArgumentParser) -> None:
     file = parser.add_argument_group("for a file that is ambiguous")
     for name in choices.FILE_OPTIONS:
         file.add_argument(f"--{name}")
+
+
+def _add_solver_settings(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--coordinates", choices=["unconstrained", "natural"], help="in which the solver moves"
     )
     parser.add_argument("--max-steps", type=_count, metavar="N", help="the solver's budget")
 
 
-def _add_study(parser: argparse.ArgumentParser) -> None:
+def _add_starts(parser: argparse.ArgumentParser, default: str) -> None:
+    parser.add_argument(
+        "--box",
+        action="append",
+        default=[],
+        metavar="NAME=LOW:HIGH",
+        help=f"a range of starts (default: {default})",
+    )
+    parser.add_argument(
+        "--starts", type=_count, default=200, metavar="N", help="how many in the box (default: 200)"
+    )
+
+
+def _add_grid(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--axis",
         action="append",
@@ -119,7 +138,7 @@ def _add_study(parser: argparse.ArgumentParser) -> None:
         "--points", type=_count, default=100, metavar="N", help="on each axis (default: 100)"
     )
     parser.add_argument(
-        "--checkpoint", metavar="FOLDER", help="keep finished work here, and resume from it"
+        "--refine", action="store_true", help="run only the starts near the edges of basins"
     )
 
 
@@ -134,10 +153,10 @@ def parser() -> argparse.ArgumentParser:
     solvers = ", ".join(choices.SOLVERS)
 
     demo = _command(
-        subparsers, "demo", commands.demo, "fit a bundled cable file, and map five solvers"
+        subparsers, "demo", run_demo, "map five solvers and draw a landscape, on bundled data"
     )
     demo.add_argument(
-        "--points", type=_count, default=40, metavar="N", help="on each axis (default: 40)"
+        "--points", type=_count, default=257, metavar="N", help="on each axis (default: 257)"
     )
     demo.set_defaults(plot="jaxlik-demo.png")
 
@@ -165,6 +184,8 @@ def parser() -> argparse.ArgumentParser:
         help="a start off the axes (default: the estimate)",
     )
 
+    grid.add_argument("--explore", action="store_true", help="open the map in a live window")
+
     compare = _command(
         subparsers, "compare", commands.compare, "compare solvers from the same starts"
     )
@@ -175,19 +196,21 @@ def parser() -> argparse.ArgumentParser:
         metavar="NAMES",
         help=solvers,
     )
-    compare.add_argument(
-        "--box",
-        action="append",
-        default=[],
-        metavar="NAME=LOW:HIGH",
-        help="a range of starts (default: round the estimate)",
+    _add_starts(compare, "round the estimate")
+
+    landscape = _command(
+        subparsers, "landscape", commands.landscape, "find the maxima, and the saddles between them"
     )
-    compare.add_argument(
-        "--starts", type=_count, default=200, metavar="N", help="how many (default: 200)"
-    )
+    _add_starts(landscape, "the model's own")
+    for each in (fit, grid, compare):
+        _add_solver_settings(each)
     for each in (grid, compare):
-        _add_study(each)
-    for each in (fit, compare):
+        _add_grid(each)
+    for each in (grid, compare, landscape):
+        each.add_argument(
+            "--checkpoint", metavar="FOLDER", help="keep finished work here, and resume from it"
+        )
+    for each in (fit, compare, landscape):
         each.add_argument("--seed", type=int, default=0)
     return root
 
@@ -200,6 +223,7 @@ def _as_flags(text: str) -> str:
     text = text.replace("solver=Reseeding()", "--solver reseeding").replace(
         "Pass it in covariates=, or name", "Name"
     )
+    text = text.replace("refine=True", "--refine").replace("axes= in place of starts", "--axis")
     return re.sub(
         rf"(?<![\w'])({names})=('?)", lambda m: f"--{m[1]}" + f" {m[2]}" * bool(m[2]), text
     )

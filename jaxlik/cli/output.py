@@ -1,6 +1,7 @@
 """What the commands print and write."""
 
 import argparse
+import functools
 import json
 import math
 import sys
@@ -59,15 +60,27 @@ def fit_record(fit: jl.Fit) -> dict[str, Any]:
     }
 
 
+def landscape_record(landscape: Any) -> dict[str, Any]:
+    return {
+        "maxima": landscape.maxima.to_dict("records"),
+        "saddles": landscape.saddles.to_dict("records"),
+        "unseen": landscape.unseen,
+        "unseen_saddles": landscape.unseen_saddles,
+    }
+
+
 def deliver(
     args: argparse.Namespace,
     result: Any,
     record: dict[str, Any],
     table: Callable[[], Any],
     draw: Callable[[], Any],
+    text: str = "",
 ) -> None:
     """Print the result, and write the files that were asked for."""
-    print(json.dumps(_jsonable(record), allow_nan=False) if args.json else result, flush=True)
+    print(
+        json.dumps(_jsonable(record), allow_nan=False) if args.json else text or result, flush=True
+    )
     if args.save:
         result.save(args.save)
     if args.csv:
@@ -84,3 +97,29 @@ def write_plot(draw: Callable[[], Any], path: str) -> None:
     figure.savefig(path, dpi=130)
     plt.close(figure)
     say(f"Wrote {path}")
+
+
+@functools.cache
+def check_window() -> str:
+    """The back end that can open one. It is asked for before the work, and before any plot file."""
+    import matplotlib.pyplot as plt
+
+    from jaxlik.plots import explorer
+
+    figure = plt.figure()
+    live = explorer.is_live(figure.canvas)
+    plt.close(figure)
+    if not live:
+        raise jl.ModelError(
+            "--explore needs a screen and a toolkit for windows, and Matplotlib has found none. "
+            "Run pip install PyQt6, or use --plot."
+        )
+    return plt.get_backend()
+
+
+def show_window(draw: Callable[[], Any]) -> None:
+    import matplotlib.pyplot as plt
+
+    plt.switch_backend(check_window())
+    draw()
+    plt.show()

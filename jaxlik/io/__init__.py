@@ -4,6 +4,6 @@ INTERFACE = {
     "archive": "damaged read write",
     "reader": "read_observations",
     "saved": "LIVE Saved describe",
-    "tables": "Displayed beside by_label failures frame status_names write_csv",
+    "tables": "Displayed as_text beside by_label failures frame status_names write_csv",
 }
 """What jaxlik's other packages may use, by module."""

@@ -1,7 +1,9 @@
 """Arrays in, Matplotlib axes out. Matplotlib is imported only when something is drawn."""
 
 INTERFACE = {
+    "explorer": "Explorer NEEDS_BACK_END is_live",
     "fits": "paths power_law probability profile region",
+    "landscapes": "tree",
     "maps": "Picture attraction side_by_side",
     "studies": (
         "convergence criteria histogram outcomes performance_profile shares "

@@ -10,6 +10,9 @@ from jaxlik.plots import style
 _LIKELIHOOD_LEVEL = 1.920729
 """Half the 95% point of chi-squared on one degree of freedom."""
 _MOST_NAMED = 12
+_PAPER = {"facecolor": "white", "edgecolor": "none", "pad": 0.5, "alpha": 0.85}
+_DEEP = 10.0
+"""In a tree deeper than this, the lower levels are squeezed, to leave room for those that matter."""
 _INK = "#333333"
 
 
@@ -24,8 +27,9 @@ def tree(ax: Any, title: str, forest: Sequence[Any], maxima: int, smaller: Seque
     best = next(top.level for top in tops if top.tops == (0,))
     low = min(best - _LIKELIHOOD_LEVEL, *(branch.level for branch in branches))
     span = max(top.level for top in tops) - low
-    floor, place = low - 0.1 * span, {top.tops: float(x) for x, top in enumerate(tops)}
+    place = {top.tops: float(x) for x, top in enumerate(tops)}
     handles: dict[str, Any] = {}
+    floor = _scale_heights(ax, best, low, low + span)
 
     for branch in (each for each in branches if each.parts):
         xs, ys = [place[part.tops] for part in branch.parts], [part.level for part in branch.parts]
@@ -51,7 +55,11 @@ def tree(ax: Any, title: str, forest: Sequence[Any], maxima: int, smaller: Seque
             (handles["smaller"],) = ax.plot(*spot, "s", ms=7, zorder=3, **mark)
             groups = smaller[index - maxima]
             name = f"{groups} group{'s' * (groups > 1)}"
-        text = f"{name}\n{top.level:.{_decimals(span)}f}" if len(tops) <= _MOST_NAMED else name
+        text = (
+            f"{name}\n{top.level:.{_decimals(min(span, _DEEP / 2))}f}"
+            if len(tops) <= _MOST_NAMED
+            else name
+        )
         if len(tops) <= _MOST_NAMED or index < min(maxima, _MOST_NAMED):
             where = {
                 "xytext": (0, 7),
@@ -59,18 +67,45 @@ def tree(ax: Any, title: str, forest: Sequence[Any], maxima: int, smaller: Seque
                 "ha": "center",
                 "va": "bottom",
             }
-            ax.annotate(text.replace("-", "\N{MINUS SIGN}"), spot, fontsize=8, **where)
+            ax.annotate(_signed(text), spot, fontsize=8, bbox=_PAPER, **where)
 
     level = {"color": style.SERIES[6], "linestyle": "--", "lw": 1, "zorder": 0}
     line = ax.axhline(best - _LIKELIHOOD_LEVEL, label="95% level, 1.92 below the best", **level)
     dot = Line2D([], [], marker="o", ls="", color=style.SERIES[0], label="maximum, with its row")
-    ax.set(xticks=[], xlim=(-0.6, len(tops) - 0.4), ylim=(floor, low + 1.16 * span))
-    ax.ticklabel_format(axis="y", useOffset=False)
+    ax.set(xticks=[], xlim=(-0.6, len(tops) - 0.4))
     ax.spines[["top", "right", "bottom"]].set_visible(False)
     style.finish(ax, "", "log-likelihood", title)
     place_of_legend = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "frameon": False}
     style.legend(ax, [dot, *handles.values(), line], ncols=2, **place_of_legend)
     return ax
+
+
+def _scale_heights(ax: Any, best: float, low: float, high: float) -> float:
+    """Set the vertical axis, with room for the labels above and the stem below. Returns its foot."""
+    from matplotlib.ticker import FuncFormatter
+
+    knee = _DEEP**3 if best - low < _DEEP else max(_LIKELIHOOD_LEVEL, (best - low) / _DEEP)
+
+    def squeezed(height: Any) -> Any:
+        return np.arcsinh((height - best) / knee)
+
+    def height_of(place: Any) -> Any:
+        return best + knee * np.sinh(place)
+
+    ax.set_yscale("function", functions=(squeezed, height_of))
+    bottom, top = squeezed(low), squeezed(high)
+    limits = height_of(np.array([1.1 * bottom - 0.1 * top, 1.16 * top - 0.16 * bottom]))
+    if best - low >= _DEEP:
+        wanted = height_of(np.linspace(bottom, top, 8))
+        grain = 10 ** np.floor(np.log10(np.gradient(wanted) / 2))
+        ax.set_yticks(np.unique(np.round(wanted / grain) * grain))
+    ax.yaxis.set_major_formatter(FuncFormatter(lambda y, _: _signed(f"{y + 0:.10g}")))
+    ax.set_ylim(*limits)
+    return float(limits[0])
+
+
+def _signed(text: str) -> str:
+    return text.replace("-", "\N{MINUS SIGN}")
 
 
 def _decimals(span: float) -> int:

@@ -168,7 +168,7 @@ def side_by_side(axes: Any, pictures: Mapping[str, Picture]) -> np.ndarray:
         handles |= _panel(ax, picture)
     figure = axes[0].figure
     place = "outside lower center" if figure.get_constrained_layout() else "lower center"
-    across = max(int(figure.get_figwidth() / 2.3), 2)
+    across = max(int(figure.figure.get_figwidth() / 2.3), 2)
     style.legend(
         figure, [handles[key] for key in sorted(handles)], loc=place, ncols=across, frameon=False
     )

@@ -2,6 +2,7 @@
 
 INTERFACE = {
     "chain": "Chain",
+    "eigenvector_following": "EigenvectorFollowing",
     "em.e_step": "draw expect q_derivatives",
     "increments": "Increment MOST_NOISE",
     "nelder_mead": "NelderMead",
@@ -13,6 +14,7 @@ INTERFACE = {
     "reseeding": "Reseeding SAME_RIVAL",
     "resident": "Resident as_resident",
     "second_order": "SecondOrder takes_half_steps",
+    "steepest_path": "SteepestPath",
     "trust_region": "TrustRegion",
 }
 """What jaxlik's other packages may use, by module."""

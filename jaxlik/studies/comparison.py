@@ -24,7 +24,7 @@ from jaxlik.progress import shown
 from jaxlik.search.attractors import Attractors
 from jaxlik.solvers.chain import Chain
 from jaxlik.solvers.protocol import Solver, check_solver, stages_of, with_settings
-from jaxlik.studies.maps.grid import Grid, Runs
+from jaxlik.studies.maps.grid import Ahead, Grid, Runs
 from jaxlik.studies.maps.result import AttractionMap, map_of
 from jaxlik.studies.maps.slices import Plane
 from jaxlik.studies.multistart import read_starts
@@ -160,7 +160,9 @@ def compare(
         raise ModelError("refine=True needs a grid. Give axes= in place of starts.")
     solvers = {name: check_solver(solver) for name, solver in solvers.items()}
     runner, setup = Runner("compare", executor, checkpoint), Setup.of(model, data, fixed)
-    grid = None if axes is None else Grid.of(setup, axes, at, refine)
+    grid = (
+        None if axes is None else Grid.of(setup, axes, at, refine, Ahead(runner, solvers.values()))
+    )
     first = next(iter(solvers.values()))
     template = grid.job(first) if grid else Job.batch(setup, first, read_starts(setup, starts))
     known = grid.known if grid else Attractors(setup, template.blocks)

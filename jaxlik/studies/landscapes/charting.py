@@ -29,7 +29,10 @@ MOST_EXPLORED = 40
 _PER_ROUND = 10
 _BATCH = 256
 """Every job is laid out as a batch of this size, so that all rounds share their programs."""
-_REGROWTHS = 4
+_FEWER_GROUPS = (Cause.MERGED, Cause.EMPTIED)
+_DONORS, _REGROWTHS = 80, 8
+"""A smaller mixture's spare group is tried where this many starts have theirs, and this many of
+those that gain are followed up."""
 
 
 class End(NamedTuple):
@@ -83,14 +86,20 @@ class Chart:
     def find_maxima(self, starts: np.ndarray | None) -> None:
         """From the user's starts or from ours, and from what `fit` would find by itself."""
         setup = self.setup
+        units = np.ones(setup.frame().size)
+        solvers = DEFAULT, EigenvectorFollowing(units=units), SteepestPath(units=units)
+        self.runner.prepare(Job(setup, solver, np.empty(0), _BATCH) for solver in solvers)
         found = Search(setup, self.seed).best(self.runner)
         estimate = found.outcome.flat[0] if found.converged else None
         if starts is None:
             starts = launching.for_maxima(setup, estimate, self.seed)
         rivals = [] if found.rivals is None else found.rivals[:, :-1]
         known = np.reshape([*[estimate] * found.converged, *rivals], (-1, setup.layout.size))
-        outcome = self._run(DEFAULT, np.concatenate([starts, known]), "maxima", diagnosed=False)
+        is_mixture = setup.likelihood.groups is not None
+        outcome = self._run(DEFAULT, np.concatenate([starts, known]), "maxima", is_mixture)
         self.start_hits = self.maxima.assign(outcome, DEFAULT)[: len(starts)]
+        for run in np.flatnonzero(np.isin(outcome.cause, _FEWER_GROUPS)):
+            self._other_end(outcome[run])
 
     def explore(self) -> None:
         if not (self.maxima.points and self.setup.frame().size):
@@ -156,7 +165,7 @@ class Chart:
     def _other_end(self, run: Outcome) -> Top:
         """Ends that are the same smaller mixture are one. Any others are taken to differ."""
         groups, left = self.setup.likelihood.groups, 0
-        if groups is not None and run.cause in (Cause.MERGED, Cause.EMPTIED):
+        if groups is not None and run.cause in _FEWER_GROUPS:
             left = distinct_groups(groups.measure(run.flat[None], self.setup.data))
         for index, end in enumerate(self.ends):
             if left and end.groups == left and abs(end.loglik - run.loglik) < NEGLIGIBLE / 10:
@@ -164,17 +173,32 @@ class Chart:
         self.ends.append(End(run.flat, float(run.loglik), Status(int(run.status)), left))
         return Top(False, len(self.ends) - 1)
 
+    def links(self) -> list[int]:
+        """The smaller mixtures that matter: a saddle leads to them, or they lead to several tops."""
+        beside_saddles = {top for pair in self.sides for top in pair}
+
+        def matters(top: Top) -> bool:
+            reached = {end for start, end in self.ascents if start == top and end.is_maximum}
+            return top in beside_saddles or len(reached) > 1
+
+        return [i for i, end in enumerate(self.ends) if end.groups and matters(Top(False, i))]
+
     def _regrow(self, smaller: list[Top]) -> None:
         """A smaller mixture leads uphill wherever a tiny new group raises its log-likelihood."""
+        if not smaller:
+            return
         setup, origins, starts = self.setup, [], []
+        donors = np.vstack(
+            [*self.maxima.points, launching.for_maxima(setup, None, self.seed)[:_DONORS]]
+        )
         for top in smaller:
             assert setup.likelihood.groups is not None
             end = self.ends[top.index]
-            donors = launching.for_maxima(setup, None, self.seed)[: 2 * _REGROWTHS * _PER_ROUND]
             grown = setup.imposed(setup.likelihood.groups.regrown(end.flat, donors, setup.data))
             rise = values_at(setup, grown, self.blocks) - end.loglik
             rising = np.flatnonzero(rise > 0)
-            best = rising[np.argsort(-rise[rising])][:: max(len(rising) // _REGROWTHS, 1)]
+            like_maxima = rising < len(self.maxima.points) * setup.likelihood.groups.count
+            best = np.append(rising[like_maxima], rising[~like_maxima][:_REGROWTHS])
             origins += [top] * len(best)
             starts += list(grown[best])
         if starts:

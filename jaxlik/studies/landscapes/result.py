@@ -132,7 +132,7 @@ def landscape(
 def _drawn_up(chart: Chart) -> Landscape:
     labels, maxima, saddles = chart.setup.layout.labels, chart.maxima, chart.saddles
     ranking, order = maxima.ranking(), saddles.ranking()
-    smaller = [index for index, end in enumerate(chart.ends) if end.groups]
+    smaller = chart.links()
     tops = [Top(True, int(i)) for i in ranking] + [Top(False, i) for i in smaller]
     number = {top: place for place, top in enumerate(tops)}
     heights = [maxima.heights[i] for i in ranking] + [chart.ends[i].loglik for i in smaller]

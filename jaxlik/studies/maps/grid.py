@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,7 +19,7 @@ from jaxlik.engine.paths import Detail
 from jaxlik.engine.runner import Runner
 from jaxlik.errors import ModelError
 from jaxlik.search.attractors import Attractors
-from jaxlik.search.search import Found, Search
+from jaxlik.search.search import DEFAULT, Found, Search
 from jaxlik.solvers.protocol import Solver
 from jaxlik.studies.maps import slices
 from jaxlik.studies.maps.refining import refined
@@ -35,6 +35,19 @@ class Runs(NamedTuple):
     found: np.ndarray
     """Its maximum among the known ones, or -1."""
     evaluated: np.ndarray
+
+
+class Ahead(NamedTuple):
+    """What will run on a grid, so that it can compile while the estimate is sought."""
+
+    runner: Runner
+    solvers: Collection[Solver]
+
+    def search(self, setup: Setup, axes: Axes) -> Found:
+        size = math.prod(map(len, axes.values()))
+        Job(setup, DEFAULT, np.empty(0)).prepare()
+        self.runner.prepare(Job(setup, solver, np.empty(0), size) for solver in self.solvers)
+        return Search(setup).best()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,21 +70,21 @@ class Grid:
         return tuple(map(len, self.axes.values()))
 
     @classmethod
-    def of(cls, setup: Setup, axes: Any, at: Mapping[str, Any] | None, refine: bool) -> "Grid":
+    def of(cls, setup: Setup, axes: Any, at: Any, refine: bool, ahead: Ahead) -> "Grid":
         """Find the estimate, which is the first known maximum and the default for `at`."""
         if not isinstance(refine, bool | np.bool_):
             raise ModelError(f"refine must be True or False, not {refine!r}.")
         if not isinstance(axes, Plane):
-            return cls._along_axes(setup, axes, at, bool(refine))
+            return cls._along_axes(setup, axes, at, bool(refine), ahead)
         if at is not None:
             raise ModelError("A Plane's three points give every parameter, so leave out at=.")
         plane, side = InPlane.of(setup, axes), np.linspace(-axes.margin, 1 + axes.margin, axes.n)
         checked = slices.read_axes(setup, {"u": side, "v": side}, plane.bounds)
-        known = _first_known(setup, Search(setup).best(), checked)[0]
+        known = _first_known(setup, ahead.search(setup, checked), checked)[0]
         return cls(known, plane, checked, True, bool(refine))
 
     @classmethod
-    def _along_axes(cls, setup: Setup, axes: Any, at: Any, refine: bool) -> "Grid":
+    def _along_axes(cls, setup: Setup, axes: Any, at: Any, refine: bool, ahead: Ahead) -> "Grid":
         layout = setup.layout
         axes = slices.read_axes(setup, axes, functools.partial(slices.bounds_of_label, setup))
         point, given = layout.read(at or {}, "at")
@@ -81,7 +94,7 @@ class Grid:
         chosen = given | np.isin(layout.labels, list(axes))
         complete = (chosen if setup.held is None else chosen | setup.held).all()
 
-        found = Search(setup).best()
+        found = ahead.search(setup, axes)
         if not found.converged and complete and layout.contains(setup.imposed(point)).all():
             found = Search(setup).climb(setup.imposed(point))
         known, estimate = _first_known(setup, found, axes)

@@ -14,9 +14,13 @@ _COARSEST = 8
 _FEW, _LOOK_AHEAD = 5e-4, 3
 """A thin streak is followed a point or two in each round, and a round has a fixed cost. So when
 fewer than this share of the points are in doubt, those this far round them are run too."""
+_FOR_FAILURES = 0.03
+"""Where a solver is flung about, its kind of failure changes from each start to the next. Once
+following those edges would take this share of the points, all failures count as one outcome."""
 
 Outcomes = Callable[[np.ndarray], np.ndarray]
-"""Runs some points, given as indices into the flattened grid, and numbers each one's outcome."""
+"""Runs some points, given as indices into the flattened grid, and numbers each one's outcome:
+a maximum from 0 up, and a kind of failure below 0."""
 
 
 def refined(shape: tuple[int, ...], outcomes: Outcomes, also: np.ndarray) -> np.ndarray:
@@ -38,6 +42,7 @@ def refined(shape: tuple[int, ...], outcomes: Outcomes, also: np.ndarray) -> np.
     stride = _first_stride(shape)
     coarse = _lattice(shape, stride)
     run(np.union1d(index[np.ix_(*coarse)], also))
+    least = -math.inf
     while stride > 1:
         stride //= 2
         fine = _lattice(shape, stride)
@@ -45,13 +50,19 @@ def refined(shape: tuple[int, ...], outcomes: Outcomes, also: np.ndarray) -> np.
         points = index[np.ix_(*fine)]
         source.flat[points] = np.where(is_run[points], points, source[np.ix_(*parents)])
         shown, waiting = outcome[source.flat[points]], ~is_run[points]
-        while (doubtful := waiting & _beside_a_change(shown)).any():
+        if _between_failures(shown).sum() > _FOR_FAILURES * index.size:
+            least = -1
+        while (doubtful := waiting & _beside_a_change(np.maximum(shown, least))).any():
             if doubtful.sum() < _FEW * index.size:
                 doubtful = waiting & binary_dilation(doubtful, iterations=_LOOK_AHEAD)
             run(points[doubtful])
             shown[doubtful], waiting[doubtful] = outcome[points[doubtful]], False
         coarse = fine
     return source
+
+
+def _between_failures(outcomes: np.ndarray) -> np.ndarray:
+    return _beside_a_change(outcomes) & ~_beside_a_change(np.maximum(outcomes, -1))
 
 
 def _first_stride(shape: tuple[int, ...]) -> int:

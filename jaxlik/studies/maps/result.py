@@ -21,7 +21,7 @@ from jaxlik.plots import maps as draw
 from jaxlik.progress import shown
 from jaxlik.solvers.protocol import Solver, check_solver
 from jaxlik.studies.maps import edges
-from jaxlik.studies.maps.grid import Grid, Runs
+from jaxlik.studies.maps.grid import Ahead, Grid, Runs
 from jaxlik.studies.maps.slices import Plane, read_axes
 
 if TYPE_CHECKING:
@@ -138,7 +138,8 @@ class AttractionMap(Saved, tables.Displayed):
         name = self.metadata["solver"].split("(")[0] if name is None else name
         rank = np.append(self._ranks, -1)[self.labels]
         drop = self._contour - (self._heights[0] if len(self._heights) else self._contour.max())
-        title = f"{name}\n{self.fraction:.0%} reach the best"
+        decimals = int(0 < min(self.fraction, 1 - self.fraction) < 0.01)
+        title = f"{name}\n{self.fraction:.{decimals}%} reach the best"
         return draw.Picture(
             title,
             self.axes,
@@ -251,4 +252,5 @@ def attraction_map(
     1.0
     """
     runner, solver = Runner("attraction_map", executor, checkpoint), check_solver(solver)
-    return _mapped(Grid.of(Setup.of(model, data, fixed), axes, at, refine), solver, runner)
+    grid = Grid.of(Setup.of(model, data, fixed), axes, at, refine, Ahead(runner, [solver]))
+    return _mapped(grid, solver, runner)
