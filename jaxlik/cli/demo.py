@@ -52,8 +52,8 @@ def demo(args: argparse.Namespace) -> int:
 def _draw(landscape: Any, basins: Any, study: Any) -> Any:
     import matplotlib.pyplot as plt
 
-    figure = plt.figure(figsize=(14, 9.4), layout="constrained")
-    top, bottom = figure.subfigures(2, height_ratios=(1.3, 1), hspace=0.03)
+    figure: Any = plt.figure(figsize=(14, 9.4), layout="constrained")
+    top, bottom = np.ravel(figure.subfigures(2, height_ratios=(1.3, 1), hspace=0.03))
     top.suptitle("Five groups: how the maxima join, and their basins", fontweight="bold")
     tree, plane = top.subplots(1, 2)
     landscape.plot(tree)

@@ -57,6 +57,7 @@ def _number(value: float) -> str:
 
 
 def as_text(table: "DataFrame") -> str:
+    """As results print their tables."""
     if table.empty:
         return "(none)"
     return str(table.to_string(float_format=_number, index_names=False, max_rows=60, na_rep="-"))

@@ -1,5 +1,6 @@
 """A map that answers the mouse, through Matplotlib's own events."""
 
+import sys
 from collections.abc import Mapping
 from typing import Any, Protocol
 
@@ -38,6 +39,7 @@ class Source(Protocol):
 
 
 def is_live(canvas: Any) -> bool:
+    """Whether it is in a window or a browser, and so gets events."""
     module = type(canvas).__module__
     return bool(canvas.required_interactive_framework) or any(n in module for n in _IN_A_BROWSER)
 
@@ -52,16 +54,23 @@ class LiveFigure(Figure):
             self.explorer.refresh()
         super().draw(renderer)
 
-    def _ipython_display_(self) -> None:
-        """A notebook shows every new figure anyway, and must not add a still copy."""
+
+def _never_show_a_still() -> None:
+    """A notebook shows each new figure anyway, and would add a still copy of one that is returned."""
+    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
+    if shell is not None:
+        shell.display_formatter.ipython_display_formatter.for_type(LiveFigure, lambda _: None)
 
 
 class Explorer:
+    """Makes the figure, and handles its events for as long as it lives."""
+
     def __init__(self, source: Source) -> None:
         import matplotlib.pyplot as plt
 
         self.source = source
-        self.figure: Any = plt.figure(figsize=(8.2, 5.6), FigureClass=LiveFigure)
+        figure: Any = plt.figure(figsize=(8.2, 5.6), FigureClass=LiveFigure)
+        self.figure = figure
         self.ax = self.figure.add_axes((0.09, 0.16, 0.6, 0.74))
         self.message = self.figure.text(0.02, 0.025, _HINT, fontsize=9)
         outline = [withStroke(linewidth=3, foreground="white")]
@@ -78,6 +87,8 @@ class Explorer:
         }.items():
             self.figure.canvas.mpl_connect(name, handler)
         self.figure.explorer = self
+        self.figure.canvas.capture_scroll = True  # Or a browser scrolls the page as well.
+        _never_show_a_still()
 
     def _window(self) -> Window:
         return self.ax.get_xlim(), self.ax.get_ylim()

@@ -45,6 +45,7 @@ def _balance(magnitudes: np.ndarray) -> np.ndarray:
 
 @np.errstate(all="ignore")
 def examine_saddles(probes: Probes, unit: np.ndarray, x: np.ndarray) -> Passes:
+    """Polish each point by Newton's steps, and then probe beside it. `unit` is the frame's."""
     points = Points.at(probes, np.zeros(len(x), int), x)
     bends, axes, pull = _whitened(points)
     near = (pull * pull).sum(1) / 2 <= strict.GAIN + strict.ROUNDING * abs(points.value)

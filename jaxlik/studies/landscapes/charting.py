@@ -1,7 +1,7 @@
 """Find maxima, then the saddles round each, then what those lead to, until nothing is new."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -93,7 +93,7 @@ class Chart:
         estimate = found.outcome.flat[0] if found.converged else None
         if starts is None:
             starts = launching.for_maxima(setup, estimate, self.seed)
-        rivals = [] if found.rivals is None else found.rivals[:, :-1]
+        rivals: Any = [] if found.rivals is None else found.rivals[:, :-1]
         known = np.reshape([*[estimate] * found.converged, *rivals], (-1, setup.layout.size))
         is_mixture = setup.likelihood.groups is not None
         outcome = self._run(DEFAULT, np.concatenate([starts, known]), "maxima", is_mixture)
