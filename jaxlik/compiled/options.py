@@ -17,9 +17,9 @@ _ALWAYS: dict[str, Any] = {
 }
 # The older code generator takes half the time, for code that is seldom much slower.
 _BRISK = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 12) else {}
-# Below this, a run takes about a millisecond at worst, and optimising only delays the first answer.
 _WORTH_OPTIMISING = 5e5
-_UNOPTIMISED = {"xla_backend_optimization_level": 0}
+"""Below this many operations, a run takes about a millisecond at worst, and optimising only delays
+the first answer. Above it, LLVM's first level gives code as quick as its third, a fifth sooner."""
 
 _BARRIER_REMOVAL = "cse_barrier_expander"
 """This pass would remove the barriers of `computed_once` before they have done their work."""
@@ -44,7 +44,7 @@ def compile_with(
     lowered: jax.stages.Lowered, purpose: Purpose, operations: float
 ) -> jax.stages.Compiled:
     wanted = _ALWAYS | _BRISK | {"xla_disable_hlo_passes": purpose.value}
-    wanted |= _UNOPTIMISED if operations < _WORTH_OPTIMISING else {}
+    wanted["xla_backend_optimization_level"] = int(operations >= _WORTH_OPTIMISING)
     while True:
         options = {k: v for k, v in wanted.items() if k not in _refused}
         try:
