@@ -1,13 +1,20 @@
 """How tests and doctests compile: into a cache of their own, and quickly."""
 
 import gc
+import importlib.metadata
 import os
 
 import pytest
 
-# Tests compile hundreds of programs and run each briefly. These save a third of that time, and
+# Tests compile hundreds of programs and run each briefly. These save much of that time, and
 # change no more than rounding. They are read when JAX and NumPy start.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling")
+FLAGS = [
+    "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling",
+    "--xla_backend_optimization_level=1",
+]
+if importlib.metadata.version("jaxlib").startswith("0.10."):
+    FLAGS.append("--xla_cpu_use_fusion_emitters=false")
+os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 

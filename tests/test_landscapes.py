@@ -20,6 +20,7 @@ SURFACES = {
     "pit": 4,
     "cross": 5,
     "bowl and slope": 6,
+    "ring": 7,
 }
 
 
@@ -41,6 +42,7 @@ def surface(p, data):
         x * x + y * y,
         x * y,
         x**3 / 3 - x - y * y,
+        0.3 * x * x - (x * x + y * y - 1) ** 2,
     ]
     return jnp.stack(heights)[data["which"].astype(int)]
 
@@ -89,6 +91,28 @@ def test_himmelblau_from_one_start_and_from_a_checkpoint(tmp_path):
         again = jl.landscape(*on("Himmelblau"), {"x": 3.1, "y": 2.1}, **options)
     assert executor.submitted == 0
     assert again.saddles.equals(found.saddles)
+
+
+def test_the_saddles_on_a_curved_ridge():
+    found = jl.landscape(*on("ring"))
+    np.testing.assert_allclose(found.saddles[["x", "y"]].abs(), [[0, 1]] * 2, atol=1e-8)
+    assert found.barrier(0, 1) == pytest.approx(0.3 + 0.15**2)
+
+
+def test_a_higher_boundary_is_shown_and_a_long_list_is_cut_short_in_the_picture():
+    found = jl.landscape(
+        jl.Model(lambda p, _: jnp.cos(p["x"]) + p["x"] / 9, {"x": jl.Interval(0, 156.9)}), None
+    )
+    tops = np.arcsin(1 / 9) + 2 * np.pi * np.arange(25)
+    np.testing.assert_allclose(found.maxima["x"], tops[::-1], atol=1e-5)
+    low = np.pi - np.arcsin(1 / 9)
+    assert found.barrier(23, 24) == pytest.approx(
+        np.cos(tops[0]) - np.cos(low) + (tops[0] - low) / 9
+    )
+    ax = found.plot()
+    assert "highest 20 of 25" in ax.get_title()
+    assert "no strict maximum" in "".join(map(str, ax.get_legend().get_texts()))
+    assert "higher than all these: BOUNDARY at 18.41" in repr(found)
 
 
 def test_a_saddle_that_leads_off_to_infinity():

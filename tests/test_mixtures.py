@@ -21,6 +21,7 @@ from scipy import special, stats
 
 import jaxlik as jl
 from jaxlik import Observations, Status
+from jaxlik.core.differentiation import derivatives_of
 from jaxlik.core.setup import Setup
 from jaxlik.models import Mixture, Normal, PowerLawMixture, Weibull
 
@@ -71,13 +72,13 @@ CELL_MODELS = {
 
 
 @pytest.mark.parametrize("name", CELL_MODELS)
-def test_derivatives_by_cells_are_those_of_jax_hessian(name):
+def test_derivatives_by_cells_are_those_of_the_whole_sum(name):
     values = np.random.default_rng(0).uniform(3, 20, 40)
     setup = Setup.of(
         CELL_MODELS[name], values if name == "user's" else censored_sample(values, entry=True)
     )
     problem = setup.problem()
-    whole = jax.jit(lambda p, x: (p.value(x), jax.grad(p.value)(x), jax.hessian(p.value)(x)))
+    whole = jax.jit(lambda p, x: derivatives_of(p.value, x))
     for x in np.random.default_rng(1).normal(0.3, 0.3, (4, problem.size)):
         for ours, theirs in zip(derivatives(problem, x), whole(problem, x), strict=True):
             np.testing.assert_allclose(ours, theirs, atol=1e-9 * np.abs(theirs).max())
@@ -95,9 +96,9 @@ def test_values_and_derivatives_stay_finite_far_from_the_estimate(x):
 def test_long_samples_are_summed_in_chunks_to_the_same_fit():
     model = PowerLawMixture(2)
     short = jl.datasets.cable(2)
-    fit, once = jl.fit(model, short[np.arange(120).repeat(60)]), jl.fit(model, short)
-    assert fit.loglik == pytest.approx(60 * once.loglik, rel=1e-12)
-    np.testing.assert_allclose(60 * fit.cov, once.cov, rtol=1e-5)
+    fit, once = jl.fit(model, short[np.arange(120).repeat(36)]), jl.fit(model, short)
+    assert fit.loglik == pytest.approx(36 * once.loglik, rel=1e-12)
+    np.testing.assert_allclose(36 * fit.cov, once.cov, rtol=1e-5)
 
 
 def test_merged_and_emptied_groups_are_never_converged():

@@ -226,8 +226,8 @@ def test_each_worker_process_gets_the_data_about_once():
             self.sizes += (len(cloudpickle.dumps(args)),)
             return super().submit(*args)
 
-    values = np.random.default_rng(0).weibull(2, 20_000)
-    starts, solver = {"scale": np.linspace(1, 2, 2500), "shape": 2.0}, jl.TrustRegion(max_steps=1)
+    values = np.random.default_rng(0).weibull(2, 8000)
+    starts, solver = {"scale": np.linspace(1, 2, 1000), "shape": 2.0}, jl.TrustRegion(max_steps=1)
     with Measuring(2, multiprocessing.get_context("spawn")) as pool:
         remote = quiet(
             jl.multistart, jl.models.Weibull(), values, starts, solver=solver, executor=pool

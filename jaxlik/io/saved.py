@@ -13,7 +13,7 @@ from jaxlik.core.constraints import Constraint, Interval, Ordered, Positive, Rea
 from jaxlik.core.layout import Layout
 from jaxlik.core.matrices import Correlation, PositiveDefinite, Stationary
 from jaxlik.core.status import Status
-from jaxlik.errors import ModelError
+from jaxlik.errors import ModelError, warn
 from jaxlik.io import archive
 
 _CONSTRAINTS = {
@@ -31,6 +31,7 @@ _CONSTRAINTS = {
     )
 }
 
+_OTHER_FORMATS = (".png", ".jpg", ".pdf", ".svg", ".csv", ".xlsx")
 
 LIVE = {"live": True}
 """Marks a field that holds a model or data. It is not saved, and is `None` after loading."""
@@ -69,6 +70,12 @@ class Saved:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write to a file that `jaxlik.load` reads. The model and the data are not included."""
+        if os.fspath(path).lower().endswith(_OTHER_FORMATS):
+            warn(
+                f"save writes an archive for jaxlik.load, whatever the name {os.fspath(path)!r} "
+                "suggests. For a picture use plot().figure.savefig, and for a table to_csv.",
+                UserWarning,
+            )
         archive.write(path, type(self).__name__, _fields(self))
 
     @classmethod

@@ -16,26 +16,25 @@ _DEEP = 10.0
 _INK = "#333333"
 
 
-def tree(ax: Any, title: str, forest: Sequence[Any], maxima: int, smaller: Sequence[int]) -> Any:
-    """Tops are numbered with the `maxima` first. `smaller` has the groups of each of the rest."""
+def tree(ax: Any, title: str, forest: Sequence[Any], maxima: int, others: Sequence[str]) -> Any:
+    """Tops are numbered with the `maxima` first. `others` says what each of the rest is."""
     from matplotlib.lines import Line2D
 
     ax = style.axes_for(ax, (7.6, 4.8))
-    forest = [each for each in forest if min(each.tops) < maxima]
     branches = [branch for each in forest for branch in each.walk()]
     tops = [branch for branch in branches if not branch.parts]
-    best = next(top.level for top in tops if top.tops == (0,))
+    best = max(top.level for top in tops)
     low = min(best - _LIKELIHOOD_LEVEL, *(branch.level for branch in branches))
-    span = max(top.level for top in tops) - low
+    span = best - low
     place = {top.tops: float(x) for x, top in enumerate(tops)}
     handles: dict[str, Any] = {}
-    floor = _scale_heights(ax, best, low, low + span)
+    floor = _scale_heights(ax, best, low)
 
     for branch in (each for each in branches if each.parts):
         xs, ys = [place[part.tops] for part in branch.parts], [part.level for part in branch.parts]
         place[branch.tops] = float(np.mean(xs))
         ax.plot(np.repeat(xs, 2), [ys[0], branch.level, branch.level, ys[1]], color=_INK, lw=1.2)
-        if branch.level < min(ys):  # A smaller mixture can lead straight up, with no saddle.
+        if branch.level < min(ys):  # Another top can lead straight up, with no saddle.
             mark = {"color": _INK, "markersize": 6, "markeredgewidth": 1.5, "label": "saddle"}
             (handles["saddle"],) = ax.plot(place[branch.tops], branch.level, "x", **mark)
     for each in forest:
@@ -51,16 +50,19 @@ def tree(ax: Any, title: str, forest: Sequence[Any], maxima: int, smaller: Seque
             ax.plot(*spot, "o", color=style.SERIES[min(index, style.COLOURED)], ms=9, zorder=3)
             name = f"{index}"
         else:
-            mark = {"color": _INK, "markerfacecolor": "white", "label": "fit with fewer groups"}
+            mark = {
+                "color": _INK,
+                "markerfacecolor": "white",
+                "label": "a top that is no strict maximum",
+            }
             (handles["smaller"],) = ax.plot(*spot, "s", ms=7, zorder=3, **mark)
-            groups = smaller[index - maxima]
-            name = f"{groups} group{'s' * (groups > 1)}"
+            name = others[index - maxima]
         text = (
             f"{name}\n{top.level:.{_decimals(min(span, _DEEP / 2))}f}"
             if len(tops) <= _MOST_NAMED
             else name
         )
-        if len(tops) <= _MOST_NAMED or index < min(maxima, _MOST_NAMED):
+        if len(tops) <= _MOST_NAMED or index < maxima:
             where = {
                 "xytext": (0, 7),
                 "textcoords": "offset points",
@@ -74,13 +76,13 @@ def tree(ax: Any, title: str, forest: Sequence[Any], maxima: int, smaller: Seque
     dot = Line2D([], [], marker="o", ls="", color=style.SERIES[0], label="maximum, with its row")
     ax.set(xticks=[], xlim=(-0.6, len(tops) - 0.4))
     ax.spines[["top", "right", "bottom"]].set_visible(False)
-    style.finish(ax, "", "log-likelihood", title)
+    style.finish(ax, "", "log-likelihood" + ", on a squeezed scale" * (span >= _DEEP), title)
     place_of_legend = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "frameon": False}
     style.legend(ax, [dot, *handles.values(), line], ncols=2, **place_of_legend)
     return ax
 
 
-def _scale_heights(ax: Any, best: float, low: float, high: float) -> float:
+def _scale_heights(ax: Any, best: float, low: float) -> float:
     """Set the vertical axis, with room for the labels above and the stem below. Returns its foot."""
     from matplotlib.ticker import FuncFormatter
 
@@ -93,7 +95,7 @@ def _scale_heights(ax: Any, best: float, low: float, high: float) -> float:
         return best + knee * np.sinh(place)
 
     ax.set_yscale("function", functions=(squeezed, height_of))
-    bottom, top = squeezed(low), squeezed(high)
+    bottom, top = squeezed(low), squeezed(best)
     limits = height_of(np.array([1.1 * bottom - 0.1 * top, 1.16 * top - 0.16 * bottom]))
     if best - low >= _DEEP:
         wanted = height_of(np.linspace(bottom, top, 8))

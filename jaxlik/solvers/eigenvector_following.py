@@ -8,6 +8,9 @@ from jaxlik.core.arrays import TINY, Array
 from jaxlik.core.linalg import apply
 from jaxlik.solvers.modes import Modes, ModeWalk, norm
 
+_ON_THE_RIDGE = 0.03
+"""A step this far from the ridge, as a share of the radius, goes down at half its pace."""
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class EigenvectorFollowing(ModeWalk):
@@ -19,7 +22,7 @@ class EigenvectorFollowing(ModeWalk):
     1981). After that it is the one that curves upwards most.
     """
 
-    max_steps: int = 150
+    max_steps: int = 200
     tol: float = 1e-12
     longest: float = 0.3
     surprise: float = 1.0
@@ -32,5 +35,8 @@ class EigenvectorFollowing(ModeWalk):
         uphill = 2 * pull / (bends + jnp.hypot(bends, 2 * pull / radius) + TINY)
         # In a bowl, going down has no end in sight, so the step does not wait for a slope.
         outwards = jnp.where(modes.bends > 0, jnp.copysign(radius, -pull), -uphill)
-        move = jnp.where(jnp.arange(len(pull)) == followed, outwards, uphill)
+        is_followed = jnp.arange(len(pull)) == followed
+        # Beside a curved ridge the curvatures mislead, so the way down waits until it is regained.
+        astray = norm(jnp.where(is_followed, 0.0, uphill)) / (_ON_THE_RIDGE * radius)
+        move = jnp.where(is_followed, outwards / (1 + astray * astray), uphill)
         return move / jnp.maximum(norm(move) / radius, 1.0), modes.axes[:, followed]

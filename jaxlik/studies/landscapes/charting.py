@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxlik.core.setup import Setup
-from jaxlik.core.status import Cause, Status
+from jaxlik.core.status import Cause, Status, is_supremum
 from jaxlik.engine.blocks import Blocks
 from jaxlik.engine.evaluator import Evaluator, values_at
 from jaxlik.engine.job import Job
@@ -33,6 +33,7 @@ _FEWER_GROUPS = (Cause.MERGED, Cause.EMPTIED)
 _DONORS, _REGROWTHS = 80, 8
 """A smaller mixture's spare group is tried where this many starts have theirs, and this many of
 those that gain are followed up."""
+_SAME_PLACE = 0.01
 
 
 class End(NamedTuple):
@@ -43,6 +44,16 @@ class End(NamedTuple):
     status: Status
     groups: int
     """For a mixture that has become a smaller one, how many groups are left; else 0."""
+    is_top: bool
+    """Whether nothing nearby is higher, as on a boundary. If not, its height means little."""
+
+    def is_same(self, other: "End") -> bool:
+        """A smaller mixture is the same wherever its spare group lies."""
+        if self.groups or other.groups:
+            alike = self.groups == other.groups
+        else:
+            alike = self.is_top and np.allclose(self.flat, other.flat, _SAME_PLACE, _SAME_PLACE**3)
+        return bool(alike and abs(self.loglik - other.loglik) < NEGLIGIBLE / 10)
 
 
 class Top(NamedTuple):
@@ -100,6 +111,8 @@ class Chart:
         self.start_hits = self.maxima.assign(outcome, DEFAULT)[: len(starts)]
         for run in np.flatnonzero(np.isin(outcome.cause, _FEWER_GROUPS)):
             self._other_end(outcome[run])
+        if found.reached_top and not found.converged:
+            self._other_end(found.outcome[0])
 
     def explore(self) -> None:
         if not (self.maxima.points and self.setup.frame().size):
@@ -111,10 +124,10 @@ class Chart:
             self._regrow([top for top in tops if not top.is_maximum])
 
     def _unexplored(self) -> list[Top]:
-        """Proper maxima come before those that a few units hold, and then the smaller mixtures."""
+        """The maxima, but for any that a few units hold, and then the smaller mixtures."""
         ranking = self.maxima.ranking()
         spurious = is_spurious(self.setup, np.array(self.maxima.points)[ranking])
-        tops = [Top(True, int(i)) for i in ranking[np.argsort(spurious, kind="stable")]]
+        tops = [Top(True, int(i)) for i in ranking[~spurious]]
         tops += [Top(False, i) for i, end in enumerate(self.ends) if end.groups]
         return [top for top in tops if top not in self.explored][
             : MOST_EXPLORED - len(self.explored)
@@ -163,25 +176,25 @@ class Chart:
         ]
 
     def _other_end(self, run: Outcome) -> Top:
-        """Ends that are the same smaller mixture are one. Any others are taken to differ."""
         groups, left = self.setup.likelihood.groups, 0
         if groups is not None and run.cause in _FEWER_GROUPS:
             left = distinct_groups(groups.measure(run.flat[None], self.setup.data))
-        for index, end in enumerate(self.ends):
-            if left and end.groups == left and abs(end.loglik - run.loglik) < NEGLIGIBLE / 10:
-                return Top(False, index)
-        self.ends.append(End(run.flat, float(run.loglik), Status(int(run.status)), left))
-        return Top(False, len(self.ends) - 1)
+        is_top = bool(left or is_supremum(run.status, run.cause))
+        new = End(run.flat, float(run.loglik), Status(int(run.status)), left, is_top)
+        known = [end.is_same(new) for end in self.ends]
+        self.ends += [new] * (not any(known))
+        return Top(False, [*known, True].index(True))
 
     def links(self) -> list[int]:
-        """The smaller mixtures that matter: a saddle leads to them, or they lead to several tops."""
+        """The other tops that matter: beside a saddle, below several maxima, or above them all."""
         beside_saddles = {top for pair in self.sides for top in pair}
 
         def matters(top: Top) -> bool:
             reached = {end for start, end in self.ascents if start == top and end.is_maximum}
-            return top in beside_saddles or len(reached) > 1
+            above = self.ends[top.index].loglik > self.maxima.best + NEGLIGIBLE
+            return top in beside_saddles or len(reached) > 1 or above
 
-        return [i for i, end in enumerate(self.ends) if end.groups and matters(Top(False, i))]
+        return [i for i, end in enumerate(self.ends) if end.is_top and matters(Top(False, i))]
 
     def _regrow(self, smaller: list[Top]) -> None:
         """A smaller mixture leads uphill wherever a tiny new group raises its log-likelihood."""

@@ -19,6 +19,15 @@ class Branch(NamedTuple):
             yield from part.walk()
         yield self
 
+    def without(self, hidden: set[int]) -> "Branch | None":
+        """The same joins between the tops that are left, if any are."""
+        if not self.parts:
+            return None if self.tops[0] in hidden else self
+        parts = tuple(kept for part in self.parts if (kept := part.without(hidden)))
+        if len(parts) < 2:
+            return parts[0] if parts else None
+        return Branch(self.level, parts[0].tops + parts[1].tops, parts)
+
 
 def trees(heights: np.ndarray, pairs: np.ndarray, levels: np.ndarray) -> list[Branch]:
     """Lower the water, and join two islands whenever a route between them comes dry.

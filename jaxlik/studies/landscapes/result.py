@@ -18,13 +18,17 @@ from jaxlik.io.saved import Saved, describe
 from jaxlik.plots import landscapes as draw
 from jaxlik.progress import shown
 from jaxlik.search.attractors import chance_of_new
+from jaxlik.search.ranking import SAME_HEIGHT
 from jaxlik.search.search import DEFAULT
 from jaxlik.studies.landscapes import network
 from jaxlik.studies.landscapes.charting import Chart, End, Top
 from jaxlik.studies.multistart import read_starts
+from jaxlik.verdict.ground import NEGLIGIBLE
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_MOST_DRAWN = 20
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -42,14 +46,14 @@ class Landscape(Saved, tables.Displayed):
     """The chance that one more search finds a new saddle."""
     metadata: dict[str, Any]
     _heights: np.ndarray
-    """Of the tops: the maxima, and then the smaller mixtures."""
-    _smaller: list[int]
-    """How many groups each of those has."""
+    """Of the tops: the maxima, and then others, such as smaller mixtures and boundaries."""
+    _others: list[str]
+    """What each of those is."""
     _pairs: np.ndarray
     _levels: np.ndarray
     """The lowest point of the route between each pair of tops."""
-    _unexplored: int
-    """How many maxima had no saddles sought round them."""
+    _remarks: list[str]
+    """What a reader should know of how complete it is."""
 
     def _forest(self) -> list[network.Branch]:
         return network.trees(self._heights, self._pairs, self._levels)
@@ -57,7 +61,7 @@ class Landscape(Saved, tables.Displayed):
     def barrier(self, i: int, j: int) -> float:
         """How far the best known route between two rows of `maxima` falls below the lower of them.
 
-        It is infinite if no route is known. A route may pass through a smaller mixture.
+        It is infinite if no route is known. A route may pass through a smaller mixture or a boundary.
         """
         count = len(self.maxima)
         for row in (i, j):
@@ -73,8 +77,11 @@ class Landscape(Saved, tables.Displayed):
         """The tree of the maxima and the levels at which they join."""
         if not len(self.maxima):
             raise ModelError("No strict maximum was found, so there is no tree to draw.")
-        title = f"Landscape of {self.metadata['model']}"
-        return draw.tree(ax, title, self._forest(), len(self.maxima), self._smaller)
+        count, title = len(self.maxima), f"Landscape of {self.metadata['model']}"
+        hidden = set(range(_MOST_DRAWN, count))
+        title += f": the highest {_MOST_DRAWN} of {count} maxima" * bool(hidden)
+        forest = [kept for tree in self._forest() if (kept := tree.without(hidden))]
+        return draw.tree(ax, title, forest, count, self._others)
 
     def _display(self) -> tuple[str, Any, str]:
         maxima, saddles = len(self.maxima), len(self.saddles)
@@ -82,17 +89,8 @@ class Landscape(Saved, tables.Displayed):
             f"Landscape of {self.metadata['model']}: {maxima} maxim{'um' if maxima == 1 else 'a'} "
             f"and {saddles} saddle{'s' * (saddles != 1)}"
         )
-        barriers = {"barrier": [self.barrier(0, row) for row in range(maxima)]}
-        table = tables.frame(tables.beside(self.maxima, barriers))
-        sentences = [
-            "Each barrier is on the way to the best maximum." * (maxima > 1),
-            f"Chance of a new maximum from one more start: {self.unseen:.2g}.",
-            f"Of a new saddle from one more search: {self.unseen_saddles:.2g}.",
-            f"No saddles were sought round {self._unexplored} of the maxima."
-            * bool(self._unexplored),
-            "These are estimates, and no proof that nothing was missed.",
-        ]
-        return heading, table, " ".join(filter(None, sentences))
+        barriers = {"barrier(0, row)": [self.barrier(0, row) for row in range(maxima)]}
+        return heading, tables.frame(tables.beside(self.maxima, barriers)), " ".join(self._remarks)
 
 
 @shown
@@ -108,6 +106,11 @@ def landscape(
     checkpoint: str | PathLike[str] | None = None,
 ) -> Landscape:
     """Find the maxima, up to label switching, and the saddles that join them.
+
+    The result has two tables, each with a column for each label and `loglik`. In `saddles`, `first`
+    and `second` are the rows of `maxima` on either side, or -1 for an end that is no strict
+    maximum, which `other_end` then names. `unseen` and `unseen_saddles` are the chances that one
+    more run finds a new one. Your own model's labels are sorted only if it has `canonical=`.
 
     Args:
         starts: A dict of arrays, as from `Box.sample`. By default the model's own are scattered.
@@ -132,10 +135,10 @@ def landscape(
 def _drawn_up(chart: Chart) -> Landscape:
     labels, maxima, saddles = chart.setup.layout.labels, chart.maxima, chart.saddles
     ranking, order = maxima.ranking(), saddles.ranking()
-    smaller = chart.links()
-    tops = [Top(True, int(i)) for i in ranking] + [Top(False, i) for i in smaller]
+    links = chart.links()
+    tops = [Top(True, int(i)) for i in ranking] + [Top(False, i) for i in links]
     number = {top: place for place, top in enumerate(tops)}
-    heights = [maxima.heights[i] for i in ranking] + [chart.ends[i].loglik for i in smaller]
+    heights = [maxima.heights[i] for i in ranking] + [chart.ends[i].loglik for i in links]
 
     sides = [sorted(chart.sides[i], key=lambda top: number.get(top, len(tops))) for i in order]
     rows = np.array(
@@ -155,7 +158,6 @@ def _drawn_up(chart: Chart) -> Landscape:
         return tables.frame(tables.by_label(labels, points, loglik=loglik, **more), name=name)
 
     first, second = rows.reshape(-1, 2).T
-    searched = sum(top.is_maximum for top in chart.explored)
     return Landscape(
         maxima=table(maxima, ranking, "maximum"),
         saddles=table(saddles, order, "saddle", first=first, second=second, other_end=others),
@@ -163,14 +165,39 @@ def _drawn_up(chart: Chart) -> Landscape:
         unseen_saddles=chance_of_new(chart.search_hits),
         metadata=describe(chart.setup.likelihood.name, DEFAULT, chart.seed),
         _heights=np.array(heights, float),
-        _smaller=[chart.ends[index].groups for index in smaller],
+        _others=[_kind(chart.ends[index]) for index in links],
         _pairs=np.array([[number[top] for top in pair] for pair, _ in routes], int).reshape(-1, 2),
         _levels=np.array([level for _, level in routes], float),
-        _unexplored=len(ranking) - searched if chart.setup.frame().size else 0,
+        _remarks=_remarks(chart),
     )
 
 
+def _kind(end: End) -> str:
+    return f"{end.groups} group{'s' * (end.groups > 1)}" if end.groups else end.status.name
+
+
 def _in_words(end: End) -> str:
-    if end.groups:
-        return f"{end.groups} group{'s' * (end.groups > 1)} at {end.loglik:.6f}"
-    return f"{end.status.name} at {end.loglik:.6g}"
+    return f"{_kind(end)} at {end.loglik:{'.6f' if end.is_top else '.6g'}}"
+
+
+def _remarks(chart: Chart) -> list[str]:
+    likelihood, heights = chart.setup.likelihood, np.sort(chart.maxima.heights)
+    higher = [end for end in chart.ends if end.loglik > chart.maxima.best + NEGLIGIBLE]
+    skipped = len(heights) - sum(top.is_maximum for top in chart.explored)
+    tied = likelihood.groups is None and (np.diff(heights) < SAME_HEIGHT).any()
+    remarks = []
+    if higher:
+        highest = _in_words(max(higher, key=lambda end: end.loglik))
+        remarks.append(f"An end that is no strict maximum is higher than all these: {highest}.")
+    if tied:
+        remarks.append("If maxima of one height only switch labels, give the Model canonical=.")
+    remarks.append(
+        f"Chance of a new maximum from one more start: {chance_of_new(chart.start_hits):.2g}."
+    )
+    if len(chart.search_hits):
+        remarks.append(
+            f"Of a new saddle from one more search: {chance_of_new(chart.search_hits):.2g}."
+        )
+    if len(chart.search_hits) and skipped:
+        remarks.append(f"No saddles were sought round {skipped} of the maxima.")
+    return [*remarks, "This is no proof that nothing was missed."]

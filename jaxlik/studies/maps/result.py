@@ -126,6 +126,8 @@ class AttractionMap(Saved, tables.Displayed):
         """Map the window `{label: (low, high)}` anew, with as many points and the same colours."""
         grid, solver = self._require(self._source, "Zooming")
         axes = dict(self.axes)
+        if not isinstance(limits, Mapping):
+            raise ModelError(f"zoom takes a dict such as {{{next(iter(axes))!r}: (low, high)}}.")
         for label, window in limits.items():
             if label not in axes or np.shape(window) != (2,):
                 raise ModelError(

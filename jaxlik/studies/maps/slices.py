@@ -192,9 +192,10 @@ def read_axes(setup: Setup, axes: Any, bounds: Any) -> Axes:
                 f"The axis {label} must be a one-dimensional array of values, not shape {values.shape}."
             )
         if (bad := ~((values > low) & (values < high))).any():
+            within = f"lie strictly between {low:g} and {high:g}"
             raise ModelError(
-                f"The axis {label} includes {values[bad][0]:g}, but {label} must lie strictly "
-                f"between {low:g} and {high:g}."
+                f"The axis {label} includes {values[bad][0]:g}, but {label} must "
+                f"{within if np.isfinite([low, high]).any() else 'be finite'}."
             )
         checked[label] = values
     check_study(math.prod(map(len, checked.values())), setup.layout.size)
