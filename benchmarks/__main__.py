@@ -16,6 +16,8 @@ BENCHMARKS = {
     "small": "censored.small",
     "large": "censored.large",
     "many": "censored.many",
+    "landscape": "landscapes.dielectric",
+    "refine": "landscapes.refining",
     "waiting": "waiting.analysis",
     "zoo": "waiting.zoo",
     "cold": "waiting.small_fit",

@@ -17,7 +17,7 @@ from benchmarks.workers import RELEASE, worker
 
 SIZES = ((2, 2), (3, 4), (4, 4), (5, 4), (6, 6))
 """The groups of each model, and of the cable file that it is fitted to."""
-STARTS, PEER_STARTS = 2000, 400
+STARTS, PEER_STARTS = 2000, 200
 _SAME_HEIGHT = 1e-4
 _Job = Callable[[], Any]
 

@@ -3,8 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 import jaxlik as jl
 from benchmarks.censored import by_jaxlik, sample
 from benchmarks.newton_map import by_jaxlik as newton_map
@@ -52,36 +50,38 @@ def warm() -> None:
 
 
 def steps_of(name: str, settings: dict[str, Any], count: int) -> _Job:
-    """The steps that a solver takes from some starts, and the median height at which they end."""
+    """The steps that a solver takes from some starts, and the greatest height that it reaches."""
     model, data = jl.models.PowerLawMixture(4), jl.datasets.cable(4)
     starts, solver = jl.Box(PAPER_RANGES).sample(model, count), getattr(jl, name)(**settings)
 
     def job() -> Any:
-        runs = jl.compare(model, data, {name: solver}, starts, progress=False)
-        return int(runs.n_steps[name].sum()), float(np.median(runs.loglik[name]))
+        runs = jl.multistart(model, data, starts, solver=solver, progress=False)
+        return int(runs.n_steps.sum()), float(runs.loglik.max())
 
     return job
 
 
 OTHER_SOLVERS: list[tuple[str, dict[str, Any], int]] = [
-    ("Newton", {}, 4000),
-    ("EulerContinuation", {}, 1000),
+    ("Newton", {}, 3000),
+    ("EulerContinuation", {}, 500),
     ("Continuation", {}, 300),
-    ("NelderMead", {"max_steps": 2000}, 300),
-    ("LBFGS", {}, 400),
-    ("Reseeding", {"patience": 0}, 600),
-    ("EM", {"max_steps": 50}, 100),
-    ("EMGradient", {"max_steps": 200}, 100),
-    ("Squarem", {"max_steps": 50}, 100),
-    ("EMNewton", {"max_steps": 200}, 100),
-    ("MonteCarloEM", {"max_steps": 30}, 50),
+    ("NelderMead", {}, 32),
+    ("LBFGS", {}, 300),
+    ("Reseeding", {"patience": 0}, 500),
+    ("EM", {}, 12),
+    ("EMGradient", {}, 16),
+    ("Squarem", {}, 64),
+    ("EMNewton", {}, 64),
+    ("MonteCarloEM", {}, 6),
 ]
+"""Each with its settings, and enough starts for a second or two."""
 
 
 def solvers() -> None:
-    print(f"\nFour groups, one core (microseconds a step: release {RELEASE}, now, and their ratio)")
+    print(f"\nFour groups, one core, release {RELEASE} and now (microseconds a step; best height)")
     with worker(1, release=True) as old, worker(1) as new:
         for job in OTHER_SOLVERS:
             both = race({"then": old.job(steps_of, *job), "now": new.job(steps_of, *job)}).values()
             then, now = (1e6 * each.seconds / each.result[0] for each in both)
-            print(f"  {job[0]:42}{then:8.1f}{now:8.1f}{then / now:7.2f}x", flush=True)
+            heights = "".join(f"{each.result[1]:12.4f}" for each in both)
+            print(f"  {job[0]:24}{then:8.1f}{now:8.1f}{then / now:7.2f}x{heights}", flush=True)
