@@ -15,6 +15,8 @@ nav:
   - Solvers:
       - solvers.md
       - em.md
+      - maps.md
+      - landscapes.md
       - studies.md
       - paper.md
   - Reference:

@@ -72,7 +72,7 @@ OTHER_SOLVERS: list[tuple[str, dict[str, Any], int]] = [
     ("EMGradient", {}, 16),
     ("Squarem", {}, 64),
     ("EMNewton", {}, 64),
-    ("MonteCarloEM", {}, 6),
+    ("MonteCarloEM", {"max_steps": 60}, 32),
 ]
 """Each with its settings, and enough starts for a second or two."""
 

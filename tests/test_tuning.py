@@ -112,6 +112,14 @@ def test_the_ladder_is_honest_and_finds_its_way_to_the_best_move(seed, kind):
         np.testing.assert_allclose(step, np.linalg.solve(bend, slope), rtol=1e-6, atol=1e-9)
 
 
+def test_the_ladder_stays_put_along_a_level_direction_and_can_end_there():
+    slope, bend, shift = np.array([1e-7, 0, 0]), np.diag([1.0, 1e-30, 500]), 0.0
+    for _ in range(8):
+        step, _, bound, _, shift = map(np.asarray, LADDER(slope, bend - 1e-28, 1e6, shift))
+        assert abs(step).max() < 2e-7
+    assert bound == pytest.approx(5e-15)
+
+
 def test_the_ladder_gives_each_lane_its_own_move():
     cases = [subproblem(seed, "indefinite") for seed in range(5)]
     slopes, bends, _ = map(np.array, zip(*cases, strict=True))

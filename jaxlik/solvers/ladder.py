@@ -25,6 +25,10 @@ _RUNGS = 3.5 ** np.arange(-2.5, 3)
 _MARGIN = 1.01
 _FIRST_GUESS = 0.3
 """After a Newton step, the guess is this share of the shift that the slope alone would need."""
+_ROUNDING = 16 * EPS
+"""A shift below this share of the ample one only makes up for rounding, and counts as none."""
+_WORTH_LENGTHENING = 1.02
+"""For less gain than this, a step stays short. Or it would roam along any level direction."""
 _RELUCTANCE = 8
 """By symmetry a slope can miss the flattest direction, and then the step is far too short. So
 another direction is mixed in, by this power of the share of the radius that is unused."""
@@ -109,7 +113,8 @@ def _to_the_edge(slope: Array, inverse: Array, step: Array, shift: Array, radius
     bound = (rise + shift * radius * radius) / 2
     if_short = (rise + shift * (step * step).sum()) / 2
     at_edge = bound - further * further * stiffness / 2
-    lengthen = (shift > 0) & (at_edge > if_short)
+    bound = jnp.where(shift > _ROUNDING, bound, if_short)
+    lengthen = (shift > _ROUNDING) & (at_edge > _WORTH_LENGTHENING * if_short)
     step, gain = (
         jnp.where(lengthen, step + further * heading, step),
         jnp.where(lengthen, at_edge, if_short),

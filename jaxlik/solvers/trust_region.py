@@ -130,6 +130,7 @@ def region_step(problem: Problem, state: State, derivatives: Derivatives, tol: A
     sure = (
         accept
         & inside
+        & (shift == 0)
         & (curvature > _CURVED)
         & (predicted < jnp.minimum(100 * tol, _QUADRATIC_FALL * old.predicted))
     )
