@@ -3,12 +3,15 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs bench notebooks
+.PHONY: demo test test-all lint docs bench notebooks
 
 demo: $(VENV)/.package
 	$(BIN)/jaxlik demo
 
 test: $(VENV)/.test
+	$(BIN)/pytest -n 2 --dist loadfile --quick
+
+test-all: $(VENV)/.test
 	$(BIN)/pytest -n 2 --dist loadfile
 
 lint: $(VENV)/.test

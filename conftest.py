@@ -3,6 +3,8 @@
 import gc
 import importlib.metadata
 import os
+import re
+from pathlib import Path
 
 import pytest
 
@@ -16,6 +18,18 @@ if importlib.metadata.version("jaxlib").startswith("0.10."):
     FLAGS.append("--xla_cpu_use_fusion_emitters=false")
 os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--quick", action="store_true", help="skip the tests in tests/thorough.txt")
+
+
+def pytest_collection_modifyitems(config, items):
+    lines = (Path(__file__).parent / "tests" / "thorough.txt").read_text().splitlines()
+    thorough = re.compile("|".join(line for line in lines if not line.startswith("#")))
+    for item in items:
+        if config.getoption("quick") and thorough.match(item.name):
+            item.add_marker(pytest.mark.skip(reason="make test-all runs it"))
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -91,7 +91,7 @@ def _on_cores(cores: int) -> None:
         for size in SIZES:
             jobs = [each.job(by_jaxlik, *size) for each in (new, old)]
             jobs += [new.job(by_optimistix, *size, tuned) for tuned in (False, True)]
-            timings = race(dict(zip(names, jobs, strict=True))).values()
+            timings = race(dict(zip(names, jobs, strict=True)), rounds=2).values()
             heights = [np.array(each.result) for each in timings]
             best = heights[0].max()
             if any(np.nanmax(each) > best + _SAME_HEIGHT for each in heights):

@@ -81,7 +81,9 @@ def solvers() -> None:
     print(f"\nFour groups, one core, release {RELEASE} and now (microseconds a step; best height)")
     with worker(1, release=True) as old, worker(1) as new:
         for job in OTHER_SOLVERS:
-            both = race({"then": old.job(steps_of, *job), "now": new.job(steps_of, *job)}).values()
+            both = race(
+                {"then": old.job(steps_of, *job), "now": new.job(steps_of, *job)}, 2
+            ).values()
             then, now = (1e6 * each.seconds / each.result[0] for each in both)
             heights = "".join(f"{each.result[1]:12.4f}" for each in both)
             print(f"  {job[0]:24}{then:8.1f}{now:8.1f}{then / now:7.2f}x{heights}", flush=True)

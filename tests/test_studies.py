@@ -53,7 +53,7 @@ def test_a_maps_legend_names_what_is_in_it():
     names = [text.get_text().split(",")[0] for text in ax.get_legend().get_texts()]
     assert names == [
         "best maximum",
-        "maximum 2",
+        "maximum 1",
         "saddle",
         "darker: more steps",
         "estimate",
