@@ -65,7 +65,7 @@ def test_a_batch_keeps_the_digits_of_data_and_agrees_with_a_single_fit():
     data = np.tile(10.0 ** np.arange(-2, 6), 8) * np.repeat([1, 1, 1, 1, 2, 3, 5, 7], 8)
     runs = jl.multistart(model, data, {"scale": np.linspace(1, 50, 300), "shape": 0.5})
     assert runs.fraction == 1
-    np.testing.assert_allclose(runs.loglik, loglik(runs.best.params, data).sum(), rtol=1e-13)
+    np.testing.assert_allclose(runs.loglik, jl.fit(model, data).loglik, rtol=1e-12)
 
 
 @pytest.mark.parametrize("u", [-700, -41, -39, -10, -1.21, -1.2, 0, 2, 3.9, 4.1, 600])
