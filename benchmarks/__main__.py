@@ -12,6 +12,7 @@ BENCHMARKS = {
     "mixture2": "mixture.run_on_two",
     "cores": "mixture.cores",
     "solvers": "release.solvers",
+    "scipy": "hosted.run",
     "map": "newton_map.run",
     "small": "censored.small",
     "large": "censored.large",

@@ -26,6 +26,7 @@ from jaxlik.fitting.solve import solve
 from jaxlik.inference.information import check_e_step
 from jaxlik.io.reader import read_observations
 from jaxlik.io.saved import load
+from jaxlik.solvers.bhhh import BHHH
 from jaxlik.solvers.chain import Chain, hirose_komori
 from jaxlik.solvers.continuation import Continuation
 from jaxlik.solvers.em.gradient import EMGradient
@@ -34,15 +35,20 @@ from jaxlik.solvers.em.newton import EMNewton
 from jaxlik.solvers.em.plain import EM
 from jaxlik.solvers.em.squarem import Squarem
 from jaxlik.solvers.euler import EulerContinuation
+from jaxlik.solvers.foreign.external import External
+from jaxlik.solvers.foreign.minuit import Minuit
+from jaxlik.solvers.foreign.optax_solver import Optax
+from jaxlik.solvers.foreign.optimistix_solver import Optimistix
+from jaxlik.solvers.foreign.scipy_solver import SciPy
 from jaxlik.solvers.lbfgs import LBFGS
 from jaxlik.solvers.nelder_mead import NelderMead
 from jaxlik.solvers.newton import Newton
-from jaxlik.solvers.optax_solver import Optax
 from jaxlik.solvers.protocol import Solver, State
 from jaxlik.solvers.reseeding import Reseeding
 from jaxlik.solvers.trust_region import TrustRegion
 from jaxlik.studies.box import Box
-from jaxlik.studies.comparison import compare
+from jaxlik.studies.comparisons.benchmarking import benchmark
+from jaxlik.studies.comparisons.comparing import compare
 from jaxlik.studies.landscapes.result import landscape
 from jaxlik.studies.many import fit_many
 from jaxlik.studies.maps.result import attraction_map
@@ -55,6 +61,7 @@ from jaxlik.studies.simulation import simulation_study
 _jax.config.update("jax_enable_x64", True)
 
 __all__ = [
+    "BHHH",
     "EM",
     "LBFGS",
     "Box",
@@ -66,9 +73,11 @@ __all__ = [
     "EMGradient",
     "EMNewton",
     "EulerContinuation",
+    "External",
     "Fit",
     "Interval",
     "Latent",
+    "Minuit",
     "Model",
     "ModelError",
     "MonteCarloEM",
@@ -76,6 +85,7 @@ __all__ = [
     "Newton",
     "Observations",
     "Optax",
+    "Optimistix",
     "Ordered",
     "Plane",
     "Positive",
@@ -83,6 +93,7 @@ __all__ = [
     "Problem",
     "Real",
     "Reseeding",
+    "SciPy",
     "Simplex",
     "Solver",
     "Squarem",
@@ -92,6 +103,7 @@ __all__ = [
     "TrustRegion",
     "__version__",
     "attraction_map",
+    "benchmark",
     "check_e_step",
     "compare",
     "datasets",

@@ -1,11 +1,13 @@
 """The errors and the warning that users see."""
 
 import difflib
+import importlib
 import numbers
 import os
 import sys
 import warnings
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +20,10 @@ class ModelError(ValueError):
     """The model, or its parameters, cannot do what was asked."""
 
 
+class MissingExtra(ModelError, ImportError):
+    """An optional package is not installed."""
+
+
 class ConvergenceWarning(UserWarning):
     """A result is not a checked maximum. The message names the cause and a remedy."""
 
@@ -28,6 +34,17 @@ def warn(text: str, category: type[Warning] = ConvergenceWarning) -> None:
     while frame.f_back and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(text, category, stacklevel=level)
+
+
+def import_extra(package: str, extra: str) -> Any:
+    """An optional package, or an error that says how to get it."""
+    try:
+        return importlib.import_module(package)
+    except ImportError as error:
+        raise MissingExtra(
+            f"This needs {package}, which cannot be imported ({error}). Install jaxlik with its "
+            f'extra: pip install "jaxlik[{extra}]".'
+        ) from None
 
 
 def suggestion(name: object, known: Iterable[object]) -> str:

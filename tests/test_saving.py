@@ -24,6 +24,10 @@ RESULTS = {
     "comparison": lambda: jl.compare(
         WEIBULL, ROCKETTE, {"a": NEWTON, "b": jl.TrustRegion()}, axes=AXES
     ),
+    "benchmark": lambda: jl.benchmark(
+        {"rockette": (WEIBULL, ROCKETTE, BOX.sample(WEIBULL, 20))},
+        {"a": NEWTON, "b": jl.TrustRegion()},
+    ),
     "radius": lambda: jl.safe_radius(WEIBULL, ROCKETTE, NEWTON, max_radius=0.5, n=50),
     "fits": lambda: quiet(jl.fit_many, jl.models.Weibull(), [ROCKETTE, [2.0, 2.0]]),
     "landscape": lambda: jl.landscape(WEIBULL, ROCKETTE),
@@ -69,6 +73,7 @@ def test_files_of_every_format_still_open(path):
         "fit": lambda: loaded.params,
         "multistart": lambda: loaded.best.params,
         "comparison": lambda: loaded.maps["a"].estimate,
+        "benchmark": lambda: dict(loaded.comparisons["rockette"].attractors.iloc[0, :2]),
         "fits": lambda: loaded[0].params,
         "groups": lambda: loaded.fits[1].params,
         "map": lambda: loaded.estimate,
@@ -81,6 +86,8 @@ def test_files_of_every_format_still_open(path):
         assert_params(estimate[kind](), ROCKETTE_ESTIMATE)
     if kind == "map" and path.parent.name < "format_3":
         assert loaded.evaluated.shape == loaded.labels.shape and loaded.evaluated.all()
+    if kind == "comparison":
+        assert loaded.table()["false_claims"].isna().all() == (path.parent.name < "format_4")
     assert repr(loaded)
     if kind != "fit":
         assert loaded.plot().has_data()

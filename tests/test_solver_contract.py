@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import optimistix
 import pytest
 from common import ROCKETTE, ROCKETTE_ESTIMATE, WEIBULL, assert_params, failed_fit, quiet
 
@@ -85,6 +86,10 @@ GENERAL = {
     "reseeding": jl.Reseeding(patience=2),
     "hirose komori": jl.hirose_komori(),
     "own": DampedNewton(),
+    "bhhh": jl.BHHH(),
+    "scipy": jl.SciPy("trust-exact", gtol=1e-8),
+    "minuit": jl.Minuit(tol=1e-9),
+    "optimistix": jl.Optimistix(optimistix.BFGS(rtol=1e-9, atol=1e-9)),
 }
 EM_FAMILY = {
     "em": jl.EM(),
@@ -125,7 +130,9 @@ def test_single_and_batched_runs_agree_with_the_truth(name, problem, coordinates
             np.testing.assert_allclose(last, single.summary()["estimate"], rtol=1e-12)
 
 
-@pytest.mark.parametrize("name", ["newton", "trust region", "simplex", "fixed point", "lbfgs"])
+@pytest.mark.parametrize(
+    "name", ["newton", "trust region", "simplex", "fixed point", "lbfgs", "scipy"]
+)
 def test_a_bad_lane_leaves_the_others_exactly_as_they_were(name):
     good = {"scale": np.linspace(5, 6, 30), "shape": np.linspace(4, 5, 30)}
     mixed = {key: values.copy() for key, values in good.items()}
@@ -140,7 +147,17 @@ def test_a_bad_lane_leaves_the_others_exactly_as_they_were(name):
 
 
 @pytest.mark.parametrize(
-    "solver", [jl.Newton, jl.TrustRegion, jl.NelderMead, jl.Continuation, jl.LBFGS]
+    "solver",
+    [
+        jl.Newton,
+        jl.TrustRegion,
+        jl.NelderMead,
+        jl.Continuation,
+        jl.LBFGS,
+        jl.BHHH,
+        jl.SciPy,
+        jl.Minuit,
+    ],
 )
 def test_the_budget_is_kept(solver):
     fit = failed_fit(WEIBULL, ROCKETTE, {"scale": 5, "shape": 5}, solver=solver(max_steps=2))

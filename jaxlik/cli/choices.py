@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jaxlik as jl
-from jaxlik.errors import suggestion
+from jaxlik.errors import import_extra, suggestion
 
 FAMILIES = {
     name.lower(): getattr(jl.models, name)
@@ -23,13 +23,21 @@ SOLVERS: dict[str, Callable[..., jl.Solver]] = {
     "newton-homotopy": functools.partial(jl.Continuation, "newton"),
     "euler-continuation": jl.EulerContinuation,
     "lbfgs": jl.LBFGS,
+    "bhhh": jl.BHHH,
     "hirose-komori": jl.hirose_komori,
     "em": jl.EM,
     "em-gradient": jl.EMGradient,
     "squarem": jl.Squarem,
     "em-newton": jl.EMNewton,
     "monte-carlo-em": jl.MonteCarloEM,
+    "minuit": jl.Minuit,
+    "scipy": jl.SciPy,
+    "optimistix": lambda method="BFGS", **settings: jl.Optimistix(_minimiser(method), **settings),
 }
+WITH_METHODS = ("scipy", "optimistix")
+_MINIMISERS = ("BFGS", "DFP", "LBFGS", "NelderMead", "NonlinearCG")
+_OPTIMISTIX_TOLERANCE = 1e-8
+"""Its minimisers have no default."""
 COLUMNS = ("value", "failed", "lower", "upper", "count", "entry")
 FILE_OPTIONS = ("decimal", "delimiter", "encoding", "sheet")
 
@@ -70,8 +78,19 @@ def data(args: argparse.Namespace) -> jl.Observations:
 
 def solver(word: str, args: argparse.Namespace) -> jl.Solver:
     settings = {"coordinates": args.coordinates, "max_steps": args.max_steps}
+    word, colon, method = word.partition(":")
     name = _choose("nelder-mead" if word == "simplex" else word, list(SOLVERS), "solver")
-    return SOLVERS[name](**{key: value for key, value in settings.items() if value is not None})
+    if colon and name not in WITH_METHODS:
+        raise jl.ModelError(f"{name} has no methods. They are for {' and '.join(WITH_METHODS)}.")
+    given = {key: value for key, value in settings.items() if value is not None}
+    return SOLVERS[name](*[method.strip()] * bool(colon), **given)
+
+
+def _minimiser(word: str) -> Any:
+    kind = getattr(
+        import_extra("optimistix", "optimistix"), _choose(word, _MINIMISERS, "minimiser")
+    )
+    return kind(rtol=_OPTIMISTIX_TOLERANCE, atol=_OPTIMISTIX_TOLERANCE)
 
 
 def settings(items: Sequence[str], flag: str, separator: str, form: str) -> dict[str, list[float]]:

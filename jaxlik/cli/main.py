@@ -28,7 +28,8 @@ _EXAMPLES = {
     "landscape": [f"jaxlik landscape {_CABLE} --plot tree.png"],
     "compare": [
         f"jaxlik compare {_CABLE} \\\n      --solvers newton,trust-region,squarem --starts 500 \\\n"
-        "      --box beta=1:10 --box v0=10:60 --box t0=1:5 --box m=0:1"
+        "      --box beta=1:10 --box v0=10:60 --box t0=1:5 --box m=0:1",
+        f"jaxlik compare {_CABLE} --solvers scipy:L-BFGS-B,minuit,bhhh",
     ],
 }
 _COLUMN_HELP = {
@@ -150,7 +151,9 @@ def parser() -> argparse.ArgumentParser:
     )
     root.add_argument("--version", action="version", version=f"jaxlik {jl.__version__}")
     subparsers = root.add_subparsers(required=True, metavar="COMMAND")
-    solvers = ", ".join(choices.SOLVERS)
+    solvers = ", ".join(
+        name + "[:METHOD]" * (name in choices.WITH_METHODS) for name in choices.SOLVERS
+    )
 
     demo = _command(
         subparsers, "demo", run_demo, "map five solvers and draw a landscape, on bundled data"

@@ -7,7 +7,7 @@ INTERFACE = {
     ),
     "constraints": "Constraint Interval Ordered Positive Real Simplex Stacked",
     "counted": "Counted CountedLikelihood",
-    "counting": "COST EVALUATIONS E_STEP HESSIAN counting mark",
+    "counting": "COST EVALUATIONS E_STEP GRADIENT HESSIAN VALUE counting mark",
     "differentiation": (
         "Derivatives allows_forward_mode derivatives_of jacobian_of value_and_gradient"
     ),
@@ -19,7 +19,7 @@ INTERFACE = {
     "missing": "MissingData drawn_shares",
     "model": "Model bind check_model draw_sample layout_for replica_of",
     "observations": "Observations",
-    "problem": "Problem guarded raw_total",
+    "problem": "Problem guarded raw_total scored_terms",
     "resampling": "take_rows",
     "setup": "Setup",
     "status": "Cause RUNNING Status is_supremum",

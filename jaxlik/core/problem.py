@@ -9,9 +9,10 @@ import jax.numpy as jnp
 
 from jaxlik.core.arrays import Array, Params
 from jaxlik.core.counting import GRADIENT, HESSIAN, VALUE, mark
-from jaxlik.core.differentiation import Derivatives, value_and_gradient
+from jaxlik.core.differentiation import Derivatives, jacobian_of, value_and_gradient
 from jaxlik.core.frame import Frame
 from jaxlik.core.likelihood import Likelihood
+from jaxlik.errors import ModelError
 
 
 @jax.tree_util.register_dataclass
@@ -74,6 +75,15 @@ def _derivatives(likelihood: Likelihood, frame: Frame, data: Any, x: Array) -> D
 def raw_total(problem: Problem, x: Array) -> Array:
     """The log-likelihood as the model gives it, neither counted nor guarded."""
     return problem.likelihood.total(problem.params(x), problem.data)
+
+
+def scored_terms(problem: Problem, x: Array, user: str) -> tuple[Array, Array]:
+    """The gradient of each term, and the terms. `user` names what needs them, for the error."""
+    likelihood, data = problem.likelihood, problem.data
+    scores, terms = jacobian_of(lambda y: likelihood.terms(problem.params(y), data), x)
+    if scores.ndim < 2:
+        raise ModelError(f"{user} needs loglik to return one term per observation, not their sum.")
+    return scores, terms
 
 
 def guarded(value: Array, admitted: Array) -> Array:

@@ -1,9 +1,10 @@
-"""Small data sets that come with jaxlik. Each loader returns `Observations`."""
+"""Small data sets that come with jaxlik. Each loader returns `Observations`, or a suite of problems."""
 
 from importlib import resources
 from typing import Any
 
 from jaxlik.core.observations import Observations
+from jaxlik.datasets.suite import power_law_suite
 from jaxlik.errors import ModelError
 
 __all__ = [
@@ -13,6 +14,7 @@ __all__ = [
     "insulating_fluid",
     "light_bulbs",
     "motorettes",
+    "power_law_suite",
     "rockette",
 ]
 

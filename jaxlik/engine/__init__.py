@@ -5,7 +5,7 @@ INTERFACE = {
     "evaluator": "Evaluator values_at",
     "job": "Job run",
     "lanes": "Ends to_the_end",
-    "outcome": "Outcome factors_at in_order joined",
+    "outcome": "Outcome UNRECORDED factors_at in_order joined",
     "paths": "Detail",
     "runner": "Runner in_threads",
     "stages": "through_stages",

@@ -24,7 +24,7 @@ from jaxlik.engine.identity import (
     matches_first_digest,
 )
 from jaxlik.engine.job import Job, run
-from jaxlik.engine.outcome import Outcome, joined
+from jaxlik.engine.outcome import UNRECORDED, Outcome, joined
 from jaxlik.errors import DataError, warn
 from jaxlik.io import archive
 
@@ -135,7 +135,7 @@ class Checkpoint:
             for path in sorted(self.folder.glob(f"{name[:_PREFIX]}-*.jaxlik")):
                 if edges := re.fullmatch(r"\w+-(\d+)-(\d+)", path.stem):
                     try:
-                        outcome = Outcome(**self._read(path.name, "Chunk"))
+                        outcome = Outcome.of_saved(self._read(path.name, "Chunk"))
                     except (FileNotFoundError, DataError):
                         continue
                     yield slice(int(edges[1]), int(edges[2])), outcome
@@ -187,7 +187,8 @@ def _agree(then: Outcome, now: Outcome) -> bool:
     definite = np.isin(then.status, [Status.CONVERGED, Status.MAX_STEPS])
     same_height = np.isclose(now.loglik, then.loglik, _SAME_HEIGHT, _SAME_HEIGHT) | ~definite
     same_end = (now.status == Status.CONVERGED) == (then.status == Status.CONVERGED)
-    return bool(np.mean(same_length & same_height & same_end) >= _LEAST_AGREEMENT)
+    same_claim = (now.claim == then.claim) | (then.claim == UNRECORDED) | ~definite
+    return bool(np.mean(same_length & same_height & same_end & same_claim) >= _LEAST_AGREEMENT)
 
 
 def _telling(recorded: Outcome) -> np.ndarray:

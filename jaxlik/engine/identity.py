@@ -15,7 +15,8 @@ from jaxlik.core.problem import Problem
 from jaxlik.engine import lanes
 from jaxlik.engine.job import Job
 from jaxlik.solvers.chain import Chain
-from jaxlik.solvers.optax_solver import Optax
+from jaxlik.solvers.foreign.external import HostSolver
+from jaxlik.solvers.foreign.optax_solver import Optax
 from jaxlik.solvers.protocol import Solver, stages_of, traits_of, user_code_in
 
 BUILT_IN = "built in"
@@ -29,7 +30,7 @@ class Identity(NamedTuple):
     """The model's description, the data, the fixed values and the solver's settings."""
     starts: str
     code: str | None
-    """The traced programs of whatever the user wrote; `None` if they call out to Python."""
+    """The traced programs of whatever the user wrote; `None` if any of it runs in Python."""
     software: str
     """The versions and the processor. `code` can be compared only between jobs that agree in this."""
 
@@ -52,7 +53,9 @@ def identity_of(job: Job, code: str | None) -> Identity:
 
 def code_of(job: Job) -> str | None:
     """It takes a trace of the user's code, and depends on the setup and the solver alone."""
-    setup = job.setup
+    setup, stages = job.setup, stages_of(job.solver)
+    if any(isinstance(each, HostSolver) and not each.described_by_repr for each in stages):
+        return None
     if not (setup.likelihood.programs.token or user_code_in(job.solver)):
         return BUILT_IN
 
@@ -61,7 +64,7 @@ def code_of(job: Job) -> str | None:
         if setup.frame().size:
             problem = Problem(setup.likelihood, setup.frame(), data)
             results.append(problem.derivatives(problem.frame.from_flat(flat)))
-            for stage in stages_of(job.solver):
+            for stage in (each for each in stages if not isinstance(each, HostSolver)):
                 problem = Problem(
                     setup.likelihood, setup.frame(stage.coordinates == "natural"), data
                 )

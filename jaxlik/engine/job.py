@@ -12,9 +12,10 @@ from jaxlik.core.setup import Setup
 from jaxlik.core.status import Status
 from jaxlik.engine.blocks import Blocks
 from jaxlik.engine.driver import drive
+from jaxlik.engine.hosting import Host
 from jaxlik.engine.lanes import Ends
 from jaxlik.engine.machinery import Machinery
-from jaxlik.engine.outcome import Outcome
+from jaxlik.engine.outcome import Outcome, no_errors
 from jaxlik.engine.paths import Detail, Path, Recorder
 from jaxlik.engine.stages import through_stages
 from jaxlik.solvers.protocol import Solver, stages_of, with_settings
@@ -103,6 +104,7 @@ def _to_the_end(job: Job, machinery: Machinery, paths: list[Path]) -> Outcome:
         )
         more.n_steps += outcome.n_steps[runs]
         more.evaluations += outcome.evaluations[runs]
+        more.error = outcome.error[runs]
         sound = more.loglik > -np.inf
         outcome[runs[sound]] = more[sound]
     outcome.seconds[:] = (time.perf_counter() - began) / len(job.starts)
@@ -117,7 +119,8 @@ def _solve_and_judge(
 
     def run_stage(index: int, x: np.ndarray) -> Ends:
         stepper, stage = steppers[index], first_stage + index
-        return drive(stepper, x, job.traced and Recorder(paths, stepper.frame, stage, job.traced))
+        watch = job.traced and Recorder(paths, stepper.frame, stage, job.traced)
+        return stepper.drive(x, watch) if isinstance(stepper, Host) else drive(stepper, x, watch)
 
     frames = [each.frame for each in steppers]
     finish = through_stages(job.setup.frame(), frames, points, run_stage)
@@ -135,10 +138,16 @@ def _solve_and_judge(
     )
     fields = vars(verdict)
     onward = fields.pop("onward")
-    counts = {"n_steps": finish.n_steps, "evaluations": finish.evaluations}
-    return Outcome(
-        **fields, **counts, report=dict(finish.report), seconds=np.zeros(len(points))
-    ), onward
+    outcome = Outcome(
+        **fields,
+        n_steps=finish.n_steps,
+        evaluations=finish.evaluations,
+        report=dict(finish.report),
+        seconds=np.zeros(len(points)),
+        claim=finish.claim.astype(np.int8),
+        error=no_errors(len(points)) if finish.error is None else finish.error,
+    )
+    return outcome, onward
 
 
 def _nothing_free(job: Job) -> Outcome:
@@ -163,4 +172,6 @@ def _nothing_free(job: Job) -> Outcome:
         factor=np.zeros((*flat.shape, 0)),
         report={},
         seconds=0.0 * none,
+        claim=status.copy(),
+        error=no_errors(len(flat)),
     )

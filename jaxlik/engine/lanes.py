@@ -44,6 +44,8 @@ class Ends(NamedTuple):
     evaluations: Array
     report: dict[str, Array]
     examination: Examination | None = None
+    error: np.ndarray | None = None
+    """For a solver on the host, as `Outcome.error`."""
 
     @classmethod
     def of(cls, lane: Lane) -> "Ends":

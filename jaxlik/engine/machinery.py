@@ -10,8 +10,10 @@ from jaxlik.core.setup import Setup
 from jaxlik.engine import programs
 from jaxlik.engine.blocks import Blocks, Seating, hessian_operations
 from jaxlik.engine.evaluator import Evaluator, can_reseed
+from jaxlik.engine.hosting import Host
 from jaxlik.engine.lanes import Lane
 from jaxlik.engine.steppers import SolverPrograms, Stepper, WholeStepper
+from jaxlik.solvers.foreign.external import HostSolver
 from jaxlik.solvers.protocol import Solver, stages_of, user_code_in
 from jaxlik.solvers.resident import as_resident
 from jaxlik.solvers.second_order import takes_half_steps
@@ -62,7 +64,7 @@ class Machinery(NamedTuple):
     """The compiled code of a job."""
 
     evaluator: Evaluator
-    steppers: list[Stepper]
+    steppers: list[Stepper | Host]
     allowance: float
 
     @classmethod
@@ -89,9 +91,11 @@ class Machinery(NamedTuple):
         return [program for each in (self.evaluator, *self.steppers) for program in each.programs]
 
 
-def _stepper(setup: Setup, solver: Solver, blocks: Blocks, batch: bool) -> Stepper:
+def _stepper(setup: Setup, solver: Solver, blocks: Blocks, batch: bool) -> Stepper | Host:
     """Borrow the main program's derivatives, unless the steps are so many and so quick that two
     calls for each would cost more than compiling them again."""
+    if isinstance(solver, HostSolver):
+        return Host(setup, solver)
     if as_resident(solver, can_reseed(setup, blocks)):
         return Evaluator(setup, blocks, solver)
     own_blocks = Blocks.wide(setup) if batch else Blocks(1, 1)

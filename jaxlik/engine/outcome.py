@@ -12,6 +12,9 @@ from jaxlik.engine.blocks import Blocks
 from jaxlik.engine.evaluator import Evaluator
 from jaxlik.verdict.strict import covariance_factor
 
+UNRECORDED = -1
+"""In place of the claim of a run that an earlier version saved."""
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass
@@ -32,6 +35,29 @@ class Outcome:
     """What the last solver adds of its own; and each run's `Path`, if the job was traced."""
     seconds: np.ndarray
     """Each run's equal share of the time that its chunk took, compilation aside."""
+    claim: np.ndarray
+    """The status that the solver itself gave, or `UNRECORDED`."""
+    error: np.ndarray
+    """What went wrong in a solver on the host, in UTF-8; empty if nothing did."""
+
+    @classmethod
+    def of_saved(cls, fields: dict[str, Any]) -> "Outcome":
+        """Before format 4, claims and errors were not kept."""
+        count = len(fields["status"])
+        return cls(
+            **{"claim": np.full(count, UNRECORDED, np.int8), "error": no_errors(count)} | fields
+        )
+
+    def first_error(self) -> str:
+        """That of the first run that has one, as a sentence; or nothing."""
+        texts = self.error[self.error != b""]
+        return f"{texts[0].decode(errors='ignore')}." if len(texts) else ""
+
+    def on_errors(self, name: str) -> str:
+        """How often a solver on the host went wrong, and how it first did; empty if it never did."""
+        count = np.count_nonzero(self.error != b"")
+        lost = f"{name} failed from {count:,} of {len(self.error):,} starts."
+        return f"{lost} The first error: {self.first_error()}" if count else ""
 
     def __getitem__(self, runs: Any) -> "Outcome":
         return jax.tree.map(lambda array: array[runs], self)
@@ -47,6 +73,10 @@ class Outcome:
     def blank(self, count: int) -> "Outcome":
         """Room for `count` rows like these."""
         return jax.tree.map(lambda array: np.zeros((count, *array.shape[1:]), array.dtype), self)
+
+
+def no_errors(count: int) -> np.ndarray:
+    return np.zeros(count, "S1")
 
 
 def joined(outcomes: list[Outcome]) -> Outcome:

@@ -18,7 +18,10 @@ from jaxlik.engine.checkpoint import Checkpoint
 from jaxlik.engine.job import Job, run
 from jaxlik.engine.outcome import Outcome
 from jaxlik.engine.shipping import Shipping
+from jaxlik.errors import warn
+from jaxlik.io.saved import name_of
 from jaxlik.limits import check_study
+from jaxlik.solvers.protocol import traits_of
 
 _BLOCKS_PER_CHUNK = 48
 _WAVE = 2
@@ -43,11 +46,12 @@ def _waves(total: int) -> list[list[slice]]:
 
 
 def in_threads(
-    function: Callable[[_Item], _Result], items: list[_Item]
+    function: Callable[[_Item], _Result], items: list[_Item], alone: bool = False
 ) -> Iterator[tuple[_Item, _Result]]:
     """Each item with its result, as they finish on one thread for each core or device.
 
-    Even a lone item gets a thread, so that the caller is always free to take a Ctrl-C.
+    Even a lone item gets a thread, so that the caller is always free to take a Ctrl-C. With `alone`
+    there is one thread, for work in plain Python: that gains nothing from more, and may not be safe.
     """
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     devices = jax.local_devices() if chosen is None else [current_device()]
@@ -56,7 +60,7 @@ def in_threads(
         with jax.default_device(device), jax.enable_x64(True):
             return function(item)
 
-    threads = max(cores(), len(devices))
+    threads = 1 if alone else max(cores(), len(devices))
     pool, queue = (
         futures.ThreadPoolExecutor(threads, "jaxlik"),
         zip(items, itertools.cycle(devices)),
@@ -93,6 +97,7 @@ class Runner:
         self.compile_seconds = 0.0
         """What making the programs of its jobs has taken so far, here or in workers."""
         self._counted: set[Program] = set()
+        self._warned_of: set[int] = set()
 
     def prepare(self, jobs: Iterable[Job]) -> list[Program]:
         """Set the programs of later jobs compiling, unless workers are going to run them."""
@@ -117,6 +122,11 @@ class Runner:
                 if enough and enough(so_far := whole[: wave[-1].stop]):
                     return so_far
         assert whole is not None
+        if id(job.solver) not in self._warned_of and (
+            errors := whole.on_errors(name_of(job.solver))
+        ):
+            self._warned_of.add(id(job.solver))
+            warn(errors, UserWarning)
         return whole
 
     def _outcomes(
@@ -143,4 +153,5 @@ class Runner:
             if program.created > self.began and program not in self._counted:
                 self._counted.add(program)
                 self.compile_seconds += program.seconds
-        yield from in_threads(lambda runs: run(job.part(runs)), parts)
+        alone = traits_of(job.solver).on_host
+        yield from in_threads(lambda runs: run(job.part(runs)), parts, alone)

@@ -19,6 +19,8 @@ class Finish(NamedTuple):
     evaluations: Array
     report: dict[str, Array]
     examination: Examination | None
+    error: Array | None
+    """The first that any stage met."""
 
 
 def through_stages(
@@ -31,10 +33,12 @@ def through_stages(
         run_stage: Runs the stage of this number from points in its own frame.
     """
     xp, x = namespace(flat), frame.from_flat(flat)
-    n_steps, evaluations = 0, 0
+    n_steps, evaluations, error = 0, 0, None
     for index, own in enumerate(stage_frames):
         ends = run_stage(index, own.from_flat(flat) if own.natural else x)
         n_steps, evaluations = n_steps + ends.n_steps, evaluations + ends.evaluations
+        if ends.error is not None:
+            error = ends.error if error is None else xp.where(error == b"", ends.error, error)
         reached, reached_x = own.to_flat(ends.x), ends.x
         lost = ends.claim == Status.NONFINITE
         if own.natural:
@@ -44,4 +48,6 @@ def through_stages(
             flat = xp.where(lost[..., None], flat, reached)
             x = xp.where(lost[..., None], x, reached_x)
     claim = xp.where(lost, int(Status.NONFINITE), ends.claim)
-    return Finish(reached, reached_x, claim, n_steps, evaluations, ends.report, ends.examination)
+    return Finish(
+        reached, reached_x, claim, n_steps, evaluations, ends.report, ends.examination, error
+    )

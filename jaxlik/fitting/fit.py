@@ -132,6 +132,9 @@ def assemble(
         sentences.insert(0, closer_look(setup, flat, status, cause, outcome.blame[0]))
         if status == Status.STALLED and evaluations["em"]:
             sentences.append(CHECK_E_STEP * setup.likelihood.missing().may_be_wrong)
+    if failure := outcome.first_error():
+        opening = f"The optimizer failed. {failure}"
+        sentences = [opening] if status == Status.NONFINITE else [*sentences, opening]
     error = outcome.report.get("mc_error")
     return Fit(
         params=layout.result(flat),

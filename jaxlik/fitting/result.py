@@ -18,7 +18,7 @@ from jaxlik.inference.functions import Function, two_sided_level
 from jaxlik.inference.holding import hold_boundary
 from jaxlik.inference.quantities import Label
 from jaxlik.io import tables
-from jaxlik.io.saved import LIVE, Saved
+from jaxlik.io.saved import LIVE, Saved, solver_name_in
 from jaxlik.progress import shown
 from jaxlik.verdict.messages import on_holding
 
@@ -356,7 +356,7 @@ def plot_paths(
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Draw the traces of fits, by name, over the log-likelihood's contours in two labels."""
-    named = {fits.metadata["solver"].split("(")[0]: fits} if isinstance(fits, Fit) else dict(fits)
+    named = {solver_name_in(fits.metadata): fits} if isinstance(fits, Fit) else dict(fits)
     if not named or any(each.trace is None for each in named.values()):
         raise ModelError("plot_paths needs fits that were made with trace=True.")
     best = max(named.values(), key=lambda each: (each.converged, each.loglik))

@@ -17,8 +17,10 @@ from jaxlik.core.setup import Setup
 from jaxlik.core.status import Status
 from jaxlik.engine.lanes import Ends, to_the_end
 from jaxlik.engine.stages import through_stages
+from jaxlik.errors import ModelError
+from jaxlik.io.saved import name_of
 from jaxlik.search.search import DEFAULT
-from jaxlik.solvers.protocol import Solver, check_solver, stages_of, user_code_in
+from jaxlik.solvers.protocol import Solver, check_solver, stages_of, traits_of, user_code_in
 from jaxlik.verdict.strict import allowance_for, examine
 
 _CHORD_STEPS = 2
@@ -52,6 +54,11 @@ def solve(
     """
     setup = Setup.of(model, data)
     solver = DEFAULT if solver is None else check_solver(solver)
+    if traits_of(solver).on_host:
+        raise ModelError(
+            f"solve is traced by JAX, and {name_of(solver)} runs on the host, in Python. Use fit or "
+            "fit_many with it, or give solve a traced solver such as TrustRegion()."
+        )
     likelihood, flat = setup.likelihood, setup.layout.read_all(start, "start")
     arguments = (setup.frame(), setup.frame(natural=True)), solver, setup.data, flat
     return likelihood.programs.call(_solve, likelihood, *arguments, guest=user_code_in(solver))

@@ -10,6 +10,7 @@ INTERFACE = {
     "pictures": "default joint_region paths probability profile_curve",
     "prediction": "mean quantile survival",
     "profile": "Profile intervals report",
+    "proportions": "paired_difference wilson",
     "quantities": "Label",
 }
 """What jaxlik's other packages may use, by module."""

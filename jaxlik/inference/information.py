@@ -8,10 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlik.core.arrays import Array
-from jaxlik.core.differentiation import jacobian_of
 from jaxlik.core.likelihood import Likelihood
 from jaxlik.core.model import Model
-from jaxlik.core.problem import Problem
+from jaxlik.core.problem import Problem, scored_terms
 from jaxlik.core.setup import Setup
 from jaxlik.core.status import Status
 from jaxlik.core.tracing import explained
@@ -41,13 +40,7 @@ def _on(likelihood: Likelihood, frame: Any, data: Any, x: Array, *, of: Any) -> 
 
 
 def _scores(problem: Problem, x: Array) -> Array:
-    """The gradient of each term."""
-    scores, _ = jacobian_of(lambda y: problem.likelihood.terms(problem.params(y), problem.data), x)
-    if scores.ndim < 2:
-        raise ModelError(
-            "The sandwich needs loglik to return one term per observation, not their sum."
-        )
-    return scores
+    return scored_terms(problem, x, "The sandwich")[0]
 
 
 def _cluster_numbers(estimate: Estimate, clusters: Any, terms: int) -> np.ndarray:

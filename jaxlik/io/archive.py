@@ -16,7 +16,7 @@ import numpy as np
 
 from jaxlik.errors import DataError
 
-FORMAT = 3
+FORMAT = 4
 _DOCUMENT = "jaxlik.json"
 
 

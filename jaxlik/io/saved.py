@@ -49,11 +49,22 @@ def versions() -> dict[str, str]:
     }
 
 
+def name_of(solver: Any) -> str:
+    """What titles and messages call a solver: its class, unless its `str` is a name of its own."""
+    return repr(solver).split("(")[0] if str(solver) == repr(solver) else str(solver)
+
+
+def solver_name_in(metadata: dict[str, Any]) -> str:
+    """The same, from a result's record. Before format 4 that held only the solver's settings."""
+    return str(metadata.get("solver_name") or metadata["solver"].split("(")[0])
+
+
 def describe(model: str, solver: Any, seed: Any = None, **more: Any) -> dict[str, Any]:
     """What a result records of how it was made."""
     return {
         "model": model,
         "solver": solver if isinstance(solver, dict) else repr(solver),
+        **({} if isinstance(solver, dict) else {"solver_name": name_of(solver)}),
         "seed": seed,
         **more,
         "versions": dict(versions()),

@@ -6,8 +6,8 @@ INTERFACE = {
     "landscapes": "tree",
     "maps": "Picture attraction side_by_side",
     "studies": (
-        "convergence criteria histogram outcomes performance_profile shares "
-        "success_by_distance trends"
+        "convergence criteria data_profile histogram outcomes performance_profile "
+        "shares success_by_distance success_grid trends"
     ),
 }
 """What jaxlik's other packages may use, by module."""

@@ -30,6 +30,7 @@ class Picture:
     contour_drop: np.ndarray
     estimate: list[float] | None
     marks: dict[str, list[float]]
+    near_misses: np.ndarray
 
 
 def name_of_maximum(picture: Picture, rank: int) -> str:
@@ -65,9 +66,15 @@ def _colours(picture: Picture) -> tuple[np.ndarray, dict[Any, Any]]:
         image[rank == index] = to_rgb(style.SERIES[index])
         handles[0, index] = Patch(color=style.SERIES[index], label=label)
     for status, (colour, label) in style.FAILURES.items():
-        if (picture.status == status).any():
-            image[picture.status == status] = to_rgb(colour)
+        if (failed := (picture.status == status) & ~picture.near_misses).any():
+            image[failed] = to_rgb(colour)
             handles[1, status] = Patch(color=colour, label=label)
+    if picture.near_misses.any():
+        colour, label = style.NEAR_MISS
+        image[picture.near_misses], handles[1, -1] = (
+            to_rgb(colour),
+            Patch(color=colour, label=label),
+        )
     if (rank >= 0).any():
         steps = _log_steps(picture)[rank >= 0]
         few, many = np.quantile(steps, [0.01, 0.99])

@@ -40,13 +40,24 @@ def outcomes(
     return style.finish(ax, f"share of {len(status):,} starts", "", title)
 
 
-def shares(ax: Any, success: Mapping[str, np.ndarray], status: Mapping[str, np.ndarray]) -> Any:
+def shares(
+    ax: Any,
+    success: Mapping[str, np.ndarray],
+    near_misses: Mapping[str, np.ndarray],
+    status: Mapping[str, np.ndarray],
+) -> Any:
     """A stacked bar of outcomes for each solver."""
-    ax = style.axes_for(ax, (7.8, 1.8 + 0.45 * len(success)))
-    best = np.array([each.mean() for each in success.values()])
-    ended = {kind: np.array([np.mean(each == kind) for each in status.values()]) for kind in Status}
+    ax = style.axes_for(ax, (7.8, 1.8 + min(0.45 * len(success), 1.5 + 0.22 * len(success))))
+    best, near = (
+        np.array([each.mean() for each in runs.values()]) for runs in (success, near_misses)
+    )
+    ended = {
+        kind: np.array([np.mean((status[name] == kind) & ~near_misses[name]) for name in status])
+        for kind in Status
+    }
     parts = [
         (best, style.SERIES[0], "best maximum"),
+        (near, *style.NEAR_MISS),
         (ended[Status.CONVERGED] - best, style.SERIES[1], "other maxima"),
     ]
     parts += [(ended[kind], *look) for kind, look in style.FAILURES.items()]
@@ -56,29 +67,58 @@ def shares(ax: Any, success: Mapping[str, np.ndarray], status: Mapping[str, np.n
             handles.append(ax.barh(range(len(best)), widths, left=left, color=colour, label=label))
             left = left + widths
     ax.set_yticks(range(len(best)), [style.plain(name) for name in success])
-    ax.invert_yaxis()
-    ax.set_xlim(0, 1)
+    ax.set(xlim=(0, 1), ylim=(len(best) - 0.4, -0.6))
     _per_cent(ax.xaxis)
     return style.finish(ax, "share of starts", "", "Where each solver ends", handles, outside=True)
 
 
-def performance_profile(ax: Any, costs: Mapping[str, np.ndarray], unit: str) -> Any:
-    """Dolan and Moré's profile. A failed run has an infinite cost."""
+def _solved_within(ax: Any, costs: Mapping[str, np.ndarray], least: float, *words: str) -> Any:
+    """For each solver, the share of starts solved at each cost. A failed run's cost is not finite."""
     ax = style.axes_for(ax, (7.8, 4.4))
-    with np.errstate(invalid="ignore"):
-        ratios = np.array(list(costs.values())) / np.min(list(costs.values()), axis=0)
-    grid = np.geomspace(1, 1.5 * ratios[np.isfinite(ratios)].max(initial=2.0), 400)
+    every = np.concatenate(list(costs.values()))
+    grid = np.geomspace(least, 1.5 * every[np.isfinite(every)].max(initial=2 * least), 400)
     handles = []
-    for index, (name, own) in enumerate(zip(costs, ratios, strict=True)):
+    for index, (name, own) in enumerate(costs.items()):
         reached = np.searchsorted(np.sort(own), grid * (1 + 1e-12)) / len(own)
         handles += ax.step(grid, reached, where="post", label=name, **style.series(index))
+    handles.sort(key=lambda line: -line.get_ydata()[-1])  # As the lines stand at the right edge.
     ax.set(xscale="log", xlim=grid[[0, -1]], ylim=(-0.02, 1.02))
     style.plain_log_ticks(ax.xaxis)
     _per_cent(ax.yaxis)
-    x = f"{unit}, as a multiple of the fewest from the same start"
-    return style.finish(
-        ax, x, "starts that reached the best maximum", "Performance profile", handles, outside=True
+    return style.finish(ax, words[0], words[1], words[2], handles, outside=True)
+
+
+def performance_profile(ax: Any, costs: Mapping[str, np.ndarray], unit: str, solved: str) -> Any:
+    """Dolan and Moré's (2002) profile."""
+    with np.errstate(invalid="ignore"):
+        least = np.min(list(costs.values()), axis=0)
+        ratios = {name: own / least for name, own in costs.items()}
+    x = f"{unit}, as a multiple of the least from the same start"
+    return _solved_within(ax, ratios, 1.0, x, solved, "Performance profile")
+
+
+def data_profile(ax: Any, costs: Mapping[str, np.ndarray], unit: str, solved: str) -> Any:
+    """Moré and Wild's (2009) profile."""
+    least = float(np.nan_to_num(np.min(list(costs.values())), posinf=1.0))
+    return _solved_within(
+        ax, costs, least / 1.2, f"budget for a start, in {unit}", solved, "Data profile"
     )
+
+
+def success_grid(
+    ax: Any, shares: np.ndarray, rows: Sequence[Any], columns: Sequence[Any], title: str
+) -> Any:
+    """A share in each cell, as a shade and in per cent."""
+    longest = max(len(str(name)) for name in rows)
+    ax = style.axes_for(ax, (2 + 0.07 * longest + 0.42 * len(columns), 2 + 0.26 * len(rows)))
+    ax.imshow(shares, cmap="Blues", vmin=0, vmax=1, aspect="auto")
+    for (row, column), share in np.ndenumerate(shares):
+        ink = "white" if share > 0.55 else "black"
+        ax.text(column, row, f"{100 * share:.0f}", ha="center", va="center", color=ink, fontsize=8)
+    ax.set_yticks(range(len(rows)), [style.plain(name) for name in rows], fontsize=8)
+    slanted = {"rotation": 40, "ha": "right", "rotation_mode": "anchor", "fontsize": 8}
+    ax.set_xticks(range(len(columns)), [style.plain(name) for name in columns], **slanted)
+    return style.finish(ax, "", "", title)
 
 
 def convergence(ax: Any, curves: Mapping[str, np.ndarray], best: float, start: int) -> Any:

@@ -22,6 +22,9 @@ FAILURES = {
 }
 
 
+NEAR_MISS = ("#AAEEFF", "just short of the best")
+
+
 def series(index: int) -> dict[str, str]:
     """A line's colour, and a dash pattern that tells it apart without colour."""
     return {

@@ -14,6 +14,7 @@ from jaxlik.engine.outcome import Outcome, factors_at
 from jaxlik.io import tables
 from jaxlik.search.ranking import SAME_HEIGHT
 from jaxlik.solvers.protocol import Solver
+from jaxlik.verdict.ground import NEGLIGIBLE
 from jaxlik.verdict.strict import GAIN, allowance_for
 
 _POINT_ROUNDING = 1e-12
@@ -33,6 +34,12 @@ def chance_of_new(found: np.ndarray) -> float:
     """
     alone = int((np.bincount(found[found >= 0]) == 1).sum())
     return (alone + 1) / (len(found) + 1)
+
+
+def near_misses(status: np.ndarray, loglik: np.ndarray, best: Any) -> np.ndarray:
+    """The runs that stopped short of the best maximum by less than any interval or test would show."""
+    unfinished = (status == Status.STALLED) | (status == Status.MAX_STEPS)
+    return unfinished & (abs(loglik - best) < NEGLIGIBLE)
 
 
 @dataclasses.dataclass

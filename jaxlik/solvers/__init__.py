@@ -4,9 +4,10 @@ INTERFACE = {
     "chain": "Chain",
     "eigenvector_following": "EigenvectorFollowing",
     "em.e_step": "draw expect q_derivatives",
+    "foreign.external": "HostSolver",
+    "foreign.optax_solver": "Optax",
     "increments": "Increment MOST_NOISE",
     "nelder_mead": "NelderMead",
-    "optax_solver": "Optax",
     "protocol": (
         "Solver State check_solver random_error_of report_of stages_of traits_of "
         "user_code_in with_settings"

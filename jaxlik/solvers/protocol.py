@@ -57,6 +57,8 @@ class Traits(NamedTuple):
     """Whether its trace has a homotopy's parameter."""
     step_cost: int = 1
     """About how many ordinary evaluations one step is worth. Costly steps get narrower blocks."""
+    on_host: bool = False
+    """Whether it runs outside JAX, one start at a time."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -82,9 +84,10 @@ class Solver:
 
     def __post_init__(self) -> None:
         self._set(max_steps=whole_number(self.max_steps, "max_steps", least=0))
-        if not (isinstance(self.tol, numbers.Real) and 0 <= self.tol < math.inf):
-            raise ModelError(f"tol must be a number that is not negative, not {self.tol!r}.")
-        self._set(tol=float(self.tol))
+        if self.tol is not None or not self._traits.on_host:  # A library has its own default.
+            if not (isinstance(self.tol, numbers.Real) and 0 <= self.tol < math.inf):
+                raise ModelError(f"tol must be a number that is not negative, not {self.tol!r}.")
+            self._set(tol=float(self.tol))
         if self.coordinates not in ("unconstrained", "natural"):
             raise ModelError(
                 f"coordinates must be 'unconstrained' or 'natural', not {self.coordinates!r}."
@@ -174,9 +177,12 @@ def with_settings(solver: Solver, **settings: Any) -> Solver:
 
 
 def user_code_in(solver: Solver) -> Hashable:
-    """A snapshot of what a user wrote of a solver, or `None` if it is all jaxlik's own."""
+    """A snapshot of what a user wrote of a solver, or `None` if it is all jaxlik's own.
+
+    Stages that run on the host are left out, since none of their code is compiled.
+    """
     code: list[Any] = []
-    for stage in solver._stages():
+    for stage in (each for each in solver._stages() if not each._traits.on_host):
         settings = vars(stage).values()
         static = [each for each in settings if not (_is_leaf(each) or isinstance(each, str | bool))]
         if static or not is_built_in(type(stage)):

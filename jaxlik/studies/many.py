@@ -84,7 +84,7 @@ class Fits(Saved, tables.Displayed):
     def __getitem__(self, index: Any) -> Any:
         if isinstance(index, slice):
             return [self[i] for i in range(len(self))[index]]
-        outcome = Outcome(**self._runs)[[index]]
+        outcome = Outcome.of_saved(self._runs)[[index]]
         setup = None
         if self._source is not None:
             model, datasets, fixed = self._source

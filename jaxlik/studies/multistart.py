@@ -17,7 +17,7 @@ from jaxlik.errors import ModelError
 from jaxlik.fitting.fit import report, warn_unless_converged
 from jaxlik.fitting.result import Fit
 from jaxlik.io import tables
-from jaxlik.io.saved import Saved, describe
+from jaxlik.io.saved import Saved, describe, name_of, solver_name_in
 from jaxlik.limits import check_study
 from jaxlik.plots import studies as draw
 from jaxlik.progress import shown
@@ -61,20 +61,16 @@ class MultiStart(Saved, tables.Displayed):
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """The share of starts that ended at each maximum, and in each kind of failure."""
         heights, _, shares = self.attractors.iloc[:, -3:].to_numpy().T
-        return draw.outcomes(
-            ax, self.metadata["solver"].split("(")[0], heights, shares, self.status
-        )
+        return draw.outcomes(ax, solver_name_in(self.metadata), heights, shares, self.status)
 
     def _display(self) -> tuple[str, Any, str]:
         heading = (
             f"{len(self.status):,} starts of {self.metadata['model']}: {self.fraction:.1%} reach "
             "the best maximum found"
         )
-        return (
-            heading,
-            self.attractors,
-            f"{tables.failures(self.status)} Chance of a new maximum: {self.unseen:.2g}.".strip(),
-        )
+        chance = f"Chance of a new maximum: {self.unseen:.2g}."
+        remarks = tables.failures(self.status), self.metadata.get("errors"), chance
+        return heading, self.attractors, " ".join(filter(None, remarks))
 
 
 def read_starts(setup: Setup, starts: Any) -> np.ndarray:
@@ -132,5 +128,7 @@ def multistart(
         success=known.success(found),
         attractors=table,
         best=best,
-        metadata=describe(setup.likelihood.name, solver, seed),
+        metadata=describe(
+            setup.likelihood.name, solver, seed, errors=outcome.on_errors(name_of(solver))
+        ),
     )

@@ -17,7 +17,7 @@ from jaxlik.errors import ModelError, whole_number
 from jaxlik.fitting.fit import report
 from jaxlik.fitting.result import estimate_of
 from jaxlik.io import tables
-from jaxlik.io.saved import Saved, describe
+from jaxlik.io.saved import Saved, describe, solver_name_in
 from jaxlik.limits import check_study
 from jaxlik.plots import studies as draw
 from jaxlik.progress import shown
@@ -47,7 +47,7 @@ class SafeRadius(Saved, tables.Displayed):
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """The share of successes against the distance from the estimate."""
         return draw.success_by_distance(
-            ax, self.metadata["solver"].split("(")[0], self.distance, self.success, self.radius
+            ax, solver_name_in(self.metadata), self.distance, self.success, self.radius
         )
 
     def _display(self) -> tuple[str, None, str]:

@@ -36,6 +36,12 @@ class Runs(NamedTuple):
     """Its maximum among the known ones, or -1."""
     evaluated: np.ndarray
 
+    @classmethod
+    def of(cls, job: Job, runner: Runner, known: Attractors, title: str) -> "Runs":
+        """Run every start of a job."""
+        outcome = runner.run(job, title)
+        return cls(outcome, known.assign(outcome, job.solver), np.ones(len(job.starts), bool))
+
 
 class Ahead(NamedTuple):
     """What will run on a grid, so that it can compile while the estimate is sought."""
@@ -118,6 +124,10 @@ class Grid:
         size = math.prod(self.shape)
         return Job(self.setup, solver, starts, size, from_estimate=self.from_estimate, **options)
 
+    def job_of(self, solver: Solver, points: np.ndarray) -> Job:
+        """The starts with these indices into the flattened grid."""
+        return self.job(solver, self.places_of(points))
+
     def places_of(self, points: np.ndarray) -> np.ndarray:
         """From indices into the flattened grid."""
         indices = np.unravel_index(points, self.shape)
@@ -126,9 +136,7 @@ class Grid:
     def run(self, solver: Solver, runner: Runner, title: str = "map") -> Runs:
         if self.refine:
             return self._run_at_edges(solver, runner, title)
-        outcome = runner.run(self.job(solver), title)
-        found = self.known.assign(outcome, solver)
-        return Runs(outcome, found, np.ones(len(found), bool))
+        return Runs.of(self.job(solver), runner, self.known, title)
 
     def _run_at_edges(self, solver: Solver, runner: Runner, title: str) -> Runs:
         # Refining goes by neighbours, so it sees each axis in ascending order.
@@ -137,8 +145,9 @@ class Grid:
         rounds: list[tuple[np.ndarray, Outcome, np.ndarray]] = []
 
         def outcomes(points: np.ndarray) -> np.ndarray:
-            outcome = runner.run(self.job(solver, self.places_of(original[points])), title)
-            found = self.known.assign(outcome, solver)
+            outcome, found, _ = Runs.of(
+                self.job_of(solver, original[points]), runner, self.known, title
+            )
             rounds.append((points, outcome, found))
             return np.where(found >= 0, found, -outcome.status.astype(int))
 

@@ -16,9 +16,10 @@ from jaxlik.errors import ModelError, warn, whole_number
 from jaxlik.fitting.fit import report
 from jaxlik.fitting.result import Fit
 from jaxlik.io import tables
-from jaxlik.io.saved import LIVE, Saved, describe
+from jaxlik.io.saved import LIVE, Saved, describe, name_of, solver_name_in
 from jaxlik.plots import maps as draw
 from jaxlik.progress import shown
+from jaxlik.search.attractors import near_misses
 from jaxlik.solvers.protocol import Solver, check_solver
 from jaxlik.studies.maps import edges
 from jaxlik.studies.maps.grid import Ahead, Grid, Runs
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_WORTH_A_TITLE = 0.01
 _INSIDE = 1e-6
 """A live window that crosses a bound is cut off this share of its width inside it."""
 
@@ -52,6 +54,7 @@ class AttractionMap(Saved, tables.Displayed):
     estimate: Params | None
     """The best maximum known."""
     metadata: dict[str, Any]
+    _near_misses: np.ndarray
     _ranks: np.ndarray
     _heights: np.ndarray
     _marker: list[float] | None
@@ -62,7 +65,8 @@ class AttractionMap(Saved, tables.Displayed):
 
     @classmethod
     def _upgraded(cls, fields: dict[str, Any]) -> dict[str, Any]:
-        return {"evaluated": np.ones(fields["labels"].shape, bool), "marks": {}} | fields
+        every = np.ones(fields["labels"].shape, bool)
+        return {"evaluated": every, "marks": {}, "near_misses": ~every} | fields
 
     @property
     def fraction(self) -> float:
@@ -137,11 +141,13 @@ class AttractionMap(Saved, tables.Displayed):
         return _mapped(grid.over(axes), solver, Runner("attraction_map", executor, checkpoint))
 
     def _picture(self, name: str | None = None) -> draw.Picture:
-        name = self.metadata["solver"].split("(")[0] if name is None else name
+        name = solver_name_in(self.metadata) if name is None else name
         rank = np.append(self._ranks, -1)[self.labels]
         drop = self._contour - (self._heights[0] if len(self._heights) else self._contour.max())
         decimals = int(0 < min(self.fraction, 1 - self.fraction) < 0.01)
         title = f"{name}\n{self.fraction:.{decimals}%} reach the best"
+        if (share := self._near_misses.mean()) >= _WORTH_A_TITLE:
+            title = f"{name}\n{share:.0%} stop just short\n{title.splitlines()[-1]}"
         return draw.Picture(
             title,
             self.axes,
@@ -154,6 +160,7 @@ class AttractionMap(Saved, tables.Displayed):
             drop,
             self._marker,
             self._marks,
+            self._near_misses,
         )
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
@@ -163,12 +170,13 @@ class AttractionMap(Saved, tables.Displayed):
     def _display(self) -> tuple[str, Any, str]:
         size = " by ".join(f"{len(values)} {label}" for label, values in self.axes.items())
         heading = (
-            f"Map of {self.metadata['solver'].split('(')[0]} over {size}: {self.fraction:.1%} "
+            f"Map of {solver_name_in(self.metadata)} over {size}: {self.fraction:.1%} "
             "reach the best maximum"
         )
         share = self.evaluated.mean()
-        filled = f" {share:.1%} of the starts were run, and the rest filled in." * int(share < 1)
-        return heading, self.attractors, (tables.failures(self.status) + filled).strip()
+        filled = f"{share:.1%} of the starts were run, and the rest filled in." * int(share < 1)
+        remarks = tables.failures(self.status), self.metadata.get("errors"), filled
+        return heading, self.attractors, " ".join(filter(None, remarks))
 
 
 @dataclasses.dataclass
@@ -207,7 +215,12 @@ def map_of(grid: Grid, solver: Solver, runs: Runs, contour: Any) -> AttractionMa
         attractors=table,
         at=layout.result(grid.slice.at),
         estimate=None if best is None else layout.result(best),
-        metadata=describe(grid.setup.likelihood.name, solver),
+        metadata=describe(
+            grid.setup.likelihood.name, solver, errors=runs.outcome.on_errors(name_of(solver))
+        ),
+        _near_misses=near_misses(runs.outcome.status, runs.outcome.loglik, known.best).reshape(
+            shape
+        ),
         _ranks=ranks,
         _heights=np.array(known.heights, float)[known.ranking()],
         _marker=None if best is None else grid.slice.estimate_place(best),

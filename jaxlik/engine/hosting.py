@@ -1,0 +1,168 @@
+"""Run an optimizer on the host from each start in turn. Whatever it does costs one start at most."""
+
+import ctypes
+import threading
+import traceback
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxlik import progress
+from jaxlik.compiled.environment import current_device
+from jaxlik.core.setup import Setup
+from jaxlik.core.status import Status
+from jaxlik.engine.blocks import Blocks
+from jaxlik.engine.driver import Watch
+from jaxlik.engine.lanes import Ends
+from jaxlik.engine.metering import Metered, Stopped, evaluation
+from jaxlik.solvers.foreign.external import HostSolver
+from jaxlik.solvers.protocol import State
+
+_GLANCE_SECONDS = 0.1
+_ERROR_TYPE = np.dtype("S240")
+
+
+class _Run(NamedTuple):
+    problem: Metered
+    x: np.ndarray
+    claim: Status
+    error: str = ""
+
+
+class Host:
+    """What a `Stepper` and the driver are to a traced solver."""
+
+    def __init__(self, setup: Setup, solver: HostSolver) -> None:
+        self.setup, self.solver = setup, solver
+        self.frame, likelihood = setup.frame(solver.coordinates == "natural"), setup.likelihood
+        arguments = self.frame, setup.data_of(0), np.zeros(self.frame.size)
+        purpose, (highest, least) = Blocks(1, 1).purpose(setup), solver.needs
+        self._by_order = [
+            likelihood.programs.prepare(
+                evaluation, likelihood, *arguments, purpose=purpose, order=max(order, least)
+            )
+            for order in range(highest + 1)
+        ]
+        self.programs = list(dict.fromkeys(self._by_order))
+        self._functions: list[Any] = []
+
+    def problem_of(self, run: int) -> Metered:
+        if self.setup.stacked or not self._functions:
+            constants = jax.device_put((self.frame, self.setup.data_of(run)))
+            self._functions = [program.given(*constants) for program in self._by_order]
+        return Metered(self._functions, self.frame, self.solver)
+
+    def drive(self, starts: np.ndarray, watch: Watch | None = None) -> Ends:
+        runs: list[_Run] = []
+        while len(runs) < len(starts):
+            runs += _Shift(self, starts, len(runs), keeps_records=bool(watch)).supervised()
+        for number, run in enumerate(runs) if watch else ():
+            _replay(watch, number, starts[number], run)
+        return Ends(
+            x=np.array([run.x for run in runs]),
+            claim=np.array([run.claim for run in runs], np.int32),
+            n_steps=np.array([run.problem.steps for run in runs], np.int32),
+            evaluations=np.array([run.problem.counts for run in runs], np.int32),
+            report={},
+            error=np.array([run.error.encode(errors="replace") for run in runs], _ERROR_TYPE),
+        )
+
+
+class _Shift(threading.Thread):
+    """Takes the starts from `first` on. It is a thread of its own, so that it can be left to hang."""
+
+    def __init__(self, host: Host, starts: np.ndarray, first: int, keeps_records: bool) -> None:
+        super().__init__(name="jaxlik-host", daemon=True)
+        self.host, self.starts, self.first = host, starts, first
+        self.keeps_records, self.device = keeps_records, current_device()
+        self.finished: list[_Run] = []
+        self.problem = host.problem_of(first)
+        self.dismissed = False
+        self.crash: BaseException | None = None
+
+    def run(self) -> None:
+        try:
+            with jax.default_device(self.device), jax.enable_x64(True), np.errstate(all="ignore"):
+                for number in range(self.first, len(self.starts)):
+                    self.problem = self.host.problem_of(number)
+                    if self.dismissed:
+                        return
+                    self.finished.append(
+                        _attempt(self.host.solver, self.problem, self.starts[number])
+                    )
+                    if not self.keeps_records:
+                        self.problem.records.clear()
+        except BaseException as error:
+            self.crash = error
+
+    def supervised(self) -> list[_Run]:
+        """Its runs: all of them, or those up to one that hangs."""
+        self.start()
+        try:
+            while self._goes_on():
+                runs, problem, patience = (
+                    list(self.finished),
+                    self.problem,
+                    self.host.solver.patience,
+                )
+                returned = bool(runs) and runs[-1].problem is problem
+                if not returned and problem.idle_seconds > patience:
+                    error = f"It evaluated nothing for {patience:g} s. If that is no hang, raise patience"
+                    return [*runs, _lost(problem, self.starts[self.first + len(runs)], error)]
+        finally:
+            self._dismiss()
+        if self.crash is not None:
+            raise self.crash
+        return self.finished
+
+    def _goes_on(self) -> bool:
+        self.join(_GLANCE_SECONDS)
+        progress.pulse()
+        return self.is_alive()
+
+    def _dismiss(self) -> None:
+        self.dismissed = self.problem.stopped = True
+        if self.is_alive() and self.problem.idle_seconds > 0:
+            # A loop that never evaluates would go on taking its turns with the interpreter.
+            target = ctypes.c_ulong(self.ident or 0)
+            ctypes.pythonapi.PyThreadState_SetAsyncExc(target, ctypes.py_object(Stopped))
+
+
+def _lost(problem: Metered, start: np.ndarray, error: str) -> _Run:
+    return _Run(problem, start, Status.NONFINITE, error)
+
+
+def _attempt(solver: HostSolver, problem: Metered, start: np.ndarray) -> _Run:
+    if not np.isfinite(start).all():  # As on a map, where the start lies outside the constraints.
+        return _Run(problem, start, Status.NONFINITE)
+    try:
+        end, claim = solver.optimize(problem, start.copy())
+    except (Exception, SystemExit, Stopped) as error:
+        if not problem.stopped:
+            return _lost(problem, start, _described(error))
+    if problem.stopped:
+        return _Run(problem, problem.records[-1][1] if problem.records else start, Status.MAX_STEPS)
+    try:
+        point = problem.point(end)
+    except (TypeError, ValueError):
+        shown = f"an array of shape {end.shape}" if hasattr(end, "shape") else repr(end)
+        return _lost(problem, start, f"It returned {shown}, and x has shape {start.shape}")
+    if end is None or not np.isfinite(point).all():
+        return _lost(problem, start, f"It returned {end if end is None else 'NaN or infinity'}")
+    return _Run(problem, point, claim)
+
+
+def _described(error: BaseException) -> str:
+    place = traceback.extract_tb(error.__traceback__)[-1]
+    reason = " ".join(str(error).split()).rstrip(".")
+    return f"{type(error).__name__} in {place.name}, line {place.lineno}: {reason}"
+
+
+def _replay(watch: Any, number: int, start: np.ndarray, run: _Run) -> None:
+    """The host does not say which points it accepts, so a path is made of those that set a record."""
+    last = start
+    for step, x in [(0, start), *run.problem.records, (max(run.problem.steps, 1), run.x)]:
+        ends = Ends(x[None], None, np.array([step]), None, {})
+        watch.see(np.array([number]), ends, State(x[None], accepted=[(x != last).any()]))
+        last = x

@@ -1,0 +1,130 @@
+"""Any optimizer that runs on the host, in plain Python."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from jaxlik.core.arrays import Params
+from jaxlik.core.status import Status
+from jaxlik.errors import ModelError
+from jaxlik.solvers.protocol import Solver, Traits
+
+
+class HostProblem(Protocol):
+    """A `Problem` in NumPy. NaN, and any point outside the constraints, has the value minus infinity."""
+
+    size: int
+
+    def value(self, x: Any) -> float:
+        """The log-likelihood."""
+
+    def gradient(self, x: Any) -> np.ndarray:
+        """Its exact gradient."""
+
+    def hessian(self, x: Any) -> np.ndarray:
+        """Its exact Hessian."""
+
+    def params(self, x: Any) -> Params:
+        """The natural parameters at x."""
+
+
+class Needs(NamedTuple):
+    """The highest derivative that an optimizer asks for, and the one worth taking with each value."""
+
+    highest: int = 2
+    with_value: int = 0
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
+class HostSolver(Solver):
+    """A solver that takes a whole run in one call, outside JAX.
+
+    Args:
+        max_steps: How many values it may ask for, and as many gradients and Hessians. It is then
+            stopped, at the highest point that it has seen.
+        patience: For how many seconds it may ask for nothing, before it is taken to hang.
+    """
+
+    max_steps: int = 1_000_000
+    patience: float = 30.0
+
+    _traits = Traits(on_host=True, step_cost=16)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set_positive("patience", self.patience)
+
+    @property
+    def needs(self) -> Needs:
+        return Needs()
+
+    @property
+    def described_by_repr(self) -> bool:
+        """Whether its `repr` tells it from every solver that would run differently."""
+        return False
+
+    def optimize(self, problem: HostProblem, x: np.ndarray) -> tuple[Any, Status]:
+        """The end point, and what the optimizer claims of it."""
+        raise NotImplementedError
+
+    def _written(self, *arguments: str) -> str:
+        shared = f"max_steps={self.max_steps}", f"coordinates={self.coordinates!r}"
+        return f"{type(self).__name__}({', '.join([*arguments, *shared])})"
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class External(HostSolver):
+    """Run `function(problem, x)`, which maximises from x with any Python code.
+
+    `problem` has `value(x)`, `gradient(x)` and `hessian(x)` in NumPy, and counts the calls. The
+    function returns its end point, or `(x, claimed_success)`; a point alone claims success. If it
+    raises, returns no usable point or hangs, that start is lost and the others go on.
+
+    Args:
+        name: What plots and messages call it; by default, the function's own name.
+
+    >>> import jaxlik as jl
+    >>> def newton(problem, x):
+    ...     for _ in range(8):
+    ...         x = x - np.linalg.solve(problem.hessian(x), problem.gradient(x))
+    ...     return x
+    >>> start = {"scale": 5, "shape": 4}
+    >>> fit = jl.fit(jl.models.Weibull(), jl.datasets.rockette(), start, solver=External(newton))
+    >>> print(fit.status, fit.evaluations["hessian"])
+    CONVERGED 8
+    """
+
+    function: Callable[[Any, np.ndarray], Any]
+    _: dataclasses.KW_ONLY
+    name: str | None = None
+    max_steps: int = 100_000
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not callable(self.function):
+            raise ModelError(f"External needs a function of (problem, x), not {self.function!r}.")
+        own = getattr(self.function, "__name__", "<unnamed>")
+        default = "External" if own.startswith("<") else own
+        self._set(name=default if self.name is None else str(self.name))
+
+    def __repr__(self) -> str:
+        return self._written("...", f"name={self.name!r}")
+
+    def __str__(self) -> str:
+        return str(self.name)
+
+    def optimize(self, problem: HostProblem, x: np.ndarray) -> tuple[Any, Status]:
+        end, success = _with_claim(self.function(problem, x))
+        return end, Status.CONVERGED if success else Status.STALLED
+
+
+def _with_claim(result: Any) -> tuple[Any, bool]:
+    if hasattr(result, "x") and hasattr(result, "success"):  # As SciPy's optimizers return it.
+        return result.x, bool(result.success)
+    if isinstance(result, tuple) and len(result) == 2:
+        first, second = map(np.asarray, result)
+        if second.ndim == 0 and (first.ndim > 0 or second.dtype == bool):  # Not two coordinates.
+            return first, bool(second)
+    return result, True

@@ -1,0 +1,81 @@
+"""Any optimistix minimiser as a solver."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxlik.core.arrays import Array
+from jaxlik.core.problem import Problem
+from jaxlik.core.status import Status
+from jaxlik.errors import ModelError, import_extra
+from jaxlik.solvers.protocol import Solver, State
+
+_NO_TAGS: frozenset[object] = frozenset()
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Optimistix(Solver):
+    """Run a minimiser, such as `optimistix.BFGS(rtol=1e-8, atol=1e-8)`, on minus the log-likelihood.
+
+    It takes the steps of `optimistix.minimise`, traced and in batches, and has the same budget by
+    default. The tolerances are the minimiser's own, and `tol` plays no part.
+    """
+
+    solver: Any
+    _: dataclasses.KW_ONLY
+    max_steps: int = 256
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.solver, import_extra("optimistix", "optimistix").AbstractMinimiser):
+            given = getattr(self.solver, "__name__", None) or type(self.solver).__name__
+            raise ModelError(
+                "Optimistix needs a minimiser, with its tolerances, such as "
+                f"optimistix.BFGS(rtol=1e-8, atol=1e-8), and was given {given}."
+            )
+
+    def __repr__(self) -> str:
+        tolerances = f"rtol={self.solver.rtol}, atol={self.solver.atol}"
+        return (
+            f"Optimistix({type(self.solver).__name__}({tolerances}), max_steps={self.max_steps}, "
+            f"coordinates={self.coordinates!r})"
+        )
+
+    def __str__(self) -> str:
+        return f"optimistix {type(self.solver).__name__}"
+
+    def _begun(self, problem: Problem, x: Array) -> Any:
+        value = jax.ShapeDtypeStruct((), x.dtype)
+        return self.solver.init(_loss(problem), x, None, {}, value, None, _NO_TAGS)
+
+    def init(self, problem: Problem, x: Array) -> State:
+        return State(x, _arrays(self._begun(problem, x)))
+
+    def step(self, problem: Problem, state: State) -> State:
+        import equinox
+        import optimistix
+
+        # A lane carries arrays alone. The rest of the minimiser's state never changes.
+        blank = equinox.filter_eval_shape(lambda x: self._begun(problem, x), state.x)
+        leaves, structure = jax.tree.flatten(blank)
+        arrays, loss = iter(state.memory), _loss(problem)
+        old = structure.unflatten(
+            next(arrays) if isinstance(leaf, jax.ShapeDtypeStruct) else leaf for leaf in leaves
+        )
+        x, new, _ = self.solver.step(loss, state.x, None, {}, old, _NO_TAGS)
+        finished, result = self.solver.terminate(loss, x, None, {}, new, _NO_TAGS)
+        state = state.replace(x=x, memory=_arrays(new), accepted=(x != state.x).any())
+        state = state.stop(~jnp.isfinite(x).all(), Status.NONFINITE)
+        return state.stop(result != optimistix.RESULTS.successful, Status.STALLED).stop(finished)
+
+
+def _loss(problem: Problem) -> Any:
+    return lambda x, _: (-problem.value(x), None)
+
+
+def _arrays(tree: Any) -> list[Array]:
+    import equinox
+
+    return [leaf for leaf in jax.tree.leaves(tree) if equinox.is_array(leaf)]

@@ -1,0 +1,1 @@
+"""Several solvers from the same starts, on one problem or on many."""

@@ -1,0 +1,139 @@
+"""Compare solvers over many problems."""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterator, Mapping
+from concurrent.futures import Executor
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxlik.core.model import Model
+from jaxlik.core.setup import Setup
+from jaxlik.engine.runner import Runner
+from jaxlik.errors import DataError, ModelError
+from jaxlik.io import tables
+from jaxlik.io.saved import Saved, describe
+from jaxlik.plots import studies as draw
+from jaxlik.progress import shown, task
+from jaxlik.solvers.protocol import Solver, traits_of
+from jaxlik.studies.comparisons.comparing import Scatter, check_solvers, run_all
+from jaxlik.studies.comparisons.result import Comparison
+from jaxlik.studies.comparisons.scores import PLOTS, Scores, check_plot, reaching
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from pandas import DataFrame, Series
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Benchmark(Saved, tables.Displayed):
+    """Its tables and profiles pool the starts of all the problems."""
+
+    comparisons: dict[str, Comparison]
+    """By the problems' names."""
+    metadata: dict[str, Any]
+
+    def _scores(self) -> Scores:
+        return Scores.pooled([each._scores() for each in self.comparisons.values()])
+
+    def table(self, level: float = 0.95, *, by_problem: bool = False) -> "DataFrame":
+        """The columns of `Comparison.table`, with a row for each solver, or each problem and solver."""
+        if not by_problem:
+            return self._scores().table(level)
+        import pandas as pd
+
+        parts = {name: each.table(level) for name, each in self.comparisons.items()}
+        return pd.concat(
+            parts.values(), keys=pd.Index(list(parts), tupleize_cols=False), names=["problem"]
+        )
+
+    def paired(self, a: str, b: str, level: float = 0.95, *, near_misses: bool = False) -> "Series":
+        """As `Comparison.paired`. The interval is for more starts of these problems, not for others."""
+        return self._scores().paired(a, b, level, near_misses)
+
+    def plot(
+        self,
+        ax: "Axes | None" = None,
+        kind: str = "profile",
+        *,
+        by: str = "evaluations",
+        near_misses: bool = False,
+    ) -> "Axes":
+        """As `Comparison.plot`: "profile", "data" or "outcomes". "problems" shows each one's success."""
+        check_plot(kind, [*PLOTS, "problems"])
+        if kind in PLOTS:
+            return self._scores().plot(ax, kind, by, near_misses)
+        records = [each._scores().records for each in self.comparisons.values()]
+        shares = [[record.solved(near_misses).mean() for record in row.values()] for row in records]
+        title = f"Per cent of starts that {reaching(near_misses)}"
+        return draw.success_grid(
+            ax, np.array(shares), list(self.comparisons), list(records[0]), title
+        )
+
+    def _display(self) -> tuple[str, Any, str]:
+        scores, errors = self._scores(), dict[str, str]()
+        for problem, comparison in self.comparisons.items():
+            for solver, text in comparison.errors.items():
+                share = scores.records[solver].errors.mean()
+                errors.setdefault(
+                    solver, f"Errors cost {solver} {share:.1%} of its starts. On {problem}: {text}"
+                )
+        count = len(next(iter(scores.records.values())).status)
+        heading = f"{count:,} starts of {len(self.comparisons):,} problems"
+        return heading, *scores.brief(errors.values())
+
+
+@shown
+def benchmark(
+    problems: Mapping[str, tuple[Model, Any, Mapping[str, Any]]],
+    solvers: Mapping[str, Solver],
+    *,
+    progress: bool | None = None,
+    executor: Executor | None = None,
+    checkpoint: str | PathLike[str] | None = None,
+) -> Benchmark:
+    """`compare` the solvers on each problem, and pool the results.
+
+    Args:
+        problems: `(model, data, starts)` by name, such as `datasets.power_law_suite()`. On each, the
+            best maximum is the highest that any of the solvers finds.
+    """
+    solvers = check_solvers(solvers)
+    if not isinstance(problems, Mapping) or not problems:
+        raise ModelError(
+            "problems must be a dict by name, such as {'cable': (model, data, starts)}."
+        )
+    fields = {}
+    for name, problem in problems.items():  # A bad one must not wait until the others have run.
+        with _naming(name):
+            fields[name] = _read(problem, solvers)
+    runner, comparisons = Runner("benchmark", executor, checkpoint), {}
+    with task("benchmark", len(solvers) * sum(len(each.starts) for each in fields.values()), "run"):
+        for name, field in fields.items():
+            with _naming(name):
+                comparisons[name] = run_all(
+                    field, solvers, runner, getattr(problems[name][2], "seed", None)
+                )
+    settings = {name: repr(solver) for name, solver in solvers.items()}
+    return Benchmark(
+        comparisons=comparisons, metadata=describe(f"{len(fields)} problems", settings)
+    )
+
+
+def _read(problem: Any, solvers: dict[str, Solver]) -> Scatter:
+    if not isinstance(problem, tuple | list) or len(problem) != 3:
+        raise ModelError("Give the three parts (model, data, starts).")
+    setup = Setup.of(*problem[:2])
+    if any(traits_of(solver).needs_latent for solver in solvers.values()):
+        setup.likelihood.missing()
+    return Scatter.of(setup, problem[2])
+
+
+@contextlib.contextmanager
+def _naming(problem: str) -> Iterator[None]:
+    try:
+        yield
+    except (DataError, ModelError) as error:
+        raise type(error)(f"In the problem {problem!r}: {error}") from None

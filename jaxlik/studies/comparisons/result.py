@@ -1,0 +1,141 @@
+"""What `compare` returns."""
+
+import dataclasses
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxlik.core.status import Status
+from jaxlik.engine.outcome import UNRECORDED
+from jaxlik.errors import ModelError
+from jaxlik.io import tables
+from jaxlik.io.saved import Saved
+from jaxlik.plots import maps as draw_maps
+from jaxlik.plots import studies as draw
+from jaxlik.search.attractors import near_misses
+from jaxlik.studies.comparisons.scores import PLOTS, Record, Scores, check_plot
+from jaxlik.studies.maps.result import AttractionMap
+
+if TYPE_CHECKING:
+    from pandas import DataFrame, Series
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Comparison(Saved, tables.Displayed):
+    """Each dict is keyed by the solvers' names, and its arrays have one entry for each start."""
+
+    success: dict[str, np.ndarray]
+    """Whether the run reached the best maximum that any of the solvers found."""
+    status: dict[str, np.ndarray]
+    loglik: dict[str, np.ndarray]
+    n_steps: dict[str, np.ndarray]
+    best_loglik: float
+    attractors: Any
+    maps: dict[str, AttractionMap]
+    """Each solver's map, if the starts were given as `axes`."""
+    errors: dict[str, str]
+    """For each solver that raised, hung or returned no point: how often, and its first error."""
+    metadata: dict[str, Any]
+    _claims: dict[str, np.ndarray]
+    _erred: dict[str, np.ndarray]
+    _evaluations: dict[str, np.ndarray]
+    _seconds: dict[str, list[float]]
+    """Of running, and of compiling."""
+    _n_params: int
+    _curves: dict[str, np.ndarray]
+    _curve_start: int
+
+    @classmethod
+    def _upgraded(cls, fields: dict[str, Any]) -> dict[str, Any]:
+        """Before format 4 there were no claims and no errors."""
+        runs = fields["status"].items()
+        return {
+            "errors": {},
+            "claims": {name: np.full(len(each), UNRECORDED, np.int8) for name, each in runs},
+            "erred": {name: np.zeros(len(each), bool) for name, each in runs},
+            "n_params": fields["attractors"].shape[1] - len(("loglik", "count", "share")),
+        } | fields
+
+    @property
+    def claimed(self) -> dict[str, np.ndarray]:
+        """Whether the solver itself said that it had converged."""
+        return {name: each == Status.CONVERGED for name, each in self._claims.items()}
+
+    def _record(self, name: str) -> Record:
+        steps, (running, compiling) = self.n_steps[name], self._seconds[name]
+        shares = np.maximum(steps, 1) / np.maximum(steps, 1).sum()
+        return Record(
+            success=self.success[name],
+            near_misses=near_misses(self.status[name], self.loglik[name], self.best_loglik),
+            status=self.status[name],
+            claim=self._claims[name],
+            errors=self._erred[name],
+            n_steps=steps,
+            evaluations=self._evaluations[name],
+            seconds=running * shares,
+            compile_seconds=compiling * shares,
+            n_params=np.full(len(steps), self._n_params),
+        )
+
+    def _scores(self) -> Scores:
+        return Scores({name: self._record(name) for name in self.success})
+
+    def table(self, level: float = 0.95) -> "DataFrame":
+        """A row for each solver.
+
+        `success` is a fraction, with Wilson's interval. `other_maxima` and the failures are
+        fractions too. The counts of steps and evaluations are means per start. `seconds` adds up
+        the time of all threads or workers, without `compile_seconds`.
+
+        `false_claims` is the share of starts where the solver claimed success and the verdict found
+        no maximum, and `false_alarms` the reverse. `near_misses` is the share that stopped short of
+        the best maximum by less than 0.001, and `errors` the share lost to an error or a hang.
+        """
+        return self._scores().table(level)
+
+    def paired(self, a: str, b: str, level: float = 0.95, *, near_misses: bool = False) -> "Series":
+        """The `difference` in success, a's less b's, and the `lower` and `upper` ends of its interval.
+
+        It is Tango's (1998) score interval, which uses that both ran from the same starts.
+        """
+        return self._scores().paired(a, b, level, near_misses)
+
+    def plot(
+        self,
+        ax: Any = None,
+        kind: str = "profile",
+        *,
+        by: str = "evaluations",
+        near_misses: bool = False,
+    ) -> Any:
+        """Draw one view of the comparison, and return its axes.
+
+        Args:
+            kind: "profile" is the performance profile, and "data" the data profile. "outcomes"
+                stacks the shares. "convergence" follows each solver from the start that most of them
+                solved. "maps" puts the maps side by side in shared colours, on an array of axes.
+            by: A profile's cost: "evaluations" or "time". A run's time is its share, by steps, of
+                its solver's `seconds`.
+            near_misses: Whether a profile counts those as solved.
+        """
+        check_plot(kind, [*PLOTS, "convergence", "maps"])
+        if kind in PLOTS:
+            return self._scores().plot(ax, kind, by, near_misses)
+        if kind == "convergence":
+            if not self._curves:
+                raise ModelError(
+                    "A benchmark follows no single runs. Call compare on this problem."
+                )
+            return draw.convergence(ax, self._curves, self.best_loglik, self._curve_start)
+        if not self.maps:
+            raise ModelError("These starts are not a grid. Call compare with axes= to draw maps.")
+        return draw_maps.side_by_side(
+            ax, {name: each._picture(name) for name, each in self.maps.items()}
+        )
+
+    def _display(self) -> tuple[str, Any, str]:
+        count = len(next(iter(self.success.values())))
+        heading = (
+            f"{count:,} starts of {self.metadata['model']}; best maximum {self.best_loglik:.6f}"
+        )
+        return heading, *self._scores().brief(self.errors.values())
