@@ -24,6 +24,7 @@ from jaxlik.fitting.likelihood_ratio import likelihood_ratio_test
 from jaxlik.fitting.result import Fit, plot_paths
 from jaxlik.fitting.solve import solve
 from jaxlik.inference.information import check_e_step
+from jaxlik.inference.nonparametric import nonparametric
 from jaxlik.io.reader import read_observations
 from jaxlik.io.saved import load
 from jaxlik.solvers.bhhh import BHHH
@@ -118,6 +119,7 @@ __all__ = [
     "load",
     "models",
     "multistart",
+    "nonparametric",
     "plot_paths",
     "read_observations",
     "safe_radius",

@@ -113,7 +113,10 @@ def censored_sample(values, seed=0, entry=False):
 def scipy_loglik(law, data):
     """The log-likelihood of observations under a frozen SciPy distribution."""
     entry = -np.inf if data.entry is None else data.entry
+    cutoff = np.inf if data.cutoff is None else data.cutoff
     with np.errstate(divide="ignore", invalid="ignore"):
-        mass = np.log(law.cdf(data.upper) - law.cdf(np.maximum(data.lower, entry)))
+        mass = np.log(
+            law.cdf(np.minimum(data.upper, cutoff)) - law.cdf(np.maximum(data.lower, entry))
+        )
         terms = np.where(data.lower == data.upper, law.logpdf(data.lower), mass)
-    return data.count @ (terms - law.logsf(entry))
+    return data.count @ (terms - np.log(law.sf(entry) - law.sf(cutoff)))

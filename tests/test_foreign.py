@@ -51,7 +51,16 @@ def climb(problem, x):
     return minimize(lambda y: -problem.value(y), x, method="trust-exact", tol=1e-5, **derivatives)
 
 
-@pytest.mark.parametrize("method", METHODS)
+def test_cobyla_takes_the_same_path_on_the_same_values():
+    """Its path turns on their last digits, so the direct call must get ours."""
+    direct = jl.External(lambda p, x: minimize(lambda y: -p.value(y), x, method="COBYLA"))
+    ours, theirs = (
+        quiet(jl.fit, WEIBULL, ROCKETTE, START, solver=s) for s in (jl.SciPy("COBYLA"), direct)
+    )
+    assert (ours.params, ours.evaluations) == (theirs.params, theirs.evaluations)
+
+
+@pytest.mark.parametrize("method", [name for name in METHODS if name != "COBYLA"])
 def test_scipy_ends_where_minimize_does_after_as_many_evaluations(method):
     spies = {"fun": Mock(wraps=VALUE), "jac": Mock(wraps=GRADIENT), "hess": Mock(wraps=HESSIAN)}
     given = {key: lambda x, spy=spy: spy(x) for key, spy in spies.items()}

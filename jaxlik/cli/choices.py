@@ -2,16 +2,18 @@
 
 import argparse
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jaxlik as jl
 from jaxlik.errors import import_extra, suggestion
+from jaxlik.models.mixtures.known import Known
 
 FAMILIES = {
     name.lower(): getattr(jl.models, name)
     for name in jl.models.__all__
-    if name not in ("Family", "Mixture", "PowerLawMixture")
+    if name != "Family" and issubclass(getattr(jl.models, name), jl.models.Family)
 }
 POWER_LAW = "power-law-mixture"
 SOLVERS: dict[str, Callable[..., jl.Solver]] = {
@@ -38,7 +40,7 @@ WITH_METHODS = ("scipy", "optimistix")
 _MINIMISERS = ("BFGS", "DFP", "LBFGS", "NelderMead", "NonlinearCG")
 _OPTIMISTIX_TOLERANCE = 1e-8
 """Its minimisers have no default."""
-COLUMNS = ("value", "failed", "lower", "upper", "count", "entry")
+COLUMNS = ("value", "failed", "lower", "upper", "count", "entry", "cutoff")
 FILE_OPTIONS = ("decimal", "delimiter", "encoding", "sheet")
 
 
@@ -54,20 +56,42 @@ def _choose(word: str, known: Sequence[str], what: str) -> str:
     raise jl.ModelError(f"There is no {what} {word!r}. {suggestion(word, known)}")
 
 
-def model(args: argparse.Namespace) -> jl.Model:
+def model(args: argparse.Namespace, data: jl.Observations) -> jl.Model:
     name = _choose(args.model, [*FAMILIES, POWER_LAW], "model")
+    competing = bool(args.cause or args.causes)
     if name == POWER_LAW:
-        if args.formula or args.shared:
-            raise jl.ModelError(f"{POWER_LAW} takes --age and --groups, not --formula or --shared.")
+        if args.formula or args.shared or args.spread or args.known or args.cure or competing:
+            raise jl.ModelError(
+                f"{POWER_LAW} takes --age and --groups, not --formula or --shared, nor any other structure."
+            )
         if args.groups is None:
             raise jl.ModelError(f"{POWER_LAW} needs --groups, such as --groups 2.")
         return jl.models.PowerLawMixture(args.groups, age=args.age or "age")
     if args.age:
         raise jl.ModelError(f"--age is for {POWER_LAW}. For a regression, use --formula.")
-    family = FAMILIES[name](args.formula)
-    if args.groups in (None, 1) and not args.shared:
-        return family
-    return jl.models.Mixture(family, args.groups, shared=args.shared)
+    family = FAMILIES[name](args.formula, spread=args.spread)
+    mixed = (
+        args.groups not in (None, 1) or bool(args.known) or (bool(args.shared) and not competing)
+    )
+    if mixed + competing + args.cure > 1:
+        raise jl.ModelError(
+            "Choose one structure: a mixture (--groups), competing risks (--cause) or --cure."
+        )
+    if competing:
+        causes = args.causes or _levels(data, args.cause, "cause", data.upper < math.inf)
+        return jl.models.CompetingRisks(family, causes, cause=args.cause, shared=args.shared)
+    if mixed:
+        groups = args.groups or _levels(data, args.known, "group")
+        return jl.models.Mixture(family, groups, shared=args.shared, known=args.known)
+    return jl.models.Cure(family) if args.cure else family
+
+
+def _levels(data: jl.Observations, column: str | None, word: str, applies: Any = True) -> int:
+    """How many groups or causes a column names."""
+    count = len(Known.read(data.covariates, column, word, len(data), applies).names)
+    if not count:
+        raise jl.ModelError(f"Say how many {word}s there are, with --{word}s.")
+    return count
 
 
 def data(args: argparse.Namespace) -> jl.Observations:

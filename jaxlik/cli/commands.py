@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 
 import jaxlik as jl
-from jaxlik.cli import choices, output
+from jaxlik.cli import choices, output, predictions
 from jaxlik.fitting.result import estimate_of
-from jaxlik.io.tables import as_text
+from jaxlik.io.tables import as_text, write_csv
+
+PICTURES = ("probability", "survival", "residuals")
 
 
 def _progress(args: argparse.Namespace) -> bool:
@@ -16,24 +18,80 @@ def _progress(args: argparse.Namespace) -> bool:
 
 
 def _problem(args: argparse.Namespace) -> tuple[jl.Model, Any, Any]:
-    return choices.model(args), choices.data(args), choices.values(args.fixed, "--fixed")
+    data = choices.data(args)
+    return choices.model(args, data), data, choices.values(args.fixed, "--fixed")
 
 
 def fit(args: argparse.Namespace) -> int:
     tuned = args.solver or args.coordinates or args.max_steps is not None
+    (model, data, fixed), calls = _problem(args), predictions.asked(args)
     result = jl.fit(
-        choices.model(args),
-        choices.data(args),
+        model,
+        data,
         choices.values(args.start, "--start"),
         solver=choices.solver(args.solver or "trust-region", args) if tuned else None,
-        fixed=choices.values(args.fixed, "--fixed"),
+        fixed=fixed,
         seed=args.seed,
         progress=False if args.quiet else None,
     )
-    output.deliver(args, result, output.fit_record(result), result.summary, result.plot)
+    found = {name: getattr(result, name)(**keywords) for name, keywords in calls.items()}
+    record = output.fit_record(result) | {
+        name: each.to_dict("records") for name, each in found.items()
+    }
+    parts = [
+        f"{predictions.heading(name, args)}\n{as_text(each, whole=True)}"
+        for name, each in found.items()
+    ]
+    text = "\n\n".join([str(result), *parts])
+    output.deliver(
+        args,
+        result,
+        record,
+        lambda: result.summary(args.level),
+        lambda: _picture(result, args),
+        text,
+    )
+    if args.residuals:
+        write_csv(result.residuals(), args.residuals)
     if not result.converged:
         output.say(f"jaxlik: {result.status}: {result.message}")
     return int(not result.converged)
+
+
+def _picture(result: jl.Fit, args: argparse.Namespace) -> Any:
+    settings = {"level": args.level, "covariates": predictions.covariates(args)}
+    if args.picture == "survival":
+        return result.plot_survival(**settings)
+    if args.picture is None and result.metadata["model"].startswith("PowerLaw"):
+        return result.plot()
+    return result.plot_probability(**settings, residuals=args.picture == "residuals")
+
+
+def groups(args: argparse.Namespace) -> int:
+    model, data, fixed = _problem(args)
+    if fixed or not hasattr(model, "groups"):
+        raise jl.ModelError(
+            "groups takes --groups, the most to try, and no --fixed, --cause or --cure."
+        )
+    settings = {name: getattr(args, name) for name in ("bootstrap", "seed", "checkpoint")}
+    result = jl.select_groups(model, data, progress=_progress(args), **settings)
+    output.deliver(
+        args, result, {"groups": result.table().to_dict("index")}, result.table, result.plot
+    )
+    return int(not any(each.converged for each in result.fits.values()))
+
+
+def nonparametric(args: argparse.Namespace) -> int:
+    table = jl.nonparametric(choices.data(args), args.level, by=args.by)
+    output.deliver(
+        args,
+        table,
+        {"steps": table.to_dict("records")},
+        lambda: table,
+        None,
+        as_text(table, whole=True),
+    )
+    return 0
 
 
 def _around_estimate(

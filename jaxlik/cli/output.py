@@ -22,7 +22,7 @@ def say(text: str) -> None:
 
 def check_destinations(args: argparse.Namespace) -> None:
     """Refuse a path that cannot be written before the work is done, not after."""
-    for flag in ("plot", "csv", "save"):
+    for flag in ("plot", "csv", "save", "residuals"):
         if (given := getattr(args, flag, None)) is None:
             continue
         path = Path(given)
@@ -74,7 +74,7 @@ def deliver(
     result: Any,
     record: dict[str, Any],
     table: Callable[[], Any],
-    draw: Callable[[], Any],
+    draw: Callable[[], Any] | None,
     text: str = "",
 ) -> None:
     """Print the result, and write the files that were asked for."""
@@ -85,7 +85,7 @@ def deliver(
         result.save(args.save)
     if args.csv:
         write_csv(table(), args.csv)
-    if args.plot:
+    if args.plot and draw:
         write_plot(draw, args.plot)
 
 

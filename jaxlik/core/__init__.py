@@ -18,7 +18,7 @@ INTERFACE = {
     "matrices": "Correlation PositiveDefinite Stationary",
     "missing": "MissingData drawn_shares",
     "model": "Model bind check_model draw_sample layout_for replica_of",
-    "observations": "Observations",
+    "observations": "Observations bounds_of is_truncated window_of",
     "problem": "Problem guarded raw_total scored_terms",
     "resampling": "take_rows",
     "setup": "Setup",

@@ -74,6 +74,10 @@ class Likelihood:
     programs: Programs
     groups: Groups | None = None
     """For a mixture of two groups or more."""
+    has_many_maxima = False
+    """Whether one climb from its own start is too few, although it is no mixture."""
+    legend = ""
+    """A sentence for a fit's message, on what the numbers in its labels stand for."""
     sums_in_chunks = False
     """Whether it takes its rows a few thousand at a time, however many there are."""
     strides: np.ndarray | None = None

@@ -21,13 +21,14 @@ class Observations:
         lower, upper: The bounds of each row.
         count: How many units each row stands for; 1 by default.
         entry: Left truncation: the unit was seen only because its value exceeds this.
+        cutoff: Right truncation: the unit was seen only because its value is at most this.
         covariates: A dict of columns, or a pandas, Polars or Arrow table.
 
     >>> Observations([2.5, 0, 6], [2.5, 6, np.inf], count=[1, 4, 2])
     Observations(3 rows, 7 units: 1 exact, 2 right-censored, 4 in intervals)
     """
 
-    __slots__ = ("count", "covariates", "entry", "lower", "upper")
+    __slots__ = ("count", "covariates", "cutoff", "entry", "lower", "upper")
 
     def __init__(
         self,
@@ -36,6 +37,7 @@ class Observations:
         *,
         count: Any = None,
         entry: Any = None,
+        cutoff: Any = None,
         covariates: Any = None,
     ) -> None:
         lower, upper = numeric_column(lower, "lower"), numeric_column(upper, "upper")
@@ -52,9 +54,28 @@ class Observations:
         self.entry: Array | None = (
             None if entry is None else to_rows(numeric_column(entry, "entry"), rows, "entry")
         )
+        self.cutoff: Array | None = (
+            None if cutoff is None else to_rows(numeric_column(cutoff, "cutoff"), rows, "cutoff")
+        )
         self.covariates = covariate_columns(covariates, rows)
-        if namespace(self.lower, self.upper, self.count, self.entry) is np:
+        if namespace(self.lower, self.upper, self.count, self.entry, self.cutoff) is np:
             self._check(count is not None)
+            self._check_cutoff()
+
+    def _check_cutoff(self) -> None:
+        lower, cutoff = self.lower, self.cutoff
+        if cutoff is None:
+            return
+        if (bad := (lower > cutoff) | ((lower == cutoff) & (lower < self.upper))).any():
+            raise DataError(
+                f"The value in {first_row(bad)} is beyond its cutoff, {cutoff[bad][0]:g}. A cutoff is "
+                "the largest value with which the unit would have been seen; write inf for none."
+            )
+        if self.entry is not None and (bad := self.entry >= cutoff).any():
+            raise DataError(
+                f"entry is {self.entry[bad][0]:g} and cutoff {cutoff[bad][0]:g} in {first_row(bad)}, "
+                "which leaves no value with which the unit could have been seen."
+            )
 
     def _check(self, counted: bool) -> None:
         lower, upper, count = self.lower, self.upper, self.count
@@ -89,11 +110,17 @@ class Observations:
 
     @classmethod
     def exact(
-        cls, values: Any, *, count: Any = None, entry: Any = None, covariates: Any = None
+        cls,
+        values: Any,
+        *,
+        count: Any = None,
+        entry: Any = None,
+        cutoff: Any = None,
+        covariates: Any = None,
     ) -> Self:
         """Values that were all observed exactly."""
         values = numeric_column(values, "values")
-        return cls(values, values, count=count, entry=entry, covariates=covariates)
+        return cls(values, values, count=count, entry=entry, cutoff=cutoff, covariates=covariates)
 
     @classmethod
     def right_censored(
@@ -103,6 +130,7 @@ class Observations:
         *,
         count: Any = None,
         entry: Any = None,
+        cutoff: Any = None,
         covariates: Any = None,
     ) -> Self:
         """Failure times where `failed` is 1 or True, and ages of survivors where it is 0."""
@@ -114,7 +142,11 @@ class Observations:
                 "and 0 or False for a censored unit."
             )
         upper = namespace(values, failed).where(failed == 1, values, np.inf)
-        return cls(values, upper, count=count, entry=entry, covariates=covariates)
+        return cls(values, upper, count=count, entry=entry, cutoff=cutoff, covariates=covariates)
+
+    def __setstate__(self, state: tuple[None, dict[str, Any]]) -> None:
+        for name, value in ({"cutoff": None} | state[1]).items():  # Older pickles have no cutoff.
+            setattr(self, name, value)
 
     def __len__(self) -> int:
         return len(self.lower)
@@ -127,6 +159,7 @@ class Observations:
             self.upper[index],
             count=self.count[index],
             entry=None if self.entry is None else self.entry[index],
+            cutoff=None if self.cutoff is None else self.cutoff[index],
             covariates={name: column[index] for name, column in self.covariates.items()},
         )
 
@@ -144,15 +177,44 @@ class Observations:
         parts = [f"{self.count[rows].sum():g} {kind}" for kind, rows in kinds.items() if rows.any()]
         text = f"{len(self)} rows, {self.count.sum():g} units: {', '.join(parts)}"
         text += "; left-truncated" * (self.entry is not None)
+        text += "; right-truncated" * (self.cutoff is not None)
         text += f"; covariates {list(self.covariates)}" * bool(self.covariates)
         return f"Observations({text})"
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], None]:
-        return (self.lower, self.upper, self.count, self.entry, dict(self.covariates)), None
+        return (
+            self.lower,
+            self.upper,
+            self.count,
+            self.entry,
+            self.cutoff,
+            dict(self.covariates),
+        ), None
 
     @classmethod
     def tree_unflatten(cls, _: None, leaves: tuple[Any, ...]) -> Self:
         self = object.__new__(cls)
-        self.lower, self.upper, self.count, self.entry, covariates = leaves
+        self.lower, self.upper, self.count, self.entry, self.cutoff, covariates = leaves
         self.covariates = Columns(covariates)
         return self
+
+
+def is_truncated(data: Observations) -> bool:
+    """Whether some units could have gone unseen, on either side."""
+    return data.entry is not None or data.cutoff is not None
+
+
+def window_of(data: Observations) -> tuple[Array, Array]:
+    """Each row's entry and cutoff, which are infinite where it has none."""
+    entry = np.full(len(data), -np.inf) if data.entry is None else data.entry
+    return entry, np.full(len(data), np.inf) if data.cutoff is None else data.cutoff
+
+
+def bounds_of(data: Observations) -> tuple[Array, Array]:
+    """Each row's bounds, narrowed to its window."""
+    if not is_truncated(data):
+        return data.lower, data.upper
+    entry, cutoff = window_of(data)
+    xp = namespace(data.lower, data.upper, entry, cutoff)
+    lower = xp.where(data.lower == data.upper, data.lower, xp.maximum(data.lower, entry))
+    return lower, xp.minimum(data.upper, cutoff)

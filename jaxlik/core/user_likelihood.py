@@ -124,7 +124,7 @@ class UserLikelihood(Likelihood):
 
 
 def _recounted(data: Observations, count: np.ndarray) -> Observations:
-    fields = data.lower, data.upper, count, data.entry, data.covariates
+    fields = data.lower, data.upper, count, data.entry, data.cutoff, data.covariates
     return Observations.tree_unflatten(None, fields)
 
 

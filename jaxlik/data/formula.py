@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 import re
 import warnings
@@ -18,6 +19,8 @@ from jaxlik.limits import check_memory, check_parameters
 
 _COPIES_OF_MATRIX = 4
 """Building and standardising a design matrix holds about this many arrays of its size."""
+_OFFSET = "offset("
+_OFFSET_CALL = re.compile(r"(?<![\w.`])offset\(")
 _MOST_WITNESSES = 4
 _ROUNDING = 1e-10
 
@@ -39,6 +42,7 @@ class Terms:
         """The terms, and their matrix for these rows. `only_seen` drops levels that no row has."""
         _check_concrete(covariates)
         parsed = parse(formula, covariates)
+        _check_offsets(parsed)
         schema = Schema.of(covariates, variables_of(parsed), only_seen)
         if "Intercept" in schema.kinds:
             raise ModelError("A covariate is named Intercept, as the constant term is. Rename it.")
@@ -47,9 +51,20 @@ class Terms:
         extremes = np.unique([matrix.argmin(0), matrix.argmax(0)])
         return cls(schema, specification, (frame.iloc[extremes], matrix[extremes])), matrix
 
+    @functools.cached_property
+    def _is_offset(self) -> np.ndarray:
+        return np.array([name.startswith(_OFFSET) for name in self.specification.column_names])
+
     @property
     def names(self) -> list[str]:
-        return list(self.specification.column_names)
+        """Of the columns that get a coefficient."""
+        return list(itertools.compress(self.specification.column_names, ~self._is_offset))
+
+    def split(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        """Those columns, and the sum of the offsets if there are any."""
+        if not self._is_offset.any():
+            return matrix, None
+        return matrix[:, ~self._is_offset], matrix[:, self._is_offset].sum(1)
 
     @functools.cached_property
     def _takes_rows_alone(self) -> bool:
@@ -108,7 +123,18 @@ def design(formula: str, frame: Any) -> Design:
     """
     covariates = covariate_columns(frame)
     terms, matrix = Terms.learn(formula, covariates, row_total(covariates))
+    if terms.split(matrix)[1] is not None:
+        raise ModelError("An offset has no coefficient, and so no column. Add it in your loglik.")
     return Design(matrix, terms.names, terms)
+
+
+def _check_offsets(parsed: Any) -> None:
+    offsets = [term for term in parsed if any(_OFFSET_CALL.search(f.expr) for f in term.factors)]
+    for term in offsets:
+        if len(term.factors) > 1 or not term.factors[0].expr.startswith(_OFFSET):
+            raise ModelError(f"An offset must be a term by itself, and {term} is more than one.")
+    if offsets and len(offsets) == len(parsed):
+        raise ModelError("The formula has only offsets, and so no coefficient. Keep its intercept.")
 
 
 def _check_concrete(covariates: Columns) -> None:

@@ -16,7 +16,13 @@ def _log(values: Any, base: Any = None) -> Any:
     return np.log(values) if base is None else np.log(values) / np.log(base)
 
 
-FUNCTIONS = {"log": _log, "sqrt": np.sqrt, "log1p": np.log1p, "log2": np.log2}
+FUNCTIONS = {
+    "offset": lambda values: np.asarray(values, float),
+    "log": _log,
+    "sqrt": np.sqrt,
+    "log1p": np.log1p,
+    "log2": np.log2,
+}
 """Those of R that formulaic lacks."""
 _QUOTED = re.compile(r"""(`[^`]*`|"[^"]*"|'[^']*')""")
 _FACTOR = re.compile(r"(?<![\w.])(?:as\.)?factor\s*\(")

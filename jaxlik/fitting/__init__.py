@@ -2,6 +2,6 @@
 
 INTERFACE = {
     "fit": "assemble report warn_unless_converged",
-    "result": "Fit estimate_of",
+    "result": "Fit estimate_of reached_top",
 }
 """What jaxlik's other packages may use, by module."""

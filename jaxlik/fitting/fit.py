@@ -130,6 +130,7 @@ def assemble(
     ]
     if setup is not None:
         sentences.insert(0, closer_look(setup, flat, status, cause, outcome.blame[0]))
+        sentences.append(setup.likelihood.legend)
         if status == Status.STALLED and evaluations["em"]:
             sentences.append(CHECK_E_STEP * setup.likelihood.missing().may_be_wrong)
     if failure := outcome.first_error():

@@ -42,8 +42,10 @@ def iterated_least_squares(
     setup = Setup.of(model, data)
     likelihood: Any = setup.likelihood
     sample = setup.data
-    if sample.entries is not None:
-        raise ModelError("iterated_least_squares does not handle truncation. Use fit.")
+    if any(each is not None for each in (sample.entries, *sample.extras)):
+        raise ModelError(
+            "iterated_least_squares does not handle truncation, offsets or spread=. Use fit."
+        )
     design = np.ones((1, len(sample.count))) if sample.features is None else sample.features
     spare = sample.count.sum() - len(design)
     if spare <= 0:

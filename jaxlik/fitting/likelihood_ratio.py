@@ -55,7 +55,7 @@ def likelihood_ratio_test(null: Fit, alternative: Fit) -> LikelihoodRatio:
     if _groups_in(null) != _groups_in(alternative):
         warn(
             "The chi-squared law does not hold for the number of groups in a mixture. Use "
-            "select_groups, or simulate the statistic.",
+            "select_groups with bootstrap=199.",
             UserWarning,
         )
     return LikelihoodRatio(max(statistic, 0.0), df, float(chdtrc(df, max(statistic, 0.0))))

@@ -10,13 +10,15 @@ from jaxlik.core.arrays import Params
 from jaxlik.core.layout import Layout
 from jaxlik.core.linalg import row_norms
 from jaxlik.core.setup import Setup
-from jaxlik.core.status import Cause, Status
-from jaxlik.errors import ModelError, suggestion
-from jaxlik.inference import bootstrap, information, intervals, pictures, prediction, profile
+from jaxlik.core.status import Cause, Status, is_supremum
+from jaxlik.errors import ModelError
+from jaxlik.fitting.predicting import Predicting
+from jaxlik.inference import bootstrap, information, intervals, pictures, profile
 from jaxlik.inference.estimate import Estimate
-from jaxlik.inference.functions import Function, two_sided_level
+from jaxlik.inference.functions import Function
 from jaxlik.inference.holding import hold_boundary
-from jaxlik.inference.quantities import Label
+from jaxlik.inference.limits import Limits
+from jaxlik.inference.quantities import Label, Labels
 from jaxlik.io import tables
 from jaxlik.io.saved import LIVE, Saved, solver_name_in
 from jaxlik.progress import shown
@@ -28,7 +30,7 @@ if TYPE_CHECKING:
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class Fit(Saved, tables.Displayed):
+class Fit(Saved, tables.Displayed, Predicting):
     """An estimate, the verdict on it, and what can be inferred from it.
 
     Standard errors and Wald intervals are NaN unless the status is `CONVERGED`.
@@ -104,11 +106,6 @@ class Fit(Saved, tables.Displayed):
     def _errors(self) -> np.ndarray:
         return row_norms(self._factor)
 
-    def _factor_by(self, method: str, clusters: Any) -> np.ndarray:
-        if method == "wald":
-            return self._factor
-        return information.sandwich_factor(self._estimate("The sandwich covariance"), clusters)
-
     def _estimate(self, what: str) -> Estimate:
         setup = self._require(self._setup, what)
         verdict = self.status, Cause(self._cause), self._blame
@@ -172,25 +169,12 @@ class Fit(Saved, tables.Displayed):
                 the covariates, steps and censoring from the data unless they are given here.
             progress: Whether to show a bar; by default, on long work in a terminal or a notebook.
         """
-        quantile = intervals.normal_quantile(level)
-        design = _checked_design(method, clusters, design)
+        limits = Limits(level, method, "both", n, seed, clusters, design)
         chosen = (
             [labels] if isinstance(labels, str) else self.labels if labels is None else list(labels)
         )
         indices = [self._layout.position(label, "labels") for label in chosen]
-        if method == "profile":
-            estimate = self._estimate("A profile interval")
-            ends = profile.intervals(estimate, [Label(estimate, i) for i in indices], quantile)
-        elif method in ("bootstrap", "parametric"):
-            estimate = self._estimate("The bootstrap")
-            ends = bootstrap.percentiles(
-                estimate, level, n, seed, lambda flat: flat[:, indices], design
-            )
-        else:
-            errors = row_norms(self._factor_by(method, clusters))
-            ends = np.array(intervals.wald(self._flat, errors, self._layout.bounds, level))[
-                :, indices
-            ]
+        ends = limits.ends(Labels(self._layout, self._flat, indices), self._factor, self._estimate)
         return tables.frame({"lower": ends[0], "upper": ends[1]}, chosen)
 
     @shown
@@ -215,20 +199,9 @@ class Fit(Saved, tables.Displayed):
             method: As in `confint`. "wald" and "sandwich" use the delta method.
             side: "both"; or "lower" or "upper" for a one-sided limit, whose other end is infinite.
         """
-        level = two_sided_level(level, side)
-        design = _checked_design(method, clusters, design)
+        limits = Limits(level, method, side, n, seed, clusters, design)
         entries = Function(self._layout, function, self._flat)
-        if method == "profile":
-            ends = entries.profile_ends(self._estimate("A profile interval"), level, side)
-        elif method in ("bootstrap", "parametric"):
-            ends = bootstrap.percentiles(
-                self._estimate("The bootstrap"), level, n, seed, entries.over, design
-            )
-        else:
-            errors = row_norms(entries.jacobian @ self._factor_by(method, clusters))
-            ends = np.array(intervals.wald(entries.estimate, errors, (-np.inf, np.inf), level))
-        lower = np.where(side == "upper", -np.inf, ends[0])
-        upper = np.where(side == "lower", np.inf, ends[1])
+        lower, upper = limits.ends(entries, self._factor, self._estimate)
         return tables.frame(
             {"estimate": entries.estimate, "lower": lower, "upper": upper}, entries.names
         )
@@ -240,7 +213,7 @@ class Fit(Saved, tables.Displayed):
             clusters: A label for each row, or the name of a column of them. Rows with one label
                 may depend on each other. No small-sample factor is applied.
         """
-        factor = self._factor_by("sandwich", clusters)
+        factor = information.sandwich_factor(self._estimate("The sandwich covariance"), clusters)
         return factor @ factor.T
 
     @shown
@@ -266,20 +239,8 @@ class Fit(Saved, tables.Displayed):
         """The delta method, for a JAX function of `params` that gives a number, an array or a dict."""
         return Function(self._layout, function, self._flat).wald_table(self._factor, level)
 
-    def survival(self, values: Any, covariates: Any = None, level: float = 0.95) -> "DataFrame":
-        """The chance of exceeding each value, for each row of `covariates`, with intervals."""
-        return prediction.survival(self._estimate("Prediction"), values, covariates, level)
-
-    def quantile(self, q: Any, covariates: Any = None, level: float = 0.95) -> "DataFrame":
-        """The value below which each share `q` lies, for each row of `covariates`, with intervals."""
-        return prediction.quantile(self._estimate("Prediction"), q, covariates, level)
-
-    def mean(self, covariates: Any = None, level: float = 0.95) -> "DataFrame":
-        """The mean value for each row of `covariates`, with intervals."""
-        return prediction.mean(self._estimate("Prediction"), covariates, level)
-
     def membership(self) -> np.ndarray:
-        """For a mixture, the probability that each row belongs to each group: (rows, groups)."""
+        """The probability that each row belongs to each group, or fails from each cause: (rows, groups)."""
         return information.membership(self._estimate("Membership"))
 
     def imputed(self) -> Any:
@@ -293,10 +254,6 @@ class Fit(Saved, tables.Displayed):
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """For a power law, the groups' lines over the data; otherwise the probability plot."""
         return pictures.default(self._estimate("A plot"), ax)
-
-    def plot_probability(self, ax: "Axes | None" = None) -> "Axes":
-        """The fitted distribution against the nonparametric estimate; with covariates, residuals."""
-        return pictures.probability(self._estimate("A plot"), ax)
 
     @shown
     def plot_profile(self, label: str, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
@@ -330,23 +287,14 @@ class Fit(Saved, tables.Displayed):
         return heading, table if self.converged else table[["estimate"]], self.message
 
 
-def _checked_design(method: str, clusters: Any, design: Any) -> dict[str, Any] | None:
-    """Check a method with its settings. Returns the design, if the method simulates."""
-    known = ["wald", "profile", "bootstrap", "parametric", "sandwich"]
-    if method not in known:
-        raise ModelError(f"There is no method {method!r}. {suggestion(method, known)}")
-    for name, setting, owner in (
-        ("clusters", clusters, "sandwich"),
-        ("design", design, "parametric"),
-    ):
-        if setting is not None and method != owner:
-            raise ModelError(f"{name}= is for method={owner!r}, not {method!r}.")
-    return dict(design or {}) if method == "parametric" else None
-
-
 def estimate_of(fit: Fit) -> tuple[Layout, np.ndarray, np.ndarray]:
     """A fit's layout, and its estimate and standard errors as flat vectors."""
     return fit._layout, fit._flat, fit._errors
+
+
+def reached_top(fit: Fit) -> bool:
+    """Whether nothing nearby is higher, even if it is no strict maximum."""
+    return bool(is_supremum(fit.status, fit._cause))
 
 
 def plot_paths(

@@ -1,16 +1,19 @@
 """What follows from an estimate: intervals, predictions and pictures."""
 
 INTERFACE = {
-    "bootstrap": "percentiles replicates",
+    "bootstrap": "replicates",
     "estimate": "Estimate",
-    "functions": "Function two_sided_level",
+    "functions": "Function",
     "holding": "hold_boundary",
     "information": "imputed membership missing_fraction sandwich_factor",
     "intervals": "normal_quantile wald wald_table wald_test",
-    "pictures": "default joint_region paths probability profile_curve",
-    "prediction": "mean quantile survival",
-    "profile": "Profile intervals report",
+    "life_pictures": "probability survival",
+    "limits": "Limits",
+    "pictures": "default joint_region paths profile_curve",
+    "prediction_tables": "Request",
+    "profile": "Profile report",
     "proportions": "paired_difference wilson",
-    "quantities": "Label",
+    "quantities": "Label Labels",
+    "residuals": "residuals",
 }
 """What jaxlik's other packages may use, by module."""

@@ -23,6 +23,7 @@ from jaxlik.io import tables
 from jaxlik.models.cells.likelihood import CellLikelihood
 from jaxlik.models.families.distribution import FamilyLikelihood
 from jaxlik.models.families.imputation import CellMissingData
+from jaxlik.models.families.life import Life
 from jaxlik.solvers.em.e_step import draw, expect, q_derivatives
 
 _SAME_GRADIENT = 1e-7
@@ -96,7 +97,7 @@ def sandwich_factor(estimate: Estimate, clusters: Any = None) -> np.ndarray:
 
 def _membership(likelihood: CellLikelihood, params: Any, data: Any) -> Array:
     return jnp.broadcast_to(
-        likelihood.membership(params, data), (likelihood.n_groups, len(data.count))
+        likelihood.reported_membership(params, data), (likelihood.n_groups, len(data.count))
     ).T
 
 
@@ -104,7 +105,7 @@ def membership(estimate: Estimate) -> np.ndarray:
     """The probability that each row belongs to each group."""
     likelihood, data = estimate.setup.likelihood, estimate.setup.data
     if not isinstance(likelihood, CellLikelihood):
-        raise ModelError("Membership probabilities need a Mixture or a PowerLawMixture.")
+        raise ModelError("Membership probabilities need a mixture, a Cure or CompetingRisks.")
     return np.array(likelihood.programs.call(_membership, likelihood, estimate.params, data))[
         : data.length
     ]
@@ -115,11 +116,13 @@ def _imputed(likelihood: Likelihood, params: Any, data: Any) -> Any:
         return likelihood.missing().imputed(params, data)
     if (
         not isinstance(likelihood, FamilyLikelihood)
+        or likelihood.life_type is not Life
         or likelihood.law.discrete
         or likelihood.law.moving_support
     ):
         raise ModelError(
-            "Imputation needs a continuous family with a fixed support. For groups, use membership()."
+            "Imputation needs a continuous family with a fixed support, or a mixture of one. "
+            "For groups and causes, use membership()."
         )
     return CellMissingData(likelihood, likelihood.law).imputed(params, data)
 

@@ -1,73 +1,132 @@
-"""The nonparametric estimate of a distribution function from censored and truncated rows."""
+"""The nonparametric estimate of survival from censored and truncated rows."""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-_VISIBLE_MASS = 1e-7
-"""Less than this is what EM has not yet drained from an empty place."""
+from jaxlik.core.observations import Observations, bounds_of, window_of
+from jaxlik.data.column import read_column
+from jaxlik.data.table import Columns
+from jaxlik.errors import DataError, suggestion, warn
+from jaxlik.inference.intervals import wald
+from jaxlik.inference.turnbull import turnbull
+from jaxlik.io import tables
+from jaxlik.models.cells.rows import as_observations
+from jaxlik.progress import shown
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
 _CERTAIN = 1 - 1e-12
 """A hazard of 1, up to rounding."""
-_SETTLED_MASS = 1e-10
-_LEAST_MASS = 1e-15
-"""Keeps every row possible, so that the E-step never divides by zero."""
 
 
-def distribution_steps(
-    lower: np.ndarray, upper: np.ndarray, count: np.ndarray, entry: np.ndarray | None = None
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Where the estimate rises, and its value just before and just after.
+class Steps(NamedTuple):
+    """Where the estimate of survival falls, and what it is after each fall."""
 
-    This is Kaplan and Meier's for right-censored rows, and Turnbull's (1976) for any others.
+    value: np.ndarray
+    survival: np.ndarray
+    error: np.ndarray
+    details: dict[str, np.ndarray]
+    emptied: bool = False
+    """Whether all the units at risk failed at some value, before others had entered."""
+
+    @np.errstate(all="ignore")
+    def limits(self, level: float) -> tuple[np.ndarray, np.ndarray]:
+        """They are symmetric in the log of the cumulative hazard."""
+        relative = np.where(self.error == 0, 0.0, self.error / self.survival)
+        least, most = wald(-np.log(self.survival), relative, (0.0, np.inf), level)
+        return np.exp(-most), np.exp(-least)
+
+
+def steps_of(data: Observations) -> Steps:
+    """Kaplan and Meier's for exact and right-censored rows with no cutoff, and otherwise Turnbull's."""
+    columns = *bounds_of(data), data.count, *window_of(data)
+    lower, upper, count, entry, cutoff = (column[data.count > 0] for column in columns)
+    if ((lower == upper) | (upper == np.inf)).all() and (cutoff == np.inf).all():
+        return _kaplan_meier(lower, lower == upper, count, entry)
+    since, value, survival, error = turnbull(lower, upper, count, entry, cutoff)
+    seen = value < np.inf
+    return Steps(value[seen], survival[seen], error[seen], {"since": since[seen]})
+
+
+@np.errstate(all="ignore")
+def _kaplan_meier(
+    times: np.ndarray, failed: np.ndarray, count: np.ndarray, entry: np.ndarray
+) -> Steps:
+    points, slot = np.unique(times[failed], return_inverse=True)
+
+    def passed(moments: np.ndarray) -> np.ndarray:
+        order = np.argsort(moments)
+        return np.append(0.0, np.cumsum(count[order]))[np.searchsorted(moments[order], points)]
+
+    at_risk = passed(
+        np.where(failed, np.minimum(entry, np.nextafter(times, -np.inf)), entry)
+    ) - passed(times)
+    failures = np.bincount(slot, count[failed], len(points))
+    certain = failures / at_risk > _CERTAIN
+    # With late entries the few units at risk early on may all fail, which is not the end.
+    emptied = certain & (points < times.max())
+    survival = np.cumprod(np.where(certain, emptied * np.exp(-1.0), 1 - failures / at_risk))
+    greenwood = np.cumsum(np.where(certain, 1 / at_risk, failures / at_risk / (at_risk - failures)))
+    details = {"at_risk": at_risk, "failures": failures}
+    return Steps(points, survival, survival * np.sqrt(greenwood), details, bool(emptied.any()))
+
+
+def strata(covariates: Columns, names: list[str], rows: int) -> tuple[np.ndarray, np.ndarray]:
+    """The first row of each combination of these covariates, in order; and each row's combination."""
+    codes = np.zeros((rows, len(names)), int)
+    for place, name in enumerate(names):
+        if covariates.find(name) is None:
+            raise DataError(f"There is no covariate {name!r}. {suggestion(name, covariates)}")
+        column = read_column(covariates[name], f"Covariate {name!r}").complete()
+        rank = {level: number for number, level in enumerate(column.levels)}
+        codes[:, place] = [rank[each] for each in column.values.tolist()]
+    if not names:
+        return np.zeros(1, int), np.zeros(rows, int)
+    _, firsts, stratum = np.unique(codes, axis=0, return_index=True, return_inverse=True)
+    return firsts, stratum.ravel()
+
+
+def _table(data: Observations, level: float) -> dict[str, np.ndarray]:
+    steps = steps_of(data)
+    if steps.emptied:
+        warn(
+            "Every unit at risk failed before some others had entered, which would end the curve. It "
+            "falls by Nelson and Aalen's factor 1/e there instead. Leave out the earliest entries.",
+            UserWarning,
+        )
+    lower, upper = steps.limits(level)
+    columns = {"value": steps.value, "estimate": steps.survival, "se": steps.error}
+    return columns | {"lower": lower, "upper": upper} | steps.details
+
+
+@shown
+def nonparametric(
+    data: Any, level: float = 0.95, *, by: str | list[str] | None = None
+) -> "DataFrame":
+    """The estimate of survival that assumes no family, with a row for each `value` at which it falls.
+
+    For exact and right-censored rows it is Kaplan and Meier's, with `at_risk` and `failures`. For any
+    others it is Turnbull's, and each fall lies somewhere between `since` and `value`. Under truncation
+    it describes only the units between the least entry and the greatest cutoff.
+
+    Args:
+        by: Covariates. Each combination of their values gets an estimate of its own.
+
+    >>> data = Observations.right_censored([3, 5, 6, 9], failed=[1, 0, 1, 0])
+    >>> nonparametric(data)["estimate"].tolist()
+    [0.75, 0.375]
     """
-    entry = np.full(len(lower), -np.inf) if entry is None else entry
-    lower, upper, entry, count = (column[count > 0] for column in (lower, upper, entry, count))
-    exact = lower == upper
-    if (exact | (upper == np.inf)).all():
-        points, slot = np.unique(lower[exact], return_inverse=True)
+    import pandas as pd
 
-        def passed(times: np.ndarray) -> np.ndarray:
-            order = np.argsort(times)
-            return np.append(0.0, np.cumsum(count[order]))[np.searchsorted(times[order], points)]
-
-        at_risk = passed(np.minimum(entry, np.nextafter(lower, -np.inf))) - passed(lower)
-        hazard = np.bincount(slot, count[exact]) / at_risk
-        # With late entries the few units at risk early on may all fail, which is not the end.
-        emptied = (hazard > _CERTAIN) & (points < lower.max())
-        after = 1 - np.cumprod(np.where(emptied, np.exp(-1.0), 1 - hazard))
-    else:
-        points, mass = _turnbull(
-            np.where(exact, np.nextafter(lower, -np.inf), lower), upper, count, entry
-        )
-        kept = (mass > _VISIBLE_MASS) & (points < np.inf)
-        points, after = points[kept], np.cumsum(mass)[kept]
-    return points, np.append(0.0, after[:-1])[: len(after)], after
-
-
-def _turnbull(
-    lower: np.ndarray, upper: np.ndarray, count: np.ndarray, entry: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The self-consistent masses, each placed at the upper end of its interval."""
-    points = np.unique(upper)
-    first, last, entered = (
-        np.searchsorted(points, bound, side="right") for bound in (lower, upper, entry)
-    )
-    mass = np.full(len(points), 1 / len(points))
-
-    def from_here(slots: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        return np.cumsum(np.bincount(slots, weights, len(points) + 1))[:-1]
-
-    for _ in range(5000):
-        reached = np.append(0.0, np.cumsum(mass))
-        seen, unseen = (
-            count / (reached[last] - reached[first]),
-            count / (reached[-1] - reached[entered]),
-        )
-        expected = mass * (
-            from_here(first, seen)
-            - from_here(last, seen)
-            + unseen.sum()
-            - from_here(entered, unseen)
-        )
-        previous, mass = mass, np.maximum(expected / expected.sum(), _LEAST_MASS)
-        if abs(mass - previous).max() < _SETTLED_MASS:
-            break
-    return points, mass
+    data, names = as_observations(data), [by] if isinstance(by, str) else list(by or ())
+    data = data if data.count.all() else data[data.count > 0]
+    (firsts, stratum), parts = strata(data.covariates, names, len(data)), []
+    for number, first in enumerate(firsts):
+        columns = _table(data[stratum == number] if names else data, level)
+        keys = {
+            name: data.covariates[name][np.full(len(columns["value"]), first)] for name in names
+        }
+        parts.append(tables.frame(tables.beside(keys, columns)))
+    return pd.concat(parts, ignore_index=True)

@@ -2,27 +2,20 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxlik.core.frame import impose
 from jaxlik.core.linalg import row_norms
 from jaxlik.engine.evaluator import values_at
 from jaxlik.errors import ModelError
-from jaxlik.inference import information, prediction, region
+from jaxlik.inference import information, life_pictures, region
 from jaxlik.inference.estimate import Estimate
 from jaxlik.inference.intervals import normal_quantile
-from jaxlik.inference.nonparametric import distribution_steps
 from jaxlik.inference.profile import Profile, report
 from jaxlik.inference.quantities import Label
-from jaxlik.models.families.catalogue import Normal, Weibull
-from jaxlik.models.families.family import law_of
 from jaxlik.models.families.law import Law, with_all_fields
 from jaxlik.models.mixtures.power_law import PowerLaw
 from jaxlik.plots import fits as draw
-
-_PAPER = (1e-12, 1 - 1e-9)
-"""The shares that probability paper can show before rounding distorts them."""
 
 
 def _bounds(law: Law, rows: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -37,7 +30,7 @@ def default(estimate: Estimate, ax: Any) -> Any:
     """A power law's lines over the data, and for other models the probability plot."""
     likelihood, data = estimate.setup.likelihood, estimate.setup.data
     if not isinstance(likelihood, PowerLaw):
-        return probability(estimate, ax)
+        return life_pictures.probability(estimate, ax)
     shown = np.flatnonzero(data.count > 0)
     ages = np.exp(data.loadings[0, 1] + data.loadings[1, 1] * data.features[1])[shown]
     lower, upper = (bound[shown] for bound in _bounds(likelihood.law, data.rows))
@@ -47,66 +40,6 @@ def default(estimate: Estimate, ax: Any) -> Any:
     lines = through, np.atleast_1d(params["m"]), params.get("p", np.ones(1))
     groups = information.membership(estimate).argmax(1)[shown]
     return draw.power_law(ax, likelihood.age, ages, lower, upper, groups, *lines, pivot is not None)
-
-
-def probability(estimate: Estimate, ax: Any) -> Any:
-    """The fitted distribution against the nonparametric one."""
-    likelihood, data = prediction.family_of(estimate, "A probability plot"), estimate.setup.data
-    law = likelihood.law
-    lower, upper = _bounds(law, data.rows)
-    entry = None if data.entries is None else _bounds(law, data.entries)[0]
-    residuals = data.features is not None
-    if residuals:  # Each row's cumulative hazard is a unit exponential, if the model is right.
-        if law.discrete:
-            raise ModelError("A probability plot of residuals needs a continuous family.")
-
-        def hazard(values: np.ndarray) -> np.ndarray:
-            with np.errstate(divide="ignore"):
-                return -np.log(prediction.survival_band(estimate, data.features, values, 0.95)[0])
-
-        lower, upper, entry = hazard(lower), hazard(upper), None if entry is None else hazard(entry)
-    points, before, after = distribution_steps(lower, upper, data.count, entry)
-    if not len(points):
-        raise ModelError("No unit has failed, so there is nothing to put on a probability plot.")
-    heights = np.where(
-        np.isin(points, lower[lower == upper]) & (not law.discrete), (before + after) / 2, after
-    )
-    if entry is not None and not residuals:
-        # Truncated data tell only of survival beyond the first entry; the fit supplies the rest.
-        reached = prediction.survival_band(estimate, None, entry[data.count > 0].min()[None], 0.95)[
-            0
-        ]
-        heights = 1 - reached * (1 - heights)
-
-    logarithmic = residuals or law.logarithmic
-    ends = np.log(points[[0, -1]]) if logarithmic else points[[0, -1]]
-    margin = 0.08 * (np.ptp(ends) or abs(ends[0]) or 1.0)
-    grid = np.linspace(ends[0] - margin, ends[1] + margin, 200)
-    grid = np.exp(grid) if logarithmic else grid
-    curves = (
-        [np.exp(-grid)] * 3
-        if residuals
-        else np.array(prediction.survival_band(estimate, None, grid, 0.95))[[0, 2, 3]]
-    )
-    straight = not (law.shapes or law.moving_support or law.discrete)
-    paper = law_of(Weibull()) if residuals else law if straight else law_of(Normal())
-
-    def stretch(share: np.ndarray) -> np.ndarray:
-        inside = np.where((share > _PAPER[0]) & (share < _PAPER[1]), share, np.nan)
-        return np.asarray(paper.quantile(jnp.log(inside), jnp.log1p(-inside)))
-
-    label = "Cox-Snell residual" if residuals else "value"
-    return draw.probability(
-        ax,
-        likelihood.name,
-        label,
-        logarithmic,
-        stretch,
-        points,
-        heights,
-        grid,
-        1 - np.array(curves),
-    )
 
 
 def profile_curve(estimate: Estimate, index: int, level: float, ax: Any) -> Any:

@@ -1,27 +1,27 @@
-"""Survival, quantiles and means from a built-in model, with delta-method intervals."""
+"""Predictions from a built-in model. Each has a position on an endless axis, where its limits are set."""
 
+import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlik.core.arrays import Array
+from jaxlik.core.arrays import TINY, Array, size_class
 from jaxlik.core.differentiation import jacobian_of
-from jaxlik.core.linalg import row_norms
-from jaxlik.data.table import covariate_columns, numeric_column
-from jaxlik.errors import DataError, ModelError
+from jaxlik.errors import ModelError
 from jaxlik.inference.estimate import Estimate
-from jaxlik.inference.intervals import wald
-from jaxlik.io import tables
-from jaxlik.limits import check_memory
-from jaxlik.models.cells.mixing import Link
+from jaxlik.inference.limits import Limits
+from jaxlik.inference.quantities import Entry, Tethered
 from jaxlik.models.cells.rows import Sample
-from jaxlik.models.families.distribution import FamilyLikelihood, rows_of
+from jaxlik.models.cells.special import log1mexp
+from jaxlik.models.families.distribution import FamilyLikelihood
+from jaxlik.models.families.life import Life
 
-_BYTES_PER_SLOPE = 64
-"""For the derivative of one prediction in one parameter, with its intermediate arrays."""
+_FAR_OUT = 1e300
+"""Stands in for an infinite position, between which and another no percentile can be interpolated."""
+_SAME_HAZARD = 1e-9
 
 
 def family_of(estimate: Estimate, what: str) -> FamilyLikelihood:
@@ -34,145 +34,158 @@ def family_of(estimate: Estimate, what: str) -> FamilyLikelihood:
     return likelihood
 
 
-def log_survival(likelihood: FamilyLikelihood, link: Link, features: Array, values: Array) -> Array:
-    rows = rows_of(likelihood.law, values, jnp.full(values.shape, jnp.inf))._replace(exact=None)
-    return likelihood.row_terms(link, rows, features)[0]
+class Query(NamedTuple):
+    """One row for each prediction."""
+
+    design: Sample
+    at: Array
+    given: Array = None
+    """A value that the unit is known to have exceeded."""
+    group: Array = None
+
+    def pick(self, rows: Any) -> "Query":
+        return Query(
+            self.design.pick(rows), *(None if each is None else each[rows] for each in self[1:])
+        )
 
 
-def _quantile(likelihood: FamilyLikelihood, link: Link, features: Array, q: Array) -> Array:
-    law, variables = likelihood.law, link.at(features)
-    location, rate, shapes = law.parts(variables)
-    each = law.value(location + law.quantile(jnp.log(q), jnp.log1p(-q), *shapes) / rate, variables)
-    if link.log_weights is None:
-        return each[0]
-
-    def excess(link: Link, values: Array) -> Array:
-        return jnp.log1p(-q) - log_survival(likelihood, link, features, values)
-
-    # A mixture's quantile lies between its groups'. A last Newton step gives its derivative.
-    still, each = jax.lax.stop_gradient((link, each))
-
-    def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (ends[0] + ends[1]) / 2
-        over = excess(still, middle) > 0
-        return jnp.where(over, ends[0], middle), jnp.where(over, middle, ends[1])
-
-    root = jax.lax.fori_loop(0, 120, halve, (each.min(0), each.max(0)))[1]
-    slope = jax.jvp(lambda values: excess(still, values), (root,), (jnp.ones_like(root),))[1]
-    miss = excess(link, root)
-    return root - (miss - jax.lax.stop_gradient(miss)) / slope
+def _own(life: Life, query: Query) -> Life:
+    return life if query.group is None else life.alone(query.group)
 
 
-def _mean(likelihood: FamilyLikelihood, link: Link, features: Array, _: Array) -> Array:
-    means = likelihood.law.expected_value(link.at(features))
-    return means[0] if link.log_weights is None else jnp.exp(link.log_weights) @ means
+def _on_axis(life: Life, values: Array) -> Array:
+    return jnp.log(values) if life.law.logarithmic or life.law.discrete else values
+
+
+def log_cumulative_hazard(life: Life, query: Query) -> Array:
+    life = _own(life, query)
+    if query.given is None:
+        return jnp.log(jnp.maximum(-life.log_survival(query.at), 0.0))
+    accrued = life.log_survival(query.given) - life.log_survival(query.at)
+    return jnp.log(jnp.where(query.at > query.given, jnp.maximum(accrued, 0.0), 0.0))
+
+
+def log_hazard(life: Life, query: Query) -> Array:
+    life, at = _own(life, query), query.at
+    if not life.law.logarithmic:
+        impossible = life.law.discrete & ((at < 0) | (at != jnp.floor(at)))
+        return jnp.where(impossible, -jnp.inf, life.log_hazard(at))
+    # At zero it is a limit, which two values very near to it tell.
+    nearer, near = (life.log_hazard(jnp.where(at > 0, at, small)) for small in (TINY, TINY**0.5))
+    limit = jnp.where(
+        jnp.abs(nearer - near) < _SAME_HAZARD, near, jnp.where(nearer > near, jnp.inf, -jnp.inf)
+    )
+    return jnp.where(at > 0, near, jnp.where(at == 0, limit, -jnp.inf))
+
+
+def log_odds_of_incidence(life: Life, query: Query) -> Array:
+    log_chance = life.log_incidence(query.at, query.group)
+    log_odds = log_chance - log1mexp(-log_chance)
+    return jnp.where(life.law.logarithmic & (query.at <= 0), -jnp.inf, log_odds)
+
+
+def quantile(life: Life, query: Query) -> Array:
+    return _on_axis(life, _own(life, query).quantile(query.at))
+
+
+def mean(life: Life, query: Query) -> Array:
+    return _on_axis(life, _own(life, query).mean(query.at.shape))
+
+
+def restricted_mean(life: Life, query: Query) -> Array:
+    return _on_axis(life, _own(life, query).restricted_mean(query.at))
+
+
+Position = Callable[[Life, Query], Array]
+
+
+class Scale(NamedTuple):
+    """From a position to the prediction."""
+
+    value: Callable[[np.ndarray], np.ndarray]
+    steepness: Callable[[np.ndarray], np.ndarray]
+    falling: bool = False
+
+
+PLAIN, LOGARITHM = Scale(np.positive, np.ones_like), Scale(np.exp, np.exp)
+SURVIVAL = Scale(lambda x: np.exp(-np.exp(x)), lambda x: np.exp(x - np.exp(x)), falling=True)
+LOG_ODDS = Scale(lambda x: 1 / (1 + np.exp(-x)), lambda x: 1 / (2 + 2 * np.cosh(x)))
+
+
+def _positions(
+    likelihood: FamilyLikelihood, position: Position, flat: Array, query: Query
+) -> Array:
+    life = likelihood.life(likelihood.layout.unflatten(flat), query.design)
+    return jnp.broadcast_to(position(life, query), query.at.shape)
+
+
+def _only_position(*arguments: Any) -> Array:
+    return _positions(*arguments)[0]
 
 
 def _with_jacobian(
-    likelihood: FamilyLikelihood,
-    flat: Array,
-    loadings: Array,
-    features: Array,
-    at: Array,
-    *,
-    prediction: Callable[..., Array],
-) -> tuple[Array, Array]:
-    def predict(point: Array) -> Array:
-        link = likelihood.link(
-            likelihood.layout.unflatten(point), Sample(None, None, loadings=loadings)
-        )
-        return jnp.broadcast_to(prediction(likelihood, link, features, at), at.shape)
-
-    return jacobian_of(predict, flat)
+    likelihood: FamilyLikelihood, flat: Array, query: Query, *, position: Position
+) -> Any:
+    return jacobian_of(lambda point: _positions(likelihood, position, point, query), flat)
 
 
 def evaluate(
-    estimate: Estimate, function: Callable[..., Array], features: Array, at: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """A prediction at each point, and its standard error."""
-    likelihood, loadings = estimate.setup.likelihood, estimate.setup.data.loadings
-    jacobian, value = likelihood.programs.call(
-        _with_jacobian, likelihood, estimate.flat, loadings, features, at, prediction=function
+    likelihood: FamilyLikelihood, position: Position, query: Query, flat: np.ndarray
+) -> Any:
+    """The Jacobian of the positions, and the positions. Padding lets other queries share the program."""
+    count = len(query.at)
+    padded = query.pick(np.minimum(np.arange(size_class(count)), count - 1))
+    found = likelihood.programs.call(_with_jacobian, likelihood, flat, padded, position=position)
+    return [np.array(each)[:count] for each in found]
+
+
+@dataclasses.dataclass
+class _Positions:
+    """The `Numbers` of a query."""
+
+    likelihood: FamilyLikelihood
+    position: Position
+    query: Query
+    jacobian: np.ndarray
+    estimate: np.ndarray
+    names: list[str]
+    bounds: Any = (-np.inf, np.inf)
+
+    def over(self, flat: np.ndarray) -> np.ndarray:
+        rows = [evaluate(self.likelihood, self.position, self.query, point)[1] for point in flat]
+        return np.clip(rows, -_FAR_OUT, _FAR_OUT)
+
+    def quantities(self, estimate: Estimate) -> list[Entry]:
+        function = functools.partial(_only_position, self.likelihood, self.position)
+        programs = self.likelihood.programs.variant("tethered", self.position.__name__)
+        tethered = Tethered(self.likelihood, function, programs)
+        return [
+            Entry(name, estimate.setup, tethered, self.query.pick([row]), self.jacobian[row])
+            for row, name in enumerate(self.names)
+        ]
+
+
+@np.errstate(all="ignore")
+def predict(
+    estimate: Estimate, position: Position, scale: Scale, query: Query, limits: Limits
+) -> np.ndarray:
+    """The estimates, their standard errors, and their lower and upper limits."""
+    likelihood, limits = (
+        family_of(estimate, "Prediction"),
+        limits.mirrored() if scale.falling else limits,
     )
-    with np.errstate(invalid="ignore"):
-        return np.array(value), row_norms(np.asarray(jacobian) @ estimate.factor)
-
-
-def _crossed(
-    estimate: Estimate, covariates: Any, name: str, values: Any
-) -> tuple[Any, np.ndarray, dict[str, Any]]:
-    """Every value for every row of covariates: their features, the values, and the table's keys."""
-    likelihood = family_of(estimate, "Prediction")
-    at = np.atleast_1d(numeric_column(values, name))
-    columns = covariate_columns(covariates)
-    features = likelihood.features_for(columns, estimate.setup.data)
-    count = max(map(len, columns.values()), default=1)
-    each = _BYTES_PER_SLOPE * likelihood.layout.size * likelihood.n_groups
-    what, remedy = f"{count * len(at):,} predictions", "ask for them in parts"
-    check_memory(what, count * len(at), each, "predictions", remedy)
-    rows, at = np.arange(count).repeat(len(at)), np.tile(at, count)
-    keys = tables.beside(
-        {key: column[rows] for key, column in columns.items()}, {name: at} if name else {}
-    )
-    return None if features is None else features[:, rows], at, keys
-
-
-def _table(keys: dict[str, Any], *columns: np.ndarray) -> Any:
-    return tables.frame(
-        tables.beside(keys, dict(zip(("estimate", "se", "lower", "upper"), columns, strict=True)))
-    )
-
-
-def survival_band(
-    estimate: Estimate, features: Array, at: np.ndarray, level: float
-) -> tuple[np.ndarray, ...]:
-    """Survival, its error, and an interval that is symmetric in the log of the cumulative hazard."""
-    log, error = evaluate(estimate, log_survival, features, np.where(at == np.inf, 1.0, at))
-    log, error = (
-        np.where(at == np.inf, -np.inf, log),
-        np.where(np.isfinite(log + at), error, 0 * error),
-    )
-    least, most = wald(-log, error, (0.0, np.inf), level)
-    return np.exp(log), np.exp(log) * error, np.exp(-most), np.exp(-least)
-
-
-def survival(estimate: Estimate, values: Any, covariates: Any, level: float) -> Any:
-    """The table behind `Fit.survival`."""
-    features, at, keys = _crossed(estimate, covariates, "value", values)
-    return _table(keys, *survival_band(estimate, features, at, level))
-
-
-def _on_value_scale(estimate: Estimate, function: Any, crossed: Any, level: float) -> Any:
-    features, at, keys = crossed
-    law = family_of(estimate, "Prediction").law
-    value, error = evaluate(estimate, function, features, at)
-    error = np.where(np.isfinite(value), error, np.nan)
-    floor = 0.0 if law.logarithmic or law.discrete else -np.inf
-    return _table(keys, value, error, *wald(value, error, (floor, np.inf), level))
-
-
-def quantile(estimate: Estimate, q: Any, covariates: Any, level: float) -> Any:
-    """The table behind `Fit.quantile`."""
-    features, at, keys = crossed = _crossed(estimate, covariates, "q", q)
-    if not ((at > 0) & (at < 1)).all():
-        raise DataError(f"q must lie strictly between 0 and 1, such as 0.1, not {q!r}.")
-    if not family_of(estimate, "Prediction").law.discrete:
-        return _on_value_scale(estimate, _quantile, crossed, level)
-    # A count's quantile jumps, so it has no derivative: read it off the survival band instead.
-    found = []
-    for curve in (0, 2, 3):
-        below, above = np.full(len(at), -1.0), np.full(len(at), 2.0**40)
-        while (above - below > 1).any():
-            middle = np.ceil((below + above) / 2)
-            band = survival_band(estimate, features, middle, level)[curve]
-            below, above = (
-                np.where(band > 1 - at, middle, below),
-                np.where(band > 1 - at, above, middle),
-            )
-        found.append(np.where(np.isnan(band), np.nan, above))
-    return _table(keys, found[0], np.nan * at, *found[1:])
-
-
-def mean(estimate: Estimate, covariates: Any, level: float) -> Any:
-    """The table behind `Fit.mean`."""
-    return _on_value_scale(estimate, _mean, _crossed(estimate, covariates, "", 0.0), level)
+    jacobian, positions = evaluate(likelihood, position, query, estimate.flat)
+    # A prediction on its bound is certain if the estimate is one. An infinite one has no limits.
+    values = scale.value(positions)
+    errors = np.where(np.isfinite(values), 0 * estimate.factor.sum(), np.nan)
+    ends = np.tile(positions + errors, (2, 1))
+    if len(rows := np.flatnonzero(np.isfinite(positions))):
+        names = [f"the prediction in row {row}" for row in rows]
+        inside = _Positions(
+            likelihood, position, query.pick(rows), jacobian[rows], positions[rows], names
+        )
+        fitted = estimate.factor, lambda _: estimate
+        errors[rows] = limits.errors(inside, *fitted) * scale.steepness(positions[rows])
+        ends[:, rows] = limits.ends(inside, *fitted)
+    lower, upper = scale.value(ends[::-1] if scale.falling else ends)
+    return np.array([values, errors, lower, upper])

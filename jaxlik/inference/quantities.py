@@ -14,6 +14,7 @@ from jaxlik.core.arrays import Array, Params
 from jaxlik.core.constraints import Interval
 from jaxlik.core.differentiation import Derivatives, derivatives_of
 from jaxlik.core.frame import check_fixed
+from jaxlik.core.layout import Layout
 from jaxlik.core.likelihood import Likelihood, ToParams
 from jaxlik.core.linalg import row_norms
 from jaxlik.core.setup import Setup
@@ -82,26 +83,45 @@ class Label:
         return 0.0
 
 
+class Labels:
+    """Some labels, as the `Numbers` that limits are put on."""
+
+    def __init__(self, layout: Layout, flat: np.ndarray, indices: list[int]) -> None:
+        self.indices, self.estimate, self.bounds = indices, flat[indices], layout.bounds[:, indices]
+        self.jacobian = np.eye(layout.size)[indices]
+
+    def over(self, flat: np.ndarray) -> np.ndarray:
+        return flat[:, self.indices]
+
+    def quantities(self, estimate: Estimate) -> list[Label]:
+        return [Label(estimate, index) for index in self.indices]
+
+
 class _Tether(NamedTuple):
     data: Any
-    entry: Array
+    inputs: Any
     aim: Array
     slack: Array
 
 
 class Tethered(Likelihood):
-    """A likelihood less a square penalty on one entry of a function of the parameters.
+    """A likelihood less a square penalty on a function of the parameters.
 
-    Wherever its maximum lies, that is the highest point at which the entry has the value that it
-    has there. So it is a point of the entry's profile exactly, and no constraint need be solved.
+    Wherever its maximum lies, that is the highest point at which the function has the value that it
+    has there. So it is a point of the function's profile exactly, and no constraint need be solved.
+
+    Args:
+        function: Of a flat point, and of any arrays that say which of its numbers is meant.
     """
 
-    def __init__(self, base: Likelihood, function: Callable[[Array], Array]) -> None:
+    def __init__(
+        self, base: Likelihood, function: Callable[[Array, Any], Array], programs: Programs
+    ) -> None:
         self.base, self.function = base, function
-        self.name, self.layout, self.programs = base.name, base.layout, Programs.private()
+        self.name, self.layout, self.programs = base.name, base.layout, programs
 
     def _pull(self, params: Params, tether: _Tether) -> Array:
-        value = self.function(self.layout.flatten(params))[tether.entry]
+        value = self.function(self.layout.flatten(params), tether.inputs)
         return -(((value - tether.aim) / tether.slack) ** 2) / 2
 
     def terms(self, params: Params, data: _Tether) -> Array:
@@ -118,8 +138,8 @@ class Tethered(Likelihood):
         return self.base.work(data.data)
 
 
-def _values(likelihood: Tethered, flat: Array) -> Array:
-    return likelihood.function(flat)
+def _value(likelihood: Tethered, flat: Array, inputs: Any) -> Array:
+    return likelihood.function(flat, inputs)
 
 
 @dataclasses.dataclass
@@ -129,18 +149,16 @@ class Entry:
     name: str
     setup: Setup
     likelihood: Tethered
-    entry: int
+    inputs: Any
     gradient: np.ndarray
     axis: Interval = WHOLE_LINE
     index: int | None = None
 
     def position(self, flat: np.ndarray) -> float:
-        return float(
-            np.asarray(self.likelihood.programs.call(_values, self.likelihood, flat))[self.entry]
-        )
+        return float(self.likelihood.programs.call(_value, self.likelihood, flat, self.inputs))
 
     def held(self, aim: float, slack: float) -> Setup:
-        data = _Tether(self.setup.data, *map(np.asarray, (self.entry, aim, slack)))
+        data = _Tether(self.setup.data, self.inputs, np.asarray(aim), np.asarray(slack))
         return dataclasses.replace(self.setup, likelihood=self.likelihood, data=data)
 
     def penalty(self, position: float, aim: float, slack: float) -> float:

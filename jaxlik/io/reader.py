@@ -34,12 +34,13 @@ def read_observations(
     upper: str | None = None,
     count: str | None = None,
     entry: str | None = None,
+    cutoff: str | None = None,
     decimal: str | None = None,
     delimiter: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
 ) -> Observations:
-    """Read a CSV, TSV or xlsx file. The first six keywords name columns; the rest are covariates.
+    """Read a CSV, TSV or xlsx file. The first seven keywords name columns; the rest are covariates.
 
     Give `value`, perhaps with `failed`, or give `lower` and `upper`. With none of the three, columns
     that have the keywords' own names are used, or the only column. Names are matched without
@@ -49,6 +50,7 @@ def read_observations(
         value: Exact values; with `failed`, times of failure or censoring.
         failed: Flags such as 1/0, true/false, yes/no, F/S or failed/censored.
         lower, upper: Bounds. An open one is an empty cell or `inf`.
+        entry, cutoff: Truncation, empty where a row has none. A cutoff is used only if named here.
         decimal, delimiter, encoding, sheet: Needed only where a message says the file is ambiguous.
 
     Raises:
@@ -61,6 +63,7 @@ def read_observations(
         "upper": upper,
         "count": count,
         "entry": entry,
+        "cutoff": cutoff,
     }
     roles = {role: str(name) for role, name in given.items() if name is not None}
     if "value" in roles and roles.keys() & {"lower", "upper"}:
@@ -245,7 +248,7 @@ def _observations(header: _Header, positions: dict[str, int], decimal: str | Non
             marks, commas and (_width(header) > 1 or "," not in "".join(column.readings))
         )
 
-    empty = {"lower": -math.inf, "upper": math.inf, "entry": -math.inf}
+    empty = {"lower": -math.inf, "upper": math.inf, "entry": -math.inf, "cutoff": math.inf}
     read = {
         role: columns[i].flags()
         if role == "failed"
@@ -267,7 +270,9 @@ def _observations(header: _Header, positions: dict[str, int], decimal: str | Non
         )
     _caution(header, positions, others)
 
-    more = {"count": read.get("count"), "entry": read.get("entry"), "covariates": covariates}
+    more = {role: read.get(role) for role in ("count", "entry", "cutoff")} | {
+        "covariates": covariates
+    }
     try:
         if "lower" in read:
             return Observations(read["lower"], read["upper"], **more)
@@ -286,10 +291,10 @@ def _caution(header: _Header, positions: dict[str, int], others: list[CellColumn
         f"The column {column.name!r} is read as a covariate. If it means what its name says, give "
         f"{role}={column.name!r}."
         for column in others
-        for role in ("count", "failed")
+        for role in ("count", "failed", "cutoff")
         if folded(column.name) == role
         and role not in positions
-        and (role == "count" or "value" in positions)
+        and (role != "failed" or "value" in positions)
     ]
     if "failed" in positions and folded(header.names[positions["failed"]]).startswith(
         ("cens", "susp")

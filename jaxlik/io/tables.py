@@ -56,11 +56,15 @@ def _number(value: float) -> str:
     return f"{value:.7g}"
 
 
-def as_text(table: "DataFrame") -> str:
-    """As results print their tables."""
+def as_text(table: "DataFrame", whole: bool = False) -> str:
+    """As results print their tables. A long one loses its middle, unless it is wanted `whole`."""
     if table.empty:
         return "(none)"
-    return str(table.to_string(float_format=_number, index_names=False, max_rows=60, na_rep="-"))
+    return str(
+        table.to_string(
+            float_format=_number, index_names=False, max_rows=None if whole else 60, na_rep="-"
+        )
+    )
 
 
 class Displayed:

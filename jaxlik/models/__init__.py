@@ -1,13 +1,17 @@
-"""Built-in models: families under censoring, their regressions, and mixtures."""
+"""Built-in models: families under censoring, their regressions, and structures made of them."""
 
 from jaxlik.models.families.catalogue import (
     Exponential,
     Gamma,
+    GeneralizedGamma,
+    Gumbel,
+    Logistic,
     LogLogistic,
     LogNormal,
     Normal,
     Poisson,
     Rayleigh,
+    SmallestExtreme,
     Uniform,
     Weibull,
     Weibull3,
@@ -15,18 +19,26 @@ from jaxlik.models.families.catalogue import (
 from jaxlik.models.families.family import Family
 from jaxlik.models.mixtures.mixture import Mixture
 from jaxlik.models.mixtures.power_law import PowerLawMixture
+from jaxlik.models.structures.competing import CompetingRisks
+from jaxlik.models.structures.cure import Cure
 
 __all__ = [
+    "CompetingRisks",
+    "Cure",
     "Exponential",
     "Family",
     "Gamma",
+    "GeneralizedGamma",
+    "Gumbel",
     "LogLogistic",
     "LogNormal",
+    "Logistic",
     "Mixture",
     "Normal",
     "Poisson",
     "PowerLawMixture",
     "Rayleigh",
+    "SmallestExtreme",
     "Uniform",
     "Weibull",
     "Weibull3",
@@ -34,13 +46,15 @@ __all__ = [
 
 INTERFACE = {
     "cells.likelihood": "CellLikelihood",
-    "cells.mixing": "Link",
     "cells.rows": "Sample as_observations",
+    "cells.special": "log1mexp",
     "families.catalogue": "Normal Weibull",
-    "families.distribution": "FamilyLikelihood rows_of",
+    "families.distribution": "FamilyLikelihood",
     "families.family": "Family bind_stack law_of",
     "families.imputation": "CellMissingData",
     "families.law": "Law with_all_fields",
+    "families.life": "Life",
+    "mixtures.known": "Known",
     "mixtures.power_law": "PowerLaw",
 }
 """What jaxlik's other packages may use, by module."""

@@ -2,8 +2,9 @@
 
 INTERFACE = {
     "explorer": "Explorer NEEDS_BACK_END is_live",
-    "fits": "paths power_law probability profile region",
+    "fits": "paths power_law profile region",
     "landscapes": "tree",
+    "lives": "Curve Falls Picture probability survival",
     "maps": "Picture attraction side_by_side",
     "studies": (
         "convergence criteria data_profile histogram outcomes performance_profile "

@@ -1,6 +1,6 @@
 """Pictures of one fit."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -107,50 +107,6 @@ def paths(
     ]
     ax.set(xlim=axes[0][[0, -1]], ylim=axes[1][[0, -1]])
     return style.finish(ax, labels[0], labels[1], "Solvers' paths", handles, outside=True)
-
-
-def probability(
-    ax: Any,
-    name: str,
-    label: str,
-    logarithmic: bool,
-    stretch: Callable[[np.ndarray], np.ndarray],
-    points: np.ndarray,
-    heights: np.ndarray,
-    grid: np.ndarray,
-    curves: np.ndarray,
-) -> Any:
-    """`stretch` turns probabilities into heights; `curves` are the fit and its band."""
-    ax = style.axes_for(ax)
-    handles = ax.plot(
-        points, stretch(heights), "o", color="black", markersize=3.5, label="nonparametric estimate"
-    )
-    low, high = ax.get_ylim()
-    line, *band = (stretch(curve) for curve in curves)
-    handles += ax.plot(grid, line, color=style.SERIES[0], label="fit", zorder=1)
-    if np.any(abs(band[0] - band[1]) > 0):
-        handles.append(
-            ax.fill_between(
-                grid,
-                *band,
-                color=style.SERIES[0],
-                alpha=0.15,
-                linewidth=0,
-                label="95% pointwise band",
-            )
-        )
-    margin = max(0.12 * (high - low), 0.4)
-    percents = np.array([1e-4, 1e-3, 0.01, 0.1, 0.3, 1, 3, 10, 25, 50, 75, 90, 99, 99.9])
-    ax.set_yticks(stretch(percents / 100), [f"{percent:g}" for percent in percents])
-    ax.set(
-        ylim=(low - margin, high + margin),
-        xscale="log" if logarithmic else "linear",
-        xlim=grid[[0, -1]],
-    )
-    if logarithmic:
-        style.plain_log_ticks(ax.xaxis)
-    ax.grid(alpha=0.3)
-    return style.finish(ax, label, "per cent at or below", name, handles)
 
 
 def power_law(

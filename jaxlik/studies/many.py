@@ -14,7 +14,7 @@ from jaxlik.core.linalg import row_norms
 from jaxlik.core.model import Model, check_model
 from jaxlik.core.observations import Observations
 from jaxlik.core.setup import Setup
-from jaxlik.core.status import Cause, Status
+from jaxlik.core.status import Cause, Status, is_supremum
 from jaxlik.engine.job import Job
 from jaxlik.engine.outcome import Outcome, in_order
 from jaxlik.engine.runner import Runner
@@ -146,6 +146,11 @@ def fit_many(
     if not fits.converged.all():
         warn(f"{len(fits):,} fits. {tables.failures(fits.status, counts=True)}")
     return fits
+
+
+def supremum_heights(fits: Fits) -> np.ndarray:
+    """Each fit's log-likelihood, or NaN unless nothing nearby is higher."""
+    return np.where(is_supremum(fits.status, fits._runs["cause"]), fits.loglik, np.nan)
 
 
 def run_many(

@@ -1,14 +1,15 @@
 """Choose the number of groups."""
 
 import dataclasses
-from collections.abc import Callable, Iterable
+import itertools
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxlik.core.model import Model
+from jaxlik.core.model import Model, replica_of
 from jaxlik.core.setup import Setup
 from jaxlik.engine.runner import Runner
 from jaxlik.errors import ModelError, warn, whole_number
@@ -20,6 +21,7 @@ from jaxlik.models import Mixture, PowerLawMixture
 from jaxlik.plots import studies as draw
 from jaxlik.progress import shown
 from jaxlik.search.search import Search
+from jaxlik.studies.group_test import is_testable, simulated, statistics, tested
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,7 +32,25 @@ if TYPE_CHECKING:
 class GroupSelection(Saved, tables.Displayed):
     fits: dict[int, Fit]
     """By the number of groups."""
+    replicates: dict[int, np.ndarray]
+    """By the larger number of each test: the statistic on each simulated data set, or NaN if it failed."""
     metadata: dict[str, Any]
+
+    @classmethod
+    def _upgraded(cls, fields: dict[str, Any]) -> dict[str, Any]:
+        """Before format 4 there was no bootstrap."""
+        return {"replicates": {}} | fields
+
+    def _tests(self) -> dict[str, list[float]]:
+        """The columns of the bootstrap's tests, if any was made."""
+        rows = [(np.nan,) * 3] * len(self.fits)
+        for row, (smaller, larger) in enumerate(itertools.pairwise(self.fits), 1):
+            if larger in self.replicates:
+                rows[row] = tested(self.fits[smaller], self.fits[larger], self.replicates[larger])
+        columns = dict(
+            zip(("statistic", "p_value", "failed"), map(list, zip(*rows, strict=True)), strict=True)
+        )
+        return columns if self.metadata.get("bootstrap") else {}
 
     def best(self, criterion: str = "aic") -> int:
         """The number of groups whose converged fit has the lowest "aic" or "bic"."""
@@ -44,7 +64,11 @@ class GroupSelection(Saved, tables.Displayed):
         return min(scores, key=scores.__getitem__)
 
     def table(self) -> "DataFrame":
-        """A row for each number of groups: the criteria, the status and the estimates."""
+        """A row for each number of groups: the criteria, the status and the estimates.
+
+        After a bootstrap, `statistic` is twice the gain in log-likelihood over the row above, with its
+        `p_value` and the number of replicates that `failed` and were left out of that.
+        """
         fits = list(self.fits.values())
         estimates = [dict(zip(fit.labels, estimate_of(fit)[1], strict=True)) for fit in fits]
         labels = dict.fromkeys(label for each in reversed(estimates) for label in each)
@@ -53,6 +77,7 @@ class GroupSelection(Saved, tables.Displayed):
             for name in ("loglik", "n_params", "aic", "bic")
         }
         columns["status"] = [fit.status.name for fit in fits]
+        columns |= self._tests()
         more = {label: [each.get(label, np.nan) for each in estimates] for label in labels}
         return tables.frame(tables.beside(columns, more), self.fits, "groups")
 
@@ -67,7 +92,7 @@ class GroupSelection(Saved, tables.Displayed):
     def _display(self) -> tuple[str, Any, str]:
         chosen = any(fit.converged for fit in self.fits.values())
         remark = f"AIC chooses {self.best()}, and BIC {self.best('bic')}." if chosen else ""
-        return "The number of groups", self.table().iloc[:, :5], remark
+        return "The number of groups", self.table().iloc[:, : 5 + len(self._tests())], remark
 
 
 def _builder(model: Any) -> Callable[[int], Model]:
@@ -75,7 +100,7 @@ def _builder(model: Any) -> Callable[[int], Model]:
         return lambda groups: PowerLawMixture(groups, age=model.age, impute=model.impute)
     if isinstance(model, Mixture):
         return lambda groups: Mixture(
-            model.component, groups, shared=model.shared, impute=model.impute
+            model.component, groups, shared=model.shared, impute=model.impute, known=model.known
         )
     if isinstance(model, Model):
         return lambda groups: Mixture(model, groups)
@@ -92,6 +117,8 @@ def select_groups(
     data: Any,
     groups: int | Iterable[int] | None = None,
     *,
+    bootstrap: int = 0,
+    design: Mapping[str, Any] | None = None,
     seed: int = 0,
     progress: bool | None = None,
     executor: Executor | None = None,
@@ -102,6 +129,8 @@ def select_groups(
     Args:
         model: A mixture, a component to mix, or a function from a number of groups to a model.
         groups: The most to try, or a list of numbers; by default, as many as `model` has.
+        bootstrap: How many data sets to simulate from each fit, to test the next number against it.
+        design: Settings for the model's `simulate`, as in `Fit.confint`.
     """
     runner, build = Runner("select_groups", executor, checkpoint), _builder(model)
     most: Any = getattr(model, "groups", None) if groups is None else groups
@@ -110,7 +139,15 @@ def select_groups(
     )
     if not counts:
         raise ModelError("groups is empty. Give at least one number of groups.")
-    searches = [Search(Setup.of(build(count), data), seed) for count in counts]
+    if whole_number(bootstrap, "bootstrap", least=0) and (
+        len(counts) < 2 or (np.diff(counts) <= 0).any()
+    ):
+        raise ModelError(
+            f"The bootstrap needs two or more numbers of groups, ascending, not {list(counts)}."
+        )
+    models = [build(count) for count in counts]
+    repeat = bootstrap and replica_of(models[0], data, dict(design or {}))
+    searches = [Search(Setup.of(each, data), seed) for each in models]
     fits = {}
     for index, (count, search) in enumerate(zip(counts, searches, strict=True)):
         # The next model compiles while this one is searched.
@@ -120,6 +157,21 @@ def select_groups(
     if failed := [f"{count} ({fit.status})" for count, fit in fits.items() if not fit.converged]:
         text = f"There is no converged fit for these numbers of groups: {', '.join(failed)}."
         warn(text)
-    return GroupSelection(
-        fits=fits, metadata=describe(search.setup.likelihood.name, found.solver, seed)
-    )
+    replicates = {}
+    for pair, (smaller, larger) in zip(
+        itertools.pairwise(models), itertools.pairwise(fits), strict=True
+    ):
+        if repeat and is_testable(fits[smaller], fits[larger]):
+            datasets = simulated(pair[0], fits[smaller], repeat, bootstrap, [seed, larger])
+            replicates[larger] = statistics(*pair, datasets, seed, runner)
+    if lost := [
+        f"{np.isnan(each).sum()} for {count} groups"
+        for count, each in replicates.items()
+        if np.isnan(each).any()
+    ]:
+        warn(
+            f"Some of the {bootstrap} replicates found no maximum, and were left out: {', '.join(lost)}.",
+            UserWarning,
+        )
+    metadata = describe(search.setup.likelihood.name, found.solver, seed, bootstrap=int(bootstrap))
+    return GroupSelection(fits=fits, replicates=replicates, metadata=metadata)

@@ -75,7 +75,10 @@ def batches(
 
 def _family_batches(model: Family, datasets: list[Any], fixed: Any) -> Iterator[Batch]:
     """A plain family prepares a whole batch in a few array operations."""
-    keys = [(_padded_size(len(each.lower)), each.entry is None) for each in datasets]
+    keys = [
+        (_padded_size(len(each.lower)), each.entry is None, each.cutoff is None)
+        for each in datasets
+    ]
     for size, members in _grouped(keys):
         try:
             likelihood, sample = bind_stack(model, [datasets[i] for i in members], size)
@@ -98,7 +101,7 @@ def _general_batches(setups: list[Setup], pad: bool, seed: int) -> Iterator[Batc
                 f"Data set {index} has the parameters {setup.layout.labels}, and data set 0 has "
                 f"{setups[0].layout.labels}. Give each factor the same levels, as a pandas Categorical."
             )
-    tries = 4 if setups[0].likelihood.groups else 1
+    tries = 4 if setups[0].likelihood.groups or setups[0].likelihood.has_many_maxima else 1
     starts = np.array(
         [np.resize(first_starts(each, seed)[0], (tries, each.layout.size)) for each in setups]
     )

@@ -21,6 +21,7 @@ from jaxlik.compiled.elementary import stored
 from jaxlik.core.arrays import Array, computed_once
 from jaxlik.core.differentiation import Derivatives
 from jaxlik.models.cells.mixing import FEW_FEATURES, Link, mix, weighted_sum
+from jaxlik.models.cells.rows import Sample
 from jaxlik.models.cells.special import Probability
 from jaxlik.models.families.law import Variables
 
@@ -57,14 +58,14 @@ class _PerCell(NamedTuple):
 
 
 def table_derivatives(
-    cells: Cells, link: Link, features: Array | None, count: Array, shares: Array | None = None
+    cells: Cells, link: Link, part: Sample, count: Array, shares: Array | None = None
 ) -> Derivatives:
     """The value, gradient and Hessian of a weighted sum over rows, in `link.table()`.
 
     With `shares`, the responsibilities are held at those values, which gives EM's Q.
     """
-    each = _PerCell.of(cells, link.at(features))
-    design = np.ones((1, len(count))) if features is None else features
+    each = _PerCell.of(cells, link.at(part))
+    design = np.ones((1, len(count))) if part.features is None else part.features
     if link.log_weights is None:
         return _with_shares_held(each, None, design, count, _ONE if shares is None else shares)
     if shares is None:

@@ -12,7 +12,7 @@ from jaxlik.core.arrays import Array, Params, computed_once
 from jaxlik.core.differentiation import Derivatives, allows_forward_mode, derivatives_of
 from jaxlik.core.likelihood import Likelihood, ToParams, redrawn_counts, repeated
 from jaxlik.models.cells.derivatives import add, chain_rule, table_derivatives
-from jaxlik.models.cells.mixing import Link, mix, weighted_sum
+from jaxlik.models.cells.mixing import Link, mix, only_known, weighted_sum
 from jaxlik.models.cells.rows import Sample
 from jaxlik.models.cells.special import Probability
 from jaxlik.models.families.law import Variables
@@ -38,15 +38,23 @@ class CellLikelihood(Likelihood):
         """The likelihood of each row in each group, shaped (groups, rows)."""
         raise NotImplementedError
 
-    def row_terms(self, link: Link, rows: Any, features: Array | None) -> tuple[Array, Array]:
-        return mix(self.cells(rows, link.at(features)), link.log_weights)
+    def observed_cells(self, part: Sample, variables: Variables) -> Probability:
+        """Those of the rows as they were seen, with their groups where those are known."""
+        return only_known(self.cells(part.rows, variables), part.extras.group)
+
+    def observed_terms(self, link: Link, part: Sample) -> tuple[Array, Array]:
+        """Each row's log-likelihood but for truncation, and the groups' responsibilities for it."""
+        return mix(self.observed_cells(part, link.at(part)), link.log_weights)
+
+    def log_seen(self, link: Link, part: Sample) -> Array:
+        """The log of each row's chance to escape truncation."""
+        return mix(self.cells(part.entries, link.at(part)), link.log_weights)[0]
 
     def _terms(self, link: Link, part: Sample) -> Array:
-        terms = self.row_terms(link, part.rows, part.features)[0]
+        terms = self.observed_terms(link, part)[0]
         if part.entries is None:
             return terms
-        entered = self.row_terms(link, part.entries, part.features)[0]
-        return jnp.where(terms == -jnp.inf, terms, terms - entered)
+        return jnp.where(terms == -jnp.inf, terms, terms - self.log_seen(link, part))
 
     def terms(self, params: Params, data: Sample) -> Array:
         return self._terms(self.link(params, data), data)
@@ -86,15 +94,14 @@ class CellLikelihood(Likelihood):
         """The derivatives of the term that conditions on having entered, if there is one."""
         if part.entries is None:
             return []
-        return [
-            table_derivatives(
-                lambda v: self.cells(part.entries, v), link, part.features, -part.count
-            )
-        ]
+        return [table_derivatives(lambda v: self.cells(part.entries, v), link, part, -part.count)]
 
     def differentiates_per_cell(self, link: Link, data: Sample) -> bool:
-        """That takes forward mode, and a number of passes that grows as the variables' square."""
-        if len(link.variables) > _MOST_VARIABLES:
+        """That takes forward mode, and a number of passes that grows as the variables' square.
+
+        It also needs every variable but the location to be the same in all rows.
+        """
+        if len(link.variables) > _MOST_VARIABLES or link.tilt is not None:
             return False
         built_in = self.programs.token is None
         return built_in or allows_forward_mode(lambda: self._terms(link, data))
@@ -105,9 +112,7 @@ class CellLikelihood(Likelihood):
             return derivatives_of(lambda point: self.total(to_params(point), data), x)
 
         def summed(part: Sample) -> Derivatives:
-            own = table_derivatives(
-                lambda v: self.cells(part.rows, v), link, part.features, part.count
-            )
+            own = table_derivatives(lambda v: self.observed_cells(part, v), link, part, part.count)
             return add(own, *self.truncation(link, part))
 
         return chain_rule(
@@ -116,7 +121,11 @@ class CellLikelihood(Likelihood):
 
     def membership(self, params: Params, data: Sample) -> Array:
         """The probability that each row belongs to each group, shaped (groups, rows)."""
-        return self.row_terms(self.link(params, data), data.rows, data.features)[1]
+        return self.observed_terms(self.link(params, data), data)[1]
+
+    def reported_membership(self, params: Params, data: Sample) -> Array:
+        """The same for users, where EM can do with less."""
+        return self.membership(params, data)
 
     def work(self, data: Sample) -> Work:
         cells = int(data.count.shape[-1]) * self.n_groups

@@ -4,9 +4,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxlik.compiled.elementary import log, stored
 from jaxlik.core.arrays import TINY, Array
+from jaxlik.models.cells.rows import HIDDEN, Sample
 from jaxlik.models.cells.special import Probability
 
 FEW_FEATURES = 4
@@ -24,17 +26,19 @@ class Link(NamedTuple):
     """Each (groups, 1), except that the first is (groups, features) in a regression."""
     log_weights: Array | None
 
-    def at(self, features: Array | None) -> list[Array]:
+    tilt: Array | None = None
+    """With a formula for the spread, its coefficients. The second variable is then the mean row's."""
+
+    def at(self, part: Sample) -> list[Array]:
         """The variables of each cell."""
-        if features is None:
+        if part.features is None:
             return self.variables
-        coef = self.variables[0]
-        if len(features) > FEW_FEATURES:
-            return [coef @ features, *self.variables[1:]]
-        return [
-            sum(coef[:, j : j + 1] * row for j, row in enumerate(features)),
-            *self.variables[1:],
-        ]
+        location, *rest = self.variables
+        location = _plus(_combined(location, part.features), part.extras.offset)
+        if self.tilt is not None:
+            log_ratio = _combined(self.tilt, part.extras.spread_features)
+            rest[0] = rest[0] * jnp.exp(-_plus(log_ratio, part.extras.spread_offset))
+        return [location, *rest]
 
     def table(self) -> Array:
         """All of them side by side, with a row for each group."""
@@ -43,6 +47,24 @@ class Link(NamedTuple):
         groups = len(self.log_weights)
         columns = [jnp.broadcast_to(each, (groups, each.shape[1])) for each in self.variables]
         return jnp.concatenate([*columns, self.log_weights[:, None]], 1)
+
+
+def _combined(coef: Array, features: Array) -> Array:
+    if len(features) > FEW_FEATURES:
+        return coef @ features
+    return sum(coef[:, j : j + 1] * row for j, row in enumerate(features))
+
+
+def _plus(values: Array, offset: Array | None) -> Array:
+    return values if offset is None else values + offset
+
+
+def only_known(cells: Probability, group: Array | None) -> Probability:
+    """Rule out every other group for the rows whose own is known."""
+    if group is None:
+        return cells
+    other = np.arange(len(cells.log_part))[:, None] != group
+    return cells.unless(other & (group != HIDDEN), -jnp.inf)
 
 
 def mix(cells: Probability, log_weights: Array | None) -> tuple[Array, Array]:

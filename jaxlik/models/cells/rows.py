@@ -3,13 +3,15 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxlik.core.arrays import Array, is_traced, namespace, size_class
 from jaxlik.core.observations import Observations
 from jaxlik.data.table import Columns, columns_of, numeric_column
-from jaxlik.errors import DataError, first_row, suggestion
+from jaxlik.errors import DataError, first_row, suggestion, warn
 
+HIDDEN = -1
 _NO_SPREAD = 1e-11
 """A spread below this share of the values is rounding."""
 _RIDGE = 1e-12
@@ -46,13 +48,34 @@ class RoughFit(NamedTuple):
     threshold: Array
 
 
+class Extras(NamedTuple):
+    """What only some models know of each row. The last axis runs over rows."""
+
+    offset: Array = None
+    spread_features: Array = None
+    """The spread's design matrix, transposed, less its `SpreadBasis.centre`."""
+    spread_offset: Array = None
+    group: Array = None
+    """The number of its group or cause, or `HIDDEN`."""
+
+
+class SpreadBasis(NamedTuple):
+    """Of the design matrix of a formula for the spread."""
+
+    centre: Array
+    """Its mean row."""
+    loadings: Array
+    constant: Array
+    """The coefficients that come nearest to 1 in every row."""
+
+
 class Sample(NamedTuple):
-    """The data of a built-in model. The last axis of the first four fields runs over rows."""
+    """The data of a built-in model. The last axis of the fields in `per_row` runs over rows."""
 
     rows: Any
     count: Array
     entries: Rows | None = None
-    """Each row's truncation, as the event of exceeding its entry."""
+    """Each row's truncation, as the event of lying between its entry and its cutoff."""
     features: Array = None
     """The design matrix, transposed, with orthogonal columns of mean square 1."""
     loadings: Array = None
@@ -60,9 +83,26 @@ class Sample(NamedTuple):
     rough_fit: RoughFit | None = None
     length: Array = None
     """The number of rows before padding."""
+    extras: Extras = Extras()
+    spread_basis: SpreadBasis | None = None
 
     def per_row(self) -> "Sample":
-        return Sample(*self[:4])
+        return Sample(*self[:4], extras=self.extras)
+
+    def pick(self, rows: Any) -> "Sample":
+        """Some of the rows, with all that they share."""
+        picked = jax.tree.map(lambda array: array[..., rows], self.per_row())
+        return Sample(*picked[:4], *self[4:])._replace(extras=picked.extras)
+
+    def design(self) -> "Sample":
+        """Without the observed values: all that a prediction for these rows needs."""
+        extras = self.extras._replace(group=None)
+        return Sample(
+            None, None, None, self.features, self.loadings, None, None, extras, self.spread_basis
+        )
+
+
+NO_DESIGN = Sample(None, None)
 
 
 def as_observations(data: Any) -> Observations:
@@ -85,6 +125,11 @@ def as_observations(data: Any) -> Observations:
             f"A table with the columns {list(columns)} does not say which of them to model. Name "
             "them lower and upper, or use Observations.exact(table[name], covariates=table)."
         )
+    if "cutoff" in rest:
+        warn(
+            "The column 'cutoff' is taken as a covariate. For truncation, use Observations(cutoff=).",
+            UserWarning,
+        )
     named = {key: rest.pop(key, None) for key in ("lower", "upper", "count", "entry")}
     return Observations(**named, covariates=rest)
 
@@ -106,6 +151,10 @@ def positive_covariate(covariates: Columns, name: str, role: str) -> Array:
 
 def check_positive(data: Observations, family: str) -> None:
     lower, upper = data.lower, data.upper
+    if data.cutoff is not None and (bad := data.cutoff <= 0).any():
+        raise DataError(
+            f"cutoff is {data.cutoff[bad][0]:g} in {first_row(bad)}, and no {family} value is so small."
+        )
     if lower.min() > 0:
         return
     if (bad := (upper < 0) | ((lower < 0) & (lower > -np.inf))).any():
@@ -123,7 +172,10 @@ def check_positive(data: Observations, family: str) -> None:
 
 
 def check_whole(data: Observations, family: str) -> None:
-    lower, upper = data.lower, data.upper
+    lower, upper = (
+        data.lower,
+        data.upper if data.cutoff is None else np.minimum(data.upper, data.cutoff),
+    )
     exact = lower == upper
     bad = (exact & (upper != np.floor(upper))) | (upper < 0)
     bad |= ~exact & (np.floor(lower) == np.floor(upper))

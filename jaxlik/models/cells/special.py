@@ -10,10 +10,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxlik.compiled.elementary import log, polynomial, stored
-from jaxlik.core.arrays import TINY, Array
+from jaxlik.core.arrays import Array
 
 LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 _EXP_CAP = 300.0
@@ -148,7 +147,7 @@ def log1mexp(x: Array) -> Array:
     )
 
 
-def _by_side(upper: Array, smaller: Array, larger: Array) -> tuple[Array, Array]:
+def by_side(upper: Array, smaller: Array, larger: Array) -> tuple[Array, Array]:
     """(log cdf, log survival), given which of them is the tail."""
     return jnp.where(upper, larger, smaller), jnp.where(upper, smaller, larger)
 
@@ -162,80 +161,10 @@ def normal_tails(z: Array) -> tuple[Array, Array]:
     beyond = size > 20
     smaller = jnp.log(jnp.where(beyond, mills / far, tail))
     smaller -= jnp.where(beyond, far * far / 2 + LOG_ROOT_2PI, 0.0)
-    return _by_side(z > 0, smaller, jnp.where(beyond, -jnp.exp(smaller), jnp.log1p(-tail)))
+    return by_side(z > 0, smaller, jnp.where(beyond, -jnp.exp(smaller), jnp.log1p(-tail)))
 
 
 def logistic_tails(z: Array) -> tuple[Array, Array]:
     size = jnp.where(z > 0, z, -z)
     larger = -jnp.log1p(jnp.exp(-size))
-    return _by_side(z > 0, larger - size, larger)
-
-
-@pointwise
-def _stirling_error(a: Array) -> Array:
-    """log Gamma(a), less Stirling's (a - 1/2) log a - a + log sqrt(2 pi)."""
-    small = a < 10
-    low = jnp.where(small, a, 1.0)
-    raised = jnp.where(small, a + 10, a)
-    terms = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156]
-    rising = jnp.log(low[..., None] + np.arange(10.0)).sum(-1)
-    recurrence = (low + 9.5) * jnp.log(low + 10) - (low - 0.5) * jnp.log(low) - 10 - rising
-    return polynomial(raised**-2, terms) / raised + jnp.where(small, recurrence, 0.0)
-
-
-@pointwise
-def _exp_remainder(d: Array) -> Array:
-    """exp(d) - 1 - d."""
-    small = jnp.abs(d) < 0.1
-    near = jnp.where(small, d, 0.0)
-    series = near * near * polynomial(near, [1 / math.factorial(k + 2) for k in range(9)])
-    return jnp.where(small, series, capped_exp(d) - 1 - d)
-
-
-@jax.jit
-def log_gamma_density(z: Array, a: Array) -> Array:
-    """The log density of log X at z, for X ~ Gamma(a). No large terms cancel when a is large."""
-    a = jnp.asarray(a, float)
-    return jnp.log(a) / 2 - LOG_ROOT_2PI - _stirling_error(a) - a * _exp_remainder(z - jnp.log(a))
-
-
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(48)
-_NODES, _WEIGHTS = (_NODES + 1) / 2, _WEIGHTS / 2
-_DEPTH = 42.0
-
-
-@jax.jit
-def gamma_tails(z: Array, a: Array) -> tuple[Array, Array]:
-    """The logs of the regularised incomplete gamma functions P(a, x) and Q(a, x), at x = exp(z).
-
-    Each is the density at z times a ratio: a power series for small x, and otherwise a
-    Gauss-Legendre integral over the tail that leads away from the mode. Neither has a loop, so
-    they have derivatives of any order in both arguments, and cost the same for any shape.
-    """
-    a = jnp.asarray(a, float)
-    small = z < math.log(2)
-    orders = np.arange(1.0, 27)
-    rising = jnp.log(a[..., None] + orders) @ np.triu(np.ones((26, 26)))
-    series = (1 + jnp.exp(jnp.where(small, z, 0.0)[..., None] * orders - rising).sum(-1)) / a
-
-    x = capped_exp(jnp.where(small, 1.0, z))
-    upper = ~small & (x > a)
-    side = jnp.where(upper, 1.0, -1.0)
-
-    def fall(t: Array, x: Array, gap: Array, side: Array) -> Array:
-        """How far the log density has fallen, at a distance t from z."""
-        return x * _exp_remainder(side * t) + gap * t
-
-    gap = side * (x - a)
-    gap = jnp.where(small, 1.0, gap)
-    x0, gap0 = jax.lax.stop_gradient((x, gap))
-    reach = jnp.sqrt(2 * _DEPTH / x0) + jnp.where(upper, 0.0, _DEPTH / x0)
-    reach = jnp.minimum(reach, _DEPTH / (gap0 + TINY))
-    for _ in range(3):  # Newton's method on a convex function, from above: never too short.
-        rate = x0 * side * jnp.expm1(side * reach) + gap0
-        reach -= (fall(reach, x0, gap0, side) - _DEPTH) / rate
-    falls = fall(reach[..., None] * _NODES, x[..., None], gap[..., None], side[..., None])
-    integral = (jnp.exp(-falls) * _WEIGHTS).sum(-1)
-    ratio = jnp.where(small, jnp.log(series), jnp.log(integral) + jnp.log(reach))
-    smaller = log_gamma_density(z, a) + ratio
-    return _by_side(upper, smaller, log1mexp(-smaller))
+    return by_side(z > 0, larger - size, larger)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from jaxlik.core.arrays import Array
 from jaxlik.core.constraints import Constraint, Positive, Real
-from jaxlik.models.cells import special
+from jaxlik.models.cells import gamma, special
 from jaxlik.models.cells.special import at_least, at_most, capped_exp
 from jaxlik.models.families import closed_forms
 from jaxlik.models.families.family import Family, law_of
@@ -26,15 +26,9 @@ class _FromTails(Family):
         return law_of(self).tails(z, *shapes)[1]
 
 
-class Weibull(Family):
-    """Survival exp(-(x / scale)^shape). In a regression, sigma is 1 / shape.
+class SmallestExtreme(Family):
+    """Survival exp(-exp((x - mu) / sigma)): the law of a Weibull's logarithm."""
 
-    >>> float(Weibull().loglik({"scale": 2.0, "shape": 1.0}, [2.0]).round(6))
-    -1.693147
-    """
-
-    positive, location = True, "scale"
-    spread: ClassVar[str | None] = "shape"
     _law_type: ClassVar[type[Law]] = closed_forms.WeibullLaw
 
     def log_density(self, z: Array, *shapes: Array) -> Array:
@@ -46,6 +40,35 @@ class Weibull(Family):
     def log_cdf(self, z: Array, *shapes: Array) -> Array:
         raised = at_least(z, -40.0)
         return special.log1mexp(capped_exp(raised)) + (z - raised)
+
+
+class Gumbel(Family):
+    """The largest extreme value, with the distribution function exp(-exp(-(x - mu) / sigma))."""
+
+    _law_type: ClassVar[type[Law]] = closed_forms.GumbelLaw
+
+    def log_density(self, z: Array, *shapes: Array) -> Array:
+        return _SMALLEST.log_density(-z)
+
+    def log_survival(self, z: Array, *shapes: Array) -> Array:
+        return _SMALLEST.log_cdf(-z)
+
+    def log_cdf(self, z: Array, *shapes: Array) -> Array:
+        return _SMALLEST.log_survival(-z)
+
+
+_SMALLEST = SmallestExtreme()
+
+
+class Weibull(SmallestExtreme):
+    """Survival exp(-(x / scale)^shape). In a regression, sigma is 1 / shape.
+
+    >>> float(Weibull().loglik({"scale": 2.0, "shape": 1.0}, [2.0]).round(6))
+    -1.693147
+    """
+
+    positive, location = True, "scale"
+    spread: ClassVar[str | None] = "shape"
 
 
 class Exponential(Weibull):
@@ -87,14 +110,19 @@ class LogNormal(Normal):
     positive = True
 
 
-class LogLogistic(_FromTails):
-    """Survival 1 / (1 + (x / scale)^shape). In a regression, sigma is 1 / shape."""
+class Logistic(_FromTails):
+    """Survival 1 / (1 + exp((x - mu) / sigma))."""
 
-    positive, location, spread = True, "scale", "shape"
-    _law_type: ClassVar[type[Law]] = closed_forms.LogLogisticLaw
+    _law_type: ClassVar[type[Law]] = closed_forms.LogisticLaw
 
     def log_density(self, z: Array, *shapes: Array) -> Array:
         return sum(special.logistic_tails(z))
+
+
+class LogLogistic(Logistic):
+    """Survival 1 / (1 + (x / scale)^shape). In a regression, sigma is 1 / shape."""
+
+    positive, location, spread = True, "scale", "shape"
 
 
 class Gamma(_FromTails):
@@ -105,7 +133,21 @@ class Gamma(_FromTails):
     _law_type: ClassVar[type[Law]] = closed_forms.GammaLaw
 
     def log_density(self, z: Array, *shapes: Array) -> Array:
-        return special.log_gamma_density(z, *shapes)
+        return gamma.log_gamma_density(z, *shapes)
+
+
+class GeneralizedGamma(_FromTails):
+    """Prentice's (1974) form: with w = (log x - mu) / sigma, exp(q w) / q^2 is Gamma(1 / q^2).
+
+    It is the log-normal at q = 0, the Weibull at q = 1, and the gamma at q = sigma.
+    """
+
+    positive = True
+    shapes: ClassVar[dict[str, Constraint]] = {"q": Real()}
+    _law_type: ClassVar[type[Law]] = closed_forms.GeneralizedGammaLaw
+
+    def log_density(self, z: Array, *shapes: Array) -> Array:
+        return gamma.log_prentice_density(z, *shapes)
 
 
 class Uniform(Family):

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxlik.compiled.elementary import stored
 from jaxlik.core.arrays import Array, namespace
-from jaxlik.models.cells import special
+from jaxlik.models.cells import gamma, special
 from jaxlik.models.cells.rows import Rows
 from jaxlik.models.cells.special import Probability, at_least, capped_exp
 from jaxlik.models.families.law import Law, Variables, from_tails, with_all_fields
@@ -21,6 +21,8 @@ _SERIES_SPAN = 1e-4
 """Below this hazard, two terms of a series are more accurate than the closed form."""
 _UNIFORM_WIDTH = 1e-3
 """Over less than this the normal density is nearly constant, and the closed form cancels."""
+_AS_NORMAL = 1e-7
+"""With q nearer to 0, no sample could tell the difference, and rounding would spoil the draws."""
 
 
 class WeibullLaw(Law):
@@ -43,10 +45,30 @@ class WeibullLaw(Law):
         return jnp.log(hazard) + jnp.where(upper, 0.0, log_cdf - raised)
 
     def mean(self, rate: Array, *shapes: Array) -> Array:
+        if not self.positive:
+            return self.moments[0] / rate
         return jnp.exp(jax.scipy.special.gammaln(1 + 1 / rate))
 
     def standard_draws(self, rng: np.random.Generator, n: int, *shapes: Array) -> np.ndarray:
         return np.log(rng.standard_exponential(n))
+
+
+class GumbelLaw(WeibullLaw):
+    """The mirror image of the Weibull's."""
+
+    moments = (np.euler_gamma, math.pi / math.sqrt(6))
+
+    def between(
+        self, low: Array, high: Array, width: Array, rows: Rows, *shapes: Array
+    ) -> Probability:
+        mirrored = rows._replace(open_low=rows.open_high, open_high=rows.open_low)
+        return super().between(-high, -low, width, mirrored)
+
+    def quantile(self, log_cdf: Array, log_survival: Array, *shapes: Array) -> Array:
+        return -super().quantile(log_survival, log_cdf)
+
+    def standard_draws(self, rng: np.random.Generator, n: int, *shapes: Array) -> np.ndarray:
+        return -super().standard_draws(rng, n)
 
 
 class ExponentialLaw(WeibullLaw):
@@ -141,7 +163,7 @@ class NormalLaw(Law):
         return [coef, jax.lax.rsqrt((weights * (y - coef @ design) ** 2).sum())[None]]
 
 
-class LogLogisticLaw(Law):
+class LogisticLaw(Law):
     moments = (0.0, math.pi / math.sqrt(3))
 
     def tails(self, z: Array, *shapes: Array) -> tuple[Array, Array]:
@@ -151,7 +173,7 @@ class LogLogisticLaw(Law):
         return log_cdf - log_survival
 
     def mean(self, rate: Array, *shapes: Array) -> Array:
-        return jnp.where(rate > 1, 1 / jnp.sinc(1 / rate), jnp.inf)
+        return jnp.where(rate > 1, 1 / jnp.sinc(1 / rate), jnp.inf) if self.positive else 0 * rate
 
     def standard_draws(self, rng: np.random.Generator, n: int, *shapes: Array) -> np.ndarray:
         return rng.logistic(size=n)
@@ -161,16 +183,13 @@ class GammaLaw(Law):
     costly_tails = True
 
     def tails(self, z: Array, *shapes: Array) -> tuple[Array, Array]:
-        return special.gamma_tails(z, *shapes)
+        return gamma.gamma_tails(z, *shapes)
 
     def mean(self, rate: Array, *shapes: Array) -> Array:
         return shapes[0]
 
     def standard_draws(self, rng: np.random.Generator, n: int, *shapes: Array) -> np.ndarray:
-        # Gamma(a) is Gamma(a + 1) U^(1/a), which does not underflow for a small shape.
-        return (
-            np.log(rng.standard_gamma(shapes[0] + 1, n)) - rng.standard_exponential(n) / shapes[0]
-        )
+        return _log_gamma_draws(rng, n, shapes[0])
 
     def guess(self, spread: Array, top: Array, threshold: Array) -> list[Array]:
         xp = namespace(spread)
@@ -179,6 +198,27 @@ class GammaLaw(Law):
 
     def precision(self, variables: Variables) -> Array:
         return namespace(variables[1]).sqrt(variables[1])
+
+
+def _log_gamma_draws(rng: np.random.Generator, n: int, shape: Array) -> np.ndarray:
+    # Gamma(a) is Gamma(a + 1) U^(1/a), which does not underflow for a small shape.
+    return np.log(rng.standard_gamma(shape + 1, n)) - rng.standard_exponential(n) / shape
+
+
+class GeneralizedGammaLaw(Law):
+    costly_tails = True
+
+    def tails(self, z: Array, *shapes: Array) -> tuple[Array, Array]:
+        return gamma.prentice_tails(z, *shapes)
+
+    def mean(self, rate: Array, *shapes: Array) -> Array:
+        return gamma.prentice_mean(1 / rate, *shapes)
+
+    def standard_draws(self, rng: np.random.Generator, n: int, *shapes: Array) -> np.ndarray:
+        q = np.asarray(shapes[0]).item()
+        if abs(q) < _AS_NORMAL:
+            return rng.standard_normal(n)
+        return (_log_gamma_draws(rng, n, q**-2) + np.log(q * q)) / q
 
 
 class UniformLaw(Law):
@@ -210,13 +250,13 @@ class PoissonLaw(Law):
     costly_tails = discrete = True
 
     def log_exact(self, y: Array, variables: Variables) -> Array:
-        return special.log_gamma_density(variables[0], jnp.maximum(y, 0) + 1) - variables[0]
+        return gamma.log_gamma_density(variables[0], jnp.maximum(y, 0) + 1) - variables[0]
 
     def _count_tails(self, y: Array, location: Array) -> tuple[Array, Array]:
         """The logs of P(X <= y) and P(X > y)."""
-        return special.gamma_tails(
-            *jnp.broadcast_arrays(location, jnp.floor(jnp.maximum(y, 0)) + 1)
-        )[::-1]
+        return gamma.gamma_tails(*jnp.broadcast_arrays(location, jnp.floor(jnp.maximum(y, 0)) + 1))[
+            ::-1
+        ]
 
     def probability(self, rows: Rows, variables: Variables) -> Probability:
         exact = self.log_exact(rows.low, variables)

@@ -6,31 +6,35 @@ from typing import Any
 import numpy as np
 
 from jaxlik.compiled.owner import Programs
-from jaxlik.core.arrays import TINY, Array, Params, is_traced, namespace
+from jaxlik.core.arrays import Array, Params, is_traced, namespace
 from jaxlik.core.constraints import Constraint, Positive, Real
 from jaxlik.core.layout import Layout
 from jaxlik.core.missing import MissingData
-from jaxlik.core.observations import Observations
-from jaxlik.data.formula import Terms
+from jaxlik.core.observations import Observations, bounds_of, is_truncated, window_of
 from jaxlik.errors import ModelError
 from jaxlik.models.cells import rows as row_tools
 from jaxlik.models.cells.likelihood import CellLikelihood
 from jaxlik.models.cells.mixing import Link
-from jaxlik.models.cells.rows import RoughFit, Rows, Sample
+from jaxlik.models.cells.rows import NO_DESIGN, RoughFit, Rows, Sample
 from jaxlik.models.cells.special import Probability
 from jaxlik.models.families.advice import plain_advice
 from jaxlik.models.families.imputation import CellMissingData
 from jaxlik.models.families.law import Law, Variables
+from jaxlik.models.families.life import Life
+from jaxlik.models.families.regression import Regression
 
 
-def constraints_of(law: Any, coefficients: int | None) -> dict[str, Constraint]:
-    """The parameters of a family or its law; `coefficients` is their number in a regression."""
+def constraints_of(
+    law: Any, coefficients: int | None, spread_coefficients: int | None = None
+) -> dict[str, Constraint]:
+    """The parameters of a family or its law, given how many coefficients each formula has."""
     if coefficients is not None:
-        return {
-            "coef": Real(coefficients),
-            **({"sigma": Positive()} if law.spread else {}),
-            **law.shapes,
-        }
+        spread = (
+            {"log_sigma": Real(spread_coefficients)}
+            if spread_coefficients
+            else {"sigma": Positive()}
+        )
+        return {"coef": Real(coefficients), **(spread if law.spread else {}), **law.shapes}
     location = Real() if law.location == "mu" else Positive()
     return {
         law.location: location,
@@ -39,14 +43,8 @@ def constraints_of(law: Any, coefficients: int | None) -> dict[str, Constraint]:
     }
 
 
-def rows_of(law: Law, lower: Array, upper: Array) -> Rows:
-    """Bounds in the data's units, as rows on a law's working axis."""
-    floor = 0.0 if law.logarithmic else -TINY if law.discrete else -np.inf
-    return row_tools.make_rows(lower, upper, floor, law.logarithmic, law.costly_tails)
-
-
 def check_support(law: Law, data: Observations) -> None:
-    if is_traced((data.lower, data.upper, data.entry)):
+    if is_traced((data.lower, data.upper, data.entry, data.cutoff)):
         return
     if law.logarithmic:
         row_tools.check_positive(data, law.name)
@@ -58,8 +56,7 @@ def make_sample(
     law: Law,
     data: Observations,
     lengths: Sequence[int] | int,
-    features: Array | None = None,
-    loadings: Array | None = None,
+    design: Sample = NO_DESIGN,
     size: int | None = None,
 ) -> Sample:
     """Pad and transform observations. Several `lengths` stack the data sets laid end to end."""
@@ -69,41 +66,52 @@ def make_sample(
         # A row of no units must not limit the support, so it takes the values of one that counts.
         real = real & (data.count[index] > 0)
         index = np.where(real, index, np.take_along_axis(index, real.argmax(-1, keepdims=True), -1))
-    lower, upper, count = data.lower.take(index), data.upper.take(index), data.count.take(index)
+    lower, upper, count = (column.take(index) for column in (*bounds_of(data), data.count))
     count *= real
-    xp = namespace(lower, upper, count, data.entry)
+    xp = namespace(lower, upper, count)
     entries = None
-    if data.entry is not None:
-        entry = data.entry[index]
-        lower = xp.where(lower == upper, lower, xp.maximum(lower, entry))
-        entries = rows_of(law, entry, xp.full(entry.shape, np.inf))._replace(exact=None)
-    rows = rows_of(law, lower, upper)
-    features = None if features is None else features[:, index]
+    if is_truncated(data):
+        entries = law.rows(*(end[index] for end in window_of(data)))._replace(exact=None)
+    rows, design = law.rows(lower, upper), design if design is NO_DESIGN else design.pick(index)
     threshold = 0 * count[..., 0]
     if law.moving_support in law.shapes:
         least, most = rows.low.min(-1), rows.middle().max(-1)
         threshold = least - 0.15 * xp.where(most > least, most - least, abs(least) + (least == 0))
-    rough_fit = row_tools.least_squares(law.working(rows, threshold), count, features)
-    return Sample(
-        rows,
-        count,
-        entries,
-        features,
-        loadings,
-        RoughFit(*rough_fit, threshold),
-        np.asarray(lengths),
+    values = _less_offset(law.working(rows, threshold), design)
+    rough_fit = RoughFit(*row_tools.least_squares(values, count, design.features), threshold)
+    return design._replace(
+        rows=rows, count=count, entries=entries, rough_fit=rough_fit, length=np.asarray(lengths)
     )
+
+
+def _less_offset(values: Array, data: Sample) -> Array:
+    return values if data.extras.offset is None else values - data.extras.offset
 
 
 class FamilyLikelihood(CellLikelihood):
     """Cells that follow one `Law`. Single distributions and their mixtures both build on this."""
 
     law: Law
+    life_type: type[Life] = Life
+    regression: Regression | None = None
     impute = True
     """Whether EM treats the value inside a censored row as missing."""
 
     def cells(self, rows: Rows, variables: Variables) -> Probability:
-        return self.law.probability(rows, variables)
+        return self.life_type(self.law, variables).cells(rows)
+
+    def life(self, params: Params, design: Sample) -> Life:
+        """The distribution of the value of a unit in each row of the design."""
+        link = self.link(params, design)
+        return self.life_type(self.law, link.at(design), link.log_weights)
+
+    def group_names(self) -> list[Any]:
+        """Of the groups that have a distribution of their own."""
+        return list(range(self.n_groups))
+
+    def rough_values(self, data: Any) -> Array:
+        """One point of the location's axis for each row, less its offset."""
+        return _less_offset(self.law.working(data.rows, data.rough_fit.threshold), data)
 
     def missing(self) -> MissingData:
         law, name = self.law, self.law.name
@@ -124,34 +132,40 @@ class FamilyLikelihood(CellLikelihood):
         """The inverse of `link`, for one group."""
         raise NotImplementedError
 
-    def features_for(self, covariates: Any, data: Sample) -> Array | None:
-        """The features of new rows, on the scale of those in `data`."""
-        return None
+    def design_at(self, covariates: Any, data: Sample) -> Sample:
+        """The design of new rows, on the scale of that in `data`."""
+        return NO_DESIGN if self.regression is None else self.regression.at(covariates, data)
+
+    def covariate_names(self) -> list[str]:
+        return [] if self.regression is None else self.regression.covariate_names()
 
     def advice(self, data: Sample) -> str:
-        return plain_advice(data, self.law, self.term_names())
-
-    def term_names(self) -> list[str]:
-        return []
+        terms = [] if self.regression is None else self.regression.location.names
+        return plain_advice(data, self.law, terms)
 
 
 class Distribution(FamilyLikelihood):
-    """One family. `formula` is given in a regression."""
+    """One family, perhaps with a regression."""
 
     def __init__(
-        self, law: Law, name: str, programs: Programs, formula: Terms | None = None
+        self, law: Law, name: str, programs: Programs, regression: Regression | None = None
     ) -> None:
-        self.law, self.name, self.formula = law, name, formula
-        names = self.term_names()
-        self.layout = Layout(constraints_of(law, len(names) or None), {"coef": names})
-        self.programs = programs.variant(len(names))
-        self.spread_name = law.spread and ("sigma" if names else law.spread)
+        self.law, self.name, self.regression = law, name, regression
+        labels = {} if regression is None else regression.labels()
+        sizes = [len(each) for each in labels.values()]
+        self.layout = Layout(constraints_of(law, *(sizes or [None])), labels)
+        self.programs = programs.variant(*(sizes or [0]))
+        own_name = "log_sigma" if "log_sigma" in labels else "sigma" if labels else law.spread
+        self.spread_name = law.spread and own_name
 
-    def term_names(self) -> list[str]:
-        return [] if self.formula is None else self.formula.names
+    def variables(
+        self, params: Params, loadings: Array | None, centre: Array = None
+    ) -> list[Array]:
+        """Each with a last axis, of the features or of length 1. Leading axes are kept.
 
-    def variables(self, params: Params, loadings: Array | None) -> list[Array]:
-        """Each with a last axis, of the features or of length 1. Leading axes are kept."""
+        Args:
+            centre: The row of the spread's design matrix at which to take it, if it has a formula.
+        """
         law, xp = self.law, namespace(*params.values())
         if loadings is not None:
             location = (loadings * params["coef"][..., None, :]).sum(-1)
@@ -159,7 +173,9 @@ class Distribution(FamilyLikelihood):
             own = params[law.location]
             location = (own if law.location == "mu" else xp.log(own))[..., None]
         rest = [params[name] for name in law.shapes]
-        if self.spread_name:
+        if self.spread_name == "log_sigma":
+            rest.insert(0, xp.exp(-(centre * params["log_sigma"]).sum(-1)))
+        elif self.spread_name:
             spread = params[self.spread_name]
             rest.insert(0, 1 / spread if self.spread_name == "sigma" else spread)
         return [location, *(value[..., None] for value in rest)]
@@ -174,13 +190,18 @@ class Distribution(FamilyLikelihood):
             params = {
                 law.location: location[..., 0] if law.location == "mu" else xp.exp(location[..., 0])
             }
-        if self.spread_name:
+        if data.spread_basis is not None:
+            params["log_sigma"] = -xp.log(rest.pop(0))[..., None] * data.spread_basis.constant
+        elif self.spread_name:
             rate = rest.pop(0)
             params[self.spread_name] = 1 / rate if self.spread_name == "sigma" else rate
         return params | dict(zip(law.shapes, rest, strict=True))
 
     def link(self, params: Params, data: Sample) -> Link:
-        return Link([value[..., None, :] for value in self.variables(params, data.loadings)], None)
+        basis = data.spread_basis
+        variables = self.variables(params, data.loadings, basis and basis.centre)
+        tilt = basis and params["log_sigma"][..., None, :]
+        return Link([value[..., None, :] for value in variables], None, tilt)
 
     def guess(self, data: Any, narrowing: Array = 1.0) -> list[Array]:
         """Variables that match the rough fit's moments, with its spread divided by `narrowing`."""
@@ -197,11 +218,12 @@ class Distribution(FamilyLikelihood):
 
     def metric(self, data: Any) -> dict[str, np.ndarray]:
         spread = data.rough_fit.spread
-        if is_traced(data):
-            return (
-                {} if data.loadings is None or is_traced(data.loadings) else {"coef": data.loadings}
-            )
         metric = {}
+        if data.spread_basis is not None and not is_traced(data.spread_basis):
+            metric["log_sigma"] = data.spread_basis.loadings
+        if is_traced(data):
+            known = data.loadings is not None and not is_traced(data.loadings)
+            return metric | ({"coef": data.loadings} if known else {})
         if data.loadings is not None:
             metric["coef"] = data.loadings / (spread if self.law.spread else 1.0)
         elif self.law.location == "mu":
@@ -211,11 +233,6 @@ class Distribution(FamilyLikelihood):
                 0.15 / (data.rows.low.min() - data.rough_fit.threshold)
             )
         return metric
-
-    def features_for(self, covariates: Any, data: Sample) -> Array | None:
-        if self.formula is None:
-            return None
-        return np.linalg.solve(np.transpose(data.loadings), self.formula.matrix(covariates).T)
 
 
 def level(data: Sample) -> Array:

@@ -3,7 +3,7 @@
 import copy
 import functools
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -12,25 +12,26 @@ from jaxlik.compiled.snapshot import is_built_in
 from jaxlik.core.arrays import Array, Params
 from jaxlik.core.constraints import Constraint
 from jaxlik.core.layout import Layout
-from jaxlik.core.model import Model
+from jaxlik.core.model import Model, check_model
 from jaxlik.core.observations import Observations
-from jaxlik.data.formula import Terms
 from jaxlik.data.spelling import parse
 from jaxlik.data.table import Columns, covariate_columns
 from jaxlik.errors import ModelError
-from jaxlik.models.cells.rows import Sample, as_observations
+from jaxlik.models.cells.rows import NO_DESIGN, Sample, as_observations
 from jaxlik.models.cells.special import log1mexp
 from jaxlik.models.families.distribution import Distribution, constraints_of, make_sample
-from jaxlik.models.families.features import standardise
 from jaxlik.models.families.law import Law
+from jaxlik.models.families.regression import Matrices, Regression
 from jaxlik.models.families.replica import design_of
-from jaxlik.models.families.simulation import observe
+from jaxlik.models.families.simulation import Draw, observe
 
-_OWN_ATTRIBUTES = ("formula", "name", "params", "_owner")
+_OWN_ATTRIBUTES = ("formula", "name", "params", "_owner", "_spread_formula")
 
 
 class Family(Model):
     """A distribution, or with a formula a regression on its location.
+
+    `spread` is a second formula, on the logarithm of sigma. Either may hold a known `offset(...)`.
 
     To add a family, subclass this and define `log_density(z)` and `log_survival(z)` of its
     standard variable z = (y - location) / sigma. Censoring, truncation, regression, mixtures,
@@ -38,12 +39,12 @@ class Family(Model):
     `shapes` say what y and the parameters are.
 
     >>> import jax.numpy as jnp
-    >>> class SmallestExtreme(Family):
+    >>> class LogWeibull(Family):
     ...     def log_density(self, z):
     ...         return z - jnp.exp(z)
     ...     def log_survival(self, z):
     ...         return -jnp.exp(z)
-    >>> list(SmallestExtreme().params)
+    >>> list(LogWeibull().params)
     ['mu', 'sigma']
     """
 
@@ -56,6 +57,7 @@ class Family(Model):
     shapes: ClassVar[dict[str, Constraint]] = {}
     """Further parameters, which the three functions below receive after z."""
     _law_type: ClassVar[type[Law]] = Law
+    _spread_formula: str | None = None
 
     def log_density(self, z: Array, *shapes: Array) -> Array:
         """The log density of the standard variable."""
@@ -69,16 +71,24 @@ class Family(Model):
         """The log cdf. Define it too if the far lower tail matters."""
         return log1mexp(-self.log_survival(z, *shapes))
 
-    def __init__(self, formula: str | None = None) -> None:
+    def __init__(self, formula: str | None = None, *, spread: str | None = None) -> None:
         for method in () if self._law_type.discrete else ("log_density", "log_survival"):
             if getattr(type(self), method) is getattr(Family, method):
                 raise ModelError(f"The family {type(self).__name__} must define {method}(z).")
-        self.formula = formula
-        if formula is not None:
-            parse(formula)
-        self.name = type(self).__name__ + ("" if formula is None else f"({formula!r})")
+        if spread is not None and not self.spread:
+            raise ModelError(
+                f"{type(self).__name__} has no sigma, so it takes no formula for its spread. Use a "
+                "family such as Weibull, or GeneralizedGamma, which contains the gamma."
+            )
+        self.formula = formula = "1" if formula is None and spread is not None else formula
+        self._spread_formula, written = spread, []
+        for keyword, text in (("", formula), ("spread=", spread)):
+            if text is not None:
+                parse(text)
+                written.append(f"{keyword}{text!r}")
+        self.name = type(self).__name__ + f"({', '.join(written)})" * bool(written)
         # The number of coefficients is known only once there are data.
-        self.params = constraints_of(self, None if formula is None else 1)
+        self.params = constraints_of(self, *([1] * len(written) or [None]))
 
     def __repr__(self) -> str:
         return self.name + "()" * (self.formula is None)
@@ -94,10 +104,10 @@ class Family(Model):
         owner.refresh(type(self), settings)
         return owner
 
-    def _likelihood(self, terms: Terms | None = None) -> Distribution:
+    def _likelihood(self, regression: Regression | None = None) -> Distribution:
         owner = self._current_owner()
-        if terms is not None:
-            return Distribution(law_of(self), self.name, owner.programs, terms)
+        if regression is not None:
+            return Distribution(law_of(self), self.name, owner.programs, regression)
         if self.name not in owner.bound:
             owner.bound[self.name] = Distribution(law_of(self), self.name, owner.programs)
         return owner.bound[self.name]
@@ -108,12 +118,7 @@ class Family(Model):
         return super()._layout_for(data)
 
     def _bind(self, data: Any) -> tuple[Distribution, Sample]:
-        data = as_observations(data)
-        likelihood, matrix = design_for(self, data.covariates, len(data), only_seen=True)
-        if matrix is None:
-            return likelihood, make_sample(likelihood.law, data, len(data))
-        features, loadings = standardise(matrix, likelihood.term_names())
-        return likelihood, make_sample(likelihood.law, data, len(data), features, loadings)
+        return bind_family(self, as_observations(data))
 
     def _replica(self, data: Any, given: dict[str, Any]) -> tuple[int, dict[str, Any]]:
         units, settings = design_of(as_observations(data), given)
@@ -122,10 +127,11 @@ class Family(Model):
     def _draw(
         self, params: Any, n: int, rng: np.random.Generator, /, **design: Any
     ) -> Observations:
-        covariates = covariate_columns(design.pop("covariates", None), n)
-        likelihood, matrix = design_for(self, covariates, n)
-        natural = likelihood.layout.unflatten(likelihood.layout.read_all(params, "params"))
-        return observe(draw_values(likelihood, natural, matrix, n, rng), covariates, rng, **design)
+        source = Source.of(self, design, n, rng)
+        natural = source.likelihood.layout.unflatten(
+            source.likelihood.layout.read_all(params, "params")
+        )
+        return source.observe(lambda: (source.values(natural), None), design)[0]
 
 
 def law_of(family: Family) -> Law:
@@ -140,14 +146,38 @@ def _built_in_owner(name: str) -> Owner:
     return Owner(Programs((name,)))
 
 
-def design_for(
-    family: Family, covariates: Columns, n: int, only_seen: bool = False
+def check_family(component: Any, structure: str) -> Family:
+    """The component of a structure that needs its survival function."""
+    if not isinstance(check_model(component), Family):
+        raise ModelError(
+            f"{structure} needs a family such as Weibull(), with or without a formula, not "
+            f"{component!r}. For a distribution of your own, subclass models.Family."
+        )
+    return component
+
+
+def _learn(
+    family: Family, covariates: Columns, n: int, only_seen: bool
 ) -> tuple[Distribution, Any]:
-    """The likelihood for these covariates, and their design matrix if there is a formula."""
+    """The likelihood for these covariates, and their `Matrices` if there is a formula."""
     if family.formula is None:
         return family._likelihood(), None
-    terms, matrix = Terms.learn(family.formula, covariates, n, only_seen)
-    return family._likelihood(terms), matrix
+    formulas = family.formula, family._spread_formula
+    regression, matrices = Regression.learn(*formulas, covariates, n, only_seen)
+    return family._likelihood(regression), matrices
+
+
+def bind_family(
+    family: Family, data: Observations, group: Any = None
+) -> tuple[Distribution, Sample]:
+    """`group` is as in `Extras`."""
+    likelihood, matrices = _learn(family, data.covariates, len(data), only_seen=True)
+    design = (
+        NO_DESIGN if likelihood.regression is None else likelihood.regression.standardised(matrices)
+    )
+    if group is not None:
+        design = design._replace(extras=design.extras._replace(group=group))
+    return likelihood, make_sample(likelihood.law, data, len(data), design)
 
 
 def bind_stack(
@@ -158,19 +188,47 @@ def bind_stack(
     def joined(name: str) -> np.ndarray:
         return np.concatenate([getattr(each, name) for each in datasets])
 
-    entry = None if datasets[0].entry is None else joined("entry")
-    fields: Any = joined("lower"), joined("upper"), joined("count"), entry, {}
+    window = [
+        None if getattr(datasets[0], end) is None else joined(end) for end in ("entry", "cutoff")
+    ]
+    fields: Any = joined("lower"), joined("upper"), joined("count"), *window, {}
     whole, likelihood = Observations.tree_unflatten(None, fields), family._likelihood()
     lengths = [len(each.lower) for each in datasets]
     return likelihood, make_sample(likelihood.law, whole, lengths, size=size)
 
 
-def draw_values(
-    likelihood: Distribution,
-    params: Params,
-    matrix: np.ndarray | None,
-    n: int,
-    rng: np.random.Generator,
-) -> np.ndarray:
-    """`n` values of the family. With the design matrix as its loadings, `variables` is per row."""
-    return likelihood.law.draws(rng, n, likelihood.variables(params, matrix))
+class Source(NamedTuple):
+    """Draws a family's values for the `n` units of one simulation."""
+
+    likelihood: Distribution
+    matrices: Matrices | None
+    covariates: Columns
+    n: int
+    rng: np.random.Generator
+
+    @classmethod
+    def of(
+        cls, family: Family, design: dict[str, Any], n: int, rng: np.random.Generator
+    ) -> "Source":
+        """It takes the covariates out of the design."""
+        covariates = covariate_columns(design.pop("covariates", None), n)
+        return cls(*_learn(family, covariates, n, only_seen=False), covariates, n, rng)
+
+    def values(self, params: Params) -> np.ndarray:
+        if self.matrices is None:
+            return self.likelihood.law.draws(
+                self.rng, self.n, self.likelihood.variables(params, None)
+            )
+        # With the design matrix as its loadings, the location comes for each row.
+        matrix, offset, spread, spread_offset = self.matrices
+        location, *rest = self.likelihood.variables(params, matrix, 0.0)
+        if spread is not None:
+            rest[0] = np.exp(-spread @ params["log_sigma"] - _or_zero(spread_offset))
+        return self.likelihood.law.draws(self.rng, self.n, [location + _or_zero(offset), *rest])
+
+    def observe(self, draw: Draw, design: dict[str, Any]) -> tuple[Observations, Any]:
+        return observe(draw, self.covariates, self.rng, **design)
+
+
+def _or_zero(offset: np.ndarray | None) -> Any:
+    return 0.0 if offset is None else offset

@@ -42,7 +42,7 @@ class CellMissingData(MissingData):
         shares = self.likelihood.membership(params, data)
         if self.law is None:
             return Filled(shares)
-        variables = self.likelihood.link(params, data).at(data.features)
+        variables = self.likelihood.link(params, data).at(data)
         return Filled(shares, *self.law.completions(data.rows, variables))
 
     def draw(self, params: Params, data: Sample, key: Array, n: int) -> Filled:
@@ -55,29 +55,27 @@ class CellMissingData(MissingData):
         # One draw from each of n equally likely slices has far less variance than n free draws.
         within = jax.random.uniform(for_values, (n, 1, data.count.shape[-1]), minval=_LEAST_LEVEL)
         u = (np.arange(n)[:, None, None] + within) / n
-        variables = self.likelihood.link(params, data).at(data.features)
+        variables = self.likelihood.link(params, data).at(data)
         values = self.law.conditional(data.rows, variables, jnp.log(u), jnp.log1p(-u))
         return Filled(shares, values, jnp.full((1, 1, 1), 1 / n))
 
     def _cells(self, part: Sample, filled: Filled) -> Cells:
         law = self.law
         if law is None:
-            return lambda variables: self.likelihood.cells(part.rows, variables)
+            return lambda variables: self.likelihood.observed_cells(part, variables)
         return lambda variables: Probability(
             (filled.weights * law.log_exact(filled.values, variables)).sum(0)
         )
 
     def q(self, params: Params, data: Sample, filled: Filled) -> Array:
         link = self.likelihood.link(params, data)
-        joint = self._cells(data, filled)(link.at(data.features)).log()
+        joint = self._cells(data, filled)(link.at(data)).log()
         if link.log_weights is not None:
             joint += link.log_weights[:, None]
         q = weighted_sum(joint, data.count * filled.shares)
         if data.entries is None:
             return q
-        return q - weighted_sum(
-            self.likelihood.row_terms(link, data.entries, data.features)[0], data.count
-        )
+        return q - weighted_sum(self.likelihood.log_seen(link, data), data.count)
 
     def q_derivatives(self, to_params: ToParams, x: Array, data: Sample, filled: Filled) -> Any:
         likelihood = self.likelihood
@@ -87,7 +85,7 @@ class CellMissingData(MissingData):
 
         def summed(part: Sample, filled: Filled) -> Derivatives:
             own = table_derivatives(
-                self._cells(part, filled), link, part.features, part.count, filled.shares
+                self._cells(part, filled), link, part, part.count, filled.shares
             )
             return add(own, *likelihood.truncation(link, part))
 
@@ -95,12 +93,14 @@ class CellMissingData(MissingData):
         return chain_rule(lambda y: likelihood.link(to_params(y), data).table(), x, inner)
 
     def imputed(self, params: Params, data: Sample) -> Array:
-        law, variables = self.likelihood.law, self.likelihood.link(params, data).at(data.features)
+        law, variables = self.likelihood.law, self.likelihood.link(params, data).at(data)
         means = expectation(law.value(law.nodes(data.rows, variables)[0], variables))
         return (self.likelihood.membership(params, data) * means).sum(0)
 
     def maximize(self, data: Sample, filled: Any) -> Params | None:
         if self.law is None or self.likelihood.n_groups > 1 or data.entries is not None:
+            return None
+        if data.spread_basis is not None or data.extras.offset is not None:
             return None
         weights = jnp.broadcast_to(
             filled.weights * data.count / data.count.sum(), filled.values.shape

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlik.core.arrays import Array, namespace
-from jaxlik.models.cells.rows import Rows
+from jaxlik.core.arrays import TINY, Array, namespace
+from jaxlik.models.cells.rows import Rows, make_rows
 from jaxlik.models.cells.special import Probability, log1mexp
 
 Variables = Sequence[Array]
@@ -190,6 +190,11 @@ class Law:
     def draws(self, rng: np.random.Generator, n: int, variables: Variables) -> np.ndarray:
         location, rate, shapes = self.parts(variables)
         return self.value(location + self.standard_draws(rng, n, *shapes) / rate, variables)
+
+    def rows(self, lower: Array, upper: Array) -> Rows:
+        """Bounds in the data's units, as rows on the working axis."""
+        floor = 0.0 if self.logarithmic else -TINY if self.discrete else -np.inf
+        return make_rows(lower, upper, floor, self.logarithmic, self.costly_tails)
 
     def working(self, rows: Rows, threshold: Array) -> Array:
         """One point of the location's axis for each row, for starting values."""

@@ -1,5 +1,6 @@
 """The design of a real test, read back from its observations, so that it can be simulated again."""
 
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,8 @@ _SAME_STEP = 1e-9
 
 def _refusal(reason: str) -> ModelError:
     return ModelError(
-        f"The parametric bootstrap cannot tell how to repeat this test, since {reason}. Use "
-        "method='bootstrap', or describe it in design=, as for simulate."
+        f"The parametric bootstrap cannot tell how to repeat this test, since {reason}. Describe it "
+        "in design=, as for simulate; or, for an interval, use method='bootstrap'."
     )
 
 
@@ -38,24 +39,28 @@ def _censor(data: Observations) -> Any:
     seen = np.where(censored, data.lower, data.upper)
     times, leaving = np.unique(seen[censored], return_counts=True)
     later = len(seen) - np.searchsorted(np.sort(seen), times, "right")
+    if data.entry is not None:
+        later -= len(seen) - np.searchsorted(np.sort(np.minimum(data.entry, seen)), times, "right")
     staying = np.append(1.0, np.cumprod(later / (later + leaving)))
     before = staying[np.searchsorted(times, seen)]
 
     def draw(n: int, rng: np.random.Generator) -> np.ndarray:
         place = np.searchsorted(-staying[1:], -before * rng.random(n))
+        place = np.maximum(place, np.searchsorted(times, seen))  # A risk set may have run empty.
         return np.where(censored, seen, np.append(times, np.inf)[place])
 
     return draw
 
 
 def design_of(data: Observations, given: dict[str, Any]) -> tuple[Observations, dict[str, Any]]:
-    """A row for each unit, and the `step` and `censor` of `simulate`, unless those are given."""
-    if data.entry is not None:
-        raise ModelError(
-            "The parametric bootstrap cannot simulate truncation. Use method='bootstrap'."
-        )
+    """A row for each unit, and the settings of `simulate` that repeat the test, unless those are given."""
     if (data.count != np.round(data.count)).any():
         raise ModelError("The parametric bootstrap needs whole counts. Use method='bootstrap'.")
     units = data[np.arange(len(data)).repeat(data.count.astype(int))]
-    readers = {"step": _step, "censor": _censor}
+    readers = {
+        "step": _step,
+        "censor": _censor,
+        "entry": attrgetter("entry"),
+        "cutoff": attrgetter("cutoff"),
+    }
     return units, {name: read(units) for name, read in readers.items() if name not in given} | given

@@ -45,7 +45,7 @@ class FamilyGrouping(Grouping):
     def _residuals(self, data: Any, uniforms: Array, coef: Array) -> Array:
         """How far the rows that `uniforms` picks lie above the locations that `coef` gives."""
         rows = pick_rows(data, uniforms)
-        values = self.likelihood.law.working(data.rows, data.rough_fit.threshold)[rows]
+        values = self.likelihood.rough_values(data)[rows]
         return values - (
             coef[..., 0] if data.features is None else (data.features.T[rows] * coef).sum(-1)
         )
@@ -68,7 +68,7 @@ class FamilyGrouping(Grouping):
         own = self.likelihood.single.params_of(
             [location + shift[..., None] * level(data), *rest], data
         )
-        return self.likelihood.gathered(own, random_weights(share))
+        return self.likelihood.weighted(own, random_weights(share))
 
     def moved(self, params: Params, data: Sample, group: Array, uniforms: Array) -> Params:
         variables = [value[group] for value in self.likelihood.link(params, data).variables]
@@ -128,7 +128,7 @@ class UserGrouping(Grouping):
         )
         each = self.likelihood.single.layout.unflatten(frame.to_flat(centre + scatter @ moves))
         starts = self.layout.flatten(
-            self.likelihood.gathered(each, random_weights(rng.random(shape)))
+            self.likelihood.weighted(each, random_weights(rng.random(shape)))
         )
         if any(
             isinstance(piece, PositiveDefinite | Correlation) for piece, _ in setup.layout.pieces
@@ -162,4 +162,4 @@ class UserGrouping(Grouping):
             own = single.with_data(take_rows(data.rows, rows, np.resize(members, rows)))
             fitted.append(Evaluator(own).climb(np.zeros(1, int), centre[None], SHORT_CLIMB)[0])
         each = single.layout.unflatten(single.frame().to_flat(np.array(fitted)))
-        return self.layout.flatten(self.likelihood.gathered(each, (sizes + 1) / (sizes + 1).sum()))
+        return self.layout.flatten(self.likelihood.weighted(each, (sizes + 1) / (sizes + 1).sum()))

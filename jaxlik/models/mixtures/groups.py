@@ -1,5 +1,6 @@
 """What all mixtures share: ordering groups, recognising degenerate ones, and re-seeding them."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlik.core.arrays import TINY, Array, Params, namespace, select
+from jaxlik.core.layout import Layout
 from jaxlik.core.likelihood import GroupMeasures
 from jaxlik.models.cells.likelihood import CellLikelihood
 from jaxlik.models.cells.rows import Sample
@@ -29,6 +31,7 @@ class Grouping:
     def __init__(self, likelihood: Any, grouped: tuple[str, ...]) -> None:
         self.likelihood, self.layout, self.grouped = likelihood, likelihood.layout, grouped
         self.count: int = likelihood.n_groups
+        self.named: int = likelihood.n_named
 
     def positions(self, params: Params, data: Sample) -> tuple[Array, Array]:
         """Coordinates of each group, and the precision that turns differences into distances."""
@@ -73,21 +76,7 @@ class Grouping:
         return owners
 
     def canonical(self, flat: np.ndarray) -> np.ndarray:
-        if not len(flat):
-            return flat
-        params = self.layout.unflatten(flat)
-        keys = np.concatenate(
-            [params[n].reshape(len(flat), self.count, -1) for n in self.grouped], -1
-        )
-        order = np.lexsort(np.moveaxis(keys, -1, 0)[::-1], axis=-1)
-        lanes = np.arange(len(flat))[:, None]
-        return self.layout.flatten(
-            params | {n: params[n][lanes, order] for n in (*self.grouped, "p")}
-        )
-
-    def _reordered(self, flat: np.ndarray, order: np.ndarray) -> np.ndarray:
-        params = self.layout.unflatten(flat)
-        return self.layout.flatten(params | {n: params[n][order] for n in (*self.grouped, "p")})
+        return in_order(self.layout, flat, (*self.grouped, "p"), self.named)
 
     def matched(self, flat: np.ndarray, reference: np.ndarray, data: Sample) -> np.ndarray:
         from scipy.optimize import linear_sum_assignment
@@ -97,7 +86,11 @@ class Grouping:
         gaps = (where[0, :, None] - where[1]) * np.minimum(precision[0, :, None], precision[1])
         log_weights = np.log(both["p"] + TINY)
         cost = (gaps**2).sum(-1) + (log_weights[0, :, None] - log_weights[1]) ** 2
-        return self._reordered(flat, linear_sum_assignment(cost)[1])
+        order = np.arange(self.count)
+        order[self.named :] = (
+            self.named + linear_sum_assignment(cost[self.named :, self.named :])[1]
+        )
+        return _reordered(self.layout, flat[None], (*self.grouped, "p"), order[None])[0]
 
     def regrown(self, flat: np.ndarray, donors: np.ndarray, data: Sample) -> np.ndarray:
         params, given = self.layout.unflatten(flat), self.layout.unflatten(donors)
@@ -126,7 +119,10 @@ class Grouping:
 
     def spurious(self, flat: Array, data: Sample) -> Array:
         params = self.layout.unflatten(flat)
-        units, narrow = params["p"] * self.likelihood.n_obs(data), self.narrowness(params, data)
+        units, narrow = (
+            params["p"] * self.likelihood.n_obs(data)[..., None],
+            self.narrowness(params, data),
+        )
         # A few close values can hold a very narrow group at a true, but meaningless, maximum.
         relative = narrow / narrow.min(-1, keepdims=True)
         return ((narrow > _SPIKE) | ((units < 6) & (relative > 8) & (narrow > 8))).any(-1)
@@ -162,17 +158,14 @@ class Grouping:
         if not self.likelihood.sums_in_chunks or len(data.count) <= rows:
             return data
         index = np.sort(rng.choice(len(data.count), rows, p=data.count / data.count.sum()))
-        picked = jax.tree.map(lambda a: a[..., index], data.per_row())
-        return picked._replace(
-            count=np.ones(rows),
-            loadings=data.loadings,
-            rough_fit=data.rough_fit,
-            length=np.asarray(rows),
-        )
+        return data.pick(index)._replace(count=np.ones(rows), length=np.asarray(rows))
 
 
 class MixtureLikelihood(CellLikelihood):
     """A likelihood whose starts and order of groups come from its `Grouping`."""
+
+    n_named = 0
+    """How many of the groups, the first, are told apart by the data's own labels."""
 
     def grouping(self) -> Grouping:
         raise NotImplementedError
@@ -186,6 +179,25 @@ class MixtureLikelihood(CellLikelihood):
 
     def canonical(self, flat: np.ndarray) -> np.ndarray:
         return self.grouping().canonical(flat)
+
+
+def _reordered(
+    layout: Layout, flat: np.ndarray, names: Sequence[str], order: np.ndarray
+) -> np.ndarray:
+    params, lanes = layout.unflatten(flat), np.arange(len(flat))[:, None]
+    return layout.flatten(params | {name: params[name][lanes, order] for name in names})
+
+
+def in_order(layout: Layout, flat: np.ndarray, names: Sequence[str], named: int) -> np.ndarray:
+    """Sort each point's groups by these parameters of theirs. The first `named` stay where they are."""
+    count = layout.constraints[names[0]].shape[0]
+    if not len(flat) or named >= count - 1:
+        return flat
+    params = layout.unflatten(flat)
+    keys = np.concatenate([params[name].reshape(len(flat), count, -1) for name in names], -1)
+    places = np.broadcast_to(np.minimum(np.arange(count), named), keys.shape[:2])
+    order = np.lexsort([*np.moveaxis(keys, -1, 0)[::-1], places], axis=-1)
+    return _reordered(layout, flat, names, order)
 
 
 def pick_rows(data: Sample, uniforms: Array) -> Array:

@@ -16,9 +16,9 @@ from jaxlik.models.cells.derivatives import chain_rule
 from jaxlik.models.cells.mixing import Link, weighted_sum
 from jaxlik.models.cells.rows import Sample
 from jaxlik.models.cells.special import Probability
-from jaxlik.models.families.distribution import Distribution, FamilyLikelihood
 from jaxlik.models.families.imputation import CellMissingData
 from jaxlik.models.families.law import Variables
+from jaxlik.models.mixtures.copies import Copies, FamilyCopies
 from jaxlik.models.mixtures.groupings import FamilyGrouping, UserGrouping
 from jaxlik.models.mixtures.groups import (
     Grouping,
@@ -26,66 +26,29 @@ from jaxlik.models.mixtures.groups import (
 )
 
 
-class _Stacked(MixtureLikelihood):
-    """Copies of the likelihood `single`, with the settings of the `Mixture` that made them."""
+class _Mixed(Copies, MixtureLikelihood):
+    """Copies with weights, and the settings of the `Mixture` that made them."""
 
-    def __init__(self, model: Any, single: Any, layout: Layout) -> None:
-        self.single, self.n_groups, self.impute = single, model.groups, model.impute
-        self.name, self.layout = model.name, layout
-        self.grouped = tuple(n for n in single.layout.constraints if n not in model.shared)
+    def __init__(self, model: Any, single: Any, layout: Layout, names: list[Any]) -> None:
+        super().__init__(model, single, layout, names, "group")
+        self.impute = model.impute
         self.programs = single.programs.variant("Mixture", self.n_groups, self.grouped, self.impute)
 
-    def by_group(self, params: Params) -> Params:
-        """The component's parameters, each with an axis over the groups, after any leading ones."""
-        leading = params["p"].shape
-        return {
-            name: params[name]
-            if name in self.grouped
-            else namespace(params[name]).broadcast_to(
-                params[name].reshape((*leading[:-1], 1, *each.shape)), leading + each.shape
-            )
-            for name, each in self.single.layout.constraints.items()
-        }
-
-    def gathered(self, by_group: Params, weights: Array) -> Params:
-        """The inverse of `by_group`. A shared parameter takes the groups' mean."""
-        axis = weights.ndim - 1
-        return {n: v if n in self.grouped else v.mean(axis) for n, v in by_group.items()} | {
-            "p": weights
-        }
+    def weighted(self, by_group: Params, weights: Array) -> Params:
+        return self.gathered(by_group) | {"p": weights}
 
 
-class FamilyMixture(_Stacked, FamilyLikelihood):
-    def __init__(self, model: Any, single: Distribution, layout: Layout) -> None:
-        super().__init__(model, single, layout)
-        self.law = single.law
-
+class FamilyMixture(_Mixed, FamilyCopies):
     def link(self, params: Params, data: Sample) -> Link:
-        loadings = None if data.loadings is None else data.loadings[..., None, :, :]
-        return Link(
-            self.single.variables(self.by_group(params), loadings),
-            namespace(params["p"]).log(params["p"]),
+        return (
+            super().link(params, data)._replace(log_weights=namespace(params["p"]).log(params["p"]))
         )
-
-    def term_names(self) -> list[str]:
-        return list(self.single.term_names())
-
-    def features_for(self, covariates: Any, data: Sample) -> Array | None:
-        return self.single.features_for(covariates, data)
-
-    def metric(self, data: Sample) -> dict[str, np.ndarray]:
-        return {
-            name: np.kron(np.eye(self.n_groups), scaling)
-            if scaling.ndim and name in self.grouped
-            else scaling
-            for name, scaling in self.single.metric(data).items()
-        }
 
     def grouping(self) -> Grouping:
         return FamilyGrouping(self, self.grouped)
 
 
-class UserMixture(_Stacked):
+class UserMixture(_Mixed):
     """Each of the component's numbers is one variable of a cell."""
 
     sums_in_chunks = False
@@ -109,7 +72,7 @@ class UserMixture(_Stacked):
 
     def _by_group(self, link: Link, data: Sample) -> Derivatives:
         """In `link.table()`, with one pass for each of a group's parameters, and not each of all."""
-        terms, shares = self.row_terms(link, data.rows, None)
+        terms, shares = self.observed_terms(link, data)
         weights = data.count * shares
 
         def of_group(flat: Array, weight: Array) -> tuple[Array, Array]:
@@ -141,7 +104,7 @@ class UserMixture(_Stacked):
         return Work(*(size * self.n_groups for size in self.single.work(data.rows)))
 
     def resample(self, params: Params, data: Sample, rng: np.random.Generator, n: int) -> Sample:
-        if (data.count != 1).any():
+        if (data.count != 1).any() or data.extras.group is not None:
             return super().resample(params, data, rng, n)
         first_group = {name: value[0] for name, value in self.by_group(params).items()}
         return Sample(

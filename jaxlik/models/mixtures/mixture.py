@@ -1,26 +1,26 @@
 """Finite mixtures of any family, regression or user's model."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxlik.core.constraints import Constraint, Interval, Positive, Real, Simplex, Stacked
+from jaxlik.compiled.snapshot import is_built_in
+from jaxlik.core.arrays import Params
+from jaxlik.core.constraints import Simplex
 from jaxlik.core.counted import CountedLikelihood
 from jaxlik.core.layout import Layout
 from jaxlik.core.model import Model, bind, check_model, draw_sample, layout_for, replica_of
-from jaxlik.core.observations import Observations
+from jaxlik.core.observations import Observations, is_truncated
 from jaxlik.core.user_likelihood import UserLikelihood
-from jaxlik.data.table import covariate_columns
-from jaxlik.errors import ModelError, suggestion, whole_number
-from jaxlik.models.cells.rows import Sample
-from jaxlik.models.families.distribution import Distribution
-from jaxlik.models.families.family import Family, design_for, draw_values
-from jaxlik.models.families.simulation import observe
-from jaxlik.models.mixtures.groups import (
-    MixtureLikelihood,
-)
+from jaxlik.data.table import Columns, columns_of
+from jaxlik.errors import ModelError, whole_number
+from jaxlik.models.cells.rows import HIDDEN, Extras, Sample, as_observations
+from jaxlik.models.families.family import Family, Source, bind_family
+from jaxlik.models.mixtures.copies import checked_shared, of_group, stacked_layout
+from jaxlik.models.mixtures.groups import MixtureLikelihood
+from jaxlik.models.mixtures.known import Known, Recording
 from jaxlik.models.mixtures.likelihoods import FamilyMixture, UserMixture
 from jaxlik.models.mixtures.power_law import PowerLawMixture
 
@@ -35,6 +35,8 @@ class Mixture(Model):
         component: A family, a regression, or a `Model` with one term per observation.
         shared: The component's parameters that all groups have in common.
         impute: Whether EM treats the value inside a censored row as missing too, not only its group.
+        known: A covariate with each unit's group, empty where it is hidden. Its sorted levels are
+            then the first groups. `simulate` fills it in, but for the share `hidden=`.
 
     >>> from jaxlik.models import Normal
     >>> list(Mixture(Normal(), 2, shared=["sigma"]).params)
@@ -42,101 +44,107 @@ class Mixture(Model):
     """
 
     def __init__(
-        self, component: Model, groups: int, *, shared: Sequence[str] = (), impute: bool = False
+        self,
+        component: Model,
+        groups: int,
+        *,
+        shared: Sequence[str] = (),
+        impute: bool = False,
+        known: str | None = None,
     ) -> None:
         self.component, self.groups = check_model(component), whole_number(groups, "groups")
-        self.shared = (shared,) if isinstance(shared, str) else tuple(shared)
-        self.impute = bool(impute)
+        self.impute, self.known = bool(impute), known
         own = isinstance(component, Family)
         if isinstance(component, Mixture | PowerLawMixture):
             raise ModelError(
                 "A mixture of mixtures is a mixture with more groups: use one Mixture."
             )
+        if is_built_in(type(component)) and type(component) is not Model and not own:
+            raise ModelError(f"A Mixture takes a family or your own Model, and not {component!r}.")
         if self.impute and not own:
             raise ModelError("impute=True needs a Family, whose censored values jaxlik can draw.")
-        for name in self.shared:
-            if name not in component.params:
-                raise ModelError(f"shared names {name!r}. {suggestion(name, component.params)}")
+        self.shared = checked_shared(component, shared)
         if "p" in component.params:
             raise ModelError("The weights of a Mixture are named p. Rename the component's own p.")
-        if set(self.shared) == set(component.params):
-            raise ModelError("With every parameter shared the groups are identical. Share fewer.")
         self.name = f"Mixture({component.name}, {self.groups})"
         self.params = self._stack(Layout(component.params)).constraints
 
     def __repr__(self) -> str:
         options = f", shared={self.shared}" * bool(self.shared) + ", impute=True" * self.impute
+        options += f", known={self.known!r}" * (self.known is not None)
         return f"Mixture({self.component!r}, {self.groups}{options})"
 
     def _stack(self, single: Layout) -> Layout:
-        constraints, labels = dict(single.constraints), single.labels_by_name()
-        for name in set(constraints) - set(self.shared):
-            constraints[name] = _stacked(constraints[name], self.groups)
-            if name == "coef" and isinstance(self.component, Family):
-                labels[name] = [f"{term}[{g}]" for g in range(self.groups) for term in labels[name]]
-            else:
-                del labels[name]
-        return Layout({**constraints, "p": Simplex(self.groups)}, labels)
+        return stacked_layout(
+            self.component, single, self.groups, self.shared, p=Simplex(self.groups)
+        )
 
     def _layout_for(self, data: Any) -> Layout:
         return self._stack(layout_for(self.component, data))
 
     def _bind(self, data: Any) -> tuple[MixtureLikelihood, Sample]:
+        if isinstance(self.component, Family):
+            data = as_observations(data)
+            known = self._known_in(data.covariates)
+            family, sample = bind_family(self.component, data, known.numbers)
+            return FamilyMixture(self, family, self._stack(family.layout), known.names), sample
         single, arrays = bind(self.component, data)
-        layout = self._stack(single.layout)
         if isinstance(single, CountedLikelihood):
             _check_rows(arrays.data, counted=True)
-            return UserMixture(self, single.inner, layout), Sample(*arrays)
-        if isinstance(single, Distribution):
-            return FamilyMixture(self, single, layout), arrays
-        assert isinstance(single, UserLikelihood)
-        if not single.shape:
-            raise ModelError(
-                "A Mixture needs its component's loglik to return one term per observation, not "
-                "their sum."
-            )
-        _check_rows(arrays, counted=False)
-        return UserMixture(self, single, layout), Sample(arrays, np.ones(single.shape[0]))
+            single, sample = single.inner, Sample(*arrays)
+        else:
+            assert isinstance(single, UserLikelihood)
+            if not single.shape:
+                raise ModelError(
+                    "A Mixture needs its component's loglik to return one term per observation, not "
+                    "their sum."
+                )
+            _check_rows(arrays, counted=False)
+            sample = Sample(arrays, np.ones(single.shape[0]))
+        known = self._known_in(Columns(getattr(data, "covariates", None) or columns_of(data) or {}))
+        mixture = UserMixture(self, single, self._stack(single.layout), known.names)
+        return mixture, sample._replace(extras=Extras(group=known.numbers))
+
+    def _known_in(self, columns: Columns) -> Known:
+        return Known.read(columns, self.known, "group", self.groups)
 
     def _replica(self, data: Any, given: dict[str, Any]) -> tuple[int, dict[str, Any]]:
-        return replica_of(self.component, data, given)
+        size, design = replica_of(self.component, data, given)
+        if self.known is None:
+            return size, design
+        columns = design.get("covariates") or getattr(data, "covariates", None) or columns_of(data)
+        known = self._known_in(Columns(columns or {}))
+        hidden = True if known.numbers is None else known.numbers == HIDDEN
+        return size, {"names": known.names, "hidden": hidden} | design
 
     def _draw(self, params: Any, n: int, rng: np.random.Generator, /, **design: Any) -> Any:
-        component = self.component
-        if isinstance(component, Family):
-            covariates = covariate_columns(design.pop("covariates", None), n)
-            single, matrix = design_for(component, covariates, n)
-        layout = self._stack(
-            single.layout if isinstance(component, Family) else Layout(component.params)
-        )
+        component, record = self.component, Recording.of(self.known, self.groups, design)
+        source = Source.of(component, design, n, rng) if isinstance(component, Family) else None
+        layout = self._stack(source.likelihood.layout if source else Layout(component.params))
         natural = layout.unflatten(layout.read_all(params, "params"))
-        labels = rng.choice(self.groups, n, p=natural["p"] / natural.pop("p").sum())
-        each = [
-            {k: v if k in self.shared else v[g] for k, v in natural.items()}
-            for g in range(self.groups)
-        ]
-        if isinstance(component, Family):
-            values = np.stack([draw_values(single, own, matrix, n, rng) for own in each])
-            return observe(values[labels, np.arange(n)], covariates, rng, **design)
-        drawn = [draw_sample(component, own, n, rng, **design) for own in each]
-        return jax.tree.map(lambda *leaves: np.stack(leaves)[labels, np.arange(n)], *drawn)
+        weights = natural.pop("p")
+        each = [of_group(natural, self.shared, group) for group in range(self.groups)]
+
+        def draw(values_of: Callable[[Params], Any]) -> tuple[Any, np.ndarray]:
+            labels, drawn = (
+                rng.choice(self.groups, n, p=weights / weights.sum()),
+                list(map(values_of, each)),
+            )
+            return jax.tree.map(
+                lambda *leaves: np.stack(leaves)[labels, np.arange(n)], *drawn
+            ), labels
+
+        if source:
+            return record.added(*source.observe(lambda: draw(source.values), design), rng)
+        return record.added(*draw(lambda own: draw_sample(component, own, n, rng, **design)), rng)
 
 
 def _check_rows(data: Any, counted: bool) -> None:
     if isinstance(data, Observations) and (
-        data.entry is not None or not (counted or np.all(data.count == 1))
+        is_truncated(data) or not (counted or np.all(data.count == 1))
     ):
         raise ModelError(
             "A Mixture cannot tell whether your loglik already applies counts and truncation, and "
             "inside a group they would be wrong. Give the Model count=lambda data: data.count with "
             "the terms of one unit; for truncation, subclass models.Family."
         )
-
-
-def _stacked(constraint: Constraint, groups: int) -> Constraint:
-    shape = (groups, *constraint.shape)
-    if constraint.names is None and isinstance(constraint, Real | Positive):
-        return type(constraint)(shape)
-    if constraint.names is None and isinstance(constraint, Interval):
-        return Interval(constraint.low, constraint.high, shape)
-    return Stacked(constraint, groups)

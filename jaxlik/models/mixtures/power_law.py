@@ -60,9 +60,7 @@ class PowerLawMixture(Model):
         log_age = xp.log(ages)
         centre, spread = log_age.mean(), xp.where(xp.ptp(log_age) > 0, log_age.std(), 1.0)
         loadings = xp.asarray([[1.0, centre], [0.0, spread]])
-        return self._likelihood, make_sample(
-            _WEIBULL, data, len(data), _features(ages, loadings), loadings
-        )
+        return self._likelihood, make_sample(_WEIBULL, data, len(data), _design(ages, loadings))
 
     def _replica(self, data: Any, given: dict[str, Any]) -> tuple[int, dict[str, Any]]:
         units, settings = design_of(as_observations(data), given)
@@ -78,17 +76,21 @@ class PowerLawMixture(Model):
         natural = layout.unflatten(layout.read_all(params, "params"))
         link = self._likelihood.link(natural, Sample(None, None, loadings=np.eye(2)))
         weights = natural.get("p", np.ones(1))
-        lines = link.variables[0][rng.choice(self.groups, n, p=weights / weights.sum())]
-        location = lines[:, 0] + lines[:, 1] * np.log(
-            positive_covariate(covariates, self.age, "age")
-        )
-        values = _WEIBULL.draws(rng, n, [location, natural["beta"]])
-        return observe(values, covariates, rng, **{"step": 0.5, **design})
+        log_ages = np.log(positive_covariate(covariates, self.age, "age"))
+
+        def draw() -> tuple[np.ndarray, None]:
+            lines = link.variables[0][rng.choice(self.groups, n, p=weights / weights.sum())]
+            return _WEIBULL.draws(
+                rng, n, [lines[:, 0] + lines[:, 1] * log_ages, natural["beta"]]
+            ), None
+
+        return observe(draw, covariates, rng, **{"step": 0.5, **design})[0]
 
 
-def _features(ages: Array, loadings: Array) -> Array:
+def _design(ages: Array, loadings: Array) -> Sample:
     xp = namespace(ages, loadings)
-    return xp.stack([xp.ones(len(ages)), (xp.log(ages) - loadings[0, 1]) / loadings[1, 1]])
+    features = xp.stack([xp.ones(len(ages)), (xp.log(ages) - loadings[0, 1]) / loadings[1, 1]])
+    return Sample(None, None, features=features, loadings=loadings)
 
 
 class PowerLaw(FamilyLikelihood):
@@ -106,8 +108,11 @@ class PowerLaw(FamilyLikelihood):
         height = log_v0[..., None] - m * (centre - log_t0[..., None])
         return [namespace(height).stack([height, -m * spread], -1), beta[..., None, None]]
 
-    def features_for(self, covariates: Any, data: Sample) -> Array:
-        return _features(
+    def covariate_names(self) -> list[str]:
+        return [self.age]
+
+    def design_at(self, covariates: Any, data: Sample) -> Sample:
+        return _design(
             positive_covariate(covariate_columns(covariates), self.age, "age"), data.loadings
         )
 

@@ -1,0 +1,165 @@
+"""The methods of a `Fit` that need a distribution, and so a built-in model."""
+
+from typing import TYPE_CHECKING, Any
+
+from jaxlik.inference import life_pictures
+from jaxlik.inference.estimate import Estimate
+from jaxlik.inference.limits import Limits
+from jaxlik.inference.prediction_tables import Request
+from jaxlik.inference.residuals import residuals
+from jaxlik.progress import shown
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from pandas import DataFrame
+
+
+class Predicting:
+    """Predictions, and checks of the fitted distribution."""
+
+    def _estimate(self, what: str) -> Estimate:
+        raise NotImplementedError
+
+    def _request(
+        self, covariates: Any, by_group: bool, *limits: Any, progress: Any = None, **settings: Any
+    ) -> Request:
+        return Request(
+            self._estimate("Prediction"), covariates, Limits(*limits, **settings), by_group
+        )
+
+    @shown
+    def survival(
+        self,
+        values: Any,
+        covariates: Any = None,
+        level: float = 0.95,
+        *,
+        given: Any = None,
+        method: str = "wald",
+        side: str = "both",
+        by_group: bool = False,
+        **settings: Any,
+    ) -> "DataFrame":
+        """The chance of exceeding each value, for each row of `covariates`, with its limits.
+
+        Args:
+            given: A value that the unit has already exceeded: one number, or one for each value.
+            method: As in `confint`, whose other settings are taken too.
+            side: "both"; or "lower" or "upper" for a one-sided limit, whose other end is its bound.
+            by_group: Give each group of a mixture its own rows; or each cause, as if it acted alone.
+        """
+        return self._request(covariates, by_group, level, method, side, **settings).survival(
+            values, given
+        )
+
+    @shown
+    def cumulative_hazard(
+        self,
+        values: Any,
+        covariates: Any = None,
+        level: float = 0.95,
+        *,
+        given: Any = None,
+        method: str = "wald",
+        side: str = "both",
+        by_group: bool = False,
+        **settings: Any,
+    ) -> "DataFrame":
+        """Minus the logarithm of `survival`, whose arguments it takes."""
+        return self._request(
+            covariates, by_group, level, method, side, **settings
+        ).cumulative_hazard(values, given)
+
+    @shown
+    def hazard(
+        self,
+        values: Any,
+        covariates: Any = None,
+        level: float = 0.95,
+        *,
+        method: str = "wald",
+        side: str = "both",
+        by_group: bool = False,
+        **settings: Any,
+    ) -> "DataFrame":
+        """The rate of failure at each value, among the units that reach it. See `survival`."""
+        return self._request(covariates, by_group, level, method, side, **settings).hazard(values)
+
+    @shown
+    def quantile(
+        self,
+        q: Any,
+        covariates: Any = None,
+        level: float = 0.95,
+        *,
+        method: str = "wald",
+        side: str = "both",
+        by_group: bool = False,
+        **settings: Any,
+    ) -> "DataFrame":
+        """The value below which each share `q` lies: for 0.1, the B10 life. See `survival`."""
+        return self._request(covariates, by_group, level, method, side, **settings).quantile(q)
+
+    @shown
+    def mean(
+        self,
+        covariates: Any = None,
+        level: float = 0.95,
+        *,
+        upto: Any = None,
+        method: str = "wald",
+        side: str = "both",
+        by_group: bool = False,
+        **settings: Any,
+    ) -> "DataFrame":
+        """The mean value; with `upto`, the mean of the value or that, whichever is less. See `survival`."""
+        return self._request(covariates, by_group, level, method, side, **settings).mean(upto)
+
+    @shown
+    def incidence(
+        self,
+        values: Any,
+        covariates: Any = None,
+        level: float = 0.95,
+        *,
+        method: str = "wald",
+        side: str = "both",
+        **settings: Any,
+    ) -> "DataFrame":
+        """The chance of failing by each value from each cause, with all acting; or in each group.
+
+        Over the causes, these sum to 1 less the survival. See `survival`.
+        """
+        return self._request(covariates, True, level, method, side, **settings).incidence(values)
+
+    def residuals(self) -> "DataFrame":
+        """A row for each observation: its `cox_snell`, `martingale` and `deviance` residuals.
+
+        `lower` and `upper` bound the Cox-Snell residual, which is a unit exponential if the model is
+        right. `cox_snell` is its mean between them, or `lower` for a right-censored row.
+        """
+        return residuals(self._estimate("A residual"))
+
+    def plot_probability(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        level: float = 0.95,
+        covariates: Any = None,
+        residuals: bool = False,
+    ) -> "Axes":
+        """The fitted distribution, with its band, against the nonparametric estimate.
+
+        A regression has a line for each level that was tested. With more than eight, or with
+        `residuals`, the Cox-Snell residuals are drawn instead.
+
+        Args:
+            covariates: Further rows at which to draw the fit, such as the stress in use.
+        """
+        return life_pictures.probability(self._estimate("A plot"), ax, level, covariates, residuals)
+
+    def plot_survival(
+        self, ax: "Axes | None" = None, *, level: float = 0.95, covariates: Any = None
+    ) -> "Axes":
+        """The same, as survival curves. With more than eight levels, the fit is averaged over the units."""
+        return life_pictures.survival(self._estimate("A plot"), ax, level, covariates)

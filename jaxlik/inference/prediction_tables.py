@@ -1,0 +1,144 @@
+"""From a user's values and covariates to a table of predictions."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jaxlik.data.table import covariate_columns, numeric_column, to_rows
+from jaxlik.errors import DataError, ModelError
+from jaxlik.inference import prediction
+from jaxlik.inference.estimate import Estimate
+from jaxlik.inference.limits import Limits
+from jaxlik.inference.prediction import LOG_ODDS, LOGARITHM, PLAIN, SURVIVAL, Query, predict
+from jaxlik.io import tables
+from jaxlik.limits import check_memory
+
+_BYTES_PER_SLOPE = 64
+"""For the derivative of one prediction in one parameter, with its intermediate arrays."""
+_INTEGRAL_NODES = 400
+"""About how many times as much an integral takes."""
+_LARGEST_COUNT = 2.0**40
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """What all predictions take. Each method gives a row for each row of covariates, group and value."""
+
+    estimate: Estimate
+    covariates: Any
+    limits: Limits
+    by_group: bool = False
+
+    def _crossed(
+        self, name: str, values: Any, given: Any = None, cost: int = 1
+    ) -> tuple[Query, dict[str, Any]]:
+        """The query, and the table's keys."""
+        likelihood = prediction.family_of(self.estimate, "Prediction")
+        at, columns = (
+            np.atleast_1d(numeric_column(values, name)),
+            covariate_columns(self.covariates),
+        )
+        if not len(at):
+            raise DataError(f"{name} is empty. Give at least one number.")
+        if self.by_group and likelihood.n_groups == 1:
+            raise ModelError(f"{likelihood.name} has no groups or causes to predict by.")
+        design = likelihood.design_at(columns, self.estimate.setup.data)
+        groups = np.array(likelihood.group_names() if self.by_group else [0], object)
+        shape = max(map(len, columns.values()), default=1), len(groups), len(at)
+        each, count = (
+            cost * _BYTES_PER_SLOPE * likelihood.layout.size * likelihood.n_groups,
+            int(np.prod(shape)),
+        )
+        check_memory(f"{count:,} predictions", count, each, "predictions", "ask for them in parts")
+        rows, group, place = np.indices(shape).reshape(3, -1)
+        if given is not None:
+            given = to_rows(numeric_column(given, "given"), len(at), "given")[place]
+        ours = {
+            likelihood.life_type.group_word: groups[group].tolist() if self.by_group else None,
+            "given": given,
+            name: at[place] if name else None,
+        }
+        keys = tables.beside(
+            {key: column[rows] for key, column in columns.items()},
+            {key: column for key, column in ours.items() if column is not None},
+        )
+        return Query(design.pick(rows), at[place], given, group if self.by_group else None), keys
+
+    def _table(
+        self, position: Any, scale: prediction.Scale, query: Query, keys: dict[str, Any]
+    ) -> Any:
+        return _as_table(keys, predict(self.estimate, position, scale, query, self.limits))
+
+    @property
+    def _law(self) -> Any:
+        return prediction.family_of(self.estimate, "Prediction").law
+
+    @property
+    def _value_scale(self) -> prediction.Scale:
+        return LOGARITHM if self._law.logarithmic or self._law.discrete else PLAIN
+
+    def survival(self, values: Any, given: Any) -> Any:
+        return self._table(
+            prediction.log_cumulative_hazard, SURVIVAL, *self._crossed("value", values, given)
+        )
+
+    def cumulative_hazard(self, values: Any, given: Any) -> Any:
+        return self._table(
+            prediction.log_cumulative_hazard, LOGARITHM, *self._crossed("value", values, given)
+        )
+
+    def hazard(self, values: Any) -> Any:
+        query, keys = self._crossed("value", values)
+        if not np.isfinite(query.at).all():
+            raise DataError("The hazard needs finite values.")
+        return self._table(prediction.log_hazard, LOGARITHM, query, keys)
+
+    def incidence(self, values: Any) -> Any:
+        crossed = self._crossed("value", values, cost=_INTEGRAL_NODES)
+        return self._table(prediction.log_odds_of_incidence, LOG_ODDS, *crossed)
+
+    def mean(self, upto: Any) -> Any:
+        if upto is None or (np.ndim(upto) == 0 and upto == np.inf):
+            return self._table(prediction.mean, self._value_scale, *self._crossed("", 0.0))
+        query, keys = self._crossed("upto", upto, cost=_INTEGRAL_NODES)
+        if not (np.isfinite(query.at) & ((query.at > 0) | (not self._law.logarithmic))).all():
+            raise DataError(
+                f"upto must be finite, and above 0 for a positive family, not {upto!r}."
+            )
+        return self._table(prediction.restricted_mean, self._value_scale, query, keys)
+
+    def quantile(self, q: Any) -> Any:
+        query, keys = self._crossed("q", q)
+        if not ((query.at > 0) & (query.at < 1)).all():
+            raise DataError(f"q must lie strictly between 0 and 1, such as 0.1, not {q!r}.")
+        if not self._law.discrete:
+            return self._table(prediction.quantile, self._value_scale, query, keys)
+        estimate, lower, upper = (self._count_where(query, column) for column in (0, 2, 3))
+        return _as_table(keys, [estimate, np.nan * estimate, lower, upper])
+
+    def _count_where(self, query: Query, column: int) -> np.ndarray:
+        """A count's quantile has no derivative, so it is read off the survival or its limits."""
+        if column and self.limits.side == ("upper" if column == 2 else "lower"):
+            return np.full(len(query.at), 0.0 if column == 2 else np.inf)
+        limits = self.limits if column else Limits()
+
+        def survives(counts: np.ndarray) -> np.ndarray:
+            at = query._replace(at=counts)
+            curve = predict(self.estimate, prediction.log_cumulative_hazard, SURVIVAL, at, limits)[
+                column
+            ]
+            return np.where(np.isnan(curve), np.nan, curve > 1 - query.at)
+
+        below, above = np.full(len(query.at), -1.0), np.full(len(query.at), np.inf)
+        while (open_rows := (above - below > 1) & (below < _LARGEST_COUNT)).any():
+            middle = np.where(above < np.inf, np.ceil((below + above) / 2), 2 * below + 2)
+            beyond = survives(np.nan_to_num(middle))
+            below = np.where(open_rows & (beyond == 1), middle, below)
+            above = np.where(open_rows & (beyond != 1), middle + 0 * beyond, above)
+        return above
+
+
+def _as_table(keys: dict[str, Any], columns: Any) -> Any:
+    named = dict(zip(("estimate", "se", "lower", "upper"), columns, strict=True))
+    return tables.frame(tables.beside(keys, named))

@@ -1,0 +1,145 @@
+"""The distribution of a unit's value: what every prediction is a feature of."""
+
+import dataclasses
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlik.core.arrays import TINY, Array
+from jaxlik.errors import ModelError
+from jaxlik.models.cells.mixing import mix
+from jaxlik.models.cells.rows import Rows
+from jaxlik.models.cells.special import Probability
+from jaxlik.models.families.law import Law, Variables
+
+_LOG_ODDS = np.array([-32, -20, -12, -7, -4, -2, -0.5, 1, 2.5, 5, 9, 16, 32])[:, None, None]
+PANEL_LEVELS = -np.logaddexp(0, -_LOG_ODDS), -np.logaddexp(0, _LOG_ODDS)
+"""The log tails of the quantiles between which any one group's density is smooth and changes little."""
+_BELOW_LIMIT = np.exp(-np.array([0.0, 1, 2, 4, 7, 12, 20]))[:, None]
+"""Shares of an integral's limit. On a logarithmic axis, panels must also follow the value's growth."""
+_HALVINGS = 120
+_CHORD_STEPS = 2
+"""Each makes one more order of derivative right."""
+
+
+def panel_rule(ends: Array, order: int) -> tuple[Array, Array]:
+    """Gauss-Legendre nodes and weights between each column's ends. Derivatives leave them in place."""
+    ends = jnp.sort(jax.lax.stop_gradient(ends), 0)
+    nodes, weights = (each[:, None, None] for each in np.polynomial.legendre.leggauss(order))
+    halves = jnp.diff(ends, axis=0) / 2
+    columns = ends.shape[-1]
+    return (ends[:-1] + halves * (1 + nodes)).reshape(-1, columns), (halves * weights).reshape(
+        -1, columns
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class Life:
+    """One law, or a mixture of it. Each method takes and gives one number for each row of a design."""
+
+    law: Law
+    variables: Variables
+    log_weights: Array | None = None
+
+    group_word: ClassVar[str] = "group"
+
+    def cells(self, rows: Rows) -> Probability:
+        """The likelihood of each row in each group."""
+        return self.law.probability(rows, self.variables)
+
+    def divided_cells(self, rows: Rows) -> Probability:
+        """The same, where `cells` saves work by getting only their sum over the groups right."""
+        return self.cells(rows)
+
+    def alone(self, group: Array) -> "Life":
+        """That of one group by itself, for each row."""
+
+        def of_group(variable: Array) -> Array:
+            return jnp.where(np.arange(len(variable))[:, None] == group, variable, 0.0).sum(0)[None]
+
+        return Life(
+            self.law, [each if len(each) == 1 else of_group(each) for each in self.variables]
+        )
+
+    def log_between(self, lower: Array, upper: Array) -> Array:
+        """The log of the chance of a value in (lower, upper]."""
+        return mix(self.cells(self._censored(lower, upper)), self.log_weights)[0]
+
+    def _censored(self, lower: Array, upper: Array) -> Rows:
+        return self.law.rows(*jnp.broadcast_arrays(lower, upper))._replace(exact=None)
+
+    def log_survival(self, values: Array) -> Array:
+        endless = values == jnp.inf
+        return jnp.where(
+            endless, self.log_never(), self.log_between(jnp.where(endless, 1.0, values), jnp.inf)
+        )
+
+    def log_never(self) -> Array:
+        """The log of the chance of never failing."""
+        return -jnp.inf
+
+    def log_hazard(self, values: Array) -> Array:
+        """For counts, of the chance of each among those that are no smaller."""
+        rows = Rows(jnp.log(values) if self.law.logarithmic else values, values == values, None)
+        log_density = mix(self.cells(rows), self.log_weights)[0]
+        return log_density - self.log_survival(values - self.law.discrete)
+
+    def log_incidence(self, values: Array, group: Array) -> Array:
+        """The log of the chance of belonging to the group, with a value up to this."""
+        cells = self.divided_cells(self._censored(-jnp.inf, values))
+        terms, shares = mix(cells, self.log_weights)
+        return terms + jnp.log(
+            jnp.where(np.arange(len(shares))[:, None] == group, shares, 0.0).sum(0)
+        )
+
+    def quantiles_of_groups(self, log_cdf: Array, log_survival: Array) -> Array:
+        location, rate, shapes = self.law.parts(self.variables)
+        z = self.law.quantile(log_cdf, log_survival, *shapes)
+        return self.law.value(location + z / rate, self.variables)
+
+    def bracket(self, q: Array) -> tuple[Array, Array]:
+        """Values on either side of a quantile."""
+        each = self.quantiles_of_groups(jnp.log(q), jnp.log1p(-q))
+        return each.min(0), each.max(0)
+
+    def held_still(self) -> "Life":
+        """The same, with no derivatives."""
+        return type(self)(self.law, *jax.lax.stop_gradient((self.variables, self.log_weights)))
+
+    def quantile(self, q: Array) -> Array:
+        if self.log_weights is None:
+            return self.quantiles_of_groups(jnp.log(q), jnp.log1p(-q))[0]
+        still, aim = self.held_still(), jnp.log1p(-q)
+
+        def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+            middle = (ends[0] + ends[1]) / 2
+            over = still.log_survival(middle) < aim
+            return jnp.where(over, ends[0], middle), jnp.where(over, middle, ends[1])
+
+        root = jax.lax.fori_loop(0, _HALVINGS, halve, still.bracket(q))[1]
+        hazard = jnp.exp(still.log_hazard(root))
+        for _ in range(_CHORD_STEPS):  # Newton's steps of length zero give it its derivatives.
+            miss = self.log_survival(root)
+            root += (miss - jax.lax.stop_gradient(miss)) / hazard
+        return root
+
+    def mean(self, shape: tuple[int, ...]) -> Array:
+        """For a design of this shape."""
+        means = self.law.expected_value(self.variables)
+        return means[0] if self.log_weights is None else jnp.exp(self.log_weights) @ means
+
+    def restricted_mean(self, limit: Array) -> Array:
+        """The mean of the value or the limit, whichever is less: the area under the survival curve."""
+        if self.law.discrete:
+            raise ModelError("The restricted mean needs a continuous family.")
+        inner = self.held_still().quantiles_of_groups(*PANEL_LEVELS)
+        inner = jnp.broadcast_to(inner, inner.shape[:2] + limit.shape).reshape(-1, len(limit))
+        logarithmic = self.law.logarithmic
+        ends = jnp.vstack([jnp.fmin(inner, limit), limit * _BELOW_LIMIT if logarithmic else limit])
+        nodes, weights = panel_rule(jnp.log(jnp.maximum(ends, TINY)) if logarithmic else ends, 10)
+        values, weights = (
+            (jnp.exp(nodes), weights * jnp.exp(nodes)) if logarithmic else (nodes, weights)
+        )
+        return ends.min(0) + (weights * jnp.exp(jax.vmap(self.log_survival)(values))).sum(0)

@@ -1,0 +1,126 @@
+"""A component repeated for each group or cause, with some of its parameters shared."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxlik.core.arrays import Params, namespace
+from jaxlik.core.constraints import Constraint, Interval, Positive, Real, Stacked
+from jaxlik.core.layout import Layout
+from jaxlik.core.model import Model
+from jaxlik.errors import ModelError, suggestion
+from jaxlik.models.cells.likelihood import CellLikelihood
+from jaxlik.models.cells.mixing import Link
+from jaxlik.models.cells.rows import Sample
+from jaxlik.models.families.distribution import FamilyLikelihood
+from jaxlik.models.families.family import Family
+from jaxlik.verdict.messages import listed
+
+
+def checked_shared(component: Model, shared: str | Sequence[str]) -> tuple[str, ...]:
+    shared = (shared,) if isinstance(shared, str) else tuple(shared)
+    for name in shared:
+        if name not in component.params:
+            raise ModelError(f"shared names {name!r}. {suggestion(name, component.params)}")
+    if set(shared) == set(component.params):
+        raise ModelError("With every parameter shared the groups are identical. Share fewer.")
+    return shared
+
+
+def stacked_layout(
+    component: Model, single: Layout, count: int, shared: Sequence[str], **more: Constraint
+) -> Layout:
+    """The component's parameters, with a leading axis on those that are not shared."""
+    constraints, labels = dict(single.constraints), single.labels_by_name()
+    for name in set(constraints) - set(shared):
+        constraints[name] = _stacked(constraints[name], count)
+        if name in ("coef", "log_sigma") and isinstance(component, Family):
+            labels[name] = [f"{term}[{g}]" for g in range(count) for term in labels[name]]
+        else:
+            del labels[name]
+    return Layout(constraints | more, labels)
+
+
+def _stacked(constraint: Constraint, count: int) -> Constraint:
+    shape = (count, *constraint.shape)
+    if constraint.names is None and isinstance(constraint, Real | Positive):
+        return type(constraint)(shape)
+    if constraint.names is None and isinstance(constraint, Interval):
+        return Interval(constraint.low, constraint.high, shape)
+    return Stacked(constraint, count)
+
+
+def of_group(params: Params, shared: Sequence[str], group: int) -> Params:
+    """The component's parameters in one group."""
+    return {name: value if name in shared else value[group] for name, value in params.items()}
+
+
+class Copies(CellLikelihood):
+    """Copies of the likelihood `single`.
+
+    Args:
+        names: What the data call the first of them.
+        word: What one of them is called.
+    """
+
+    def __init__(
+        self, model: Any, single: Any, layout: Layout, names: list[Any], word: str
+    ) -> None:
+        self.single, self.name, self.layout, self.names = single, model.name, layout, names
+        self.grouped = tuple(n for n in single.layout.constraints if n not in model.shared)
+        self.n_groups, self.n_named = layout.constraints[self.grouped[0]].shape[0], len(names)
+        if names and names != list(range(len(names))):
+            self.legend = (
+                f"In the labels, {word} {listed([f'{i} is {n}' for i, n in enumerate(names)])}."
+            )
+
+    def _leading(self, params: Params) -> tuple[int, ...]:
+        """The axes before a group's own, the last of which runs over the groups."""
+        first = self.grouped[0]
+        shape: tuple[int, ...] = params[first].shape
+        return shape[: len(shape) - len(self.single.layout.constraints[first].shape)]
+
+    def by_group(self, params: Params) -> Params:
+        """The component's parameters, each with an axis over the groups, after any leading ones."""
+        leading = self._leading(params)
+        return {
+            name: params[name]
+            if name in self.grouped
+            else namespace(params[name]).broadcast_to(
+                params[name].reshape((*leading[:-1], 1, *each.shape)), leading + each.shape
+            )
+            for name, each in self.single.layout.constraints.items()
+        }
+
+    def gathered(self, by_group: Params) -> Params:
+        """The inverse of `by_group`. A shared parameter takes the groups' mean."""
+        axis = len(self._leading(by_group)) - 1
+        return {n: v if n in self.grouped else v.mean(axis) for n, v in by_group.items()}
+
+
+class FamilyCopies(Copies, FamilyLikelihood):
+    """Copies of a `Distribution`."""
+
+    def __init__(
+        self, model: Any, single: Any, layout: Layout, names: list[Any], word: str
+    ) -> None:
+        super().__init__(model, single, layout, names, word)
+        self.law, self.regression = single.law, single.regression
+
+    def link(self, params: Params, data: Sample) -> Link:
+        own, basis = self.by_group(params), data.spread_basis
+        loadings = None if data.loadings is None else data.loadings[..., None, :, :]
+        variables = self.single.variables(own, loadings, basis and basis.centre[..., None, :])
+        return Link(variables, np.zeros(self.n_groups), basis and own["log_sigma"])
+
+    def group_names(self) -> list[Any]:
+        return [*self.names, *range(self.n_named, self.n_groups)]
+
+    def metric(self, data: Sample) -> dict[str, np.ndarray]:
+        return {
+            name: np.kron(np.eye(self.n_groups), scaling)
+            if scaling.ndim and name in self.grouped
+            else scaling
+            for name, scaling in self.single.metric(data).items()
+        }

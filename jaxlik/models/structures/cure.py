@@ -1,0 +1,142 @@
+"""A share of the units never fails."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlik.core.arrays import Array, Params, namespace
+from jaxlik.core.constraints import Interval
+from jaxlik.core.layout import Layout
+from jaxlik.core.model import Model, layout_for, replica_of
+from jaxlik.core.observations import Observations
+from jaxlik.errors import ModelError
+from jaxlik.models.cells.mixing import Link
+from jaxlik.models.cells.rows import RoughFit, Rows, Sample, as_observations, least_squares
+from jaxlik.models.cells.special import Probability
+from jaxlik.models.families.distribution import Distribution, FamilyLikelihood
+from jaxlik.models.families.family import Family, Source, bind_family, check_family
+from jaxlik.models.families.life import Life
+
+_IS_CURED = np.array([[False], [True]])
+_STARTING_SHARES = (0.9, 0.5, 0.05)
+"""Of the survivors, how many each start takes to be cured."""
+
+
+class Cure(Model):
+    """Survival cured + (1 - cured) S(x), where S is the component's: a limited failure population.
+
+    `membership()` has a column for the units that can fail, and then one for the cured. `simulate`
+    needs `censor=`.
+
+    Args:
+        component: A family, or a regression. The share `cured` is the same in every row.
+
+    >>> from jaxlik.models import Weibull
+    >>> list(Cure(Weibull()).params)
+    ['scale', 'shape', 'cured']
+    """
+
+    def __init__(self, component: Family) -> None:
+        self.component, self.name = check_family(component, "Cure"), f"Cure({component.name})"
+        if "cured" in component.params:
+            raise ModelError("Cure adds the parameter cured. Rename the component's own.")
+        self.params = _with_share(Layout(component.params)).constraints
+
+    def __repr__(self) -> str:
+        return f"Cure({self.component!r})"
+
+    def _layout_for(self, data: Any) -> Layout:
+        return _with_share(layout_for(self.component, data))
+
+    def _bind(self, data: Any) -> tuple["CureLikelihood", Sample]:
+        single, sample = bind_family(self.component, as_observations(data))
+        return CureLikelihood(single, self.name), sample
+
+    def _replica(self, data: Any, given: dict[str, Any]) -> tuple[int, dict[str, Any]]:
+        size, design = replica_of(self.component, data, given)
+        if "censor" in given:
+            return size, design
+        # The censoring's estimate may never reach 0. The test still ended, with its last value.
+        data, censor = as_observations(data), design["censor"] or (lambda n, rng: np.inf)
+        end = np.where(data.upper < np.inf, data.upper, data.lower).max()
+        return size, design | {"censor": lambda n, rng: np.minimum(censor(n, rng), end)}
+
+    def _draw(
+        self, params: Any, n: int, rng: np.random.Generator, /, **design: Any
+    ) -> Observations:
+        source = Source.of(self.component, design, n, rng)
+        layout = _with_share(source.likelihood.layout)
+        natural = layout.unflatten(layout.read_all(params, "params"))
+
+        def draw() -> tuple[np.ndarray, None]:
+            return np.where(rng.random(n) < natural["cured"], np.inf, source.values(natural)), None
+
+        return source.observe(draw, design)[0]
+
+
+def _with_share(single: Layout) -> Layout:
+    return Layout(single.constraints | {"cured": Interval(0, 1)}, single.labels_by_name())
+
+
+class CuredLife(Life):
+    """A mixture whose second group lies at infinity."""
+
+    def cells(self, rows: Rows) -> Probability:
+        surviving = False if rows.open_high is None else rows.open_high
+        return super().cells(rows).unless(_IS_CURED, jnp.where(surviving, 0.0, -jnp.inf))
+
+    def log_never(self) -> Array:
+        assert self.log_weights is not None
+        return self.log_weights[1]
+
+    def quantile(self, q: Array) -> Array:
+        assert self.log_weights is not None
+        share = q * jnp.exp(-self.log_weights[0])
+        among_failing = Life(self.law, self.variables).quantile(jnp.where(share < 1, share, 0.5))
+        return jnp.where(share < 1, among_failing, jnp.inf)
+
+    def mean(self, shape: tuple[int, ...]) -> Array:
+        return jnp.where(
+            self.log_never() > -jnp.inf, jnp.inf, Life(self.law, self.variables).mean(shape)
+        )
+
+
+class CureLikelihood(FamilyLikelihood):
+    n_groups, impute, life_type = 2, False, CuredLife
+
+    def __init__(self, single: Distribution, name: str) -> None:
+        self.single, self.name, self.layout = single, name, _with_share(single.layout)
+        self.law, self.regression = single.law, single.regression
+        self.programs = single.programs.variant("Cure")
+
+    def link(self, params: Params, data: Sample) -> Link:
+        cured, xp = params["cured"], namespace(params["cured"])
+        log_weights = xp.stack([xp.log1p(-cured), xp.log(cured)], -1)
+        return self.single.link(params, data)._replace(log_weights=log_weights)
+
+    def group_names(self) -> list[Any]:
+        return ["not cured"]
+
+    def metric(self, data: Sample) -> dict[str, np.ndarray]:
+        return self.single.metric(data)
+
+    def starts(self, data: Any, seed: int) -> np.ndarray:
+        """For each share of cured survivors, a rough fit in which those have no weight."""
+        surviving, starts = _surviving(data), []
+        for share in _STARTING_SHARES:
+            weights = data.count * (1 - share * surviving)
+            rough_fit = least_squares(self.rough_values(data), weights, data.features)
+            own = data._replace(rough_fit=RoughFit(*rough_fit, data.rough_fit.threshold))
+            cured = (share * data.count @ surviving + 0.5) / (data.count.sum() + 1)
+            starts.append(np.append(self.single.starts(own, seed)[0], cured))
+        return np.array(starts)
+
+    def advice(self, data: Sample) -> str:
+        if not data.count @ _surviving(data):
+            return "No unit is right-censored, so none can have been cured."
+        return super().advice(data)
+
+
+def _surviving(data: Sample) -> np.ndarray:
+    return np.zeros(len(data.count), bool) if data.rows.open_high is None else data.rows.open_high

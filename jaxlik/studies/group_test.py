@@ -1,0 +1,55 @@
+"""The parametric bootstrap of the likelihood ratio between two numbers of groups (McLachlan 1987)."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxlik.core.model import Model, draw_sample
+from jaxlik.engine.runner import Runner
+from jaxlik.fitting.result import Fit, reached_top
+from jaxlik.limits import check_simulation
+from jaxlik.search.ranking import SAME_HEIGHT
+from jaxlik.studies.many import run_many, supremum_heights
+
+
+def is_testable(smaller: Fit, larger: Fit) -> bool:
+    """Merged or empty groups still give a height to compare. A spike does not."""
+    return reached_top(smaller) and reached_top(larger)
+
+
+def _statistic(smaller: Any, larger: Any) -> Any:
+    """The larger model contains the smaller, so it is at least as high, whatever its search found."""
+    return 2 * np.maximum(larger - smaller, 0.0)
+
+
+def simulated(
+    model: Model, fit: Fit, repeat: tuple[int, dict[str, Any]], count: int, seed: Any
+) -> list[Any]:
+    """Data sets from a fit, with the size and the design in `repeat`."""
+    (size, design), rng = repeat, np.random.default_rng(seed)
+    check_simulation(size * count)
+    return [draw_sample(model, fit.params, size, rng, **design) for _ in range(count)]
+
+
+def statistics(
+    smaller: Model, larger: Model, datasets: list[Any], seed: int, runner: Runner
+) -> np.ndarray:
+    """That of each data set, from a search of both models; NaN where either failed."""
+    searched = (
+        run_many(model, datasets, None, None, None, seed, runner) for model in (smaller, larger)
+    )
+    return np.asarray(_statistic(*map(supremum_heights, searched)))
+
+
+def tested(smaller: Fit, larger: Fit, replicates: np.ndarray) -> tuple[float, float, float]:
+    """The statistic, its p-value, and how many replicates failed. The data count as one more."""
+    observed, sound = (
+        float(_statistic(smaller.loglik, larger.loglik)),
+        replicates[~np.isnan(replicates)],
+    )
+    as_large = np.count_nonzero(sound >= observed - SAME_HEIGHT)
+    return (
+        observed,
+        (1 + as_large) / (1 + len(sound)) if len(sound) else np.nan,
+        len(replicates) - len(sound),
+    )
