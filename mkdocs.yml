@@ -6,15 +6,22 @@ nav:
   - Fitting:
       - models.md
       - other-tools.md
-      - censored-data.md
-      - families.md
       - inference.md
       - status.md
+  - Life data:
+      - censored-data.md
+      - families.md
+      - structures.md
+      - predictions.md
+      - checking.md
       - files.md
       - command-line.md
   - Solvers:
       - solvers.md
+      - which-optimizer.md
+      - other-optimizers.md
       - em.md
+      - comparisons.md
       - maps.md
       - landscapes.md
       - studies.md

@@ -13,6 +13,8 @@ BENCHMARKS = {
     "cores": "mixture.cores",
     "solvers": "release.solvers",
     "scipy": "hosted.run",
+    "groups": "groups.bootstrap",
+    "level": "groups.level",
     "map": "newton_map.run",
     "small": "censored.small",
     "large": "censored.large",

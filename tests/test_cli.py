@@ -9,7 +9,8 @@ import pytest
 from common import DATA, ROCKETTE, ROOT, optimum, reference
 
 import jaxlik as jl
-from jaxlik.cli.main import main
+from jaxlik.cli import choices
+from jaxlik.cli.main import main, parser
 
 MOTORETTES = str(ROOT / "jaxlik" / "datasets" / "files" / "motorettes.csv")
 LIFE = [MOTORETTES, "--value", "hours", "--failed", "failed"]
@@ -132,3 +133,51 @@ def test_help_has_examples(capsys, command):
     with pytest.raises(SystemExit, match="0"):
         main([command, "--help"])
     assert f"examples:\n  jaxlik {command}" in capsys.readouterr().out
+
+
+def test_predictions_with_one_sided_limits(capsys):
+    words = ["--model", "weibull", "--formula", "celsius", "--covariate", "celsius=130,150"]
+    words += ["--quantile", "0.1", "--survival", "2000,9000", "--given", "1000", "--side", "lower"]
+    result = as_json(capsys, "fit", *LIFE, *words)
+    fit, at = (
+        jl.fit(jl.models.Weibull("celsius"), jl.datasets.motorettes()),
+        {"celsius": [130, 150]},
+    )
+    assert [row["lower"] for row in result["quantile"]] == pytest.approx(
+        list(fit.quantile(0.1, at, side="lower")["lower"])
+    )
+    assert [row["estimate"] for row in result["survival"]] == pytest.approx(
+        list(fit.survival([2000, 9000], at, given=1000)["estimate"])
+    )
+    assert main(["fit", *LIFE, *words]) == 0
+    assert "Quantile, with 95% wald lower limit:" in capsys.readouterr().out
+
+
+def test_the_flags_make_each_structure(tmp_path):
+    (tmp_path / "r.csv").write_text("t,failed,mode,end\n1,1,E,9\n2,1,D,\n3,0,none,\n4,1,,9\n")
+    expected = {
+        "--cause mode": "CompetingRisks(Weibull(), 2, cause='mode')",
+        "--causes 3 --shared shape": "CompetingRisks(Weibull(), 3, shared=('shape',))",
+        "--known mode": "Mixture(Weibull(), 3, known='mode')",
+        "--cure --spread t": "Cure(Weibull('1', spread='t'))",
+    }
+    for flags, model in expected.items():
+        words = (
+            f"fit {tmp_path}/r.csv --value t --failed failed --cutoff end --model weibull {flags}"
+        )
+        args = parser().parse_args(words.split())
+        data = choices.data(args)
+        assert repr(choices.model(args, data)) == model
+    assert data.cutoff.tolist() == [9, float("inf"), float("inf"), 9]
+
+
+def test_the_nonparametric_command(capsys):
+    steps = as_json(capsys, "nonparametric", *LIFE, "--by", "celsius")["steps"]
+    assert [row["estimate"] for row in steps if row["celsius"] == 220] == pytest.approx([0.8, 0.5])
+
+
+def test_compare_takes_other_peoples_optimizers(capsys, rockette):
+    result = as_json(
+        capsys, "compare", *rockette, "--solvers", "scipy:L-BFGS-B,minuit,bhhh", "--starts", 5
+    )
+    assert all(row["success"] + row["near_misses"] == 1 for row in result["solvers"].values())

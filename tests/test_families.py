@@ -39,6 +39,15 @@ SCIPY = {
         {"scale": 3.0, "shape": 2.6, "threshold": 2.0},
         lambda scale, shape, threshold: stats.weibull_min(shape, threshold, scale),
     ),
+    "Gumbel": ({"mu": 9.0, "sigma": 1.5}, lambda mu, sigma: stats.gumbel_r(mu, sigma)),
+    "SmallestExtreme": ({"mu": 9.0, "sigma": 1.5}, lambda mu, sigma: stats.gumbel_l(mu, sigma)),
+    "Logistic": ({"mu": 9.0, "sigma": 1.5}, lambda mu, sigma: stats.logistic(mu, sigma)),
+    "GeneralizedGamma": (
+        {"mu": 1.0, "sigma": 0.6, "q": -0.7},
+        lambda mu, sigma, q: stats.gengamma(
+            q**-2, q / sigma, scale=np.exp(mu) * (q * q) ** (sigma / q)
+        ),
+    ),
 }
 SMOOTH = [name for name in SCIPY if name != "Uniform"]
 
@@ -111,7 +120,7 @@ def with_fields(data, unit=1.0, rows=slice(None), count=None):
     )
 
 
-@pytest.mark.parametrize("name", SMOOTH)
+@pytest.mark.parametrize("name", [name for name in SMOOTH if name != "GeneralizedGamma"])
 @given(power=st.floats(-12, 12), order=st.permutations(range(30)))
 def test_units_and_the_order_of_rows_change_only_what_they_should(name, power, order):
     unit, base, data = 10**power, fitted(name), sample(name)
@@ -161,6 +170,19 @@ def gamma_tails(x, scale, shape):
     return 1 - above, above, density
 
 
+def in_logarithms(tails, x, mu, sigma):
+    below, above, density = tails(mp.exp(x), mp.exp(mu), 1 / sigma)
+    return below, above, density * mp.exp(x)
+
+
+def extreme_tails(x, mu, sigma):
+    return in_logarithms(weibull_tails, x, mu, sigma)
+
+
+def mirrored(tails):
+    return tails[1], tails[0], tails[2]
+
+
 def poisson_tails(k, rate):
     above, below, _ = gamma_tails(rate, 1, mp.floor(k) + 1)
     return below, above, mp.exp(k * mp.log(rate) - rate - mp.loggamma(k + 1))
@@ -187,6 +209,15 @@ MPMATH = {
             ((2.6, 383.7), [5, 900, 997, 1100, 9000]),
             ((1, 1.1e4 + 0.3), [1e4, 1.1e4, 1.2e4]),
         ],
+    ),
+    "SmallestExtreme": (extreme_tails, [((9, 1.5), [-900, 9.5, 40])]),
+    "Gumbel": (
+        lambda x, mu, sigma: mirrored(extreme_tails(-x, -mu, sigma)),
+        [((9, 1.5), [-20, 9.5, 900])],
+    ),
+    "Logistic": (
+        lambda x, mu, sigma: in_logarithms(logistic_tails, x, mu, sigma),
+        [((9, 1.5), [-900, 9.5, 900])],
     ),
     "Poisson": (poisson_tails, [((4.2,), [0, 4, 200]), ((900.5,), [3, 900, 2000])]),
 }

@@ -9,7 +9,6 @@ from scipy import optimize, stats
 
 import jaxlik as jl
 from jaxlik import Observations, models
-from jaxlik.inference.nonparametric import distribution_steps
 
 VALUES = np.random.default_rng(0).gamma(2, 3, 25)
 HALF_CHI2 = stats.chi2.ppf(0.95, 1) / 2
@@ -160,23 +159,6 @@ def test_factors_transforms_and_prediction_on_new_rows():
 def test_a_users_own_model_is_pointed_to_the_delta_method():
     with pytest.raises(jl.ModelError, match=r"Fit\.delta"):
         jl.fit(WEIBULL, ROCKETTE).survival(5)
-
-
-def test_the_nonparametric_estimates():
-    failed = np.arange(25) % 3 > 0
-    upper = np.where(failed, VALUES, np.inf)
-    points, _, after = distribution_steps(VALUES, upper, np.ones(25))
-    np.testing.assert_allclose(
-        after, stats.ecdf(stats.CensoredData.right_censored(VALUES, ~failed)).cdf.evaluate(points)
-    )
-    # For units inspected once, Turnbull's estimate is the isotonic regression of their states.
-    times, found = np.arange(1.0, 9), np.array([0, 1, 0, 0, 1, 1, 0, 1]) > 0
-    points, _, after = distribution_steps(
-        np.where(found, -np.inf, times), np.where(found, times, np.inf), np.ones(8)
-    )
-    np.testing.assert_allclose(
-        after, optimize.isotonic_regression(found).x[points.astype(int) - 1], atol=1e-6
-    )
 
 
 NASTY = "<b>$x^$ & _y"

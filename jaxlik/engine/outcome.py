@@ -44,9 +44,11 @@ class Outcome:
     def of_saved(cls, fields: dict[str, Any]) -> "Outcome":
         """Before format 4, claims and errors were not kept."""
         count = len(fields["status"])
-        return cls(
-            **{"claim": np.full(count, UNRECORDED, np.int8), "error": no_errors(count)} | fields
-        )
+        unrecorded: dict[str, Any] = {
+            "claim": np.full(count, UNRECORDED, np.int8),
+            "error": no_errors(count),
+        }
+        return cls(**unrecorded | fields)
 
     def first_error(self) -> str:
         """That of the first run that has one, as a sentence; or nothing."""

@@ -109,4 +109,7 @@ def percentiles(
         )
     if not usable.any():
         return nothing
-    return np.quantile(of(flat[usable]), [(1 - level) / 2, (1 + level) / 2], axis=0)
+    values, shares = of(flat[usable]), [(1 - level) / 2, (1 + level) / 2]
+    with np.errstate(invalid="ignore"):  # Nothing can be interpolated beside an infinite value.
+        ends = np.quantile(values, shares, axis=0)
+    return np.where(np.isnan(ends), np.quantile(values, shares, axis=0, method="nearest"), ends)

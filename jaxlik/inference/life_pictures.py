@@ -13,7 +13,7 @@ from jaxlik.inference import prediction
 from jaxlik.inference.estimate import Estimate
 from jaxlik.inference.limits import Limits
 from jaxlik.inference.nonparametric import steps_of, strata
-from jaxlik.inference.prediction import SURVIVAL, Query
+from jaxlik.inference.prediction import Query
 from jaxlik.inference.residuals import cox_snell_bounds, observations_of
 from jaxlik.models.cells.rows import Sample
 from jaxlik.models.families.catalogue import Normal, Weibull
@@ -53,10 +53,11 @@ class _Sketch:
         self.estimate, self.limits = estimate, Limits(level)
         self.likelihood, self.data = prediction.family_of(estimate, what), observations_of(estimate)
         self.names = self.likelihood.covariate_names()
-        self.tested, self.asked = self._tested_levels(), self._asked_levels(covariates)
+        self.tested = self._tested_levels()
+        self.asked = self._asked_levels(covariates)
 
     def _tested_levels(self) -> list[_Level]:
-        """None, if there are too many."""
+        """There are none if they would be too many."""
         data, design = self.data, self.estimate.setup.data.design()
         firsts, stratum = strata(data.covariates, self.names, len(data))
         if len(firsts) > _MOST_LEVELS:
@@ -88,9 +89,7 @@ class _Sketch:
         """At one row of a design: the estimate, and its lower and upper limits."""
         rows = np.zeros(len(values), int)
         query = Query(design.pick(rows), values, None, None if group is None else rows + group)
-        return prediction.predict(
-            self.estimate, prediction.log_cumulative_hazard, SURVIVAL, query, self.limits
-        )[[0, 2, 3]]
+        return prediction.survival(self.estimate, query, self.limits)[[0, 2, 3]]
 
     def averaged(self, values: np.ndarray) -> np.ndarray:
         """Survival, averaged over the units' covariates."""

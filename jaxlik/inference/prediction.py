@@ -1,6 +1,5 @@
 """Predictions from a built-in model. Each has a position on an endless axis, where its limits are set."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlik.core.arrays import TINY, Array, size_class
+from jaxlik.core.constraints import Interval
 from jaxlik.core.differentiation import jacobian_of
 from jaxlik.errors import ModelError
 from jaxlik.inference.estimate import Estimate
@@ -19,8 +19,6 @@ from jaxlik.models.cells.special import log1mexp
 from jaxlik.models.families.distribution import FamilyLikelihood
 from jaxlik.models.families.life import Life
 
-_FAR_OUT = 1e300
-"""Stands in for an infinite position, between which and another no percentile can be interpolated."""
 _SAME_HAZARD = 1e-9
 
 
@@ -57,7 +55,10 @@ def _on_axis(life: Life, values: Array) -> Array:
     return jnp.log(values) if life.law.logarithmic or life.law.discrete else values
 
 
-def log_cumulative_hazard(life: Life, query: Query) -> Array:
+# Each of these gives the position of its prediction: the logarithm, or the log odds, of a bounded one.
+
+
+def cumulative_hazard(life: Life, query: Query) -> Array:
     life = _own(life, query)
     if query.given is None:
         return jnp.log(jnp.maximum(-life.log_survival(query.at), 0.0))
@@ -65,7 +66,7 @@ def log_cumulative_hazard(life: Life, query: Query) -> Array:
     return jnp.log(jnp.where(query.at > query.given, jnp.maximum(accrued, 0.0), 0.0))
 
 
-def log_hazard(life: Life, query: Query) -> Array:
+def hazard(life: Life, query: Query) -> Array:
     life, at = _own(life, query), query.at
     if not life.law.logarithmic:
         impossible = life.law.discrete & ((at < 0) | (at != jnp.floor(at)))
@@ -78,7 +79,7 @@ def log_hazard(life: Life, query: Query) -> Array:
     return jnp.where(at > 0, near, jnp.where(at == 0, limit, -jnp.inf))
 
 
-def log_odds_of_incidence(life: Life, query: Query) -> Array:
+def incidence(life: Life, query: Query) -> Array:
     log_chance = life.log_incidence(query.at, query.group)
     log_odds = log_chance - log1mexp(-log_chance)
     return jnp.where(life.law.logarithmic & (query.at <= 0), -jnp.inf, log_odds)
@@ -99,17 +100,8 @@ def restricted_mean(life: Life, query: Query) -> Array:
 Position = Callable[[Life, Query], Array]
 
 
-class Scale(NamedTuple):
-    """From a position to the prediction."""
-
-    value: Callable[[np.ndarray], np.ndarray]
-    steepness: Callable[[np.ndarray], np.ndarray]
-    falling: bool = False
-
-
-PLAIN, LOGARITHM = Scale(np.positive, np.ones_like), Scale(np.exp, np.exp)
-SURVIVAL = Scale(lambda x: np.exp(-np.exp(x)), lambda x: np.exp(x - np.exp(x)), falling=True)
-LOG_ODDS = Scale(lambda x: 1 / (1 + np.exp(-x)), lambda x: 1 / (2 + 2 * np.cosh(x)))
+POSITIVE, SHARE = Interval(0, np.inf), Interval(0, 1)
+"""With `WHOLE_LINE`, the axes that turn a position into its prediction."""
 
 
 def _positions(
@@ -139,53 +131,81 @@ def evaluate(
     return [np.array(each)[:count] for each in found]
 
 
-@dataclasses.dataclass
-class _Positions:
-    """The `Numbers` of a query."""
+@np.errstate(all="ignore")
+def _values(axis: Interval, positions: np.ndarray) -> np.ndarray:
+    ends = np.where(positions > 0, axis.high, axis.low)
+    return np.where(np.isinf(positions), ends, axis.constrain(positions, None, None))
 
-    likelihood: FamilyLikelihood
-    position: Position
-    query: Query
-    jacobian: np.ndarray
-    estimate: np.ndarray
-    names: list[str]
-    bounds: Any = (-np.inf, np.inf)
+
+class _Predictions:
+    """Those rows of a query that lie strictly within their bounds, as the `Numbers` for its limits."""
+
+    def __init__(
+        self, estimate: Estimate, position: Position, axis: Interval, query: Query
+    ) -> None:
+        self.likelihood, self.position, self.axis = (
+            family_of(estimate, "Prediction"),
+            position,
+            axis,
+        )
+        slopes, positions = evaluate(self.likelihood, position, query, estimate.flat)
+        self.all_values = _values(axis, positions)
+        self.rows = np.flatnonzero((self.all_values > axis.low) & (self.all_values < axis.high))
+        self.query, self.slopes = query.pick(self.rows), slopes[self.rows]
+        self.estimate, self.bounds = self.all_values[self.rows], (axis.low, axis.high)
+        gaps = self.estimate - axis.low, axis.high - self.estimate
+        steepness = np.prod([np.where(np.isfinite(gap), gap, 1.0) for gap in gaps], 0)
+        self.jacobian = self.slopes * steepness[:, None]
 
     def over(self, flat: np.ndarray) -> np.ndarray:
-        rows = [evaluate(self.likelihood, self.position, self.query, point)[1] for point in flat]
-        return np.clip(rows, -_FAR_OUT, _FAR_OUT)
+        positions = [
+            evaluate(self.likelihood, self.position, self.query, point)[1] for point in flat
+        ]
+        return _values(self.axis, np.array(positions))
 
     def quantities(self, estimate: Estimate) -> list[Entry]:
         function = functools.partial(_only_position, self.likelihood, self.position)
-        programs = self.likelihood.programs.variant("tethered", self.position.__name__)
-        tethered = Tethered(self.likelihood, function, programs)
+        kind = self.position.__name__
+        tethered = Tethered(
+            self.likelihood, function, self.likelihood.programs.variant("tethered", kind)
+        )
+        names = [f"the {kind.replace('_', ' ')} in row {row}" for row in self.rows]
         return [
-            Entry(name, estimate.setup, tethered, self.query.pick([row]), self.jacobian[row])
-            for row, name in enumerate(self.names)
+            Entry(
+                name,
+                estimate.setup,
+                tethered,
+                self.query.pick([place]),
+                self.slopes[place],
+                self.axis,
+            )
+            for place, name in enumerate(names)
         ]
 
 
-@np.errstate(all="ignore")
 def predict(
-    estimate: Estimate, position: Position, scale: Scale, query: Query, limits: Limits
+    estimate: Estimate, position: Position, axis: Interval, query: Query, limits: Limits
 ) -> np.ndarray:
     """The estimates, their standard errors, and their lower and upper limits."""
-    likelihood, limits = (
-        family_of(estimate, "Prediction"),
-        limits.mirrored() if scale.falling else limits,
-    )
-    jacobian, positions = evaluate(likelihood, position, query, estimate.flat)
+    inside = _Predictions(estimate, position, axis, query)
     # A prediction on its bound is certain if the estimate is one. An infinite one has no limits.
-    values = scale.value(positions)
+    values = inside.all_values
     errors = np.where(np.isfinite(values), 0 * estimate.factor.sum(), np.nan)
-    ends = np.tile(positions + errors, (2, 1))
-    if len(rows := np.flatnonzero(np.isfinite(positions))):
-        names = [f"the prediction in row {row}" for row in rows]
-        inside = _Positions(
-            likelihood, position, query.pick(rows), jacobian[rows], positions[rows], names
-        )
+    ends = np.tile(values + errors, (2, 1))
+    if len(inside.rows):
         fitted = estimate.factor, lambda _: estimate
-        errors[rows] = limits.errors(inside, *fitted) * scale.steepness(positions[rows])
-        ends[:, rows] = limits.ends(inside, *fitted)
-    lower, upper = scale.value(ends[::-1] if scale.falling else ends)
-    return np.array([values, errors, lower, upper])
+        errors[inside.rows], ends[:, inside.rows] = (
+            limits.errors(inside, *fitted),
+            limits.ends(inside, *fitted),
+        )
+    return np.array([values, errors, *ends])
+
+
+def survival(estimate: Estimate, query: Query, limits: Limits) -> np.ndarray:
+    """As `predict`, from the cumulative hazard. Where that is infinite, survival is certainly 0."""
+    accrued, errors, least, most = predict(
+        estimate, cumulative_hazard, POSITIVE, query, limits.mirrored()
+    )
+    found = np.array([np.exp(-accrued), np.exp(-accrued) * errors, np.exp(-most), np.exp(-least)])
+    found[1:, accrued == np.inf] = 0 * estimate.factor.sum()
+    return found

@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from jaxlik.core.constraints import Interval
 from jaxlik.data.table import covariate_columns, numeric_column, to_rows
 from jaxlik.errors import DataError, ModelError
 from jaxlik.inference import prediction
 from jaxlik.inference.estimate import Estimate
 from jaxlik.inference.limits import Limits
-from jaxlik.inference.prediction import LOG_ODDS, LOGARITHM, PLAIN, SURVIVAL, Query, predict
+from jaxlik.inference.prediction import POSITIVE, SHARE, Query, predict
+from jaxlik.inference.quantities import WHOLE_LINE
 from jaxlik.io import tables
 from jaxlik.limits import check_memory
 
@@ -65,55 +67,52 @@ class Request:
         )
         return Query(design.pick(rows), at[place], given, group if self.by_group else None), keys
 
-    def _table(
-        self, position: Any, scale: prediction.Scale, query: Query, keys: dict[str, Any]
-    ) -> Any:
-        return _as_table(keys, predict(self.estimate, position, scale, query, self.limits))
+    def _table(self, position: Any, axis: Interval, query: Query, keys: dict[str, Any]) -> Any:
+        return _as_table(keys, predict(self.estimate, position, axis, query, self.limits))
 
     @property
     def _law(self) -> Any:
         return prediction.family_of(self.estimate, "Prediction").law
 
     @property
-    def _value_scale(self) -> prediction.Scale:
-        return LOGARITHM if self._law.logarithmic or self._law.discrete else PLAIN
+    def _value_axis(self) -> Interval:
+        return POSITIVE if self._law.logarithmic or self._law.discrete else WHOLE_LINE
 
     def survival(self, values: Any, given: Any) -> Any:
-        return self._table(
-            prediction.log_cumulative_hazard, SURVIVAL, *self._crossed("value", values, given)
-        )
+        query, keys = self._crossed("value", values, given)
+        return _as_table(keys, prediction.survival(self.estimate, query, self.limits))
 
     def cumulative_hazard(self, values: Any, given: Any) -> Any:
         return self._table(
-            prediction.log_cumulative_hazard, LOGARITHM, *self._crossed("value", values, given)
+            prediction.cumulative_hazard, POSITIVE, *self._crossed("value", values, given)
         )
 
     def hazard(self, values: Any) -> Any:
         query, keys = self._crossed("value", values)
         if not np.isfinite(query.at).all():
             raise DataError("The hazard needs finite values.")
-        return self._table(prediction.log_hazard, LOGARITHM, query, keys)
+        return self._table(prediction.hazard, POSITIVE, query, keys)
 
     def incidence(self, values: Any) -> Any:
         crossed = self._crossed("value", values, cost=_INTEGRAL_NODES)
-        return self._table(prediction.log_odds_of_incidence, LOG_ODDS, *crossed)
+        return self._table(prediction.incidence, SHARE, *crossed)
 
     def mean(self, upto: Any) -> Any:
         if upto is None or (np.ndim(upto) == 0 and upto == np.inf):
-            return self._table(prediction.mean, self._value_scale, *self._crossed("", 0.0))
+            return self._table(prediction.mean, self._value_axis, *self._crossed("", 0.0))
         query, keys = self._crossed("upto", upto, cost=_INTEGRAL_NODES)
         if not (np.isfinite(query.at) & ((query.at > 0) | (not self._law.logarithmic))).all():
             raise DataError(
                 f"upto must be finite, and above 0 for a positive family, not {upto!r}."
             )
-        return self._table(prediction.restricted_mean, self._value_scale, query, keys)
+        return self._table(prediction.restricted_mean, self._value_axis, query, keys)
 
     def quantile(self, q: Any) -> Any:
         query, keys = self._crossed("q", q)
         if not ((query.at > 0) & (query.at < 1)).all():
             raise DataError(f"q must lie strictly between 0 and 1, such as 0.1, not {q!r}.")
         if not self._law.discrete:
-            return self._table(prediction.quantile, self._value_scale, query, keys)
+            return self._table(prediction.quantile, self._value_axis, query, keys)
         estimate, lower, upper = (self._count_where(query, column) for column in (0, 2, 3))
         return _as_table(keys, [estimate, np.nan * estimate, lower, upper])
 
@@ -124,10 +123,7 @@ class Request:
         limits = self.limits if column else Limits()
 
         def survives(counts: np.ndarray) -> np.ndarray:
-            at = query._replace(at=counts)
-            curve = predict(self.estimate, prediction.log_cumulative_hazard, SURVIVAL, at, limits)[
-                column
-            ]
+            curve = prediction.survival(self.estimate, query._replace(at=counts), limits)[column]
             return np.where(np.isnan(curve), np.nan, curve > 1 - query.at)
 
         below, above = np.full(len(query.at), -1.0), np.full(len(query.at), np.inf)

@@ -33,7 +33,8 @@ class _Spans(NamedTuple):
         keys, slot = np.unique(self.first * (size + 1) + self.stop, return_inverse=True)
         weight = np.bincount(slot, self.weight)
         kept = keys != size
-        return _Spans(*np.divmod(keys[kept], size + 1), weight[kept])
+        first, stop = np.divmod(keys[kept], size + 1)
+        return _Spans(first, stop, weight[kept])
 
     def within(self, kept: np.ndarray) -> "_Spans":
         place = np.append(0, np.cumsum(kept))

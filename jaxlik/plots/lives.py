@@ -9,6 +9,8 @@ from jaxlik.plots import style
 
 _PER_CENTS = np.array([1e-4, 1e-3, 0.01, 0.1, 0.3, 1, 3, 10, 25, 50, 75, 90, 99, 99.9])
 _BAND_ALPHA = 0.15
+_OFF_THE_PAPER = (1e-11, 1 - 1e-8)
+"""A band is kept within these shares, or its other edge would vanish with the one that left."""
 
 
 class Falls(NamedTuple):
@@ -94,7 +96,9 @@ def probability(
         if curve.falls is not None:
             heights.append(stretch(1 - curve.falls.middles()))
             ax.plot(curve.falls.value, heights[-1], color=_ink(picture, index), **look)
-    handles = _fitted(ax, picture, lambda survival: stretch(1 - survival), look)
+    handles = _fitted(
+        ax, picture, lambda survival: stretch(np.clip(1 - survival, *_OFF_THE_PAPER)), look
+    )
     shown = np.concatenate([*heights, np.zeros(0)])
     shown = (
         shown[np.isfinite(shown)] if np.isfinite(shown).any() else stretch(np.array([0.01, 0.9]))

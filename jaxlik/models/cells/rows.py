@@ -12,6 +12,7 @@ from jaxlik.data.table import Columns, columns_of, numeric_column
 from jaxlik.errors import DataError, first_row, suggestion, warn
 
 HIDDEN = -1
+_PER_ROW = ("rows", "count", "entries", "features", "extras")
 _NO_SPREAD = 1e-11
 """A spread below this share of the values is rounding."""
 _RIDGE = 1e-12
@@ -70,7 +71,7 @@ class SpreadBasis(NamedTuple):
 
 
 class Sample(NamedTuple):
-    """The data of a built-in model. The last axis of the fields in `per_row` runs over rows."""
+    """The data of a built-in model. The last axis of the fields in `_PER_ROW` runs over rows."""
 
     rows: Any
     count: Array
@@ -87,12 +88,12 @@ class Sample(NamedTuple):
     spread_basis: SpreadBasis | None = None
 
     def per_row(self) -> "Sample":
-        return Sample(*self[:4], extras=self.extras)
+        return Sample(**{name: getattr(self, name) for name in _PER_ROW})
 
     def pick(self, rows: Any) -> "Sample":
         """Some of the rows, with all that they share."""
         picked = jax.tree.map(lambda array: array[..., rows], self.per_row())
-        return Sample(*picked[:4], *self[4:])._replace(extras=picked.extras)
+        return self._replace(**{name: getattr(picked, name) for name in _PER_ROW})
 
     def design(self) -> "Sample":
         """Without the observed values: all that a prediction for these rows needs."""

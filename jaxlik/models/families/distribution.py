@@ -25,7 +25,7 @@ from jaxlik.models.families.regression import Regression
 
 
 def constraints_of(
-    law: Any, coefficients: int | None, spread_coefficients: int | None = None
+    law: Any, coefficients: int | None = None, spread_coefficients: int | None = None
 ) -> dict[str, Constraint]:
     """The parameters of a family or its law, given how many coefficients each formula has."""
     if coefficients is not None:
@@ -153,7 +153,7 @@ class Distribution(FamilyLikelihood):
         self.law, self.name, self.regression = law, name, regression
         labels = {} if regression is None else regression.labels()
         sizes = [len(each) for each in labels.values()]
-        self.layout = Layout(constraints_of(law, *(sizes or [None])), labels)
+        self.layout = Layout(constraints_of(law, *sizes), labels)
         self.programs = programs.variant(*(sizes or [0]))
         own_name = "log_sigma" if "log_sigma" in labels else "sigma" if labels else law.spread
         self.spread_name = law.spread and own_name

@@ -88,7 +88,7 @@ class Family(Model):
                 written.append(f"{keyword}{text!r}")
         self.name = type(self).__name__ + f"({', '.join(written)})" * bool(written)
         # The number of coefficients is known only once there are data.
-        self.params = constraints_of(self, *([1] * len(written) or [None]))
+        self.params = constraints_of(self, *[1] * len(written))
 
     def __repr__(self) -> str:
         return self.name + "()" * (self.formula is None)

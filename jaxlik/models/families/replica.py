@@ -57,7 +57,7 @@ def design_of(data: Observations, given: dict[str, Any]) -> tuple[Observations, 
     if (data.count != np.round(data.count)).any():
         raise ModelError("The parametric bootstrap needs whole counts. Use method='bootstrap'.")
     units = data[np.arange(len(data)).repeat(data.count.astype(int))]
-    readers = {
+    readers: dict[str, Any] = {
         "step": _step,
         "censor": _censor,
         "entry": attrgetter("entry"),

@@ -21,6 +21,8 @@ def _plain(level: Any) -> Any:
 
 
 class Known(NamedTuple):
+    """What the data say of their rows' groups."""
+
     numbers: np.ndarray | None
     """For each row, as `Extras.group`; `None` if all are hidden."""
     names: list[Any]

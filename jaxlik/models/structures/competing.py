@@ -150,7 +150,8 @@ class CompetingLikelihood(FamilyCopies):
 
     def work(self, data: Sample) -> Work:
         factor = nodes_for(self.n_groups) if _divides(data) else 1
-        return Work(*(factor * each for each in super().work(data)))
+        own = super().work(data)
+        return Work(factor * own.largest_array, factor * own.operations)
 
     def canonical(self, flat: np.ndarray) -> np.ndarray:
         return in_order(self.layout, flat, self.grouped, self.n_named)

@@ -49,7 +49,7 @@ class Minuit(HostSolver):
         import iminuit
 
         slope: Any = (lambda y: -problem.gradient(y)) if self.gradient else None
-        search = iminuit.Minuit(lambda y: -problem.value(y), x, grad=slope)  # type: ignore[arg-type, misc]
+        search = iminuit.Minuit(lambda y: -problem.value(y), x, grad=slope)
         search.errordef = iminuit.Minuit.LIKELIHOOD
         for name in ("tol", "strategy"):
             if getattr(self, name) is not None:

@@ -61,8 +61,9 @@ class Optimistix(Solver):
         blank = equinox.filter_eval_shape(lambda x: self._begun(problem, x), state.x)
         leaves, structure = jax.tree.flatten(blank)
         arrays, loss = iter(state.memory), _loss(problem)
-        old = structure.unflatten(
-            next(arrays) if isinstance(leaf, jax.ShapeDtypeStruct) else leaf for leaf in leaves
+        old = jax.tree.unflatten(
+            structure,
+            [next(arrays) if isinstance(leaf, jax.ShapeDtypeStruct) else leaf for leaf in leaves],
         )
         x, new, _ = self.solver.step(loss, state.x, None, {}, old, _NO_TAGS)
         finished, result = self.solver.terminate(loss, x, None, {}, new, _NO_TAGS)
