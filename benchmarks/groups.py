@@ -7,7 +7,7 @@ import numpy as np
 
 import jaxlik as jl
 
-_SAMPLES, _REPLICATES, _ROWS = 400, 19, 60
+_SAMPLES, _REPLICATES, _ROWS = 300, 19, 60
 
 
 def bootstrap() -> None:

@@ -190,6 +190,6 @@ def test_a_users_words_stay_text():
     ],
 )
 def test_the_probability_plot_puts_the_data_near_the_fit(model, data):
-    points, line = jl.fit(model, data).plot().lines[:2]
+    points, line = jl.fit(model, data).plot_probability(residuals=bool(model.formula)).lines[:2]
     x, y = points.get_data()
     assert np.nanmedian(abs(y - np.interp(x, *line.get_data()))) < 0.3
