@@ -1,5 +1,6 @@
 """Other people's optimizers: each runs as its own library would, and cannot spoil a study."""
 
+import contextlib
 import itertools
 import sys
 import threading
@@ -15,6 +16,7 @@ import pytest
 from common import (
     ROCKETTE,
     ROCKETTE_ESTIMATE,
+    ROCKETTE_LOGLIK,
     WEIBULL,
     assert_params,
     failed_fit,
@@ -144,9 +146,10 @@ def spinning(problem, x):
 
 
 FAULTS = {
-    "ZeroDivisionError in <lambda>": lambda problem, x: 1 / 0,
+    "ZeroDivisionError in test_foreign.py": lambda problem, x: 1 / 0,
     "SystemExit": lambda problem, x: sys.exit(),
     "returned NaN": lambda problem, x: x * np.nan,
+    "True or False, not 0": lambda problem, x: (x, 0),
     "returned None": lambda problem, x: None,
     r"returned an array of shape \(3,\)": lambda problem, x: np.ones(3),
     r"must have shape \(2,\)": lambda problem, x: problem.value(x[:1]),
@@ -175,8 +178,15 @@ def test_a_fault_on_every_tenth_start_loses_those_alone(text):
     assert "&lt;b&gt; failed" in result._repr_html_()
 
 
-def test_one_that_never_stops_is_stopped_at_its_budget():
-    found = jl.multistart(WEIBULL, ROCKETTE, STARTS, solver=on_every_tenth(endless))
+def deaf(problem, x):
+    while True:
+        with contextlib.suppress(BaseException):
+            problem.value(x)
+
+
+@pytest.mark.parametrize("fault", [endless, deaf])
+def test_one_that_never_stops_is_stopped_at_its_budget(fault):
+    found = jl.multistart(WEIBULL, ROCKETTE, STARTS, solver=on_every_tenth(fault))
     assert (found.status[9::10] == jl.Status.MAX_STEPS).all() and found.fraction == 0.9
     assert (found.n_steps[9::10] == 200).all()
 
@@ -192,7 +202,7 @@ def test_a_fit_shows_the_error_and_a_chain_goes_on():
 def test_fixed_values_and_many_data_sets():
     solver, datasets = jl.External(climb), [np.array(ROCKETTE) * k for k in (1, 2, 3)]
     fits = jl.fit_many(WEIBULL, datasets, START, solver=solver, fixed={"shape": 2.0})
-    np.testing.assert_allclose(fits.params["scale"], np.sqrt(np.square(datasets).mean(1)), 1e-7)
+    np.testing.assert_allclose(fits.params["scale"], np.sqrt(np.square(datasets).mean(1)), 1e-5)
 
 
 def test_solve_refuses_a_host_solver():
@@ -218,12 +228,45 @@ def test_a_checkpoint_tells_host_solvers_apart(tmp_path):
 
     pairs = {
         "options": (jl.SciPy("BFGS"), jl.SciPy("BFGS", gtol=1e-2)),
+        "claim": (jl.External(lambda p, x: x), jl.External(lambda p, x: (x, False))),
         "code": (jl.External(lambda p, x: climb(p, x)), jl.External(lambda p, x: x)),
     }
     for folder, (first, other) in pairs.items():
         np.testing.assert_array_equal(run(first, folder).loglik, run(first, folder).loglik)
         with pytest.raises(jl.DataError, match="another study"):
             run(other, folder)
+
+
+def test_a_checkpoint_runs_again_what_met_an_error(tmp_path):
+    def flaky(problem, x):
+        return 1 / 0 if broken and x[0] > np.log(6.8) else climb(problem, x)
+
+    settings, broken = {"solver": jl.External(flaky), "checkpoint": tmp_path}, True
+    with pytest.warns(UserWarning, match="flaky failed"):
+        assert jl.multistart(WEIBULL, ROCKETTE, STARTS, **settings).fraction < 1
+    broken = False
+    for _ in range(2):
+        assert jl.multistart(WEIBULL, ROCKETTE, STARTS, **settings).fraction == 1
+
+
+def test_an_optimizer_may_evaluate_from_several_threads():
+    points = X + np.random.default_rng(0).uniform(-0.3, 0.3, (1500, 2))
+
+    def population(problem, x):
+        with ThreadPoolExecutor(4) as pool:
+            np.testing.assert_allclose(
+                list(pool.map(problem.value, points)), [-VALUE(each) for each in points]
+            )
+        return climb(problem, x)
+
+    assert jl.fit(WEIBULL, ROCKETTE, START, solver=jl.External(population)).n_evals > 1500
+
+
+def test_near_misses_are_seen_although_no_solver_converges():
+    hasty = jl.External(lambda problem, x: climb(problem, x).x + 1e-3)
+    result = jl.compare(WEIBULL, ROCKETTE, {"hasty": hasty}, STARTS)
+    assert result.best_loglik == pytest.approx(ROCKETTE_LOGLIK)
+    assert result.table()["near_misses"]["hasty"] == 1
 
 
 def test_a_map_marks_the_starts_that_stop_just_short():

@@ -9,6 +9,7 @@ from life_data import CENSORED, LEFT_TRUNCATED, RIGHT_TRUNCATED, WITH_CURE, X
 from scipy import integrate, optimize, stats
 
 import jaxlik as jl
+from jaxlik.core.model import replica_of
 from jaxlik.models import CompetingRisks, Cure, Weibull
 
 AT = np.array([0.5, 4.0, 15.0])
@@ -58,7 +59,25 @@ def test_each_prediction_is_scipys(name):
 def test_conditional_survival_and_a_quantile_that_is_never_reached():
     fit, survival, _ = fitted("cure")
     assert_estimates(fit.survival(AT, given=2), np.minimum(survival(AT) / survival(2), 1))
-    assert fit.quantile([0.5, 0.9])["estimate"][1] == np.inf
+    table = fit.quantile([0.66, 0.75, 0.9], method="profile")
+    assert (table["upper"] == np.inf).all() and table["estimate"][1] == table["lower"][2] == np.inf
+    limits = fit.survival(table["lower"][:2], method="profile")["lower"]
+    np.testing.assert_allclose(limits, [0.34, 0.25], 1e-5)
+
+
+def test_covariates_that_play_no_part_are_warned_of():
+    with pytest.warns(UserWarning, match="by_group=True"):
+        fitted("risks")[0].survival(1, {"mode": ["wear"]})
+    with pytest.warns(UserWarning, match="no formula"):
+        fitted("plain")[0].survival(1, {"kv": [20, 30]})
+
+
+def test_a_simulated_test_stops_each_arm_in_its_own_time():
+    model, arm = Weibull("arm"), np.arange(60) % 2
+    stops, params = np.where(arm, 3.0, 14.0), {"coef": [2.0, 0.3], "sigma": 0.6}
+    data = model.simulate(params, 60, covariates={"arm": arm}, censor=stops)
+    censor = replica_of(model, data, {})[1]["censor"]
+    np.testing.assert_array_equal(censor(60, np.random.default_rng(0)), stops)
 
 
 def test_predictions_by_cause():

@@ -231,6 +231,7 @@ def test_what_has_no_maximum_is_named():
     early = Observations.right_censored(CENSORED.lower, CENSORED.lower > 3)
     fit = failed_fit(Cure(Weibull()), early)
     assert fit.status == jl.Status.BOUNDARY and "cured goes to its bound 0" in fit.message
+    assert np.isfinite(fit.mean()["estimate"][0])
 
 
 @pytest.mark.parametrize(
@@ -246,6 +247,7 @@ def test_what_has_no_maximum_is_named():
         (lambda: jl.fit(RISKS, CENSORED), "no covariate 'mode'"),
         (lambda: models.Exponential(spread="x"), "no sigma"),
         (lambda: jl.fit(Weibull("x:offset(x)"), CENSORED), "term by itself"),
+        (lambda: Weibull("x - offset(x)"), "would drop the offset"),
         (lambda: jl.design("offset(x)", {"x": X}), "Add it in your loglik"),
         (lambda: Cure(KNOWN), "needs a family"),
         (lambda: Mixture(RISKS, 2), "takes a family"),

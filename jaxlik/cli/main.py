@@ -29,6 +29,8 @@ def _as_flags(text: str) -> str:
     text = text.replace("solver=Reseeding()", "--solver reseeding").replace(
         "Pass it in covariates=, or name", "Name"
     )
+    text = text.replace("covariates= to predict at", "--covariate NAME=VALUE to predict at")
+    text = text.replace("by_group=True", "--by-group")
     text = text.replace("refine=True", "--refine").replace("axes= in place of starts", "--axis")
     return re.sub(
         rf"(?<![\w'])({names})=('?)", lambda m: f"--{m[1]}" + f" {m[2]}" * bool(m[2]), text

@@ -14,7 +14,7 @@ INTERFACE = {
     "frame": "Frame GeneralFrame check_fixed impose",
     "layout": "Layout",
     "likelihood": "GroupMeasures Likelihood ToParams redrawn_counts repeated total_at",
-    "linalg": "apply diagonal eigh inverse_sqrt newton_step row_norms solve whiten",
+    "linalg": "apply diagonal eigh inverse_sqrt newton_step norm row_norms solve whiten",
     "matrices": "Correlation PositiveDefinite Stationary",
     "missing": "MissingData drawn_shares",
     "model": "Model bind check_model draw_sample layout_for replica_of",

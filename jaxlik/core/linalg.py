@@ -12,6 +12,11 @@ def apply(matrix: Array, vector: Array) -> Array:
     return (matrix * vector).sum(-1)
 
 
+def norm(vector: Array) -> Array:
+    """Its length, in a form that fuses with its neighbours."""
+    return jnp.sqrt((vector * vector).sum(-1))
+
+
 def diagonal(matrix: Array) -> Array:
     """As a slice. `jnp.diagonal` is a gather, whose code is many times as long to compile."""
     return jax.lax.slice_in_dim(matrix.ravel(), 0, matrix.size, matrix.shape[1] + 1)

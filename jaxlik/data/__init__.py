@@ -4,6 +4,8 @@ INTERFACE = {
     "column": "Kind read_column",
     "formula": "Terms",
     "spelling": "parse",
-    "table": ("Columns columns_of covariate_columns folded numeric_column row_total to_rows"),
+    "table": (
+        "Columns columns_of covariate_columns folded numeric_column row_total strata to_rows"
+    ),
 }
 """What jaxlik's other packages may use, by module."""

@@ -82,6 +82,10 @@ def parse(formula: Any, columns: Iterable[str] = ()) -> Any:
     for name, spelling in _OTHER_SPELLINGS.items():
         if re.search(rf"(?<![\w.]){re.escape(name)}\s*\(", bare):
             raise ModelError(f"The formula {formula!r} uses R's {name}(). Give {spelling} instead.")
+    if re.search(r"-\s*offset\s*\(", bare):
+        raise ModelError(
+            f"In the formula {formula!r}, a minus would drop the offset. Write + offset(-x)."
+        )
     try:
         parsed = formulaic.Formula(_respelt(formula, columns))
     except (formulaic.errors.FormulaicError, SyntaxError) as error:

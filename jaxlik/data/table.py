@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlik.data.column import read_column
-from jaxlik.errors import DataError
+from jaxlik.errors import DataError, suggestion
 
 
 def folded(name: object) -> str:
@@ -91,3 +91,18 @@ def covariate_columns(table: Any, rows: int | None = None) -> Columns:
 def row_total(columns: dict[str, Any]) -> int:
     """How many rows some covariates describe. With none, that is one."""
     return max((len(column) for column in columns.values() if column.ndim), default=1)
+
+
+def strata(covariates: Columns, names: list[str], rows: int) -> tuple[np.ndarray, np.ndarray]:
+    """The first row of each combination of these covariates, in order; and each row's combination."""
+    codes = np.zeros((rows, len(names)), int)
+    for place, name in enumerate(names):
+        if covariates.find(name) is None:
+            raise DataError(f"There is no covariate {name!r}. {suggestion(name, covariates)}")
+        column = read_column(covariates[name], f"Covariate {name!r}").complete()
+        rank = {level: number for number, level in enumerate(column.levels)}
+        codes[:, place] = [rank[each] for each in column.values.tolist()]
+    if not names:
+        return np.zeros(1, int), np.zeros(rows, int)
+    _, firsts, stratum = np.unique(codes, axis=0, return_index=True, return_inverse=True)
+    return firsts, stratum.ravel()

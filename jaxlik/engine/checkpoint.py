@@ -24,9 +24,10 @@ from jaxlik.engine.identity import (
     matches_first_digest,
 )
 from jaxlik.engine.job import Job, run
-from jaxlik.engine.outcome import UNRECORDED, Outcome, joined
+from jaxlik.engine.outcome import Outcome, joined
 from jaxlik.errors import DataError, warn
 from jaxlik.io import archive
+from jaxlik.solvers.protocol import traits_of
 
 _MANIFEST = "study.jaxlik"
 _PREFIX = 16
@@ -104,7 +105,11 @@ class Checkpoint:
         self.names = list(dict.fromkeys([identity.name, recorded]))
         if match is _Match.UNSURE and not _reproduces(job, list(self._chunks())):
             if identity.code is None:  # Its own new chunks could not be told from these.
-                raise self._foreign()
+                raise DataError(
+                    f"The runs in the checkpoint {self.folder} do not come out the same now. Either it "
+                    "belongs to another study, or your Python code is random: that needs a seed to "
+                    "resume. Give another path to start again."
+                )
             self.names = [identity.name]
             warn(
                 f"The runs in the checkpoint {self.folder} do not come out the same now, so they "
@@ -130,7 +135,10 @@ class Checkpoint:
         return _Match.UNSURE if identity.code is None else _Match.SAME
 
     def _chunks(self) -> Iterator[tuple[slice, Outcome]]:
-        """The job's finished chunks. One that is damaged is simply run again."""
+        """The job's finished chunks. One that is damaged is simply run again.
+
+        So is a run that met an error in the user's own Python, which may have been mended since.
+        """
         for name in self.names:
             for path in sorted(self.folder.glob(f"{name[:_PREFIX]}-*.jaxlik")):
                 if edges := re.fullmatch(r"\w+-(\d+)-(\d+)", path.stem):
@@ -138,7 +146,9 @@ class Checkpoint:
                         outcome = Outcome.of_saved(self._read(path.name, "Chunk"))
                     except (FileNotFoundError, DataError):
                         continue
-                    yield slice(int(edges[1]), int(edges[2])), outcome
+                    first, sound = int(edges[1]), (outcome.error == b"") | (self.code is not None)
+                    for part in _stretches(sound):
+                        yield slice(first + part.start, first + part.stop), outcome[part]
 
     def recall(self) -> Iterator[tuple[slice, Outcome]]:
         for runs, outcome in self._chunks():
@@ -148,15 +158,21 @@ class Checkpoint:
 
     def missing(self, chunks: list[slice]) -> list[slice]:
         """The parts of these chunks that were not recalled. Another version cuts them elsewhere."""
-        parts = []
-        for chunk in chunks:
-            edges = np.flatnonzero(np.diff(self.covered[chunk], prepend=True, append=True))
-            parts += [slice(*pair) for pair in (chunk.start + edges).reshape(-1, 2).tolist()]
-        return parts
+        return [
+            slice(chunk.start + part.start, chunk.start + part.stop)
+            for chunk in chunks
+            for part in _stretches(~self.covered[chunk])
+        ]
 
     def keep(self, runs: slice, outcome: Outcome) -> None:
         name = f"{self.names[0][:_PREFIX]}-{runs.start}-{runs.stop}.jaxlik"
         archive.write(self.folder / name, "Chunk", vars(outcome), compress=False)
+
+
+def _stretches(flags: np.ndarray) -> list[slice]:
+    """Those in which every flag is set."""
+    edges = np.flatnonzero(np.diff(flags, prepend=False, append=False))
+    return [slice(*pair) for pair in edges.reshape(-1, 2).tolist()]
 
 
 def _reproduces(job: Job, chunks: list[tuple[slice, Outcome]]) -> bool:
@@ -169,7 +185,9 @@ def _reproduces(job: Job, chunks: list[tuple[slice, Outcome]]) -> bool:
     recorded = joined([each for _, each in chunks])
     chosen = _telling(recorded)
     repeats = _in_each_version(job.part(runs[chosen]))
-    return any(_agree(recorded[chosen], run(each)) for each in repeats)
+    return any(
+        _agree(recorded[chosen], run(each), traits_of(job.solver).on_host) for each in repeats
+    )
 
 
 def _in_each_version(job: Job) -> Iterator[Job]:
@@ -180,14 +198,16 @@ def _in_each_version(job: Job) -> Iterator[Job]:
         yield dataclasses.replace(job, setup=setup)
 
 
-def _agree(then: Outcome, now: Outcome) -> bool:
+def _agree(then: Outcome, now: Outcome, on_host: bool) -> bool:
     short = then.n_steps <= _SHORT_RUN
     same_length = abs(now.n_steps - then.n_steps) <= np.where(short, 0, then.n_steps // 4)
     # Only a maximum, or a run that its budget cut off, has a height that rounding leaves alone.
     definite = np.isin(then.status, [Status.CONVERGED, Status.MAX_STEPS])
     same_height = np.isclose(now.loglik, then.loglik, _SAME_HEIGHT, _SAME_HEIGHT) | ~definite
     same_end = (now.status == Status.CONVERGED) == (then.status == Status.CONVERGED)
-    same_claim = (now.claim == then.claim) | (then.claim == UNRECORDED) | ~definite
+    same_claim = (now.claim == then.claim) | (
+        not on_host
+    )  # There, the claim is the user's own code.
     return bool(np.mean(same_length & same_height & same_end & same_claim) >= _LEAST_AGREEMENT)
 
 

@@ -3,6 +3,7 @@
 import ctypes
 import threading
 import traceback
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -20,6 +21,7 @@ from jaxlik.solvers.foreign.external import HostSolver
 from jaxlik.solvers.protocol import State
 
 _GLANCE_SECONDS = 0.1
+_PACKAGE = str(Path(__file__).parent.parent)
 _ERROR_TYPE = np.dtype("S240")
 
 
@@ -107,9 +109,15 @@ class _Shift(threading.Thread):
                     self.host.solver.patience,
                 )
                 returned = bool(runs) and runs[-1].problem is problem
-                if not returned and problem.idle_seconds > patience:
+                if not returned and (problem.is_deaf or problem.idle_seconds > patience):
+                    start = self.starts[self.first + len(runs)]
                     error = f"It evaluated nothing for {patience:g} s. If that is no hang, raise patience"
-                    return [*runs, _lost(problem, self.starts[self.first + len(runs)], error)]
+                    return [
+                        *runs,
+                        _cut_off(problem, start)
+                        if problem.is_deaf
+                        else _lost(problem, start, error),
+                    ]
         finally:
             self._dismiss()
         if self.crash is not None:
@@ -123,10 +131,15 @@ class _Shift(threading.Thread):
 
     def _dismiss(self) -> None:
         self.dismissed = self.problem.stopped = True
-        if self.is_alive() and self.problem.idle_seconds > 0:
-            # A loop that never evaluates would go on taking its turns with the interpreter.
-            target = ctypes.c_ulong(self.ident or 0)
-            ctypes.pythonapi.PyThreadState_SetAsyncExc(target, ctypes.py_object(Stopped))
+        with self.problem.lock:  # Python aborts if it exits while a thread is inside XLA.
+            if self.is_alive():  # A loop that never evaluates would hold up all other threads.
+                target = ctypes.c_ulong(self.ident or 0)
+                ctypes.pythonapi.PyThreadState_SetAsyncExc(target, ctypes.py_object(Stopped))
+        self.join(_GLANCE_SECONDS)
+
+
+def _cut_off(problem: Metered, start: np.ndarray) -> _Run:
+    return _Run(problem, problem.records[-1][1] if problem.records else start, Status.MAX_STEPS)
 
 
 def _lost(problem: Metered, start: np.ndarray, error: str) -> _Run:
@@ -142,7 +155,7 @@ def _attempt(solver: HostSolver, problem: Metered, start: np.ndarray) -> _Run:
         if not problem.stopped:
             return _lost(problem, start, _described(error))
     if problem.stopped:
-        return _Run(problem, problem.records[-1][1] if problem.records else start, Status.MAX_STEPS)
+        return _cut_off(problem, start)
     try:
         point = problem.point(end)
     except (TypeError, ValueError):
@@ -154,9 +167,10 @@ def _attempt(solver: HostSolver, problem: Metered, start: np.ndarray) -> _Run:
 
 
 def _described(error: BaseException) -> str:
-    place = traceback.extract_tb(error.__traceback__)[-1]
-    reason = " ".join(str(error).split()).rstrip(".")
-    return f"{type(error).__name__} in {place.name}, line {place.lineno}: {reason}"
+    frames = traceback.extract_tb(error.__traceback__)
+    outside = [each for each in frames if not each.filename.startswith(_PACKAGE)]
+    place = "".join(f" in {Path(each.filename).name}, line {each.lineno}" for each in outside[-1:])
+    return f"{type(error).__name__}{place}: {' '.join(str(error).split()).rstrip('.')}"
 
 
 def _replay(watch: Any, number: int, start: np.ndarray, run: _Run) -> None:

@@ -1,5 +1,6 @@
 """The problem that an optimizer on the host is given: compiled, in NumPy, and counted."""
 
+import threading
 import time
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
@@ -42,6 +43,8 @@ class Metered:
         self._functions, self._frame, self.size = functions, frame, frame.size
         self._budget, self._least_order = solver.max_steps, solver.needs.with_value
         self._point, self._order, self._found = b"", -1, np.zeros(0)
+        self.lock = threading.Lock()
+        """Held during an evaluation. An optimizer may ask from several threads."""
         self.counts = [0] * len(EVALUATIONS)
         self.records: list[tuple[int, np.ndarray]] = []
         """The step and the place of each point that was higher than all before it."""
@@ -58,6 +61,11 @@ class Metered:
     def idle_seconds(self) -> float:
         since = self._idle_since
         return 0.0 if since is None else time.monotonic() - since
+
+    @property
+    def is_deaf(self) -> bool:
+        """Whether the optimizer catches every refusal. Its thread is then put to sleep for good."""
+        return self._refusals > _MOST_REFUSALS
 
     def value(self, x: Any) -> float:
         return float(self._evaluated(x, VALUE)[0])
@@ -80,14 +88,17 @@ class Metered:
 
     def _refuse(self) -> NoReturn:
         self.stopped, self._refusals = True, self._refusals + 1
-        while self._refusals > _MOST_REFUSALS:  # It catches everything, and would spin for ever.
+        while self.is_deaf:
             time.sleep(1)
         raise Stopped
 
     def _evaluated(self, x: Any, order: int) -> np.ndarray:
-        if self.stopped or self.counts[order] >= self._budget:
-            self._refuse()
-        point = self.point(x)
+        with self.lock:
+            if not (self.stopped or self.counts[order] >= self._budget):
+                return self._answer(self.point(x), order)
+        self._refuse()
+
+    def _answer(self, point: np.ndarray, order: int) -> np.ndarray:
         self.counts[order] += 1
         if order > self._order or point.tobytes() != self._point:
             self._idle_since, order = None, max(order, self._least_order)

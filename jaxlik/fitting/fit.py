@@ -134,8 +134,9 @@ def assemble(
         if status == Status.STALLED and evaluations["em"]:
             sentences.append(CHECK_E_STEP * setup.likelihood.missing().may_be_wrong)
     if failure := outcome.first_error():
-        opening = f"The optimizer failed. {failure}"
-        sentences = [opening] if status == Status.NONFINITE else [*sentences, opening]
+        lost = status == Status.NONFINITE
+        passed_over = [*sentences, f"A stage of the chain failed, and was passed over. {failure}"]
+        sentences = [f"The optimizer failed. {failure}"] if lost else passed_over
     error = outcome.report.get("mc_error")
     return Fit(
         params=layout.result(flat),

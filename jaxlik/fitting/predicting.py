@@ -1,5 +1,6 @@
 """The methods of a `Fit` that need a distribution, and so a built-in model."""
 
+import dataclasses
 from typing import TYPE_CHECKING, Any
 
 from jaxlik.inference import life_pictures
@@ -23,6 +24,11 @@ class Predicting:
     def _request(
         self, covariates: Any, by_group: bool, *limits: Any, progress: Any = None, **settings: Any
     ) -> Request:
+        known = [field.name for field in dataclasses.fields(Limits)]
+        for name in settings.keys() - known:
+            raise TypeError(
+                f"This prediction takes no {name}=. Its limits take {', '.join(known)}."
+            )
         return Request(
             self._estimate("Prediction"), covariates, Limits(*limits, **settings), by_group
         )

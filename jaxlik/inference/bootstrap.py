@@ -32,9 +32,8 @@ def _simulated(
     model, data = setup.source
     size, design = replica_of(model, data, design)
     check_simulation(size)
-    bound = [
-        bind(model, draw_sample(model, estimate.params, size, rng, **design)) for _ in range(n)
-    ]
+    params = setup.layout.unflatten(setup.evaluated(estimate.flat))
+    bound = [bind(model, draw_sample(model, params, size, rng, **design)) for _ in range(n)]
     by_shape = collections.defaultdict(list)
     for place, (_, arrays) in enumerate(bound):
         by_shape[signature(arrays)].append(place)

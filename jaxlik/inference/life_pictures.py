@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlik.core.observations import Observations, is_truncated, window_of
-from jaxlik.data.table import covariate_columns, row_total
+from jaxlik.data.table import covariate_columns, row_total, strata
 from jaxlik.errors import ModelError
 from jaxlik.inference import prediction
 from jaxlik.inference.estimate import Estimate
 from jaxlik.inference.limits import Limits
-from jaxlik.inference.nonparametric import steps_of, strata
+from jaxlik.inference.nonparametric import steps_of
 from jaxlik.inference.prediction import Query
 from jaxlik.inference.residuals import cox_snell_bounds, observations_of
 from jaxlik.models.cells.rows import Sample

@@ -5,9 +5,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from jaxlik.core.observations import Observations, bounds_of, window_of
-from jaxlik.data.column import read_column
-from jaxlik.data.table import Columns
-from jaxlik.errors import DataError, suggestion, warn
+from jaxlik.data.table import strata
+from jaxlik.errors import warn
 from jaxlik.inference.intervals import wald
 from jaxlik.inference.turnbull import turnbull
 from jaxlik.io import tables
@@ -71,21 +70,6 @@ def _kaplan_meier(
     greenwood = np.cumsum(np.where(certain, 1 / at_risk, failures / at_risk / (at_risk - failures)))
     details = {"at_risk": at_risk, "failures": failures}
     return Steps(points, survival, survival * np.sqrt(greenwood), details, bool(emptied.any()))
-
-
-def strata(covariates: Columns, names: list[str], rows: int) -> tuple[np.ndarray, np.ndarray]:
-    """The first row of each combination of these covariates, in order; and each row's combination."""
-    codes = np.zeros((rows, len(names)), int)
-    for place, name in enumerate(names):
-        if covariates.find(name) is None:
-            raise DataError(f"There is no covariate {name!r}. {suggestion(name, covariates)}")
-        column = read_column(covariates[name], f"Covariate {name!r}").complete()
-        rank = {level: number for number, level in enumerate(column.levels)}
-        codes[:, place] = [rank[each] for each in column.values.tolist()]
-    if not names:
-        return np.zeros(1, int), np.zeros(rows, int)
-    _, firsts, stratum = np.unique(codes, axis=0, return_index=True, return_inverse=True)
-    return firsts, stratum.ravel()
 
 
 def _table(data: Observations, level: float) -> dict[str, np.ndarray]:

@@ -8,6 +8,10 @@ import numpy as np
 from jaxlik.plots import style
 
 _PER_CENTS = np.array([1e-4, 1e-3, 0.01, 0.1, 0.3, 1, 3, 10, 25, 50, 75, 90, 99, 99.9])
+_FINE_PER_CENTS = np.append(
+    np.outer(10.0 ** np.arange(-8, 1), [1, 2, 5]), [10, 20, 30, 50, 70, 90, 99]
+)
+_FEWEST_TICKS = 4
 _BAND_ALPHA = 0.15
 _OFF_THE_PAPER = (1e-11, 1 - 1e-8)
 """A band is kept within these shares, or its other edge would vanish with the one that left."""
@@ -104,7 +108,14 @@ def probability(
         shown[np.isfinite(shown)] if np.isfinite(shown).any() else stretch(np.array([0.01, 0.9]))
     )
     margin = max(0.17 * np.ptp(shown), 0.4)
-    ax.set_yticks(stretch(_PER_CENTS / 100), [f"{each:g}" for each in _PER_CENTS])
+    for per_cents in (_PER_CENTS, _FINE_PER_CENTS):
+        places = stretch(per_cents / 100)
+        if (
+            np.count_nonzero((places > shown.min() - margin) & (places < shown.max() + margin))
+            >= _FEWEST_TICKS
+        ):
+            break
+    ax.set_yticks(places, [f"{each:g}" for each in per_cents])
     ax.set(
         ylim=(shown.min() - margin, shown.max() + margin),
         xscale="log" if logarithmic else "linear",
@@ -133,6 +144,7 @@ def survival(ax: Any, picture: Picture) -> Any:
             )
     handles = _fitted(ax, picture, np.asarray, look)
     ax.set(xlim=picture.grid[[0, -1]])
+    ax.ticklabel_format(axis="y", useOffset=False)
     return style.finish(
         ax, picture.axis, "survival", picture.title, handles, len(picture.curves) > 1
     )

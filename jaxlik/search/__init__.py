@@ -1,7 +1,7 @@
 """Finding a start, and the best maximum."""
 
 INTERFACE = {
-    "attractors": "Attractors chance_of_new near_misses",
+    "attractors": "Attractors chance_of_new near_misses unfinished",
     "ranking": "SAME_HEIGHT best_run is_spurious outranks",
     "rivals": "proper_rivals",
     "search": "DEFAULT Found Search",

@@ -36,10 +36,14 @@ def chance_of_new(found: np.ndarray) -> float:
     return (alone + 1) / (len(found) + 1)
 
 
+def unfinished(status: np.ndarray) -> np.ndarray:
+    """The runs in whose end the verdict found nothing but that the solver had stopped."""
+    return np.asarray((status == Status.STALLED) | (status == Status.MAX_STEPS))
+
+
 def near_misses(status: np.ndarray, loglik: np.ndarray, best: Any) -> np.ndarray:
     """The runs that stopped short of the best maximum by less than any interval or test would show."""
-    unfinished = (status == Status.STALLED) | (status == Status.MAX_STEPS)
-    return unfinished & (abs(loglik - best) < NEGLIGIBLE)
+    return unfinished(status) & (abs(loglik - best) < NEGLIGIBLE)
 
 
 @dataclasses.dataclass

@@ -5,8 +5,8 @@ import dataclasses
 import jax.numpy as jnp
 
 from jaxlik.core.arrays import TINY, Array
-from jaxlik.core.linalg import apply
-from jaxlik.solvers.modes import Modes, ModeWalk, norm
+from jaxlik.core.linalg import apply, norm
+from jaxlik.solvers.modes import Modes, ModeWalk
 
 _ON_THE_RIDGE = 0.03
 """A step this far from the ridge, as a share of the radius, goes down at half its pace."""

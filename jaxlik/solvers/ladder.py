@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlik.core.arrays import EPS, Array, computed_once
-from jaxlik.core.linalg import apply, diagonal
+from jaxlik.core.linalg import apply, diagonal, norm
 from jaxlik.solvers.subproblem import Move, peak_of
 
 SIZES = range(3, 21)
@@ -36,9 +36,9 @@ another direction is mixed in, by this power of the share of the radius that is 
 
 def ladder_move(slope: Array, bend: Array, radius: Array, last_shift: Array) -> Move:
     peak = peak_of(slope, bend)
-    for_slope = _length(slope / peak) / radius
+    for_slope = norm(slope / peak) / radius
     # Everything is measured against a shift that is sure to serve.
-    ample = computed_once(peak * (_MARGIN * (_length(bend / peak) + for_slope) + EPS))
+    ample = computed_once(peak * (_MARGIN * (norm(bend.ravel() / peak) + for_slope) + EPS))
     slope, bend = computed_once((slope / ample, bend / ample))
     guess = jnp.where(last_shift > 0, last_shift, _FIRST_GUESS * for_slope * peak) / ample
     rungs = jnp.minimum(jnp.maximum(guess, EPS) * _RUNGS, 1.0)
@@ -54,10 +54,6 @@ def ladder_move(slope: Array, bend: Array, radius: Array, last_shift: Array) -> 
     # Above the ladder nothing is known, so the next one is set halfway up to the ample shift.
     following = jnp.where(shift > rungs[-1], jnp.sqrt(rungs[-1]), shift)
     return Move(move.step, *(ample * each for each in (*move[1:4], following)))
-
-
-def _length(array: Array) -> Array:
-    return jnp.sqrt((array * array).sum())
 
 
 @jax.custom_batching.custom_vmap
@@ -98,13 +94,13 @@ def _swept(matrices: Array) -> Array:
 def _to_the_edge(slope: Array, inverse: Array, step: Array, shift: Array, radius: Array) -> Move:
     """Lengthen a short step along the flattest direction, which inverse iteration finds."""
     loosest = inverse[jnp.argmax(diagonal(inverse))]
-    unused = 1 - _length(step) / radius
+    unused = 1 - norm(step) / radius
     source = step + unused**_RELUCTANCE * jnp.copysign(
         radius, (loosest * step).sum()
-    ) * loosest / _length(loosest)
+    ) * loosest / norm(loosest)
     image = apply(inverse, source)
-    heading = image / _length(image)
-    stiffness = (heading * source).sum() / _length(image)
+    heading = image / norm(image)
+    stiffness = (heading * source).sum() / norm(image)
     along, room = (step * heading).sum(), radius * radius - (step * step).sum()
     further = room / (along + jnp.copysign(jnp.sqrt(along * along + room), along))
 
@@ -119,4 +115,4 @@ def _to_the_edge(slope: Array, inverse: Array, step: Array, shift: Array, radius
         jnp.where(lengthen, step + further * heading, step),
         jnp.where(lengthen, at_edge, if_short),
     )
-    return Move(step, gain, bound, 1 / _length(inverse) - shift, shift)
+    return Move(step, gain, bound, 1 / norm(inverse.ravel()) - shift, shift)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxlik.core.arrays import TINY, Array, all_finite, select
 from jaxlik.core.differentiation import Derivatives
-from jaxlik.core.linalg import apply, eigh
+from jaxlik.core.linalg import apply, eigh, norm
 from jaxlik.core.problem import Problem
 from jaxlik.core.status import Status
 from jaxlik.solvers.protocol import State
@@ -93,10 +93,6 @@ class ModeWalk(SecondOrder):
         )
         state = state.stop(first & ~finite, Status.NONFINITE)
         return state.stop(here.gain < self.tol).stop(radius < _SHORTEST, Status.STALLED)
-
-
-def norm(vector: Array) -> Array:
-    return jnp.sqrt((vector * vector).sum(-1))
 
 
 def _unforeseen(modes: Modes, move: Array, slope: Array) -> Array:

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlik.core.arrays import TINY, Array
-from jaxlik.solvers.modes import Modes, ModeWalk, norm
+from jaxlik.core.linalg import norm
+from jaxlik.solvers.modes import Modes, ModeWalk
 
 _TIMES = 1.5 ** np.arange(-24.0, 72)[:, None]
 """How long to flow for, as multiples of the time in which the first slope would cover the radius."""

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxlik.core.model import Model, replica_of
+from jaxlik.core.model import Model, bind, replica_of
 from jaxlik.core.setup import Setup
 from jaxlik.engine.runner import Runner
 from jaxlik.errors import ModelError, warn, whole_number
@@ -21,7 +21,7 @@ from jaxlik.models import Mixture, PowerLawMixture
 from jaxlik.plots import studies as draw
 from jaxlik.progress import shown
 from jaxlik.search.search import Search
-from jaxlik.studies.group_test import is_testable, simulated, statistics, tested
+from jaxlik.studies.group_bootstrap import is_testable, simulated, statistics, tested
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -111,6 +111,12 @@ def _builder(model: Any) -> Callable[[int], Model]:
     return model
 
 
+def _up_to(build: Callable[[int], Model], most: int, data: Any) -> list[int]:
+    """From one, or from as many groups as the data name."""
+    named = getattr(bind(build(most), data)[0], "n_named", 0)
+    return list(range(max(named, 1), most + 1))
+
+
 @shown
 def select_groups(
     model: Model | Callable[[int], Model],
@@ -134,8 +140,14 @@ def select_groups(
     """
     runner, build = Runner("select_groups", executor, checkpoint), _builder(model)
     most: Any = getattr(model, "groups", None) if groups is None else groups
+    if most is None:
+        raise ModelError(
+            "Give groups=, the most to try. For a number of causes, give a function in place of the model."
+        )
     counts = (
-        list(most) if isinstance(most, Iterable) else range(1, whole_number(most, "groups") + 1)
+        list(most)
+        if isinstance(most, Iterable)
+        else _up_to(build, whole_number(most, "groups"), data)
     )
     if not counts:
         raise ModelError("groups is empty. Give at least one number of groups.")

@@ -60,7 +60,7 @@ def examine_saddles(probes: Probes, unit: np.ndarray, x: np.ndarray) -> Passes:
         bends, axes, pull = _whitened(points)
 
     grain = EPS * (np.maximum(abs(points.x), unit) / abs(axes).max(2)).max(1)
-    radius = np.maximum(np.maximum(strict.PROBE, 8 * np.linalg.norm(pull, axis=1)), 100 * grain)
+    radius = strict.probe_radius(np.linalg.norm(pull, axis=1), grain)
     direction = strict.probe_direction(x.shape[1])
     probe = beside(radius[:, None] * direction)
     change = np.einsum("nij,ni->nj", axes, probe.gradient - points.gradient) / radius[:, None]

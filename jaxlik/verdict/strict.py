@@ -28,8 +28,9 @@ GAIN = 1e-8
 """The largest predicted gain in log-likelihood at a converged point."""
 PIVOT = 1e-13
 """The least pivot of -H, scaled to a unit diagonal, that rounding cannot explain."""
-PROBE = 1e-4
+_PROBE = 1e-4
 """How far the probe goes, in standard errors."""
+_STEPS_TO_PROBE, _GRAINS_TO_PROBE = 8, 100
 _POLISHED = 1e-13
 """A gain so small that the probe can set out from here."""
 POLISHING_STEPS = 3
@@ -50,6 +51,12 @@ def allowance_for(solver: Solver, size: int) -> Array:
 def probe_direction(size: int) -> np.ndarray:
     """One with no symmetry."""
     return np.where(np.arange(size) % 3 == 1, -1.0, 1.0)
+
+
+def probe_radius(newton_step: Array, grain: Array) -> Array:
+    """In standard errors, like its arguments: well beyond Newton's step and the rounding of the point."""
+    maximum = namespace(newton_step).maximum
+    return maximum(maximum(_PROBE, _STEPS_TO_PROBE * newton_step), _GRAINS_TO_PROBE * grain)
 
 
 class Examination(NamedTuple):
@@ -123,7 +130,7 @@ class Walk(NamedTuple):
         slack = allowance + ROUNDING * jnp.abs(value) + (8 * grain) ** 2
         hopeful = finite & (pivot > PIVOT) & (gain <= slack) & (grain < COARSEST_GRAIN)
         polish = (gain > _POLISHED) & (self.visits < POLISHING_STEPS)
-        radius = jnp.maximum(jnp.maximum(PROBE, 8 * jnp.sqrt(2 * gain)), 100 * grain)
+        radius = probe_radius(jnp.sqrt(2 * gain), grain)
         move = apply(whitener.T, jnp.where(polish, pull, radius * direction))
 
         at_first: Derivatives = select(self.visits == 0, derivatives, self.found.derivatives)

@@ -94,6 +94,8 @@ class FamilyLikelihood(CellLikelihood):
     law: Law
     life_type: type[Life] = Life
     regression: Regression | None = None
+    known_column: str | None = None
+    """The covariate that gives some rows' groups or causes."""
     impute = True
     """Whether EM treats the value inside a censored row as missing."""
 

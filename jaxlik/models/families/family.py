@@ -121,7 +121,9 @@ class Family(Model):
         return bind_family(self, as_observations(data))
 
     def _replica(self, data: Any, given: dict[str, Any]) -> tuple[int, dict[str, Any]]:
-        units, settings = design_of(as_observations(data), given)
+        units, settings = design_of(
+            as_observations(data), given, self._bind(data)[0].covariate_names()
+        )
         return len(units), {"covariates": units.covariates} | settings
 
     def _draw(

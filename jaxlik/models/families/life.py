@@ -44,6 +44,8 @@ class Life:
     log_weights: Array | None = None
 
     group_word: ClassVar[str] = "group"
+    can_outlast: ClassVar[bool] = False
+    """Whether a unit may never fail."""
 
     def cells(self, rows: Rows) -> Probability:
         """The likelihood of each row in each group."""

@@ -1,14 +1,19 @@
 """The design of a real test, read back from its observations, so that it can be simulated again."""
 
+import functools
+from collections.abc import Sequence
 from operator import attrgetter
 from typing import Any
 
 import numpy as np
 
 from jaxlik.core.observations import Observations
+from jaxlik.data.table import strata
 from jaxlik.errors import ModelError
 
 _SAME_STEP = 1e-9
+_UNITS_IN_LEVEL = 8
+"""A covariate is left out if its levels would have fewer units than this, on average."""
 
 
 def _refusal(reason: str) -> ModelError:
@@ -52,14 +57,37 @@ def _censor(data: Observations) -> Any:
     return draw
 
 
-def design_of(data: Observations, given: dict[str, Any]) -> tuple[Observations, dict[str, Any]]:
+def _censor_by_level(data: Observations, names: Sequence[str]) -> Any:
+    """The same within each level of these covariates, since each arm of a test may stop in its own time."""
+    if not (data.upper == np.inf).any():
+        return None
+    arms: list[str] = []
+    for name in names:
+        if len(strata(data.covariates, [*arms, name], len(data))[0]) * _UNITS_IN_LEVEL <= len(data):
+            arms.append(name)
+    firsts, level = strata(data.covariates, arms, len(data))
+    draws = [_censor(data[level == number]) for number in range(len(firsts))]
+
+    def draw(n: int, rng: np.random.Generator) -> np.ndarray:
+        limits = np.full(n, np.inf)
+        for number, own in enumerate(draws):
+            if own is not None:
+                limits[level == number] = own(np.count_nonzero(level == number), rng)
+        return limits
+
+    return draw
+
+
+def design_of(
+    data: Observations, given: dict[str, Any], covariates: Sequence[str]
+) -> tuple[Observations, dict[str, Any]]:
     """A row for each unit, and the settings of `simulate` that repeat the test, unless those are given."""
     if (data.count != np.round(data.count)).any():
         raise ModelError("The parametric bootstrap needs whole counts. Use method='bootstrap'.")
     units = data[np.arange(len(data)).repeat(data.count.astype(int))]
     readers: dict[str, Any] = {
         "step": _step,
-        "censor": _censor,
+        "censor": functools.partial(_censor_by_level, names=covariates),
         "entry": attrgetter("entry"),
         "cutoff": attrgetter("cutoff"),
     }

@@ -31,7 +31,7 @@ class _Mixed(Copies, MixtureLikelihood):
 
     def __init__(self, model: Any, single: Any, layout: Layout, names: list[Any]) -> None:
         super().__init__(model, single, layout, names, "group")
-        self.impute = model.impute
+        self.impute, self.known_column = model.impute, model.known
         self.programs = single.programs.variant("Mixture", self.n_groups, self.grouped, self.impute)
 
     def weighted(self, by_group: Params, weights: Array) -> Params:

@@ -63,7 +63,7 @@ class PowerLawMixture(Model):
         return self._likelihood, make_sample(_WEIBULL, data, len(data), _design(ages, loadings))
 
     def _replica(self, data: Any, given: dict[str, Any]) -> tuple[int, dict[str, Any]]:
-        units, settings = design_of(as_observations(data), given)
+        units, settings = design_of(as_observations(data), given, [self.age])
         return len(units), {"age": units.covariates[self.age]} | settings
 
     def _draw(

@@ -132,6 +132,7 @@ class CompetingLikelihood(FamilyCopies):
         self, model: CompetingRisks, single: Distribution, layout: Layout, names: list[Any]
     ) -> None:
         super().__init__(model, single, layout, names, FirstLife.group_word)
+        self.known_column = model.cause
         self.programs = single.programs.variant("CompetingRisks", self.n_groups, self.grouped)
 
     def observed_cells(self, part: Sample, variables: Variables) -> Probability:

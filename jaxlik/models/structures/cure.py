@@ -19,6 +19,8 @@ from jaxlik.models.families.family import Family, Source, bind_family, check_fam
 from jaxlik.models.families.life import Life
 
 _IS_CURED = np.array([[False], [True]])
+_NO_CURE = 1e-9
+"""A fit whose share runs to 0 stops below this, and its mean is that of the limit."""
 _STARTING_SHARES = (0.9, 0.5, 0.05)
 """Of the survivors, how many each start takes to be cured."""
 
@@ -82,6 +84,8 @@ def _with_share(single: Layout) -> Layout:
 class CuredLife(Life):
     """A mixture whose second group lies at infinity."""
 
+    can_outlast = True
+
     def cells(self, rows: Rows) -> Probability:
         surviving = False if rows.open_high is None else rows.open_high
         return super().cells(rows).unless(_IS_CURED, jnp.where(surviving, 0.0, -jnp.inf))
@@ -98,7 +102,7 @@ class CuredLife(Life):
 
     def mean(self, shape: tuple[int, ...]) -> Array:
         return jnp.where(
-            self.log_never() > -jnp.inf, jnp.inf, Life(self.law, self.variables).mean(shape)
+            self.log_never() > np.log(_NO_CURE), jnp.inf, Life(self.law, self.variables).mean(shape)
         )
 
 

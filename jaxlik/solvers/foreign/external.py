@@ -123,8 +123,10 @@ class External(HostSolver):
 def _with_claim(result: Any) -> tuple[Any, bool]:
     if hasattr(result, "x") and hasattr(result, "success"):  # As SciPy's optimizers return it.
         return result.x, bool(result.success)
-    if isinstance(result, tuple) and len(result) == 2:
-        first, second = map(np.asarray, result)
-        if second.ndim == 0 and (first.ndim > 0 or second.dtype == bool):  # Not two coordinates.
-            return first, bool(second)
+    if isinstance(result, tuple | list) and len(result) == 2 and np.ndim(result[1]) == 0:
+        end, claim = result
+        if np.asarray(claim).dtype == bool:
+            return end, bool(claim)
+        if np.ndim(end):  # Otherwise these are two coordinates.
+            raise TypeError(f"The claim of success must be True or False, not {claim!r}")
     return result, True

@@ -53,6 +53,11 @@ class SciPy(HostSolver):
         if spelt is None:
             raise ModelError(f"SciPy has no method {method!r}. {suggestion(method, METHODS)}")
         options = dict(options.pop("options", None) or {}) | options
+        for name in ("jac", "hess"):
+            if options.get(name) is True:
+                raise ModelError(
+                    f"SciPy gets the exact derivatives already. Leave out {name}=True."
+                )
         self._set(method=spelt, options=tuple(sorted(options.items())))
         self._set(max_steps=max_steps, tol=tol, coordinates=coordinates, patience=patience)
         self.__post_init__()

@@ -78,10 +78,11 @@ class Benchmark(Saved, tables.Displayed):
             for solver, text in comparison.errors.items():
                 share = scores.records[solver].errors.mean()
                 errors.setdefault(
-                    solver, f"Errors cost {solver} {share:.1%} of its starts. On {problem}: {text}"
+                    solver,
+                    f"{solver} met errors from {share:.1%} of all starts. On {problem}: {text}",
                 )
         count = len(next(iter(scores.records.values())).status)
-        heading = f"{count:,} starts of {len(self.comparisons):,} problems"
+        heading = f"{count:,} starts of {self.metadata['model']}"
         return heading, *scores.brief(errors.values())
 
 
@@ -118,7 +119,8 @@ def benchmark(
                 )
     settings = {name: repr(solver) for name, solver in solvers.items()}
     return Benchmark(
-        comparisons=comparisons, metadata=describe(f"{len(fields)} problems", settings)
+        comparisons=comparisons,
+        metadata=describe(f"{len(fields):,} problem{'s' * (len(fields) > 1)}", settings),
     )
 
 

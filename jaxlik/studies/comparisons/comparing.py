@@ -12,12 +12,14 @@ from jaxlik.core.model import Model
 from jaxlik.core.setup import Setup
 from jaxlik.engine.blocks import Blocks
 from jaxlik.engine.job import Job, run
+from jaxlik.engine.outcome import Outcome
 from jaxlik.engine.paths import Detail
 from jaxlik.engine.runner import Runner, in_threads
 from jaxlik.errors import ModelError
 from jaxlik.io.saved import describe
 from jaxlik.progress import shown
-from jaxlik.search.attractors import Attractors
+from jaxlik.search.attractors import Attractors, near_misses, unfinished
+from jaxlik.search.search import DEFAULT
 from jaxlik.solvers.chain import Chain
 from jaxlik.solvers.protocol import Solver, check_solver, stages_of, traits_of, with_settings
 from jaxlik.studies.comparisons.result import Comparison
@@ -108,6 +110,7 @@ def run_all(
     for name, solver in solvers.items():
         before, runs[name] = runner.compile_seconds, field.run(solver, runner, str(name))
         seconds[name] = [float(runs[name].outcome.seconds.sum()), runner.compile_seconds - before]
+    _add_nearly_missed(field, [each.outcome for each in runs.values()])
 
     def by_solver(attribute: str) -> dict[str, np.ndarray]:
         return {name: getattr(each.outcome, attribute) for name, each in runs.items()}
@@ -137,6 +140,20 @@ def run_all(
         _curves={},
         _curve_start=0,
     )
+
+
+def _add_nearly_missed(field: Scatter | Grid, outcomes: list[Outcome]) -> None:
+    """The best maximum may be one that runs only stopped beside. Finish the highest of those."""
+    heights = [np.where(unfinished(each.status), each.loglik, -np.inf) for each in outcomes]
+    solver = int(np.argmax([each.max() for each in heights]))
+    highest = outcomes[solver][[heights[solver].argmax()]]
+    if heights[solver].max() <= max(field.known.heights, default=-np.inf):
+        return
+    finished = run(
+        dataclasses.replace(field.job_of(DEFAULT, np.zeros(1, int)), starts=highest.flat)
+    )
+    if near_misses(highest.status, highest.loglik, finished.loglik)[0]:
+        field.known.assign(finished, DEFAULT)
 
 
 def _telling_start(result: Comparison) -> int:

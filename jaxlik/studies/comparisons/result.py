@@ -25,7 +25,7 @@ class Comparison(Saved, tables.Displayed):
     """Each dict is keyed by the solvers' names, and its arrays have one entry for each start."""
 
     success: dict[str, np.ndarray]
-    """Whether the run reached the best maximum that any of the solvers found."""
+    """Whether the run reached the best maximum that any of the solvers found, or nearly missed."""
     status: dict[str, np.ndarray]
     loglik: dict[str, np.ndarray]
     n_steps: dict[str, np.ndarray]
@@ -89,7 +89,7 @@ class Comparison(Saved, tables.Displayed):
 
         `false_claims` is the share of starts where the solver claimed success and the verdict found
         no maximum, and `false_alarms` the reverse. `near_misses` is the share that stopped short of
-        the best maximum by less than 0.001, and `errors` the share lost to an error or a hang.
+        the best maximum by less than 0.001, and `errors` the share that met an error or hung.
         """
         return self._scores().table(level)
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import jaxlik as jl
-from jaxlik.studies import group_test, selection
+from jaxlik.studies import group_bootstrap, selection
 
 MODEL = jl.models.Mixture(jl.models.Normal(), 2, shared=["sigma"])
 
@@ -35,7 +35,7 @@ def test_under_one_group_the_p_values_are_uniform():
 
 def test_failed_replicates_are_counted_and_left_out(monkeypatch):
     def with_failures(*arguments):
-        return np.append(group_test.statistics(*arguments)[:-3], [np.nan] * 3)
+        return np.append(group_bootstrap.statistics(*arguments)[:-3], [np.nan] * 3)
 
     monkeypatch.setattr(selection, "statistics", with_failures)
     with pytest.warns(UserWarning, match="3 for 2 groups"):
