@@ -21,7 +21,9 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 def pytest_addoption(parser):
-    parser.addoption("--quick", action="store_true", help="skip the tests in tests/thorough.txt")
+    parser.addoption(
+        "--quick", action="store_true", help="skip tests/thorough.txt, and optimise no code"
+    )
 
 
 def pytest_collection_modifyitems(config, items):
@@ -40,6 +42,18 @@ def own_cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("JAXLIK_CACHE_DIR", str(shared / "cache"))
         patch.delenv("JAXLIK_CACHE_MB", raising=False)
+        yield
+
+
+@pytest.fixture(autouse=True, scope="session")
+def quick_compiling(request):
+    """Unoptimised code halves the compiling. `make test-all` runs the code that users get."""
+    from jaxlik.compiled import options
+
+    with pytest.MonkeyPatch.context() as patch:
+        if request.config.getoption("quick"):
+            patch.setattr(options, "_WORTH_OPTIMISING", float("inf"))
+            patch.setitem(options._ALWAYS, "xla_cpu_parallel_codegen_split_count", 1)
         yield
 
 

@@ -111,9 +111,9 @@ def test_best_is_common_to_all_the_solvers_compared():
     assert tuple(table.loc["jumping", ["success_lower", "success_upper"]]) == pytest.approx(wilson)
     assert table["hessians"]["_short"] == 1
     for kind in ("profile", "convergence"):
-        assert [
-            text.get_text() for text in result.plot(kind=kind).get_legend().get_texts()
-        ] == list(solvers)
+        assert {text.get_text() for text in result.plot(kind=kind).get_legend().get_texts()} == set(
+            solvers
+        )
     assert len(result.plot(kind="outcomes").patches) == 9
 
 

@@ -51,7 +51,8 @@ def versions() -> dict[str, str]:
 
 def name_of(solver: Any) -> str:
     """What titles and messages call a solver: its class, unless its `str` is a name of its own."""
-    return repr(solver).split("(")[0] if str(solver) == repr(solver) else str(solver)
+    kind: Any = type(solver)
+    return str(kind.__name__) if kind.__str__ is object.__str__ else str(solver)
 
 
 def solver_name_in(metadata: dict[str, Any]) -> str:
