@@ -101,6 +101,7 @@ class Programs:
         purpose: Purpose = Purpose.SINGLE,
         guest: Hashable = None,
         known_by: Hashable = None,
+        calls: int = 1,
         **settings: Hashable,
     ) -> Program:
         """The program for `function(subject, *arguments, **settings)`. It may still be compiling.
@@ -110,6 +111,7 @@ class Programs:
             arguments: Pytrees of arrays. Only their structure, shapes and types matter here.
             guest: A snapshot of any code of the user's among them, such as a solver.
             known_by: Whatever decides their structure, shapes and types, if that is quicker to see.
+            calls: About how often one run calls it, which decides whether it is worth optimising.
         """
         check_process()
         if known_by is None:
@@ -126,7 +128,7 @@ class Programs:
         if not program.started:
             name = None if self.token or guest else environment.digest(*map(_text_of, what))
             bound = functools.partial(function, subject, **settings)
-            program.start(bound, arguments, function.__name__, name, purpose)
+            program.start(bound, arguments, function.__name__, name, purpose, calls)
         return program
 
     def call(self, function: Callable[..., Any], subject: Any, *arguments: Any, **more: Any) -> Any:

@@ -161,6 +161,7 @@ class Program:
         title: str,
         name: str | None,
         purpose: Purpose,
+        calls: int = 1,
     ) -> None:
         """Load it, or set it compiling, unless that has been done.
 
@@ -186,7 +187,7 @@ class Program:
                     made = lowering or lower(function, arguments, title, identifiable=False)
                 with _hits_in_jaxs_cache() as hits:
                     executable = compile_with(
-                        made.program, purpose, work_of(made.traced).operations
+                        made.program, purpose, calls * work_of(made.traced).operations
                     )
                 if key is not None and not hits:
                     # The results of a user's code may hold the user's classes, which are not stored.

@@ -21,6 +21,7 @@ from jaxlik.solvers.foreign.external import HostSolver
 from jaxlik.solvers.protocol import State
 
 _GLANCE_SECONDS = 0.1
+_CALLS = 100
 _PACKAGE = str(Path(__file__).parent.parent)
 _ERROR_TYPE = np.dtype("S240")
 
@@ -42,7 +43,12 @@ class Host:
         purpose, (highest, least) = Blocks(1, 1).purpose(setup), solver.needs
         self._by_order = [
             likelihood.programs.prepare(
-                evaluation, likelihood, *arguments, purpose=purpose, order=max(order, least)
+                evaluation,
+                likelihood,
+                *arguments,
+                purpose=purpose,
+                calls=_CALLS,
+                order=max(order, least),
             )
             for order in range(highest + 1)
         ]
