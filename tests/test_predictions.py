@@ -61,6 +61,8 @@ def test_conditional_survival_and_a_quantile_that_is_never_reached():
     assert_estimates(fit.survival(AT, given=2), np.minimum(survival(AT) / survival(2), 1))
     table = fit.quantile([0.66, 0.75, 0.9], method="profile")
     assert (table["upper"] == np.inf).all() and table["estimate"][1] == table["lower"][2] == np.inf
+    upper = fit.quantile([0.66, 0.9], method="profile", side="upper")
+    assert upper[["lower", "upper"]].to_numpy().tolist() == [[0, np.inf]] * 2
     limits = fit.survival(table["lower"][:2], method="profile")["lower"]
     np.testing.assert_allclose(limits, [0.34, 0.25], 1e-5)
 

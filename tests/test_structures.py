@@ -157,6 +157,10 @@ def test_the_armature_bars():
     assert_params(fit.params, {"shape": [5.602006, 0.635369], "scale": [344.2966, 1170.183]})
     assert fit.loglik == pytest.approx(-287.066218, abs=1e-6)
     assert "cause 0 is D and 1 is E" in fit.message
+
+
+def test_the_armature_bars_with_their_causes_hidden():
+    data = jl.read_observations(reference("armature_bars.csv"), value="hours", failed="failed")
     hidden = CompetingRisks(Weibull(), 2)
     starts = jl.Box({"scale": (20, 3000), "shape": (0.2, 10)}).sample(hidden, 1000)
     assert jl.fit(hidden, data).loglik == pytest.approx(
@@ -215,6 +219,13 @@ def test_known_groups_keep_the_order_of_their_levels():
         own = Observations.right_censored(values, values < 19, count=modes == group + 1)
         assert fit.params["scale"][group] == pytest.approx(jl.fit(Weibull(), own).params["scale"])
     assert "group 0 is 1 and 1 is 2" in fit.message
+
+
+def test_a_causes_spelling_may_vary_in_spaces_and_accents_and_its_case_is_warned_of():
+    same = RISKS.loglik(TWO, varied(["é x", None, "a ", " ", " e\u0301  x"]))
+    assert same == RISKS.loglik(TWO, varied(["b", None, "a", "", "b"]))
+    with pytest.warns(UserWarning, match="differ only in case"):
+        RISKS.loglik(TWO, varied(["Seal", "seal"]))
 
 
 def test_a_poisson_offset_is_an_exposure():

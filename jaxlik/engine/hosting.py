@@ -22,6 +22,7 @@ from jaxlik.solvers.protocol import State
 
 _GLANCE_SECONDS = 0.1
 _CALLS = 100
+"""About how many evaluations a run makes."""
 _PACKAGE = str(Path(__file__).parent.parent)
 _ERROR_TYPE = np.dtype("S240")
 
@@ -109,26 +110,23 @@ class _Shift(threading.Thread):
         self.start()
         try:
             while self._goes_on():
-                runs, problem, patience = (
-                    list(self.finished),
-                    self.problem,
-                    self.host.solver.patience,
-                )
+                runs, problem = list(self.finished), self.problem
                 returned = bool(runs) and runs[-1].problem is problem
-                if not returned and (problem.is_deaf or problem.idle_seconds > patience):
-                    start = self.starts[self.first + len(runs)]
-                    error = f"It evaluated nothing for {patience:g} s. If that is no hang, raise patience"
-                    return [
-                        *runs,
-                        _cut_off(problem, start)
-                        if problem.is_deaf
-                        else _lost(problem, start, error),
-                    ]
+                if not returned and (stuck := self._stuck(problem, self.first + len(runs))):
+                    return [*runs, stuck]
         finally:
             self._dismiss()
         if self.crash is not None:
             raise self.crash
         return self.finished
+
+    def _stuck(self, problem: Metered, number: int) -> _Run | None:
+        """The run under way, if it is never going to return."""
+        patience, start = self.host.solver.patience, self.starts[number]
+        if problem.is_deaf:
+            return _cut_off(problem, start)
+        error = f"It evaluated nothing for {patience:g} s. If that is no hang, raise patience"
+        return _lost(problem, start, error) if problem.idle_seconds > patience else None
 
     def _goes_on(self) -> bool:
         self.join(_GLANCE_SECONDS)

@@ -4,8 +4,8 @@ import dataclasses
 from typing import TYPE_CHECKING, Any
 
 from jaxlik.inference import life_pictures
+from jaxlik.inference.confidence import Limits
 from jaxlik.inference.estimate import Estimate
-from jaxlik.inference.limits import Limits
 from jaxlik.inference.prediction_tables import Request
 from jaxlik.inference.residuals import residuals
 from jaxlik.progress import shown

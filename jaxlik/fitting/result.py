@@ -14,10 +14,10 @@ from jaxlik.core.status import Cause, Status, is_supremum
 from jaxlik.errors import ModelError
 from jaxlik.fitting.predicting import Predicting
 from jaxlik.inference import bootstrap, information, intervals, pictures, profile
+from jaxlik.inference.confidence import Limits
 from jaxlik.inference.estimate import Estimate
 from jaxlik.inference.functions import Function
 from jaxlik.inference.holding import hold_boundary
-from jaxlik.inference.limits import Limits
 from jaxlik.inference.quantities import Label, Labels
 from jaxlik.io import tables
 from jaxlik.io.saved import LIVE, Saved, solver_name_in

@@ -2,13 +2,13 @@
 
 INTERFACE = {
     "bootstrap": "replicates",
+    "confidence": "Limits",
     "estimate": "Estimate",
     "functions": "Function",
     "holding": "hold_boundary",
     "information": "imputed membership missing_fraction sandwich_factor",
     "intervals": "normal_quantile wald wald_table wald_test",
     "life_pictures": "probability survival",
-    "limits": "Limits",
     "pictures": "default joint_region paths profile_curve",
     "prediction_tables": "Request",
     "profile": "Profile report",

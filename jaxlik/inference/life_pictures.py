@@ -10,8 +10,8 @@ from jaxlik.core.observations import Observations, is_truncated, window_of
 from jaxlik.data.table import covariate_columns, row_total, strata
 from jaxlik.errors import ModelError
 from jaxlik.inference import prediction
+from jaxlik.inference.confidence import Limits
 from jaxlik.inference.estimate import Estimate
-from jaxlik.inference.limits import Limits
 from jaxlik.inference.nonparametric import steps_of
 from jaxlik.inference.prediction import Query
 from jaxlik.inference.residuals import cox_snell_bounds, observations_of

@@ -11,8 +11,8 @@ from jaxlik.core.arrays import TINY, Array, size_class
 from jaxlik.core.constraints import Interval
 from jaxlik.core.differentiation import jacobian_of
 from jaxlik.errors import ModelError
+from jaxlik.inference.confidence import Limits
 from jaxlik.inference.estimate import Estimate
-from jaxlik.inference.limits import Limits
 from jaxlik.inference.quantities import Entry, Tethered
 from jaxlik.models.cells.rows import Sample
 from jaxlik.models.cells.special import log1mexp

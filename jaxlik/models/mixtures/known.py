@@ -1,5 +1,6 @@
 """A covariate that gives some units' groups or causes: reading it, and simulating it."""
 
+import unicodedata
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -8,8 +9,8 @@ import numpy as np
 from jaxlik.core.arrays import is_traced
 from jaxlik.core.observations import Observations
 from jaxlik.data.column import Kind, read_column
-from jaxlik.data.table import Columns
-from jaxlik.errors import DataError, ModelError, suggestion
+from jaxlik.data.table import Columns, folded
+from jaxlik.errors import DataError, ModelError, suggestion, warn
 from jaxlik.models.cells.rows import HIDDEN
 
 
@@ -17,7 +18,9 @@ def _plain(level: Any) -> Any:
     """Spreadsheets turn 2 into 2.0 beside an empty cell, and leave spaces round words."""
     if isinstance(level, float) and level.is_integer():
         return int(level)
-    return level.strip() if isinstance(level, str) else level
+    return (
+        unicodedata.normalize("NFC", " ".join(level.split())) if isinstance(level, str) else level
+    )
 
 
 class Known(NamedTuple):
@@ -70,6 +73,11 @@ class Known(NamedTuple):
             raise DataError(
                 f"{column.name} has {len(shown)} levels, {shown[:12]}, and the model has {expected}. "
                 f"Leave the cell empty where the {word} is not known, or fit more {word}s."
+            )
+        if len({folded(each) for each in seen}) < len(seen):
+            warn(
+                f"{column.name} has {word}s that differ only in case: {sorted(seen, key=str)[:12]}.",
+                UserWarning,
             )
         if not given.any():
             return cls(None, [])
