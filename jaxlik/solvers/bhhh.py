@@ -1,28 +1,18 @@
 """The method of Berndt, Hall, Hall and Hausman."""
 
 import dataclasses
-from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jaxlik.core.arrays import Array, all_finite, select
+from jaxlik.core.arrays import Array
 from jaxlik.core.counting import GRADIENT, mark
 from jaxlik.core.problem import Problem, guarded, scored_terms
-from jaxlik.core.status import Status
 from jaxlik.solvers.em.m_step import ascent_step
+from jaxlik.solvers.halving import Pending, begun, taken_or_halved
 from jaxlik.solvers.protocol import Solver, State, Traits, has_not_fallen
 
 _SUFFICIENT_RISE = 0.1
 """The share of the promised rise that a step must gain. With less, it can swing across the top."""
-_MOST_HALVINGS = 60
-
-
-class _Pending(NamedTuple):
-    value: Array
-    move: Array
-    promised: Array
-    """The rise that the slope alone would give over the move."""
-    halvings: Array
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -40,26 +30,15 @@ class BHHH(Solver):
     _traits = Traits(step_cost=2)
 
     def init(self, problem: Problem, x: Array) -> State:
-        zero = jnp.zeros(())
-        return State(x, _Pending(zero - jnp.inf, jnp.zeros_like(x), zero, zero))
+        return begun(x)
 
     def step(self, problem: Problem, state: State) -> State:
-        old: _Pending = state.memory
-        trial = state.x + old.move
-        value, gradient, information = _outer_product(problem, trial)
+        old: Pending = state.memory
+        value, gradient, information = _outer_product(problem, old.trial(state.x))
         move = ascent_step(gradient, -information)
-        promised, first = (gradient * move).sum(), old.value == -jnp.inf
-        risen = has_not_fallen(value, old.value + _SUFFICIENT_RISE * old.promised)
-        accept = all_finite(value, move) & risen
-        halved = _Pending(old.value, old.move / 2, old.promised / 2, old.halvings + 1)
-        state = state.replace(
-            x=jnp.where(accept, trial, state.x),
-            memory=select(accept, _Pending(value, move, promised, 0.0), halved),
-            accepted=accept & ~first,
-        )
-        state = state.stop(accept & (promised / 2 < self.tol))
-        state = state.stop(first & ~accept, Status.NONFINITE)
-        return state.stop(old.halvings > _MOST_HALVINGS, Status.STALLED)
+        new = Pending(value, move, (gradient * move).sum())
+        risen = has_not_fallen(value, old.value + _SUFFICIENT_RISE * (old.share * old.promised))
+        return taken_or_halved(state, new, risen, finished=new.promised / 2 < self.tol)
 
 
 def _outer_product(problem: Problem, x: Array) -> tuple[Array, Array, Array]:
