@@ -75,14 +75,8 @@ def covariates(args: argparse.Namespace) -> dict[str, Any] | None:
         if not (name and text):
             raise jl.ModelError(f"--covariate takes NAME=VALUE or NAME=VALUE,VALUE, not {item!r}.")
         given[name.strip()] = [_number_or_word(part) for part in text.split(",")]
-    return (
-        dict(
-            zip(
-                given, map(list, zip(*itertools.product(*given.values()), strict=True)), strict=True
-            )
-        )
-        or None
-    )
+    rows = list(itertools.product(*given.values()))
+    return {name: [row[place] for row in rows] for place, name in enumerate(given)} or None
 
 
 def asked(args: argparse.Namespace) -> dict[str, dict[str, Any]]:

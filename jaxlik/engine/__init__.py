@@ -1,7 +1,7 @@
 """The one driver for all solvers, and the one verdict on where they end."""
 
 INTERFACE = {
-    "blocks": "Blocks hessian_operations",
+    "blocks": "Blocks hessian_operations padded",
     "evaluator": "Evaluator values_at",
     "job": "Job run",
     "lanes": "Ends to_the_end",

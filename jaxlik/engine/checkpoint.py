@@ -205,9 +205,8 @@ def _agree(then: Outcome, now: Outcome, on_host: bool) -> bool:
     definite = np.isin(then.status, [Status.CONVERGED, Status.MAX_STEPS])
     same_height = np.isclose(now.loglik, then.loglik, _SAME_HEIGHT, _SAME_HEIGHT) | ~definite
     same_end = (now.status == Status.CONVERGED) == (then.status == Status.CONVERGED)
-    same_claim = (now.claim == then.claim) | (
-        not on_host
-    )  # There, the claim is the user's own code.
+    # On the host, the claim is the user's own code.
+    same_claim = (now.claim == then.claim) | (not on_host)
     return bool(np.mean(same_length & same_height & same_end & same_claim) >= _LEAST_AGREEMENT)
 
 

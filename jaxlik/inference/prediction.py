@@ -10,6 +10,7 @@ import numpy as np
 from jaxlik.core.arrays import TINY, Array, size_class
 from jaxlik.core.constraints import Interval
 from jaxlik.core.differentiation import jacobian_of
+from jaxlik.engine.blocks import padded
 from jaxlik.errors import ModelError
 from jaxlik.inference.confidence import Limits
 from jaxlik.inference.estimate import Estimate
@@ -126,8 +127,8 @@ def evaluate(
 ) -> Any:
     """The Jacobian of the positions, and the positions. Padding lets other queries share the program."""
     count = len(query.at)
-    padded = query.pick(np.minimum(np.arange(size_class(count)), count - 1))
-    found = likelihood.programs.call(_with_jacobian, likelihood, flat, padded, position=position)
+    filled = query.pick(padded(np.arange(count), size_class(count)))
+    found = likelihood.programs.call(_with_jacobian, likelihood, flat, filled, position=position)
     return [np.array(each)[:count] for each in found]
 
 

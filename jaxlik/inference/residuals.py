@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxlik.core.arrays import Array
 from jaxlik.core.observations import Observations, bounds_of, window_of
+from jaxlik.engine.blocks import padded
 from jaxlik.errors import ModelError
 from jaxlik.inference.estimate import Estimate
 from jaxlik.inference.prediction import family_of
@@ -39,10 +40,10 @@ def cox_snell_bounds(estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
     if likelihood.law.discrete:
         raise ModelError("Residuals need a continuous family.")
     sample, (entry, cutoff) = estimate.setup.data, window_of(data)
-    padded = np.minimum(np.arange(len(sample.count)), len(data) - 1)
+    rows = padded(np.arange(len(data)), len(sample.count))
 
     def beyond(values: np.ndarray) -> np.ndarray:
-        arguments = estimate.flat, sample.design(), values[padded], cutoff[padded]
+        arguments = estimate.flat, sample.design(), values[rows], cutoff[rows]
         return np.asarray(likelihood.programs.call(_log_chance_beyond, likelihood, *arguments))[
             : len(data)
         ]
