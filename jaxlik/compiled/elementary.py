@@ -19,6 +19,11 @@ _ROOT_HALF_BITS = np.float64(math.sqrt(0.5)).view(np.int64)
 _LEAST_NORMAL = float(np.finfo(float).tiny)
 """XLA treats anything smaller as 0."""
 _ATANH_SERIES = [2 / (2 * k + 1) for k in range(10)]
+_LOG_2_PARTS = 0.6931471803691238, 1.9082149292705877e-10
+"""The first has so few digits that its product with any exponent is exact."""
+_EXPONENT_BIAS = 1023
+_UNDERFLOW = -709.0
+_EXP_SERIES = [1 / math.factorial(k + 2) for k in range(12)]
 
 
 def stored(array: Array) -> Array:
@@ -36,6 +41,38 @@ def polynomial(x: Array, coefficients: list[float]) -> Array:
     for coefficient in coefficients[-2::-1]:
         total = total * x + coefficient
     return total
+
+
+def _split_exp(x: Array) -> tuple[Array, Array]:
+    """(2^k, e), with exp(x) = 2^k (1 + e) and e small. XLA's own `exp` divides, which takes longer."""
+    x = jax.lax.select(x < _UNDERFLOW, jnp.full_like(x, _UNDERFLOW), x)
+    k = jax.lax.round(x * (1 / math.log(2)), jax.lax.RoundingMethod.TO_NEAREST_EVEN)
+    rest = x - k * _LOG_2_PARTS[0] - k * _LOG_2_PARTS[1]
+    # Added to 2^52, a whole number stands in the lowest bits.
+    bits = jax.lax.bitcast_convert_type(k + (2.0**_MANTISSA_BITS + _EXPONENT_BIAS), jnp.int64)
+    power_of_two = jax.lax.bitcast_convert_type(bits << _MANTISSA_BITS, float)
+    return power_of_two, rest + rest * rest * polynomial(rest, _EXP_SERIES)
+
+
+@jax.custom_jvp
+@jax.jit
+def bounded_exp(x: Array) -> Array:
+    """exp(x), for x up to 709."""
+    power_of_two, excess = _split_exp(x)
+    return power_of_two + power_of_two * excess
+
+
+@bounded_exp.defjvp
+def _exp_slope(point: tuple[Array], move: tuple[Array]) -> tuple[Array, Array]:
+    value = stored(bounded_exp(*point))
+    return value, value * move[0]
+
+
+@jax.jit
+def one_less_exp(x: Array) -> Array:
+    """1 - exp(x), for x up to 0, with all its digits. It is not for differentiating."""
+    power_of_two, excess = _split_exp(x)
+    return (1 - power_of_two) - power_of_two * excess
 
 
 @jax.custom_jvp

@@ -19,7 +19,7 @@ from jax.experimental import serialize_executable
 from jaxlik import progress
 from jaxlik.compiled import disk, environment, lapack
 from jaxlik.compiled.jaxprs import constants_in, evaluate, work_of
-from jaxlik.compiled.options import Purpose, compile_with
+from jaxlik.compiled.options import Purpose, compile_with, traced_for_these_options
 from jaxlik.compiled.vectorising import vectorised
 from jaxlik.errors import ModelError
 
@@ -116,7 +116,7 @@ def lower(
 
     flat.__name__ = title
     jit = functools.partial(jax.jit, keep_unused=identifiable)
-    with _undebugged(), _collecting_later():
+    with _undebugged(), _collecting_later(), traced_for_these_options():
         traced = jit(flat).trace(*leaves)
         safe = lapack.without_deadlock(vectorised(traced.jaxpr))
         if safe is not traced.jaxpr:

@@ -23,7 +23,7 @@ from jaxlik.io.saved import name_of
 from jaxlik.limits import check_study
 from jaxlik.solvers.protocol import traits_of
 
-_BLOCKS_PER_CHUNK = 48
+_BLOCKS_PER_CHUNK = 64
 _WAVE = 2
 
 _Item = TypeVar("_Item")

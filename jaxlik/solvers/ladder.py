@@ -14,9 +14,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlik.core.arrays import EPS, Array, computed_once
+from jaxlik.core.arrays import EPS, TINY, Array, computed_once
 from jaxlik.core.linalg import apply, diagonal, norm
-from jaxlik.solvers.subproblem import Move, peak_of
+from jaxlik.solvers.subproblem import Move
 
 SIZES = range(3, 21)
 """Below these, the eigenvalues have a closed form. Above, LAPACK finds them sooner."""
@@ -35,10 +35,12 @@ another direction is mixed in, by this power of the share of the radius that is 
 
 
 def ladder_move(slope: Array, bend: Array, radius: Array, last_shift: Array) -> Move:
-    peak = peak_of(slope, bend)
+    # Dividing by this keeps every square in range. A sum is vectorised, and a maximum is not.
+    entries = computed_once(bend.ravel())
+    peak = computed_once(jnp.abs(entries).sum() + jnp.abs(slope).sum() + TINY)
     for_slope = norm(slope / peak) / radius
     # Everything is measured against a shift that is sure to serve.
-    ample = computed_once(peak * (_MARGIN * (norm(bend.ravel() / peak) + for_slope) + EPS))
+    ample = computed_once(peak * (_MARGIN * (norm(entries / peak) + for_slope) + EPS))
     slope, bend = computed_once((slope / ample, bend / ample))
     guess = jnp.where(last_shift > 0, last_shift, _FIRST_GUESS * for_slope * peak) / ample
     rungs = jnp.minimum(jnp.maximum(guess, EPS) * _RUNGS, 1.0)
@@ -59,7 +61,8 @@ def ladder_move(slope: Array, bend: Array, radius: Array, last_shift: Array) -> 
 @jax.custom_batching.custom_vmap
 def _swept_with_each(bordered: Array, shifts: Array) -> Array:
     """[[2 I - M, M slope], [., .]] for each shift. M inverts bend + shift I, if that is definite."""
-    return _swept(bordered[..., None] + np.eye(len(bordered))[..., None] * shifts)
+    shifted = bordered[..., None] + np.eye(len(bordered))[..., None] * shifts
+    return jax.lax.fori_loop(0, len(bordered) - 1, _sweep, shifted, unroll=2)
 
 
 @_swept_with_each.def_vmap
@@ -69,26 +72,23 @@ def _(lanes: int, batched: list[bool], *arguments: Array) -> tuple[Array, bool]:
         for each, own in zip(arguments, batched, strict=True)
     )
     size = len(bordered)
-    shifted = bordered[:, :, None] + np.eye(size)[..., None, None] * shifts
-    swept = _swept(shifted.reshape(size, size, -1)).reshape(shifted.shape)
-    return jnp.moveaxis(swept, -1, 0), True
+    shifted = computed_once(bordered[:, :, None] + np.eye(size)[..., None, None] * shifts)
+    swept = computed_once(shifted.reshape(size, size, -1))
+    for k in range(size - 1):  # Unrolled, so that two sweeps share a pass through memory.
+        swept = computed_once(_sweep(k, swept)) if k % 2 else _sweep(k, swept)
+    return jnp.moveaxis(computed_once(swept).reshape(shifted.shape), -1, 0), True
 
 
-def _swept(matrices: Array) -> Array:
-    """The sweep operator (Goodnight 1979), on every row but the last. A pivot below 0 gives NaN.
+def _sweep(k: Any, matrices: Array) -> Array:
+    """The sweep operator (Goodnight 1979) on one row. A pivot below 0 gives NaN.
 
-    Taking 1 from each pivot makes a sweep one update of rank 1, but for a 2 left on the diagonal.
+    Taking 1 from the pivot makes it one update of rank 1, but for a 2 left on the diagonal.
     """
-    index = np.arange(len(matrices))[:, None]
-
-    def sweep(k: Any, matrices: Array) -> Array:
-        row = jax.lax.dynamic_index_in_dim(matrices, k, 0, False, allow_negative_indices=False)
-        pivot = jax.lax.dynamic_index_in_dim(row, k, 0, False, allow_negative_indices=False)
-        row = computed_once((row - (index == k)) * jnp.sqrt(1 / pivot))
-        # They are symmetric. Reading them transposed keeps XLA from working in place: see `stored`.
-        return matrices.swapaxes(0, 1) - row[:, None] * row
-
-    return jax.lax.fori_loop(0, len(matrices) - 1, sweep, matrices, unroll=2)
+    row = jax.lax.dynamic_index_in_dim(matrices, k, 0, False, allow_negative_indices=False)
+    pivot = jax.lax.dynamic_index_in_dim(row, k, 0, False, allow_negative_indices=False)
+    row = computed_once((row - (np.arange(len(row))[:, None] == k)) * jnp.sqrt(1 / pivot))
+    # They are symmetric. Reading them transposed keeps XLA from working in place: see `stored`.
+    return matrices.swapaxes(0, 1) - row[:, None] * row
 
 
 def _to_the_edge(slope: Array, inverse: Array, step: Array, shift: Array, radius: Array) -> Move:

@@ -31,7 +31,8 @@ class Move(NamedTuple):
 
 def exact_move(slope: Array, bend: Array, radius: Array) -> Move:
     """From the eigenvalues, however badly the problem is scaled."""
-    peak = peak_of(slope, bend)
+    # Dividing by this keeps every square in range.
+    peak = jnp.maximum(jnp.abs(bend).max(), jnp.abs(slope).max()) + TINY
     values, vectors = eigh(bend / peak)
     pull = apply(vectors.T, slope / peak)
     # In the hard case nothing pulls along the direction of negative curvature. A nudge too
@@ -54,8 +55,3 @@ def exact_move(slope: Array, bend: Array, radius: Array) -> Move:
     move = pull / (lifted + jax.lax.fori_loop(0, _NEWTON_STEPS, refine, least))
     gain = (move * (pull - values * move / 2)).sum()
     return Move(apply(vectors, move), gain * peak, gain * peak, values[0] * peak, 0 * radius)
-
-
-def peak_of(slope: Array, bend: Array) -> Array:
-    """Dividing by this keeps every square in range."""
-    return jnp.maximum(jnp.abs(bend).max(), jnp.abs(slope).max()) + TINY

@@ -5,6 +5,7 @@ the runs have used already.
 """
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
@@ -27,7 +28,7 @@ NEGLIGIBLE = 1e-3
 """A change that no interval or test would show. A supremum is reached to within this."""
 ON_A_SLOPE = 1.0
 """A point whose derivatives promise more than this is plainly still on a slope."""
-_STATIONARY = 1e-5
+STATIONARY = 1e-5
 """A point whose derivatives promise less than this has no slope to speak of."""
 _LEVEL_NOISES, _STEEP_NOISES = 3, 30
 """How many times the rounding error a change must be to count at all, and to be measured well."""
@@ -164,7 +165,6 @@ class Ground:
         self.start, self.ends, self.claim = start, ends, claim
         count = len(ends)
         self.size = typical_size(self.frame, ends, start)
-        self.gain = np.where(ends.finite, Spectrum.of(ends, self.size).gain, np.inf)
         self.noise = np.zeros(count)
         """The rounding error of the value, once it has been measured."""
         self.open = np.ones(count, bool)
@@ -174,6 +174,17 @@ class Ground:
         """For each label, -1 or 1 if it is at fault, by the way that it is heading; else 0."""
         self.onward = np.full(ends.x.shape, np.nan)
         """A better point to go on from, if one was seen."""
+
+    @functools.cached_property
+    def gain(self) -> np.ndarray:
+        """What the derivatives promise. That is costly, so ends that are closed by now go without."""
+        gain, rows = np.full(len(self.ends), np.inf), self.rows(self.ends.finite)
+        gain[rows] = self.gain_at(rows)
+        return gain
+
+    def gain_at(self, rows: np.ndarray) -> np.ndarray:
+        ends = self.ends[rows]
+        return np.where(ends.finite, Spectrum.of(ends, self.size[rows]).gain, np.inf)
 
     @property
     def level(self) -> np.ndarray:
@@ -187,7 +198,7 @@ class Ground:
 
     @property
     def stationary(self) -> np.ndarray:
-        return self.gain < _STATIONARY + self.level
+        return self.gain < STATIONARY + self.level
 
     def rows(self, condition: Any = True) -> np.ndarray:
         """Those that are still open, and meet the condition."""

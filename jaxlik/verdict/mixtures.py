@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxlik.core.likelihood import GroupMeasures
 from jaxlik.core.status import Cause, Status
-from jaxlik.verdict.ground import Finding, Ground
+from jaxlik.verdict.ground import STATIONARY, Finding, Ground
 
 _REGROUP = "Fit fewer groups, leave out start= so that fit searches, or use solver=Reseeding()."
 
@@ -45,7 +45,11 @@ def degenerate_groups(ground: Ground) -> None:
         return
     found = groups.measure(ground.frame.to_flat(ground.ends.x), setup.data_of(ground.ends.runs))
     # A run that was only passing through when its steps ran out has not ended there.
-    settled = (ground.stationary | (ground.claim != Status.MAX_STEPS))[:, None]
+    settled, cut_off = (
+        np.ones((len(ground.ends), 1), bool),
+        ground.rows(ground.claim == Status.MAX_STEPS),
+    )
+    settled[cut_off, 0] = ground.gain_at(cut_off) < STATIONARY + ground.level[cut_off]
     empty = found.units < _EMPTY
     tests = (
         (COLLAPSED, found.spike & ~empty, ~found.weights, 1),

@@ -20,7 +20,6 @@ from jaxlik.verdict.ground import (
     Ground,
     Points,
     Probes,
-    Spectrum,
     logarithmic,
     typical_size,
 )
@@ -153,7 +152,7 @@ def _step_back(ground: Ground, rows: np.ndarray) -> np.ndarray:
         best[chosen], ground.noise[rows[chosen]] = safe[higher], error[higher]
         ground.ends[rows[chosen]] = points[higher]
         going = going[error > _SOUND / _MARGIN]
-    ground.gain[rows] = Spectrum.of(ground.ends[rows], ground.size[rows]).gain
+    ground.gain[rows] = ground.gain_at(rows)
     return rows[(ground.ends.x[rows] != end).any(1)]
 
 

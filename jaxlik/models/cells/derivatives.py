@@ -3,10 +3,6 @@
 A cell depends on only a few variables, such as a location and a shape. So autodiff runs per cell
 in those, and the chain rule carries the sums to the parameters. That costs a few times one
 value, where differentiating the whole sum costs that much for each parameter.
-
-Layout. An array over cells is shaped (groups, rows), so that every loop and every sum runs along
-the rows in full vectors. The sums are derivatives in `Link.table()`, whose columns are the first
-variable times each feature, then the other variables, then the log weight.
 """
 
 import itertools
@@ -18,15 +14,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlik.compiled.elementary import stored
+from jaxlik.compiled.options import vectorises_joint_sums
 from jaxlik.core.arrays import Array, computed_once
 from jaxlik.core.differentiation import Derivatives
+from jaxlik.core.linalg import apply
+from jaxlik.models.cells import joint_sums, matrix_sums
 from jaxlik.models.cells.mixing import FEW_FEATURES, Link, mix, weighted_sum
 from jaxlik.models.cells.rows import Sample
+from jaxlik.models.cells.slopes import Slopes
 from jaxlik.models.cells.special import Probability
 from jaxlik.models.families.law import Variables
 
 Cells = Callable[[Variables], Probability]
-_ONE = np.ones((1, 1))
+_FUSED_COLUMNS = 32
+"""With a table of up to this many entries, a library's matrix product costs more to call than it saves."""
 
 
 class _PerCell(NamedTuple):
@@ -64,94 +65,24 @@ def table_derivatives(
 
     With `shares`, the responsibilities are held at those values, which gives EM's Q.
     """
-    each = _PerCell.of(cells, link.at(part))
+    probability, first, second = _PerCell.of(cells, link.at(part))
+    weighted = link.log_weights is not None
+    mixed = weighted and shares is None
+    if mixed:
+        terms, shares = mix(probability, link.log_weights)
+        shares, first = stored(shares), [stored(slope) for slope in first]
+        value = weighted_sum(terms, count)
+    else:
+        shares = np.ones((1, 1)) if shares is None else shares
+        joint = stored(probability.log())
+        value = weighted_sum(
+            joint + link.log_weights[:, None] if weighted else joint, count * shares
+        )
+
     design = np.ones((1, len(count))) if part.features is None else part.features
-    if link.log_weights is None:
-        return _with_shares_held(each, None, design, count, _ONE if shares is None else shares)
-    if shares is None:
-        return _of_mixture(each, link.log_weights, design, count)
-    return _with_shares_held(each, link.log_weights, design, count, shares)
-
-
-def _with_shares_held(
-    each: _PerCell, log_weights: Array | None, design: Array, count: Array, shares: Array
-) -> Derivatives:
-    """Each group is then a weighted sample of its own, and the Hessian has a block for each."""
-    joint = stored(each.probability.log())
-    sums = [
-        _row_sums(shares * slope, count * (_ONE if variable else design), _ONE)[..., 0]
-        for variable, slope in enumerate(each.first)
-    ]
-    blocks = _within_groups({pair: shares * h for pair, h in each.second.items()}, design, count)
-    if log_weights is not None:
-        joint += log_weights[:, None]
-        sums.append(_row_sums(shares, count[None], _ONE)[..., 0])
-        blocks = jnp.pad(blocks, ((0, 0), (0, 1), (0, 1)))
-    return _assembled(weighted_sum(joint, count * shares), jnp.concatenate(sums, 1), blocks, 0.0)
-
-
-def _of_mixture(each: _PerCell, log_weights: Array, design: Array, count: Array) -> Derivatives:
-    """Louis's identity: the expected Hessian, plus the variance of the score over the labels."""
-    terms, shares = mix(each.probability, log_weights)
-    shares, first = stored(shares), [stored(slope) for slope in each.first]
-    # A group's own part of the variance, in a form that cancels nothing when a share is near 1.
-    bends = {
-        (a, b): shares * (h + (1 - shares) * first[a] * first[b])
-        for (a, b), h in each.second.items()
-    }
-    products = _score_products(first, shares, design, count)
-    # Responsibilities sum to 1, so sums of these products hold all else that is needed.
-    gradient = products[..., -1].sum(-1)
-    with_weight = jnp.where(_same_group(len(shares)), 0.0, products)[..., -1].sum(-1)
-    blocks = jnp.pad(_within_groups(bends, design, count), ((0, 0), (0, 1), (0, 1)))
-    is_weight = np.arange(blocks.shape[-1]) == blocks.shape[-1] - 1
-    blocks = jnp.where(is_weight[:, None], with_weight[:, None], blocks)
-    blocks = jnp.where(is_weight, with_weight[:, :, None], blocks)
-    return _assembled(weighted_sum(terms, count), gradient, blocks, -products)
-
-
-def _score_products(first: list[Array], shares: Array, design: Array, count: Array) -> Array:
-    """Sums over rows of products of expected scores, shaped (groups, columns, groups, columns)."""
-    column = np.arange(len(design) + len(first))[:, None, None]
-    # Choosing each column's slope is vectorised, and concatenating them is not.
-    features = jnp.pad(design, ((0, len(first)), (0, 0)))[:, None]
-    slopes = jnp.where(column < len(design), first[0] * features, 1.0)
-    for index, slope in enumerate(first[1:], len(design)):
-        slopes = jnp.where(column == index, slope, slopes)
-    scores = computed_once(shares * jnp.sqrt(jnp.abs(count)) * slopes).reshape(-1, len(count))
-    # The counts share one sign, which is negative for the term of truncation.
-    products = computed_once(scores @ scores.T) * jnp.sign(count.sum())
-    return products.reshape(slopes.shape[:2] * 2).transpose(1, 0, 3, 2)
-
-
-def _within_groups(bends: dict[tuple[int, int], Array], design: Array, count: Array) -> Array:
-    """Each group's block of the Hessian, from those of its cells."""
-
-    def block(a: int, b: int) -> Array:
-        if a > b:
-            return block(b, a).transpose(0, 2, 1)
-        return _row_sums(bends[a, b], count * (_ONE if a else design), _ONE if b else design)
-
-    variables = range(max(bends)[0] + 1)
-    return jnp.block([[block(a, b) for b in variables] for a in variables])
-
-
-def _row_sums(cells: Array, left: Array, right: Array) -> Array:
-    """For each group, the matrix of sums over rows of cells times left[i] times right[j]."""
-    if len(left) > FEW_FEATURES and len(right) > 1:
-        return (cells[:, None] * left) @ right.T
-    products = (left[:, None] * right).reshape(-1, left.shape[-1])
-    cells = jnp.broadcast_to(cells, (len(cells), left.shape[-1]))
-    return (cells @ products.T).reshape(-1, len(left), len(right))
-
-
-def _same_group(groups: int) -> np.ndarray:
-    return np.eye(groups, dtype=bool)[:, None, :, None]
-
-
-def _assembled(value: Array, gradient: Array, blocks: Array, between: Array) -> Derivatives:
-    hessian = jnp.where(_same_group(len(blocks)), blocks[:, :, None], between)
-    return value, gradient.ravel(), hessian.reshape(gradient.size, -1)
+    few = len(design) <= FEW_FEATURES and vectorises_joint_sums()
+    slopes = Slopes(first, second, shares, design, count, weighted, mixed)
+    return value, *(joint_sums if few else matrix_sums).summed(slopes)
 
 
 def chain_rule(table: Callable[[Array], Array], x: Array, inner: Derivatives) -> Derivatives:
@@ -163,7 +94,11 @@ def chain_rule(table: Callable[[Array], Array], x: Array, inner: Derivatives) ->
         return pull(gradient)[0], entries
 
     curvature, jacobian = computed_once(jax.jacfwd(pulled_back)(x))
-    return value, gradient @ jacobian, jacobian.T @ hessian @ jacobian + curvature
+    if len(gradient) > _FUSED_COLUMNS:
+        return value, gradient @ jacobian, jacobian.T @ hessian @ jacobian + curvature
+    rows = computed_once(jacobian.T)
+    half = computed_once(apply(hessian, rows[:, None]))
+    return value, apply(rows, gradient), computed_once(apply(rows, half[:, None])) + curvature
 
 
 def add(*trees: Any) -> Any:

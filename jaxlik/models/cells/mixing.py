@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlik.compiled.elementary import log, stored
+from jaxlik.compiled.elementary import bounded_exp, log, stored
 from jaxlik.core.arrays import TINY, Array
 from jaxlik.models.cells.rows import HIDDEN, Sample
 from jaxlik.models.cells.special import Probability
@@ -77,7 +77,7 @@ def mix(cells: Probability, log_weights: Array | None) -> tuple[Array, Array]:
     # The compiler may round `joint` differently each time it is used. Far from the estimate, where
     # it is huge, that alone would put the leading group far from its own peak.
     gap = jnp.where(gap > -_REROUNDING * jnp.abs(peak), gap - jax.lax.stop_gradient(gap), gap)
-    shares = jnp.exp(jnp.where(gap > _NEGLIGIBLE_GAP, gap, -jnp.inf))
+    shares = bounded_exp(jnp.where(gap > _NEGLIGIBLE_GAP, gap, -jnp.inf))
     shares = stored(shares if cells.factor is None else shares * cells.factor)
     total = shares.sum(0)
     return peak + log(total), shares * (1 / jnp.maximum(total, TINY))

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxlik.compiled.elementary import log, polynomial, stored
+from jaxlik.compiled.elementary import bounded_exp, log, one_less_exp, polynomial, stored
 from jaxlik.core.arrays import Array
 
 LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
@@ -22,8 +22,6 @@ _LEAST_LOG_FACTOR = -40.0
 """Below this log hazard, 1 - exp(-H) is H itself."""
 _CERTAIN_LOG_HAZARD = 4.0
 """Above this, it is 1."""
-_SERIES_HAZARD = 0.3
-_FAILING_SERIES = [(-1) ** k / math.factorial(k + 1) for k in range(12)]
 
 
 class Probability(NamedTuple):
@@ -80,7 +78,7 @@ def capped_exp(z: Array) -> Array:
 @jax.custom_jvp
 def _capped_exp_with_slope(z: Array) -> tuple[Array, Array]:
     capped = at_most(z, _EXP_CAP)
-    slope = stored(jnp.exp(capped))
+    slope = stored(bounded_exp(capped))
     return slope * (1 + (z - capped)), slope
 
 
@@ -98,7 +96,7 @@ def log_failing(hazard: Array) -> Array:
 
 @jax.custom_jvp
 def _log_failing_with_odds(hazard: Array) -> tuple[Array, Array]:
-    failed = _share_failed(hazard)
+    failed = stored(one_less_exp(-hazard))
     return log(failed), stored((1 - failed) / failed)
 
 
@@ -117,8 +115,8 @@ def failing(log_hazard: Array) -> Probability:
 @jax.custom_jvp
 def _failing_with_slope(log_hazard: Array) -> tuple[Array, Array, Array, Array]:
     raised = at_least(log_hazard, _LEAST_LOG_FACTOR)
-    hazard = stored(jnp.exp(at_most(raised, _CERTAIN_LOG_HAZARD)))
-    failed = _share_failed(hazard)
+    hazard = stored(bounded_exp(at_most(raised, _CERTAIN_LOG_HAZARD)))
+    failed = stored(one_less_exp(-hazard))
     return log_hazard - raised, failed, stored(hazard * (1 - failed) / failed), hazard
 
 
@@ -128,12 +126,6 @@ def _(point: tuple[Array], move: tuple[Array]) -> tuple[Any, Any]:
     _, failed, slope, hazard = parts
     bend = slope * (1 - hazard - slope)
     return parts, (slope * move[0], jnp.zeros_like(failed), bend * move[0], hazard * move[0])
-
-
-def _share_failed(hazard: Array) -> Array:
-    """1 - exp(-H), for half the cost of `expm1`."""
-    series = hazard * polynomial(hazard, _FAILING_SERIES)
-    return stored(jnp.where(hazard < _SERIES_HAZARD, series, 1 - jnp.exp(-hazard)))
 
 
 @pointwise
