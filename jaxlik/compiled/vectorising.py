@@ -70,7 +70,10 @@ def _equations(body: Any, moving: set[int]) -> Iterator[tuple[JaxprEqn, bool]]:
         if any(operands):
             moving.update(map(id, equation.outvars))
         if equation.primitive.name == "while":
-            operands[-len(equation.outvars) :] = [True] * len(equation.outvars)
+            state: list[Any] = (
+                equation.outvars
+            )  # A counter in it is no iterate: it may pick out data.
+            operands[-len(state) :] = [each.aval.dtype == float for each in state]
             inners = [equation.params["body_jaxpr"]]
         else:
             inners = list(inner_programs(equation))

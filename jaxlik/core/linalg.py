@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlik.core.arrays import Array
+from jaxlik.core.arrays import Array, computed_once
 
 
 def apply(matrix: Array, vector: Array) -> Array:
@@ -35,13 +35,15 @@ def row_norms(factor: np.ndarray) -> np.ndarray:
 def solve(matrix: Array, right: Array) -> tuple[Array, Array]:
     """The solution for each column of `right`, and the sign of the determinant."""
     size = len(matrix)
-    peak = jnp.abs(matrix).max(1, keepdims=True)
+    peak = computed_once(jnp.abs(matrix).max(1, keepdims=True))
     matrix, right = matrix / peak, right / peak
     if size > 3:
-        lu, pivots = jax.scipy.linalg.lu_factor(matrix)
+        # As further columns, `right` is eliminated in the same call, and needs no permuting.
+        lu, pivots, _ = jax.lax.linalg.lu(jnp.concatenate([matrix, right], 1))
+        upper, reduced = lu[:, :size], lu[:, size:]
         swaps = jnp.where(pivots == np.arange(size), 1.0, -1.0)
-        sign = jnp.prod(jnp.sign(diagonal(lu)) * swaps)
-        return jax.scipy.linalg.lu_solve((lu, pivots), right), sign
+        sign = jnp.prod(jnp.sign(diagonal(upper)) * swaps)
+        return jax.scipy.linalg.solve_triangular(upper, reduced), sign
     rows = list(jnp.concatenate([matrix, right], 1))
     sign = jnp.ones(())
     for k in range(size):  # Gauss-Jordan with partial pivoting.

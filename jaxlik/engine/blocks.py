@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import lax
 
 from jaxlik.compiled.options import Purpose
 from jaxlik.core.arrays import Array
@@ -94,14 +95,31 @@ def over_lanes(function: Callable[..., Any], *lanes: Any) -> Any:
     return jax.tree.map(lambda a: a[None], function(*jax.tree.map(lambda a: a[0], lanes)))
 
 
-def over_blocks(function: Callable[..., Any], width: int, *table: Any) -> Any:
-    """Apply a function of blocks to each block of a table in turn."""
-    size = _length(table)
-    if size == width:
+def over_blocks(
+    function: Callable[..., Any], width: int, busy: Array, idle: Any, *table: Any
+) -> Any:
+    """Apply a function of blocks to each block of a table in turn, as far as any lane is `busy`.
+
+    The blocks beyond that cost nothing, and their results are those in `idle`.
+    """
+    if len(busy) == width:
         return function(*table)
-    blocks = jax.tree.map(lambda a: a.reshape(size // width, width, *a.shape[1:]), table)
-    results = jax.lax.map(lambda block: function(*block), blocks)
-    return jax.tree.map(lambda a: a.reshape(size, *a.shape[2:]), results)
+
+    def visit(number: Array, results: Any) -> Any:
+        first = number * width
+        block = jax.tree.map(
+            lambda a: lax.dynamic_slice_in_dim(a, first, width, allow_negative_indices=False), table
+        )
+        return jax.tree.map(
+            lambda a, part: lax.dynamic_update_slice_in_dim(
+                a, part, first, 0, allow_negative_indices=False
+            ),
+            results,
+            function(*block),
+        )
+
+    needed = (busy * (np.arange(len(busy)) // width + 1)).max()
+    return lax.fori_loop(0, needed, visit, idle)
 
 
 class Seating(NamedTuple):

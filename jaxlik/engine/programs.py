@@ -89,7 +89,10 @@ def main(
         block, walks, _ = jax.lax.while_loop(unfinished, iterate, (block, walks, 0))
         return block, walks.found
 
-    return over_blocks(of_block, width, own, frozen, table, examined)
+    idle = table, over_lanes(Walk.towards, table.state.x, examined).found
+    return over_blocks(
+        of_block, width, table.running | examined, idle, own, frozen, table, examined
+    )
 
 
 def begin(
@@ -129,7 +132,7 @@ def whole_steps(
             (block, 0),
         )[0]
 
-    return over_blocks(of_block, width, own, table)
+    return over_blocks(of_block, width, table.running, table, own, table)
 
 
 def half_steps(
@@ -158,4 +161,4 @@ def half_steps(
             block.running.any(), lambda: over_lanes(of_lane, own, block, found), lambda: block
         )
 
-    return over_blocks(of_block, width, own, table, found)
+    return over_blocks(of_block, width, table.running, table, own, table, found)

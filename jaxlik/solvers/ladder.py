@@ -36,7 +36,7 @@ another direction is mixed in, by this power of the share of the radius that is 
 
 def ladder_move(slope: Array, bend: Array, radius: Array, last_shift: Array) -> Move:
     # Dividing by this keeps every square in range. A sum is vectorised, and a maximum is not.
-    entries = computed_once(bend.ravel())
+    entries = computed_once(bend).ravel()
     peak = computed_once(jnp.abs(entries).sum() + jnp.abs(slope).sum() + TINY)
     for_slope = norm(slope / peak) / radius
     # Everything is measured against a shift that is sure to serve.

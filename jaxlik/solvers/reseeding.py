@@ -1,19 +1,17 @@
 """A trust region that tries again from where it ended."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlik.compiled.jaxprs import opened
 from jaxlik.core.arrays import TINY, Array, all_finite, select
 from jaxlik.core.differentiation import Derivatives
 from jaxlik.core.problem import Problem
 from jaxlik.core.status import RUNNING, Status
 from jaxlik.errors import whole_number
+from jaxlik.solvers.gating import only_if
 from jaxlik.solvers.protocol import State
 from jaxlik.solvers.second_order import SecondOrder
 from jaxlik.solvers.trust_region import ROOMY, new_climb, region_step
@@ -112,7 +110,7 @@ class Reseeding(SecondOrder):
         grow = ~regular & ~spurious & (region.value > old.highest + _HIGHER)
         highest = jnp.where(over & ~spurious, jnp.maximum(old.highest, region.value), old.highest)
         base = jnp.where(grow | ~best_regular, climb.x, best)
-        start = _only_if(
+        start = only_if(
             over, lambda: _hop(problem, base, best_regular & ~grow, old.phase, old.hops)
         )
 
@@ -161,28 +159,6 @@ def first_hops(climb: State, seed: Array, keep_rivals: bool = False) -> _Hops:
     zero = jnp.zeros(())
     phase, lowest = (jnp.abs(climb.x).sum() * 1e3 + seed * np.sqrt(0.5)) % 1, zero - jnp.inf
     return _Hops(climb, zero, climb.x, lowest, zero > 0, lowest, zero, zero, zero, phase, rivals)
-
-
-def _only_if(needed: Array, function: Callable[[], Array]) -> Array:
-    """`function()` where `needed`, else zeros. A block in which no lane needs it skips the work."""
-    # JAX's caches can keep the rule below, so it holds a trace, and no part of the model.
-    program, result = jax.make_jaxpr(function, return_shape=True)()
-    body = opened(program)
-
-    def run(*captured: Array) -> Array:
-        return jax.core.eval_jaxpr(body, captured)[0]
-
-    @jax.custom_batching.custom_vmap
-    def gated(needed: Array, *captured: Array) -> Array:
-        return jax.lax.cond(needed, lambda: run(*captured), lambda: jnp.zeros(result.shape))
-
-    @gated.def_vmap
-    def _(lanes: int, batched: Any, needed: Array, *captured: Array) -> tuple[Array, bool]:
-        each = jax.vmap(run, tuple(0 if flag else None for flag in batched[1:]), axis_size=lanes)
-        nothing = jnp.zeros((lanes, *result.shape))
-        return jax.lax.cond(needed.any(), lambda: each(*captured), lambda: nothing), True
-
-    return gated(needed, *program.consts)
 
 
 def _hop(problem: Problem, x: Array, regular: Array, phase: Array, hops: Array) -> Array:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jaxlik.core.arrays import EPS, Array, all_finite, select
+from jaxlik.core.arrays import EPS, Array, all_finite, computed_once, select
 from jaxlik.core.differentiation import Derivatives
 from jaxlik.core.linalg import diagonal, inverse_sqrt
 from jaxlik.core.problem import Problem
@@ -109,7 +109,7 @@ def region_step(problem: Problem, state: State, derivatives: Derivatives, tol: A
     scale = _scale(problem, x, gradient, hessian, old.scale)
 
     strides = _strides(problem)
-    spans = scale if strides is None else scale * strides
+    spans = computed_once(scale if strides is None else scale * strides)
     slope, bend = gradient * spans, -hessian * spans * spans[:, None]
     if strides is not None and len(x) in ladder.SIZES:
         move, predicted, bound, curvature, shift = ladder.ladder_move(

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxlik.core.likelihood import GroupMeasures
 from jaxlik.core.status import Cause, Status
-from jaxlik.verdict.ground import STATIONARY, Finding, Ground
+from jaxlik.verdict.ground import SHORT_CLIMB, STATIONARY, Finding, Ground
 
 _REGROUP = "Fit fewer groups, leave out start= so that fit searches, or use solver=Reseeding()."
 
@@ -39,24 +39,41 @@ def distinct_groups(found: GroupMeasures) -> int:
 
 
 def degenerate_groups(ground: Ground) -> None:
-    """Apply the three tests. Labels that the user holds are never at fault."""
-    groups, setup = ground.setup.likelihood.groups, ground.setup
-    if groups is None:
+    """Apply the three tests to each end."""
+    if ground.setup.likelihood.groups is None:
         return
-    found = groups.measure(ground.frame.to_flat(ground.ends.x), setup.data_of(ground.ends.runs))
+    rows = ground.rows(np.isfinite(ground.ends.value))
     # A run that was only passing through when its steps ran out has not ended there.
-    settled, cut_off = (
-        np.ones((len(ground.ends), 1), bool),
-        ground.rows(ground.claim == Status.MAX_STEPS),
-    )
-    settled[cut_off, 0] = ground.gain_at(cut_off) < STATIONARY + ground.level[cut_off]
+    settled = ground.claim[rows] != Status.MAX_STEPS
+    cut_off = rows[~settled]
+    settled[~settled] = ground.gain_at(cut_off) < STATIONARY + ground.level[cut_off]
+    _close_degenerate(ground, rows, ground.ends.x[rows], settled)
+
+
+def nearly_degenerate(ground: Ground) -> None:
+    """A slow solver has stopped beside such an end, which a short climb reaches with no real gain."""
+    if ground.setup.likelihood.groups is None:
+        return
+    rows = ground.rows(ground.gain < ground.steep)
+    ends = ground.ends[rows]
+    tops = ground.at(rows, ground.probes.climb(ends.runs, ends.x, SHORT_CLIMB))
+    beside = abs(tops.height - ends.value) < ground.steep[rows]
+    _close_degenerate(ground, rows[beside], tops.x[beside], np.ones(beside.sum(), bool))
+
+
+def _close_degenerate(ground: Ground, rows: np.ndarray, x: np.ndarray, settled: np.ndarray) -> None:
+    """Judge each row by the groups at its x. Labels that the user holds are never at fault."""
+    setup, groups = ground.setup, ground.setup.likelihood.groups
+    if groups is None or not len(rows):
+        return
+    found = groups.measure(ground.frame.to_flat(x), setup.data_of(ground.ends.runs[rows]))
     empty = found.units < _EMPTY
     tests = (
         (COLLAPSED, found.spike & ~empty, ~found.weights, 1),
-        (EMPTIED, empty & settled, found.weights, -1),
-        (MERGED, (found.distances.min(-1) < _SAME) & settled & ~empty, ~found.weights, 1),
+        (EMPTIED, empty & settled[:, None], found.weights, -1),
+        (MERGED, (found.distances.min(-1) < _SAME) & settled[:, None] & ~empty, ~found.weights, 1),
     )
     for finding, guilty, shown, way in tests:
         blame = guilty[:, found.owners] & (found.owners >= 0) & shown
-        rows = ground.rows((blame & setup.free).any(1) & np.isfinite(ground.ends.value))
-        ground.close(rows, finding, way * blame[rows])
+        chosen = ground.open[rows] & (blame & setup.free).any(1)
+        ground.close(rows[chosen], finding, way * blame[chosen])

@@ -97,7 +97,7 @@ def chain_rule(table: Callable[[Array], Array], x: Array, inner: Derivatives) ->
     if len(gradient) > _FUSED_COLUMNS:
         return value, gradient @ jacobian, jacobian.T @ hessian @ jacobian + curvature
     rows = computed_once(jacobian.T)
-    half = computed_once(apply(hessian, rows[:, None]))
+    half = stored(sum(rows[:, k, None] * hessian[k] for k in range(len(gradient))))
     return value, apply(rows, gradient), computed_once(apply(rows, half[:, None])) + curvature
 
 

@@ -121,7 +121,7 @@ class CellLikelihood(Likelihood):
 
     def membership(self, params: Params, data: Sample) -> Array:
         """The probability that each row belongs to each group, shaped (groups, rows)."""
-        return self.observed_terms(self.link(params, data), data)[1]
+        return self.observed_terms(computed_once(self.link(params, data)), data)[1]
 
     def reported_membership(self, params: Params, data: Sample) -> Array:
         """The same for users, where EM can do with less."""

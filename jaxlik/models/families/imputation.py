@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlik.core.arrays import Array, Params
+from jaxlik.core.arrays import Array, Params, computed_once
 from jaxlik.core.differentiation import Derivatives
 from jaxlik.core.likelihood import ToParams
 from jaxlik.core.missing import MissingData, drawn_shares
@@ -79,7 +79,7 @@ class CellMissingData(MissingData):
 
     def q_derivatives(self, to_params: ToParams, x: Array, data: Sample, filled: Filled) -> Any:
         likelihood = self.likelihood
-        link = likelihood.link(to_params(x), data)
+        link = computed_once(likelihood.link(to_params(x), data))
         if not likelihood.differentiates_per_cell(link, data):
             return None
 

@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 
 from jaxlik.core.arrays import Array
-from jaxlik.core.linalg import apply, diagonal, eigh, inverse_sqrt
+from jaxlik.core.linalg import apply, diagonal, eigh, inverse_sqrt, whiten
 from jaxlik.core.problem import Problem
 from jaxlik.core.status import RUNNING
 from jaxlik.solvers.em.e_step import expect, q_derivatives
+from jaxlik.solvers.gating import only_if
 from jaxlik.solvers.trust_region import new_climb, region_step
 
 _M_STEPS = 60
@@ -21,6 +22,8 @@ _LEAST_BEND = 1e-200
 """Gives a coordinate with no curvature a finite unit."""
 _FLATTEST = 1e-12
 """The least eigenvalue of the scaled Hessian that a step divides by."""
+_CLEARLY_DEFINITE = 1e-8
+"""With a least pivot above this, elimination gives the same step as the eigenvalues, and sooner."""
 
 
 def m_step(problem: Problem, x: Array, filled: Any) -> Array:
@@ -60,6 +63,14 @@ def remaining_gain(progress: Array, previous: Array) -> Array:
 
 def ascent_step(gradient: Array, hessian: Array) -> Array:
     """Newton's step where the Hessian is negative definite; elsewhere, still one uphill."""
+    whitener, pivot = whiten(-hessian)
+    definite = pivot > _CLEARLY_DEFINITE
+    mirrored = only_if(~definite, lambda: _mirrored_step(gradient, hessian))
+    return jnp.where(definite, apply(whitener.T, apply(whitener, gradient)), mirrored)
+
+
+def _mirrored_step(gradient: Array, hessian: Array) -> Array:
+    """Newton's step, with each curvature taken to be downward."""
     unit = inverse_sqrt(jnp.abs(diagonal(hessian)) + _LEAST_BEND)
     values, vectors = eigh(-hessian * unit * unit[:, None])
     along = apply(vectors.T, gradient * unit) / jnp.maximum(jnp.abs(values), _FLATTEST)
