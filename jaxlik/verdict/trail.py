@@ -109,6 +109,8 @@ class Trail:
         for _ in range(_MOST_STOPS):
             if len(going := self._going(lenient)):
                 self._advance(going)
+            elif (self.end >= 0).all():
+                break
         self.end[self.end < 0] = End.BLOCKED
 
     def _going(self, lenient: np.ndarray) -> np.ndarray:
