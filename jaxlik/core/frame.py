@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import itertools
 from collections.abc import Mapping
 
 import jax
@@ -164,8 +163,8 @@ def _part(array: Array | None, where: slice) -> Array | None:
 def _over_pieces(layout: Layout, method: str, values: Array, *masks: Array | None) -> Array:
     """Apply each piece's map. Under JAX, a run of like pieces is traced only once."""
     parts, xp = [], namespace(values, *masks)
-    for piece, run in itertools.groupby(layout.pieces, lambda pair: pair[0]):
-        places, function = [where for _, where in run], getattr(piece, method)
+    for piece, places in layout.stretches:
+        function = getattr(piece, method)
         if xp is np or len(places) == 1 or not piece.joint:
             parts += [function(values[..., at], *(_part(m, at) for m in masks)) for at in places]
             continue

@@ -1,17 +1,33 @@
 """Parameters as a dict, as one flat vector, and by label."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxlik.core.arrays import Array, Params, is_traced, namespace
-from jaxlik.core.constraints import Constraint, Real, Simplex
+from jaxlik.core.constraints import Constraint, Interval, Positive, Real, Simplex
 from jaxlik.errors import ModelError, suggestion
 
 
 def _default_labels(name: str, constraint: Constraint) -> list[str]:
     return [f"{name}[{each}]" for each in constraint.subscripts()] if constraint.shape else [name]
+
+
+def _stretches(pieces: list[tuple[Constraint, slice]]) -> list[tuple[Constraint, list[slice]]]:
+    def kind(pair: tuple[Constraint, slice]) -> Any:
+        piece = pair[0]
+        return (piece.low, piece.high) if type(piece) in (Real, Positive, Interval) else piece
+
+    stretches = []
+    for key, run in itertools.groupby(pieces, kind):
+        (piece, *_), places = zip(*run, strict=True)
+        entrywise = isinstance(key, tuple)
+        stretches.append(
+            (piece, [slice(places[0].start, places[-1].stop)] if entrywise else list(places))
+        )
+    return stretches
 
 
 class Layout:
@@ -50,6 +66,8 @@ class Layout:
         edges = np.cumsum([0, *(piece.size for piece in pieces)]).tolist()
         self.pieces = list(zip(pieces, map(slice, edges, edges[1:]), strict=True))
         """The constraints that are independent of each other, and where each lies."""
+        self.stretches = _stretches(self.pieces)
+        """The same, with each run of like pieces as one: the piece, and where each of the run lies."""
         self.simplexes = [where for piece, where in self.pieces if isinstance(piece, Simplex)]
         self.ends = np.concatenate([piece.ends() for piece in pieces])
         self.bounds = np.concatenate([piece.bounds() for piece in pieces], 1)

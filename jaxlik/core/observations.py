@@ -135,13 +135,8 @@ class Observations:
     ) -> Self:
         """Failure times where `failed` is 1 or True, and ages of survivors where it is 0."""
         values = numeric_column(values, "values")
-        failed = to_rows(numeric_column(failed, "failed"), values.size, "failed")
-        if not is_traced(failed) and (bad := (failed != 0) & (failed != 1)).any():
-            raise DataError(
-                f"failed is {failed[bad][0]:g} in {first_row(bad)}. Use 1 or True for a failure, "
-                "and 0 or False for a censored unit."
-            )
-        upper = namespace(values, failed).where(failed == 1, values, np.inf)
+        failed = to_rows(_flags(failed), values.size, "failed")
+        upper = namespace(values, failed).where(failed, values, np.inf)
         return cls(values, upper, count=count, entry=entry, cutoff=cutoff, covariates=covariates)
 
     def __setstate__(self, state: tuple[None, dict[str, Any]]) -> None:
@@ -197,6 +192,18 @@ class Observations:
         self.lower, self.upper, self.count, self.entry, self.cutoff, covariates = leaves
         self.covariates = Columns(covariates)
         return self
+
+
+def _flags(failed: Any) -> Array:
+    if type(failed) is np.ndarray and failed.dtype == bool and failed.ndim == 1:
+        return failed
+    failed = numeric_column(failed, "failed")
+    if not is_traced(failed) and (bad := (failed != 0) & (failed != 1)).any():
+        raise DataError(
+            f"failed is {failed[bad][0]:g} in {first_row(bad)}. Use 1 or True for a failure, "
+            "and 0 or False for a censored unit."
+        )
+    return namespace(failed).asarray(failed == 1)
 
 
 def is_truncated(data: Observations) -> bool:

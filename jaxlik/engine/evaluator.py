@@ -7,7 +7,8 @@ either coordinates, with any parameters fixed.
 """
 
 import functools
-from typing import Any
+from collections.abc import Hashable
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -16,6 +17,8 @@ from jaxlik import progress
 from jaxlik.compiled.environment import current_device
 from jaxlik.compiled.program import check_process, on_device
 from jaxlik.core.arrays import Array, signature
+from jaxlik.core.frame import Frame, GeneralFrame
+from jaxlik.core.layout import Layout
 from jaxlik.core.likelihood import total_at
 from jaxlik.core.setup import Setup
 from jaxlik.engine import programs
@@ -29,10 +32,7 @@ from jaxlik.solvers.trust_region import TrustRegion
 from jaxlik.verdict.strict import ONLY_EVALUATE, Examination
 
 _DEFAULT = TrustRegion()
-_SMALL_FRAME = 20
-"""Up to this size, a frame costs less to pass at each call than to put on the device."""
 _NO_STEPS = np.zeros(2, int)
-_settings_of = functools.lru_cache(64)(jax.tree.leaves)
 
 
 def can_reseed(setup: Setup, blocks: Blocks) -> bool:
@@ -50,6 +50,25 @@ def _blank_table(lanes: int, dimension: int, can_reseed: bool, device: Any) -> L
         return jax.tree.map(
             lambda a: jax.device_put(np.zeros((lanes, *a.shape), a.dtype), device), lane
         )
+
+
+@functools.lru_cache(64)
+def _kept_on(device: Any, constants: Hashable) -> list[Any]:
+    """Passing an array from the host takes a few microseconds, which add up in a small fit."""
+    own = constants.general() if isinstance(constants, _PlainFrame) else constants
+    with jax.core.eval_context():
+        return jax.device_put(jax.tree.leaves(own), device)
+
+
+class _PlainFrame(NamedTuple):
+    """One that holds and rescales nothing, as a key."""
+
+    layout: Layout
+    natural: bool
+    unit: bytes
+
+    def general(self) -> GeneralFrame:
+        return Frame(self.layout, self.natural, np.frombuffer(self.unit)).general()
 
 
 class Evaluator(LoopStepper):
@@ -111,10 +130,15 @@ class Evaluator(LoopStepper):
 
     @functools.cached_property
     def _main(self) -> Any:
-        general = on_device(self.general) if self.general.size > _SMALL_FRAME else self.general
-        return self.programs[-1].given(
-            general, _settings_of(self.solver), None if self.own_data else self.setup.device_data
-        )
+        frame, device = self.frame, current_device()
+        if frame.basis is None:
+            general = _kept_on(
+                device, _PlainFrame(frame.layout, frame.natural, frame.unit.tobytes())
+            )
+        else:
+            general = on_device(self.general)
+        data = None if self.own_data else self.setup.device_data
+        return self.programs[-1].given(general, _kept_on(device, self.solver), data)
 
     def _padded(self, x: np.ndarray) -> np.ndarray:
         points = np.zeros((len(x), self.general.size))

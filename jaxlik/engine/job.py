@@ -87,7 +87,8 @@ def _to_the_end(job: Job, machinery: Machinery, paths: list[Path]) -> Outcome:
         program.wait()
     began, stages = time.perf_counter(), stages_of(job.solver)
     outcome, onward = _solve_and_judge(job, machinery, job.starts, paths, 0)
-    for _ in range(_MOST_RESUMPTIONS if type(stages[-1]) is TrustRegion else 0):
+    resumable = type(stages[-1]) is TrustRegion and not np.isnan(onward).all()
+    for _ in range(_MOST_RESUMPTIONS if resumable else 0):
         budget = stages[-1].max_steps // 2
         affordable = outcome.n_steps + budget <= sum(stage.max_steps for stage in stages)
         runs = np.flatnonzero(~np.isnan(onward[:, 0]) & (affordable | job.persistent))

@@ -60,7 +60,7 @@ class LoopStepper(Stepper):
         raise NotImplementedError
 
     def advance(self, seating: Seating, table: Lane, left_running: int, most: int) -> Lane:
-        loop, busy = self.programs[-1], -(-int(seating.occupied.sum()) // self.blocks.width)
+        loop, busy = self.programs[-1], -(-np.count_nonzero(seating.occupied) // self.blocks.width)
         taken = np.asarray(table.steps)
         while most and busy:
             steps, began = min(most, max(loop.pace // busy, 1)), time.perf_counter()
@@ -68,12 +68,12 @@ class LoopStepper(Stepper):
             before, taken = taken, np.asarray(table.steps)
             new = (taken - before).reshape(self.blocks.n_blocks, -1)
             # The pace counts the steps of all blocks together.
-            done = int(new.max(1).sum())
+            done = sum(new.max(1).tolist())
             allowed = done * _CALL_SECONDS / (time.perf_counter() - began)
             loop.pace = max(min(int(allowed), _PACE_GROWTH * max(loop.pace, done)), 1)
             progress.pulse(int(new.sum()))
             most -= steps
-            busy = int((self.blocks.count_running(table.running) > left_running).sum())
+            busy = np.count_nonzero(self.blocks.count_running(table.running) > left_running)
         return table
 
 

@@ -51,11 +51,11 @@ def judge(
     )
 
     def certify(maxima: np.ndarray, at: np.ndarray, whitener: np.ndarray) -> None:
-        verdict.status[maxima] = Status.CONVERGED
+        verdict.status[maxima] = int(Status.CONVERGED)
         if covariance:
             verdict.factor[maxima] = covariance_factor(frame, at, whitener)
 
-    runs = np.flatnonzero(claim != Status.NONFINITE)
+    runs = np.flatnonzero(claim != int(Status.NONFINITE))
     if found is None:
         found = probes.examine(runs, x[runs], allowance)
     elif len(runs) < count:

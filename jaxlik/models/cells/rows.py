@@ -1,6 +1,6 @@
 """Observations as the built-in models compute with them: on a working axis, and padded."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -92,8 +92,12 @@ class Sample(NamedTuple):
 
     def pick(self, rows: Any) -> "Sample":
         """Some of the rows, with all that they share."""
-        picked = jax.tree.map(lambda array: array[..., rows], self.per_row())
-        return self._replace(**{name: getattr(picked, name) for name in _PER_ROW})
+        return self.rearranged(lambda array: array[..., rows])
+
+    def rearranged(self, function: Callable[[Array], Array]) -> "Sample":
+        """With a function applied to each array that runs over the rows."""
+        changed = jax.tree.map(function, self.per_row())
+        return self._replace(**{name: getattr(changed, name) for name in _PER_ROW})
 
     def design(self) -> "Sample":
         """Without the observed values: all that a prediction for these rows needs."""
@@ -211,12 +215,37 @@ def make_rows(lower: Array, upper: Array, floor: float, logarithmic: bool, lean:
     )
 
 
-def padding(lengths: Sequence[int] | int, size: int | None = None) -> tuple[np.ndarray, np.ndarray]:
-    """Indices that pad data sets, laid end to end, to one size class; and which are real rows."""
-    sizes = np.asarray(lengths)[..., None]
-    slots = np.arange(size or size_class(int(sizes.max())))
-    first = np.cumsum(sizes).reshape(sizes.shape) - sizes
-    return first + np.minimum(slots, sizes - 1), slots < sizes
+class Padding:
+    """Lengthens data sets, laid end to end, to one size class, by repeating a row of each.
+
+    Args:
+        count: If given, a row of no units is replaced as well, by one that counts.
+    """
+
+    def __init__(self, lengths: Sequence[int] | int, size: int | None, count: Array = None) -> None:
+        if isinstance(lengths, int) and count is None:  # One data set needs no index.
+            self.index, self.spare = None, (size or size_class(lengths)) - lengths
+            return
+        sizes = np.asarray(lengths)[..., None]
+        slots = np.arange(size or size_class(int(sizes.max())))
+        first = np.cumsum(sizes).reshape(sizes.shape) - sizes
+        index, self.real = first + np.minimum(slots, sizes - 1), slots < sizes
+        if count is not None:
+            self.real &= count[index] > 0
+            counting = np.take_along_axis(index, self.real.argmax(-1, keepdims=True), -1)
+            index = np.where(self.real, index, counting)
+        self.index = index
+
+    def of(self, array: Array) -> Array:
+        if self.index is not None:
+            return array.take(self.index, -1)
+        return namespace(array).concatenate([array, array[..., -1:].repeat(self.spare, -1)], -1)
+
+    def of_counts(self, count: Array) -> Array:
+        """The added rows stand for no units."""
+        if self.index is not None:
+            return self.of(count) * self.real
+        return namespace(count).concatenate([count, np.zeros(self.spare)])
 
 
 def least_squares(

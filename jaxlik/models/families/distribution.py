@@ -61,18 +61,16 @@ def make_sample(
 ) -> Sample:
     """Pad and transform observations. Several `lengths` stack the data sets laid end to end."""
     check_support(law, data)
-    index, real = row_tools.padding(lengths, size)
-    if law.moving_support and not is_traced(data.count) and not data.count.all():
-        # A row of no units must not limit the support, so it takes the values of one that counts.
-        real = real & (data.count[index] > 0)
-        index = np.where(real, index, np.take_along_axis(index, real.argmax(-1, keepdims=True), -1))
-    lower, upper, count = (column.take(index) for column in (*bounds_of(data), data.count))
-    count *= real
+    # A row of no units must not limit a support that moves.
+    idle_rows = law.moving_support and not is_traced(data.count) and not data.count.all()
+    padding = row_tools.Padding(lengths, size, data.count if idle_rows else None)
+    (lower, upper), count = map(padding.of, bounds_of(data)), padding.of_counts(data.count)
     xp = namespace(lower, upper, count)
     entries = None
     if is_truncated(data):
-        entries = law.rows(*(end[index] for end in window_of(data)))._replace(exact=None)
-    rows, design = law.rows(lower, upper), design if design is NO_DESIGN else design.pick(index)
+        entries = law.rows(*map(padding.of, window_of(data)))._replace(exact=None)
+    rows = law.rows(lower, upper)
+    design = design if design is NO_DESIGN else design.rearranged(padding.of)
     threshold = 0 * count[..., 0]
     if law.moving_support in law.shapes:
         least, most = rows.low.min(-1), rows.middle().max(-1)
