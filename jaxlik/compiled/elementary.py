@@ -1,17 +1,23 @@
-"""The logarithm and its relatives, in forms that XLA vectorises. Its own 64-bit ones are scalar.
+"""Logarithms and exponentials that are quicker than XLA's: its 64-bit `log` is scalar, and its
+`exp` divides.
 
 They are plain arithmetic, so they are right on any processor. Each agrees with its namesake in
 `jax.numpy` at 0, infinity and NaN.
 """
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlik.compiled.options import traced_for_these_options
+
 Array: TypeAlias = Any
+_Function: TypeAlias = Callable[[Array], Array]
 
 _MANTISSA_BITS = 52
 _EXPONENT_MASK = np.int64(-(2**_MANTISSA_BITS))
@@ -43,8 +49,21 @@ def polynomial(x: Array, coefficients: list[float]) -> Array:
     return total
 
 
+def _elsewhere(plain: _Function) -> Callable[[_Function], _Function]:
+    """XLA's usual options drop `stored`, and would repeat a series in every kernel that reads it."""
+
+    def choosing(tuned: _Function) -> _Function:
+        @functools.wraps(tuned)
+        def either(x: Array) -> Array:
+            return tuned(x) if traced_for_these_options.value else plain(x)
+
+        return either
+
+    return choosing
+
+
 def _split_exp(x: Array) -> tuple[Array, Array]:
-    """(2^k, e), with exp(x) = 2^k (1 + e) and e small. XLA's own `exp` divides, which takes longer."""
+    """(2^k, e), with exp(x) = 2^k (1 + e) and e small."""
     x = jax.lax.select(x < _UNDERFLOW, jnp.full_like(x, _UNDERFLOW), x)
     k = jax.lax.round(x * (1 / math.log(2)), jax.lax.RoundingMethod.TO_NEAREST_EVEN)
     rest = x - k * _LOG_2_PARTS[0] - k * _LOG_2_PARTS[1]
@@ -55,6 +74,7 @@ def _split_exp(x: Array) -> tuple[Array, Array]:
 
 
 @jax.custom_jvp
+@_elsewhere(jnp.exp)
 @jax.jit
 def bounded_exp(x: Array) -> Array:
     """exp(x), for x up to 709."""
@@ -68,6 +88,7 @@ def _exp_slope(point: tuple[Array], move: tuple[Array]) -> tuple[Array, Array]:
     return value, value * move[0]
 
 
+@_elsewhere(lambda x: -jnp.expm1(x))
 @jax.jit
 def one_less_exp(x: Array) -> Array:
     """1 - exp(x), for x up to 0, with all its digits. It is not for differentiating."""
@@ -76,6 +97,7 @@ def one_less_exp(x: Array) -> Array:
 
 
 @jax.custom_jvp
+@_elsewhere(jnp.log)
 def log(x: Array) -> Array:
     """log x, to within two roundings.
 

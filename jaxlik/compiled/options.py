@@ -1,9 +1,6 @@
 """The options that XLA gets. They change speed and rounding, and are dropped where it refuses them."""
 
-import contextlib
-import contextvars
 import enum
-from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -41,22 +38,13 @@ class Purpose(enum.Enum):
 
 
 _refused: set[str] = set()
-_for_these_options = contextvars.ContextVar("traced for jaxlik's options", default=False)
-
-
-@contextlib.contextmanager
-def traced_for_these_options() -> Iterator[None]:
-    """Mark a trace that `compile_with` will get, unlike one inside a user's own `jit`."""
-    token = _for_these_options.set(True)
-    try:
-        yield
-    finally:
-        _for_these_options.reset(token)
+traced_for_these_options = jax.make_user_context(False)
+"""Whether `compile_with` is going to get the trace under way, unlike one in a user's own `jit`."""
 
 
 def vectorises_joint_sums() -> bool:
     """Whether the trace under way goes to the older code generator, which alone does that."""
-    return bool(_BRISK) and _for_these_options.get()
+    return bool(_BRISK) and traced_for_these_options.value
 
 
 def compile_with(

@@ -14,7 +14,7 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
 from jaxlik.compiled import environment
-from jaxlik.compiled.options import Purpose, vectorises_joint_sums
+from jaxlik.compiled.options import Purpose
 from jaxlik.compiled.program import Program, check_process
 from jaxlik.compiled.snapshot import snapshot
 
@@ -137,7 +137,7 @@ class Programs:
             return self.prepare(function, subject, *arguments, **more).given()(*arguments)
         check_process()
         settings = {name: value for name, value in more.items() if name not in ("purpose", "guest")}
-        key = (self.name, function, vectorises_joint_sums(), *more.items())
+        key = (self.name, function, *more.items())
         inner = self.shelf.get(key) or self.shelf.keep(
             key, jax.jit(functools.partial(function, subject, **settings))
         )

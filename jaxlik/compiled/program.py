@@ -116,7 +116,7 @@ def lower(
 
     flat.__name__ = title
     jit = functools.partial(jax.jit, keep_unused=identifiable)
-    with _undebugged(), _collecting_later(), traced_for_these_options():
+    with _undebugged(), _collecting_later(), traced_for_these_options(True):
         traced = jit(flat).trace(*leaves)
         safe = lapack.without_deadlock(vectorised(traced.jaxpr))
         if safe is not traced.jaxpr:
