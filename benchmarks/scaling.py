@@ -14,12 +14,11 @@ import numpy as np
 
 import jaxlik as jl
 from benchmarks.censored import by_jaxlik, sample
-from benchmarks.mixture import BOX
 from benchmarks.newton_map import DATA, MODEL, loglik, newton_map
-from benchmarks.timing import race
+from benchmarks.timing import PAPER_RANGES, race
 from jaxlik.core.setup import Setup
 
-MIXTURE = jl.models.PowerLawMixture(4)
+MIXTURE, BOX = jl.models.PowerLawMixture(4), jl.Box(PAPER_RANGES)
 TRUTH = {"beta": 9, "v0": 28, "t0": 2.5, "m": [0.2, 0.45, 0.7, 0.95], "p": [0.2, 0.35, 0.3, 0.15]}
 
 

@@ -11,6 +11,9 @@ from typing import Any
 
 import numpy as np
 
+PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
+"""Code under it is jaxlik's own, and no user's."""
+
 
 class DataError(ValueError):
     """The data cannot be used as given. The message names the row and the column."""
@@ -30,8 +33,8 @@ class ConvergenceWarning(UserWarning):
 
 def warn(text: str, category: type[Warning] = ConvergenceWarning) -> None:
     """Warn from the user's own line, however deep within jaxlik the cause was found."""
-    package, frame, level = os.path.dirname(__file__) + os.sep, sys._getframe(), 1
-    while frame.f_back and frame.f_code.co_filename.startswith(package):
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(PACKAGE_FOLDER):
         frame, level = frame.f_back, level + 1
     warnings.warn(text, category, stacklevel=level)
 

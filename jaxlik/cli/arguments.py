@@ -189,7 +189,7 @@ def parser() -> argparse.ArgumentParser:
         action="append",
         default=[],
         metavar="NAME=VALUE",
-        help="a starting value; give all or none",
+        help="a starting value; the model proposes any that are left out",
     )
 
     fit.add_argument("--picture", choices=commands.PICTURES, help="what --plot draws")

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import jaxlik as jl
+from jaxlik.inference.confidence import METHODS, WAYS
 
 _AT_VALUES = {
     "quantile": "the value below which this share lies; 0.1 gives the B10 life",
@@ -38,12 +39,10 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         "--by-group", action="store_true", help="for each group, or each cause alone"
     )
     group.add_argument("--level", type=float, default=0.95, help="of confidence (default: 0.95)")
-    group.add_argument(
-        "--side", choices=["both", "lower", "upper"], default="both", help="one limit, or both"
-    )
+    group.add_argument("--side", choices=list(WAYS), default="both", help="one limit, or both")
     group.add_argument(
         "--method",
-        choices=["wald", "profile", "bootstrap", "parametric", "sandwich"],
+        choices=METHODS,
         default="wald",
         help="of the limits (default: wald)",
     )

@@ -12,6 +12,7 @@ import jaxlib
 import numpy as np
 
 from jaxlik._version import __version__
+from jaxlik.errors import PACKAGE_FOLDER
 
 _CODE_SETTINGS = (
     "jax_default_matmul_precision",
@@ -60,8 +61,7 @@ def software() -> str:
     """A digest of jaxlik's own source, and of the versions that trace and compile it."""
     import importlib.metadata
 
-    package = Path(__file__).parent.parent
-    sources = [path.read_bytes() for path in sorted(package.rglob("*.py"))]
+    sources = [path.read_bytes() for path in sorted(Path(PACKAGE_FOLDER).rglob("*.py"))]
     versions = [each.__version__ for each in (jax, jaxlib, np)]
     versions += [importlib.metadata.version("optax"), __version__]
     return digest(np.frombuffer(b"".join(sources), np.uint8), versions, platform.python_version())

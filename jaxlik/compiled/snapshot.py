@@ -13,20 +13,20 @@ import sysconfig
 import types
 import zlib
 from collections.abc import Hashable
-from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
+
+from jaxlik.errors import PACKAGE_FOLDER
 
 _MOST_OBJECTS = 5000
 """Beyond this many, an object is known by its identity and its contents are not followed."""
 _MOST_NUMBERS = 2**17
 """A larger array is checked at this many evenly spaced entries."""
 _PLAIN = (int, float, str, np.generic, np.ndarray, list, tuple, dict, set)
-_OWN_PACKAGE = str(Path(__file__).parent.parent)
 _LIBRARY_FOLDERS = (
-    _OWN_PACKAGE,
+    PACKAGE_FOLDER,
     sysconfig.get_path("stdlib"),
     site.getusersitepackages(),
     *site.getsitepackages(),

@@ -9,7 +9,7 @@ INTERFACE = {
     "counted": "Counted CountedLikelihood",
     "counting": "COST EVALUATIONS E_STEP GRADIENT HESSIAN VALUE counting mark",
     "differentiation": (
-        "Derivatives allows_forward_mode derivatives_of jacobian_of value_and_gradient"
+        "CHORD_STEPS Derivatives allows_forward_mode derivatives_of jacobian_of value_and_gradient"
     ),
     "frame": "Frame GeneralFrame check_fixed impose",
     "layout": "Layout",
@@ -18,11 +18,11 @@ INTERFACE = {
     "matrices": "Correlation PositiveDefinite Stationary",
     "missing": "MissingData drawn_shares",
     "model": "Model bind check_model draw_sample layout_for replica_of",
-    "observations": "Observations bounds_of is_truncated window_of",
+    "observations": "Observations bounds_of covariates_in is_truncated last_seen window_of",
     "problem": "Problem guarded raw_total scored_terms",
     "resampling": "take_rows",
     "setup": "Setup",
-    "status": "Cause RUNNING Status is_supremum",
+    "status": "Cause FEWER_GROUPS ON_AN_EDGE RUNNING Status is_supremum",
     "tracing": "explained",
     "user_data": "row_count",
     "user_likelihood": "UserLikelihood",

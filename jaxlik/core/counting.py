@@ -139,10 +139,8 @@ def _scan(equation: JaxprEqn, operands: list[Any]) -> tuple[list[Any], Array]:
         return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
 
     # The operands are constants, then the carry, then arrays that each iteration takes a slice of.
-    carried, whole = (
-        unsliced(equation.outvars, body.outvars),
-        unsliced(equation.invars, body.invars),
-    )
+    carried = unsliced(equation.outvars, body.outvars)
+    whole = unsliced(equation.invars, body.invars)
     constants, start = operands[: whole - carried], operands[whole - carried : whole]
 
     def iterate(now: Any, slices: Any) -> Any:

@@ -18,6 +18,8 @@ from jaxlik.errors import DataError, ModelError
 
 Derivatives = tuple[Array, Array, Array]
 _Function = Callable[[Array], Any]
+CHORD_STEPS = 2
+"""Newton's steps of length zero give a root its derivatives. Each makes one more order right."""
 
 _REFUSALS = (TypeError, ValueError, NotImplementedError, RuntimeError)
 """What JAX and its libraries raise for a mode that they lack."""

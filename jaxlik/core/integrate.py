@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxlik.compiled.jaxprs import opened
 from jaxlik.core.arrays import EPS, TINY, Array, all_finite, select
-from jaxlik.core.differentiation import derivatives_of, value_and_gradient
+from jaxlik.core.differentiation import CHORD_STEPS, derivatives_of, value_and_gradient
 from jaxlik.core.linalg import apply, diagonal, whiten
 from jaxlik.errors import ModelError, whole_number
 
@@ -22,8 +22,6 @@ _FOUND = 1e-12
 """The gain still promised at which one more of Newton's steps reaches the mode to rounding."""
 _TRUSTED = 1e-6
 """A step that promises less than this is taken without a look at the value, which may be noisy."""
-_CHORD_STEPS = 2
-"""Each makes one more order of the mode's derivatives right."""
 
 _Function = Callable[[Array], Array]
 
@@ -114,7 +112,7 @@ def integrate(log_joint: Callable[[Array], Any], start: Any, *, nodes: int = 1) 
         lambda u: jax.core.eval_jaxpr(opened(program), frozen, u)[0],
         jax.lax.stop_gradient(start).ravel(),
     )
-    for _ in range(_CHORD_STEPS):  # These have no length, but they carry the mode's derivatives.
+    for _ in range(CHORD_STEPS):
         mode = mode + apply(whitener.T, apply(whitener, value_and_gradient(function, mode)[1]))
 
     value, _, hessian = derivatives_of(function, mode)

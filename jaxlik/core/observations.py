@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxlik.core.arrays import Array, is_traced, namespace
-from jaxlik.data.table import Columns, covariate_columns, numeric_column, to_rows
+from jaxlik.data.table import Columns, columns_of, covariate_columns, numeric_column, to_rows
 from jaxlik.errors import DataError, first_row
 
 
@@ -209,6 +209,16 @@ def _flags(failed: Any) -> Array:
 def is_truncated(data: Observations) -> bool:
     """Whether some units could have gone unseen, on either side."""
     return data.entry is not None or data.cutoff is not None
+
+
+def last_seen(data: Observations) -> float:
+    """The greatest value at which a unit failed, or was still running."""
+    return float(np.where(data.upper < np.inf, data.upper, data.lower)[data.count > 0].max())
+
+
+def covariates_in(data: Any) -> Columns:
+    """Those of `Observations`, or the columns of any table; none for other data."""
+    return Columns(getattr(data, "covariates", None) or columns_of(data) or {})
 
 
 def window_of(data: Observations) -> tuple[Array, Array]:

@@ -56,6 +56,12 @@ class Cause(enum.IntEnum):
     CAUGHT = 14
 
 
+FEWER_GROUPS = (Cause.MERGED, Cause.EMPTIED)
+"""A mixture has become a smaller one."""
+ON_AN_EDGE = (Cause.WALL, Cause.KINK, Cause.CAUGHT)
+"""A smooth climb can go no further, and the simplex may."""
+
+
 def is_supremum(status: Any, cause: Any) -> np.ndarray:
     """Whether nothing nearby is higher, even if the point is no strict maximum."""
     reached = (status == Status.CONVERGED) | (status == Status.BOUNDARY) | (status == Status.FLAT)

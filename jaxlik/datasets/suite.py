@@ -27,10 +27,8 @@ def power_law_suite(
     whole_number(starts, "starts")
     problems, rng = {}, np.random.default_rng(whole_number(seed, "seed", least=0))
     for groups, rows, gap, step in itertools.product(_GROUPS, _ROWS, _GAPS, _STEPS):
-        model, (for_data, for_starts) = (
-            PowerLawMixture(groups),
-            rng.integers(2**31, size=2).tolist(),
-        )
+        model = PowerLawMixture(groups)
+        (for_data, for_starts) = rng.integers(2**31, size=2).tolist()
         truth = _SHARED | {
             "m": _LEAST_M + gap * np.arange(groups),
             "p": np.full(groups, 1 / groups),

@@ -17,13 +17,13 @@ from jaxlik.engine.blocks import Blocks
 from jaxlik.engine.driver import Watch
 from jaxlik.engine.lanes import Ends
 from jaxlik.engine.metering import Metered, Stopped, evaluation
-from jaxlik.solvers.foreign.external import HostSolver
+from jaxlik.errors import PACKAGE_FOLDER
+from jaxlik.solvers.foreign.external import HostSolver, needs_of, optimize
 from jaxlik.solvers.protocol import State
 
 _GLANCE_SECONDS = 0.1
 _CALLS = 100
 """About how many evaluations a run makes."""
-_PACKAGE = str(Path(__file__).parent.parent)
 _ERROR_TYPE = np.dtype("S240")
 
 
@@ -41,7 +41,7 @@ class Host:
         self.setup, self.solver = setup, solver
         self.frame, likelihood = setup.frame(solver.coordinates == "natural"), setup.likelihood
         arguments = self.frame, setup.data_of(0), np.zeros(self.frame.size)
-        purpose, (highest, least) = Blocks(1, 1).purpose(setup), solver.needs
+        purpose, (highest, least) = Blocks(1, 1).purpose(setup), needs_of(solver)
         self._by_order = [
             likelihood.programs.prepare(
                 evaluation,
@@ -154,7 +154,7 @@ def _attempt(solver: HostSolver, problem: Metered, start: np.ndarray) -> _Run:
     if not np.isfinite(start).all():  # As on a map, where the start lies outside the constraints.
         return _Run(problem, start, Status.NONFINITE)
     try:
-        end, claim = solver.optimize(problem, start.copy())
+        end, claim = optimize(solver, problem.offered(), start.copy())
     except (Exception, SystemExit, Stopped) as error:
         if not problem.stopped:
             return _lost(problem, start, _described(error))
@@ -172,7 +172,7 @@ def _attempt(solver: HostSolver, problem: Metered, start: np.ndarray) -> _Run:
 
 def _described(error: BaseException) -> str:
     frames = traceback.extract_tb(error.__traceback__)
-    outside = [each for each in frames if not each.filename.startswith(_PACKAGE)]
+    outside = [each for each in frames if not each.filename.startswith(PACKAGE_FOLDER)]
     place = "".join(f" in {Path(each.filename).name}, line {each.lineno}" for each in outside[-1:])
     return f"{type(error).__name__}{place}: {' '.join(str(error).split()).rstrip('.')}"
 

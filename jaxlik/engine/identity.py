@@ -15,7 +15,7 @@ from jaxlik.core.problem import Problem
 from jaxlik.engine import lanes
 from jaxlik.engine.job import Job
 from jaxlik.solvers.chain import Chain
-from jaxlik.solvers.foreign.external import HostSolver
+from jaxlik.solvers.foreign.external import HostSolver, is_described_by_repr
 from jaxlik.solvers.foreign.optax_solver import Optax
 from jaxlik.solvers.protocol import Solver, stages_of, traits_of, user_code_in
 
@@ -54,7 +54,7 @@ def identity_of(job: Job, code: str | None) -> Identity:
 def code_of(job: Job) -> str | None:
     """It takes a trace of the user's code, and depends on the setup and the solver alone."""
     setup, stages = job.setup, stages_of(job.solver)
-    if any(isinstance(each, HostSolver) and not each.described_by_repr for each in stages):
+    if any(isinstance(each, HostSolver) and not is_described_by_repr(each) for each in stages):
         return None
     if not (setup.likelihood.programs.token or user_code_in(job.solver)):
         return BUILT_IN

@@ -12,7 +12,7 @@ from jaxlik.core.arrays import Array, Params
 from jaxlik.core.counting import EVALUATIONS, GRADIENT, HESSIAN, VALUE
 from jaxlik.core.frame import Frame
 from jaxlik.core.problem import Problem
-from jaxlik.solvers.foreign.external import HostSolver
+from jaxlik.solvers.foreign.external import HostProblem, HostSolver, needs_of
 
 _MOST_REFUSALS = 100
 
@@ -31,7 +31,7 @@ def evaluation(likelihood: Any, frame: Frame, data: Any, x: Array, *, order: int
 
 
 class Metered:
-    """The `HostProblem` of one run.
+    """The evaluations of one run, with their count and their budget.
 
     Args:
         functions: `evaluation` of each order, as functions of x.
@@ -41,7 +41,7 @@ class Metered:
         self, functions: Sequence[Callable[..., Any]], frame: Frame, solver: HostSolver
     ) -> None:
         self._functions, self._frame, self.size = functions, frame, frame.size
-        self._budget, self._least_order = solver.max_steps, solver.needs.with_value
+        self._budget, self._least_order = solver.max_steps, needs_of(solver).with_value
         self._point, self._order, self._found = b"", -1, np.zeros(0)
         self.lock = threading.Lock()
         """Held during an evaluation. An optimizer may ask from several threads."""
@@ -66,6 +66,10 @@ class Metered:
     def is_deaf(self) -> bool:
         """Whether the optimizer catches every refusal. Its thread is then put to sleep for good."""
         return self._refusals > _MOST_REFUSALS
+
+    def offered(self) -> HostProblem:
+        """All of it that the optimizer sees."""
+        return HostProblem(self.size, self.value, self.gradient, self.hessian, self.params)
 
     def value(self, x: Any) -> float:
         return float(self._evaluated(x, VALUE)[0])

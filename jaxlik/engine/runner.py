@@ -61,10 +61,8 @@ def in_threads(
             return function(item)
 
     threads = 1 if alone else max(cores(), len(devices))
-    pool, queue = (
-        futures.ThreadPoolExecutor(threads, "jaxlik"),
-        zip(items, itertools.cycle(devices)),
-    )
+    pool = futures.ThreadPoolExecutor(threads, "jaxlik")
+    queue = zip(items, itertools.cycle(devices))
     pending: dict[futures.Future[_Result], _Item] = {}
     try:
         while True:

@@ -60,7 +60,8 @@ class LoopStepper(Stepper):
         raise NotImplementedError
 
     def advance(self, seating: Seating, table: Lane, left_running: int, most: int) -> Lane:
-        loop, busy = self.programs[-1], -(-np.count_nonzero(seating.occupied) // self.blocks.width)
+        loop = self.programs[-1]
+        busy = -(-int(np.count_nonzero(seating.occupied)) // self.blocks.width)
         taken = np.asarray(table.steps)
         while most and busy:
             steps, began = min(most, max(loop.pace // busy, 1)), time.perf_counter()
@@ -73,7 +74,7 @@ class LoopStepper(Stepper):
             loop.pace = max(min(int(allowed), _PACE_GROWTH * max(loop.pace, done)), 1)
             progress.pulse(int(new.sum()))
             most -= steps
-            busy = np.count_nonzero(self.blocks.count_running(table.running) > left_running)
+            busy = int(np.count_nonzero(self.blocks.count_running(table.running) > left_running))
         return table
 
 

@@ -1,7 +1,7 @@
 """One fit: finding it, and the inference that follows from it."""
 
 INTERFACE = {
-    "fit": "assemble report warn_unless_converged",
-    "result": "Fit estimate_of reached_top",
+    "reporting": "fields_of",
+    "result": "Fit estimate_of reached_top report warn_unless_converged",
 }
 """What jaxlik's other packages may use, by module."""

@@ -1,4 +1,4 @@
-"""The result of one fit. The computing behind its methods is in the modules beside this one."""
+"""The result of one fit. The computing behind its methods is in `jaxlik.inference`."""
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
@@ -11,10 +11,11 @@ from jaxlik.core.layout import Layout
 from jaxlik.core.linalg import row_norms
 from jaxlik.core.setup import Setup
 from jaxlik.core.status import Cause, Status, is_supremum
-from jaxlik.errors import ModelError
+from jaxlik.errors import ModelError, warn
 from jaxlik.fitting.predicting import Predicting
+from jaxlik.fitting.reporting import fields_of_run
 from jaxlik.inference import bootstrap, information, intervals, pictures, profile
-from jaxlik.inference.confidence import Limits
+from jaxlik.inference.confidence import Limits, Numbers
 from jaxlik.inference.estimate import Estimate
 from jaxlik.inference.functions import Function
 from jaxlik.inference.holding import hold_boundary
@@ -22,6 +23,7 @@ from jaxlik.inference.quantities import Label, Labels
 from jaxlik.io import tables
 from jaxlik.io.saved import LIVE, Saved, solver_name_in
 from jaxlik.progress import shown
+from jaxlik.search.search import Found
 from jaxlik.verdict.messages import on_holding
 
 if TYPE_CHECKING:
@@ -113,6 +115,9 @@ class Fit(Saved, tables.Displayed, Predicting):
             self._rivals
         )
 
+    def _ends(self, limits: Limits, numbers: Numbers) -> np.ndarray:
+        return limits.ends(numbers, limits.factor(self._factor, self._estimate), self._estimate)
+
     @shown
     def hold_boundary(self) -> "Fit":
         """The fit with the blamed parameters held at their bound or limit.
@@ -120,8 +125,6 @@ class Fit(Saved, tables.Displayed, Predicting):
         The others then have standard errors and intervals, which take the held values as known. A
         converged fit is returned as it is.
         """
-        from jaxlik.fitting.fit import report, warn_unless_converged
-
         if self.converged:
             return self
         estimate = self._estimate("Holding a boundary")
@@ -174,7 +177,7 @@ class Fit(Saved, tables.Displayed, Predicting):
             [labels] if isinstance(labels, str) else self.labels if labels is None else list(labels)
         )
         indices = [self._layout.position(label, "labels") for label in chosen]
-        ends = limits.ends(Labels(self._layout, self._flat, indices), self._factor, self._estimate)
+        ends = self._ends(limits, Labels(self._layout, self._flat, indices))
         return tables.frame({"lower": ends[0], "upper": ends[1]}, chosen)
 
     @shown
@@ -201,7 +204,7 @@ class Fit(Saved, tables.Displayed, Predicting):
         """
         limits = Limits(level, method, side, n, seed, clusters, design)
         entries = Function(self._layout, function, self._flat)
-        lower, upper = limits.ends(entries, self._factor, self._estimate)
+        lower, upper = self._ends(limits, entries)
         return tables.frame(
             {"estimate": entries.estimate, "lower": lower, "upper": upper}, entries.names
         )
@@ -285,6 +288,17 @@ class Fit(Saved, tables.Displayed, Predicting):
         if self.mc_error is not None:
             table["mc_error"] = self._layout.flatten(self.mc_error)
         return heading, table if self.converged else table[["estimate"]], self.message
+
+
+def report(setup: Setup, found: Found, seed: Any = None, traced: bool = False) -> Fit:
+    """The `Fit` for one run."""
+    return Fit(**fields_of_run(setup, found, seed, traced))
+
+
+def warn_unless_converged(result: Fit, opening: str = "") -> None:
+    """Give the `ConvergenceWarning` of a fit that is no checked maximum."""
+    if not result.converged:
+        warn(f"{opening}{result.status}: {result.message}")
 
 
 def estimate_of(fit: Fit) -> tuple[Layout, np.ndarray, np.ndarray]:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxlik.compiled.lapack import safe_under_vmap
 from jaxlik.core.arrays import Array, Params
-from jaxlik.core.differentiation import allows_forward_mode, value_and_gradient
+from jaxlik.core.differentiation import CHORD_STEPS, allows_forward_mode, value_and_gradient
 from jaxlik.core.frame import Frame
 from jaxlik.core.likelihood import Likelihood
 from jaxlik.core.model import Model
@@ -22,9 +22,6 @@ from jaxlik.io.saved import name_of
 from jaxlik.search.search import DEFAULT
 from jaxlik.solvers.protocol import Solver, check_solver, stages_of, traits_of, user_code_in
 from jaxlik.verdict.strict import allowance_for, examine
-
-_CHORD_STEPS = 2
-"""Each makes one more order of derivative right."""
 
 
 class Solution(NamedTuple):
@@ -110,6 +107,6 @@ def _implicit(problem: Problem, maximum: Array, validity: Array) -> Array:
 
     without_length.defjvp(lambda at, move: (at[0] - jax.lax.stop_gradient(at[0]), move[0] * at[1]))
     x, hessian = maximum, jax.lax.stop_gradient(problem).hessian(maximum)
-    for _ in range(_CHORD_STEPS):
+    for _ in range(CHORD_STEPS):
         x = x - without_length(jnp.linalg.solve(hessian, gradient(x)), validity)
     return x

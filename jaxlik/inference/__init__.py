@@ -2,7 +2,7 @@
 
 INTERFACE = {
     "bootstrap": "replicates",
-    "confidence": "Limits",
+    "confidence": "Limits METHODS Numbers WAYS",
     "estimate": "Estimate",
     "functions": "Function",
     "holding": "hold_boundary",

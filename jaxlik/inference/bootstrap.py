@@ -77,10 +77,8 @@ def replicates(
             for places, stack in stacks:
                 starts = np.tile(estimate.flat, (len(places), 1))
                 outcome = Runner().run(Job.batch(stack, DEFAULT, starts))
-                flat[first + places], status[first + places] = (
-                    setup.ordering(outcome.flat),
-                    outcome.status,
-                )
+                flat[first + places] = setup.ordering(outcome.flat)
+                status[first + places] = outcome.status
     return flat, status
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxlik.core.arrays import EPS
-from jaxlik.core.status import Cause
+from jaxlik.core.status import FEWER_GROUPS, Cause
 from jaxlik.inference.crest import Crest, Point, Standing
 from jaxlik.inference.quantities import value_at
 from jaxlik.solvers.increments import MOST_NOISE
@@ -93,8 +93,9 @@ class Branches:
 
     def meets_fewer_groups(self, target: float) -> bool:
         """Whether a mixture has lost a group at some point above the cut-off."""
-        smaller = (Cause.MERGED, Cause.EMPTIED)
-        return any(each.fit.cause in smaller and self.sigmas(each) < target for each in self.points)
+        return any(
+            each.fit.cause in FEWER_GROUPS and self.sigmas(each) < target for each in self.points
+        )
 
     def visit(
         self, aim: float, slack: float, near: Point, beside: Point | None, target: float

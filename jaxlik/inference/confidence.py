@@ -13,8 +13,8 @@ from jaxlik.inference.estimate import Estimate
 from jaxlik.inference.intervals import normal_quantile, wald
 from jaxlik.inference.quantities import Quantity
 
-_METHODS = ["wald", "profile", "bootstrap", "parametric", "sandwich"]
-_WAYS = {"both": (-1, 1), "lower": (-1,), "upper": (1,)}
+METHODS = ["wald", "profile", "bootstrap", "parametric", "sandwich"]
+WAYS = {"both": (-1, 1), "lower": (-1,), "upper": (1,)}
 
 
 class Numbers(Protocol):
@@ -44,16 +44,16 @@ class Limits:
     design: Mapping[str, Any] | None = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.side, str) or self.side not in _WAYS:
-            raise ModelError(f"There is no side {self.side!r}. {suggestion(self.side, _WAYS)}")
+        if not isinstance(self.side, str) or self.side not in WAYS:
+            raise ModelError(f"There is no side {self.side!r}. {suggestion(self.side, WAYS)}")
         normal_quantile(self.level)
         if self.side != "both" and self.level <= 0.5:
             raise ModelError(
                 f"A one-sided limit needs a level above 0.5, such as 0.95, not {self.level!r}."
             )
-        if self.method not in _METHODS:
+        if self.method not in METHODS:
             raise ModelError(
-                f"There is no method {self.method!r}. {suggestion(self.method, _METHODS)}"
+                f"There is no method {self.method!r}. {suggestion(self.method, METHODS)}"
             )
         for name, owner in (("clusters", "sandwich"), ("design", "parametric")):
             if getattr(self, name) is not None and self.method != owner:
@@ -76,9 +76,10 @@ class Limits:
         """The lower and the upper ends. One that was not asked for is at its bound.
 
         Args:
+            factor: As `factor` gives it.
             estimate: Gives the fit with its model, for a use that it names. Wald's limits need neither.
         """
-        level, ways = self.two_sided_level, _WAYS[self.side]
+        level, ways = self.two_sided_level, WAYS[self.side]
         if self.method == "profile":
             fitted = estimate("A profile interval")
             ends = profile.intervals(
@@ -90,7 +91,7 @@ class Limits:
                 estimate("The bootstrap"), level, self.n, self.seed, numbers.over, design
             )
         else:
-            errors = self.errors(numbers, factor, estimate)
+            errors = errors_of(numbers, factor)
             ends = np.array(wald(numbers.estimate, errors, numbers.bounds, level))
         return np.array(
             [
@@ -99,11 +100,14 @@ class Limits:
             ]
         )
 
-    @np.errstate(invalid="ignore")
-    def errors(
-        self, numbers: Numbers, factor: np.ndarray, estimate: Callable[[str], Estimate]
-    ) -> np.ndarray:
-        """By the delta method: robust ones for the sandwich, and otherwise the usual ones."""
-        if self.method == "sandwich":
-            factor = information.sandwich_factor(estimate("The sandwich covariance"), self.clusters)
-        return row_norms(numbers.jacobian @ factor)
+    def factor(self, usual: np.ndarray, estimate: Callable[[str], Estimate]) -> np.ndarray:
+        """That of the covariance: the robust one for the sandwich, and otherwise the usual one."""
+        if self.method != "sandwich":
+            return usual
+        return information.sandwich_factor(estimate("The sandwich covariance"), self.clusters)
+
+
+@np.errstate(invalid="ignore")
+def errors_of(numbers: Numbers, factor: np.ndarray) -> np.ndarray:
+    """By the delta method."""
+    return row_norms(numbers.jacobian @ factor)

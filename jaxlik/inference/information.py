@@ -10,12 +10,12 @@ import numpy as np
 from jaxlik.core.arrays import Array
 from jaxlik.core.likelihood import Likelihood
 from jaxlik.core.model import Model
+from jaxlik.core.observations import covariates_in
 from jaxlik.core.problem import Problem, scored_terms
 from jaxlik.core.setup import Setup
 from jaxlik.core.status import Status
 from jaxlik.core.tracing import explained
 from jaxlik.data.column import read_column
-from jaxlik.data.table import Columns, columns_of
 from jaxlik.engine.evaluator import Evaluator
 from jaxlik.errors import DataError, ModelError, suggestion
 from jaxlik.inference.estimate import Estimate
@@ -48,8 +48,7 @@ def _cluster_numbers(estimate: Estimate, clusters: Any, terms: int) -> np.ndarra
     """From a label for each term, or the name of the column that holds them."""
     if isinstance(clusters, str):
         assert estimate.setup.source is not None
-        data = estimate.setup.source[1]
-        columns = Columns(getattr(data, "covariates", None) or columns_of(data) or {})
+        columns = covariates_in(estimate.setup.source[1])
         if columns.find(clusters) is None:
             raise DataError(f"There is no column {clusters!r}. {suggestion(clusters, columns)}")
         clusters = columns[clusters]

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlik.core.observations import Observations, is_truncated, window_of
+from jaxlik.core.observations import Observations, is_truncated, last_seen, window_of
 from jaxlik.data.table import covariate_columns, row_total, strata
 from jaxlik.errors import ModelError
 from jaxlik.inference import prediction
@@ -139,11 +139,7 @@ class _Sketch:
 def _falls_of(data: Observations) -> Falls:
     steps, exact = steps_of(data), data.lower[data.lower == data.upper]
     before = np.append(1.0, steps.survival)[:-1]
-    return Falls(steps.value, before, steps.survival, np.isin(steps.value, exact), _last_seen(data))
-
-
-def _last_seen(data: Observations) -> float:
-    return float(np.where(data.upper < np.inf, data.upper, data.lower)[data.count > 0].max())
+    return Falls(steps.value, before, steps.survival, np.isin(steps.value, exact), last_seen(data))
 
 
 def _grid(values: np.ndarray, logarithmic: bool) -> np.ndarray:

@@ -12,7 +12,7 @@ from jaxlik.core.constraints import Interval
 from jaxlik.core.differentiation import jacobian_of
 from jaxlik.engine.blocks import padded
 from jaxlik.errors import ModelError
-from jaxlik.inference.confidence import Limits
+from jaxlik.inference.confidence import Limits, errors_of
 from jaxlik.inference.estimate import Estimate
 from jaxlik.inference.quantities import Entry, Tethered
 from jaxlik.models.cells.rows import Sample
@@ -144,11 +144,9 @@ class _Predictions:
     def __init__(
         self, estimate: Estimate, position: Position, axis: Interval, query: Query
     ) -> None:
-        self.likelihood, self.position, self.axis = (
-            family_of(estimate, "Prediction"),
-            position,
-            axis,
-        )
+        self.likelihood = family_of(estimate, "Prediction")
+        self.position = position
+        self.axis = axis
         slopes, positions = evaluate(self.likelihood, position, query, estimate.flat)
         self.all_values = _values(axis, positions)
         self.rows = np.flatnonzero((self.all_values > axis.low) & (self.all_values < axis.high))
@@ -194,11 +192,9 @@ def predict(
     errors = np.where(np.isfinite(values), 0 * estimate.factor.sum(), np.nan)
     ends = np.tile(values + errors, (2, 1))
     if len(inside.rows):
-        fitted = estimate.factor, lambda _: estimate
-        errors[inside.rows], ends[:, inside.rows] = (
-            limits.errors(inside, *fitted),
-            limits.ends(inside, *fitted),
-        )
+        factor = limits.factor(estimate.factor, lambda _: estimate)
+        errors[inside.rows] = errors_of(inside, factor)
+        ends[:, inside.rows] = limits.ends(inside, factor, lambda _: estimate)
     return np.array([values, errors, *ends])
 
 

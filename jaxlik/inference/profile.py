@@ -18,7 +18,7 @@ from jaxlik.verdict.ground import NEGLIGIBLE
 from jaxlik.verdict.messages import listed
 
 BOTH_WAYS = (-1, 1)
-FEWER_GROUPS = (
+THROUGH_FEWER_GROUPS = (
     "passes through fits with fewer groups, in which the spare group could lie anywhere, so it may "
     "reach further than was found"
 )
@@ -94,7 +94,7 @@ class Profile:
         lower = self._outermost(-1, target) if -1 in ways else axis.low
         upper = self._outermost(1, target) if 1 in ways else axis.high
         if self.branches.meets_fewer_groups(target):
-            self._remark(FEWER_GROUPS)
+            self._remark(THROUGH_FEWER_GROUPS)
         elif self.estimate.cause == Cause.RIDGE and self.quantity.index is None:
             self._remark(_FROM_A_RIDGE)
         return lower, upper

@@ -14,7 +14,7 @@ from jaxlik.errors import ModelError, warn
 from jaxlik.inference.branch import Branches
 from jaxlik.inference.crest import Point, Standing
 from jaxlik.inference.estimate import Estimate
-from jaxlik.inference.profile import BOTH_WAYS, FEWER_GROUPS, Profile
+from jaxlik.inference.profile import BOTH_WAYS, THROUGH_FEWER_GROUPS, Profile
 from jaxlik.inference.quantities import Label, value_at
 from jaxlik.progress import task
 
@@ -80,10 +80,8 @@ def _sheet(estimate: Estimate, indices: list[int], room: float) -> Sheet:
     window = _span(second, target, np.array([0.0, 1.0]))
     # The columns crowd together at the tips, where the outline turns fastest.
     x = _span(first, target, (1 - np.cos(np.linspace(0, np.pi, _COLUMNS))) / 2)
-    y, fall = (
-        np.tile(np.linspace(window[0], window[1], _ROWS), (_COLUMNS, 1)),
-        np.full((_COLUMNS, _ROWS), np.nan),
-    )
+    y = np.tile(np.linspace(window[0], window[1], _ROWS), (_COLUMNS, 1))
+    fall = np.full((_COLUMNS, _ROWS), np.nan)
     smaller = np.zeros(_COLUMNS, bool)
     positions = first.quantity.axis.unconstrain(x, None)
     with task("region", _COLUMNS, "column") as columns:
@@ -121,5 +119,5 @@ def sheets(estimate: Estimate, indices: list[int], level: float) -> list[Sheet]:
     if any(np.isnan(sheet.fall).all(1).any() for sheet in found):
         warn("Part of the region could not be computed, and is left blank.")
     if any(sheet.meets_fewer_groups for sheet in found):
-        warn(f"The region {FEWER_GROUPS}.")
+        warn(f"The region {THROUGH_FEWER_GROUPS}.")
     return found

@@ -4,13 +4,12 @@ import itertools
 import math
 import os
 import re
-import warnings
 from pathlib import Path
 from typing import NamedTuple
 
 from jaxlik.core.observations import Observations
 from jaxlik.data.table import Columns, folded
-from jaxlik.errors import DataError, suggestion
+from jaxlik.errors import DataError, suggestion, warn
 from jaxlik.io.sheets import Merged, Row, Sheet, open_sheets
 from jaxlik.io.values import CellColumn, is_number, may_be_value
 
@@ -311,4 +310,4 @@ def _caution(header: _Header, positions: dict[str, int], others: list[CellColumn
                 "encoding=."
             )
     for note in notes:
-        warnings.warn(note, UserWarning, stacklevel=4)
+        warn(note, UserWarning)

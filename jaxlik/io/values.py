@@ -4,13 +4,12 @@ import dataclasses
 import functools
 import math
 import re
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from jaxlik.errors import DataError
+from jaxlik.errors import DataError, warn
 
 _SPACES = " \u00a0\u202f\u2009'\u2019"
 # The typographic minus, and the full-width forms of ASCII that East Asian keyboards give.
@@ -179,7 +178,7 @@ class CellColumn:
                 self.words[0],
                 "not a number, so the whole column is read as text, which a formula takes for a factor.",
             )
-            warnings.warn(str(error), UserWarning, stacklevel=5)
+            warn(str(error), UserWarning)
         return numeric > 0 and not self.words
 
     def text(self) -> np.ndarray:

@@ -27,50 +27,12 @@ def tree(ax: Any, title: str, forest: Sequence[Any], maxima: int, others: Sequen
     low = min(best - _LIKELIHOOD_LEVEL, *(branch.level for branch in branches))
     span = best - low
     place = {top.tops: float(x) for x, top in enumerate(tops)}
-    handles: dict[str, Any] = {}
-    floor = _scale_heights(ax, best, low)
-
     for branch in (each for each in branches if each.parts):
-        xs, ys = [place[part.tops] for part in branch.parts], [part.level for part in branch.parts]
-        place[branch.tops] = float(np.mean(xs))
-        ax.plot(np.repeat(xs, 2), [ys[0], branch.level, branch.level, ys[1]], color=_INK, lw=1.2)
-        if branch.level < min(ys):  # Another top can lead straight up, with no saddle.
-            mark = {"color": _INK, "markersize": 6, "markeredgewidth": 1.5, "label": "saddle"}
-            (handles["saddle"],) = ax.plot(place[branch.tops], branch.level, "x", **mark)
-    for each in forest:
-        stem = {"color": _INK, "lw": 1.2, "linestyle": ":" if len(forest) > 1 else "-"}
-        (line,) = ax.plot([place[each.tops]] * 2, [each.level, floor], **stem)
-        if len(forest) > 1:
-            line.set_label("no route found between these")
-            handles["stem"] = line
+        place[branch.tops] = float(np.mean([place[part.tops] for part in branch.parts]))
 
-    for top in tops:
-        (index,), spot = top.tops, (place[top.tops], top.level)
-        if index < maxima:
-            ax.plot(*spot, "o", color=style.SERIES[min(index, style.COLOURED)], ms=9, zorder=3)
-            name = f"{index}"
-        else:
-            mark = {
-                "color": _INK,
-                "markerfacecolor": "white",
-                "label": "a top that is no strict maximum",
-            }
-            (handles["smaller"],) = ax.plot(*spot, "s", ms=7, zorder=3, **mark)
-            name = others[index - maxima]
-        text = (
-            f"{name}\n{top.level:.{_decimals(min(span, _DEEP / 2))}f}"
-            if len(tops) <= _MOST_NAMED
-            else name
-        )
-        if len(tops) <= _MOST_NAMED or index < maxima:
-            where = {
-                "xytext": (0, 7),
-                "textcoords": "offset points",
-                "ha": "center",
-                "va": "bottom",
-            }
-            ax.annotate(_signed(text), spot, fontsize=8, bbox=_PAPER, **where)
-
+    floor = _scale_heights(ax, best, low)
+    handles = _draw_joins(ax, branches, place) | _draw_stems(ax, forest, place, floor)
+    handles |= _draw_tops(ax, tops, maxima, others, _decimals(min(span, _DEEP / 2)))
     level = {"color": style.SERIES[6], "linestyle": "--", "lw": 1, "zorder": 0}
     line = ax.axhline(best - _LIKELIHOOD_LEVEL, label="95% level, 1.92 below the best", **level)
     dot = Line2D([], [], marker="o", ls="", color=style.SERIES[0], label="maximum, with its row")
@@ -80,6 +42,48 @@ def tree(ax: Any, title: str, forest: Sequence[Any], maxima: int, others: Sequen
     place_of_legend = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "frameon": False}
     style.legend(ax, [dot, *handles.values(), line], ncols=2, **place_of_legend)
     return ax
+
+
+def _draw_joins(ax: Any, branches: Sequence[Any], place: dict[Any, float]) -> dict[str, Any]:
+    """This and the next two return the legend's entries for what they drew."""
+    handles = {}
+    for branch in (each for each in branches if each.parts):
+        xs, ys = [place[part.tops] for part in branch.parts], [part.level for part in branch.parts]
+        ax.plot(np.repeat(xs, 2), [ys[0], branch.level, branch.level, ys[1]], color=_INK, lw=1.2)
+        if branch.level < min(ys):  # Another top can lead straight up, with no saddle.
+            mark = {"color": _INK, "markersize": 6, "markeredgewidth": 1.5, "label": "saddle"}
+            (handles["saddle"],) = ax.plot(place[branch.tops], branch.level, "x", **mark)
+    return handles
+
+
+def _draw_stems(
+    ax: Any, forest: Sequence[Any], place: dict[Any, float], floor: float
+) -> dict[str, Any]:
+    apart = len(forest) > 1
+    for each in forest:
+        stem = {"color": _INK, "lw": 1.2, "linestyle": ":" if apart else "-"}
+        (line,) = ax.plot([place[each.tops]] * 2, [each.level, floor], **stem)
+    line.set_label("no route found between these")
+    return {"stem": line} if apart else {}
+
+
+def _draw_tops(
+    ax: Any, tops: Sequence[Any], maxima: int, others: Sequence[str], decimals: int
+) -> dict[str, Any]:
+    handles, roomy = {}, len(tops) <= _MOST_NAMED
+    above = {"xytext": (0, 7), "textcoords": "offset points", "ha": "center", "va": "bottom"}
+    for x, top in enumerate(tops):
+        (index,), spot = top.tops, (x, top.level)
+        if index < maxima:
+            ax.plot(*spot, "o", color=style.SERIES[min(index, style.COLOURED)], ms=9, zorder=3)
+        else:
+            mark = {"color": _INK, "mfc": "white", "label": "a top that is no strict maximum"}
+            (handles["other"],) = ax.plot(*spot, "s", ms=7, zorder=3, **mark)
+        name = f"{index}" if index < maxima else others[index - maxima]
+        if roomy or index < maxima:
+            text = f"{name}\n{top.level:.{decimals}f}" if roomy else name
+            ax.annotate(_signed(text), spot, fontsize=8, bbox=_PAPER, **above)
+    return handles
 
 
 def _scale_heights(ax: Any, best: float, low: float) -> float:

@@ -78,10 +78,8 @@ def _fitted(
     if any(curve.falls is not None for curve in picture.curves):
         handles.append(Line2D([], [], color="black", label="nonparametric estimate", **data_look))
     if bands:
-        colour, label = (
-            "grey" if bands > 1 else style.SERIES[0],
-            f"{100 * picture.level:g}% pointwise band",
-        )
+        colour = "grey" if bands > 1 else style.SERIES[0]
+        label = f"{100 * picture.level:g}% pointwise band"
         handles.append(Patch(color=colour, alpha=_BAND_ALPHA, linewidth=0, label=label))
     ax.grid(alpha=0.3)
     return handles

@@ -71,10 +71,8 @@ def _colours(picture: Picture) -> tuple[np.ndarray, dict[Any, Any]]:
             handles[1, status] = Patch(color=colour, label=label)
     if picture.near_misses.any():
         colour, label = style.NEAR_MISS
-        image[picture.near_misses], handles[1, -1] = (
-            to_rgb(colour),
-            Patch(color=colour, label=label),
-        )
+        image[picture.near_misses] = to_rgb(colour)
+        handles[1, -1] = Patch(color=colour, label=label)
     if (rank >= 0).any():
         steps = _log_steps(picture)[rank >= 0]
         few, many = np.quantile(steps, [0.01, 0.99])

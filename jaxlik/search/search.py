@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxlik.core.arrays import largest_leaf
 from jaxlik.core.setup import Setup
-from jaxlik.core.status import Cause, Status, is_supremum
+from jaxlik.core.status import ON_AN_EDGE, Cause, Status, is_supremum
 from jaxlik.engine.blocks import Blocks, hessian_operations
 from jaxlik.engine.evaluator import Evaluator
 from jaxlik.engine.job import Job, run
@@ -68,7 +68,7 @@ class Found:
 
     @property
     def on_edge(self) -> bool:
-        return self.outcome.cause[0] in (Cause.WALL, Cause.KINK, Cause.CAUGHT)
+        return self.outcome.cause[0] in ON_AN_EDGE
 
 
 @dataclasses.dataclass(frozen=True)

@@ -4,7 +4,7 @@ INTERFACE = {
     "chain": "Chain",
     "eigenvector_following": "EigenvectorFollowing",
     "em.e_step": "draw expect q_derivatives",
-    "foreign.external": "HostSolver",
+    "foreign.external": "HostProblem HostSolver is_described_by_repr needs_of optimize",
     "foreign.optax_solver": "Optax",
     "increments": "Increment MOST_NOISE",
     "nelder_mead": "NelderMead",

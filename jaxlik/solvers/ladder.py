@@ -111,8 +111,6 @@ def _to_the_edge(slope: Array, inverse: Array, step: Array, shift: Array, radius
     at_edge = bound - further * further * stiffness / 2
     bound = jnp.where(shift > _ROUNDING, bound, if_short)
     lengthen = (shift > _ROUNDING) & (at_edge > _WORTH_LENGTHENING * if_short)
-    step, gain = (
-        jnp.where(lengthen, step + further * heading, step),
-        jnp.where(lengthen, at_edge, if_short),
-    )
+    step = jnp.where(lengthen, step + further * heading, step)
+    gain = jnp.where(lengthen, at_edge, if_short)
     return Move(step, gain, bound, 1 / norm(inverse.ravel()) - shift, shift)

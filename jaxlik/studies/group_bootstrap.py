@@ -43,10 +43,8 @@ def statistics(
 
 def tested(smaller: Fit, larger: Fit, replicates: np.ndarray) -> tuple[float, float, float]:
     """The statistic, its p-value, and how many replicates failed. The data count as one more."""
-    observed, sound = (
-        float(_statistic(smaller.loglik, larger.loglik)),
-        replicates[~np.isnan(replicates)],
-    )
+    observed = float(_statistic(smaller.loglik, larger.loglik))
+    sound = replicates[~np.isnan(replicates)]
     as_large = np.count_nonzero(sound >= observed - SAME_HEIGHT)
     return (
         observed,

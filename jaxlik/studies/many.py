@@ -14,12 +14,12 @@ from jaxlik.core.linalg import row_norms
 from jaxlik.core.model import Model, check_model
 from jaxlik.core.observations import Observations
 from jaxlik.core.setup import Setup
-from jaxlik.core.status import Cause, Status, is_supremum
+from jaxlik.core.status import ON_AN_EDGE, Status, is_supremum
 from jaxlik.engine.job import Job
 from jaxlik.engine.outcome import Outcome, in_order
 from jaxlik.engine.runner import Runner
 from jaxlik.errors import DataError, ModelError, warn
-from jaxlik.fitting.fit import assemble
+from jaxlik.fitting.reporting import fields_of
 from jaxlik.fitting.result import Fit
 from jaxlik.io import tables
 from jaxlik.io.saved import LIVE, Saved, describe
@@ -89,7 +89,7 @@ class Fits(Saved, tables.Displayed):
         if self._source is not None:
             model, datasets, fixed = self._source
             setup = Setup.of(model, datasets[index], fixed)
-        return assemble(self._layout, outcome, self._n_obs[index], self.metadata, setup)
+        return Fit(**fields_of(self._layout, outcome, self._n_obs[index], self.metadata, setup))
 
     def table(self) -> "DataFrame":
         """A row for each data set: each label, its `se(label)`, `loglik` and `status`."""
@@ -244,7 +244,7 @@ def _retry(
     model: Model, datasets: list[Any], fixed: Any, searching: bool, seed: int, whole: Outcome
 ) -> None:
     """Give the failures that a single fit would not have accepted the same second chance."""
-    cornered = np.isin(whole.cause, [Cause.WALL, Cause.KINK, Cause.CAUGHT])
+    cornered = np.isin(whole.cause, ON_AN_EDGE)
     again = cornered & (whole.factor.shape[-1] > 1)
     if searching:
         again |= (whole.status != Status.CONVERGED) & ~cornered

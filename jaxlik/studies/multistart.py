@@ -14,8 +14,7 @@ from jaxlik.core.setup import Setup
 from jaxlik.engine.job import Job
 from jaxlik.engine.runner import Runner
 from jaxlik.errors import ModelError
-from jaxlik.fitting.fit import report, warn_unless_converged
-from jaxlik.fitting.result import Fit
+from jaxlik.fitting.result import Fit, report, warn_unless_converged
 from jaxlik.io import tables
 from jaxlik.io.saved import Saved, describe, name_of, solver_name_in
 from jaxlik.limits import check_study
@@ -103,10 +102,8 @@ def multistart(
     are those of `attraction_map`.
     """
     runner = Runner("multistart", executor, checkpoint)
-    setup, solver = (
-        Setup.of(model, data, fixed),
-        DEFAULT if solver is None else check_solver(solver),
-    )
+    setup = Setup.of(model, data, fixed)
+    solver = DEFAULT if solver is None else check_solver(solver)
     job = Job.batch(setup, solver, read_starts(setup, starts))
     outcome = runner.run(job, "multistart")
     known = Attractors(setup, job.blocks)

@@ -14,8 +14,7 @@ from jaxlik.core.setup import Setup
 from jaxlik.engine.job import Job
 from jaxlik.engine.runner import Runner
 from jaxlik.errors import ModelError, whole_number
-from jaxlik.fitting.fit import report
-from jaxlik.fitting.result import estimate_of
+from jaxlik.fitting.result import estimate_of, report
 from jaxlik.io import tables
 from jaxlik.io.saved import Saved, describe, solver_name_in
 from jaxlik.limits import check_study

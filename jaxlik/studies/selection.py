@@ -13,8 +13,7 @@ from jaxlik.core.model import Model, bind, replica_of
 from jaxlik.core.setup import Setup
 from jaxlik.engine.runner import Runner
 from jaxlik.errors import ModelError, warn, whole_number
-from jaxlik.fitting.fit import report
-from jaxlik.fitting.result import Fit, estimate_of
+from jaxlik.fitting.result import Fit, estimate_of, report
 from jaxlik.io import tables
 from jaxlik.io.saved import Saved, describe
 from jaxlik.models import Mixture, PowerLawMixture
@@ -111,10 +110,36 @@ def _builder(model: Any) -> Callable[[int], Model]:
     return model
 
 
-def _up_to(build: Callable[[int], Model], most: int, data: Any) -> list[int]:
-    """From one, or from as many groups as the data name."""
-    named = getattr(bind(build(most), data)[0], "n_named", 0)
-    return list(range(max(named, 1), most + 1))
+def _counts(model: Any, build: Callable[[int], Model], groups: Any, data: Any) -> list[int]:
+    """The numbers of groups to try. They begin at one, or at as many as the data name."""
+    most: Any = getattr(model, "groups", None) if groups is None else groups
+    if most is None:
+        raise ModelError(
+            "Give groups=, the most to try. For a number of causes, give a function in place of the model."
+        )
+    if not isinstance(most, Iterable):
+        named = getattr(bind(build(whole_number(most, "groups")), data)[0], "n_named", 0)
+        most = range(max(named, 1), most + 1)
+    if not (counts := list(most)):
+        raise ModelError("groups is empty. Give at least one number of groups.")
+    return counts
+
+
+def _bootstrapped(
+    models: list[Model], fits: dict[int, Fit], repeat: Any, count: int, seed: int, runner: Runner
+) -> dict[int, np.ndarray]:
+    """As `GroupSelection.replicates`. `repeat` is the size and the design of a data set."""
+    replicates = {}
+    pairs = zip(itertools.pairwise(models), itertools.pairwise(fits), strict=True)
+    for pair, (smaller, larger) in pairs:
+        if is_testable(fits[smaller], fits[larger]):
+            datasets = simulated(pair[0], fits[smaller], repeat, count, [seed, larger])
+            replicates[larger] = statistics(*pair, datasets, seed, runner)
+    failed = {groups: np.isnan(each).sum() for groups, each in replicates.items()}
+    if lost := ", ".join(f"{n} for {groups} groups" for groups, n in failed.items() if n):
+        text = f"Some of the {count} replicates found no maximum, and were left out: {lost}."
+        warn(text, UserWarning)
+    return replicates
 
 
 @shown
@@ -139,18 +164,7 @@ def select_groups(
         design: Settings for the model's `simulate`, as in `Fit.confint`.
     """
     runner, build = Runner("select_groups", executor, checkpoint), _builder(model)
-    most: Any = getattr(model, "groups", None) if groups is None else groups
-    if most is None:
-        raise ModelError(
-            "Give groups=, the most to try. For a number of causes, give a function in place of the model."
-        )
-    counts = (
-        list(most)
-        if isinstance(most, Iterable)
-        else _up_to(build, whole_number(most, "groups"), data)
-    )
-    if not counts:
-        raise ModelError("groups is empty. Give at least one number of groups.")
+    counts = _counts(model, build, groups, data)
     if whole_number(bootstrap, "bootstrap", least=0) and (
         len(counts) < 2 or (np.diff(counts) <= 0).any()
     ):
@@ -169,21 +183,6 @@ def select_groups(
     if failed := [f"{count} ({fit.status})" for count, fit in fits.items() if not fit.converged]:
         text = f"There is no converged fit for these numbers of groups: {', '.join(failed)}."
         warn(text)
-    replicates = {}
-    for pair, (smaller, larger) in zip(
-        itertools.pairwise(models), itertools.pairwise(fits), strict=True
-    ):
-        if repeat and is_testable(fits[smaller], fits[larger]):
-            datasets = simulated(pair[0], fits[smaller], repeat, bootstrap, [seed, larger])
-            replicates[larger] = statistics(*pair, datasets, seed, runner)
-    if lost := [
-        f"{np.isnan(each).sum()} for {count} groups"
-        for count, each in replicates.items()
-        if np.isnan(each).any()
-    ]:
-        warn(
-            f"Some of the {bootstrap} replicates found no maximum, and were left out: {', '.join(lost)}.",
-            UserWarning,
-        )
+    replicates = _bootstrapped(models, fits, repeat, bootstrap, seed, runner) if repeat else {}
     metadata = describe(search.setup.likelihood.name, found.solver, seed, bootstrap=int(bootstrap))
     return GroupSelection(fits=fits, replicates=replicates, metadata=metadata)

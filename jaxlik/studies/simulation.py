@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from os import PathLike
 from typing import TYPE_CHECKING, Any
@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 _STATISTICS = ("mean", "bias", "mse", "coverage")
+_OF_THE_FIT = ("start", "solver")
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -135,6 +136,32 @@ def _shown(value: Any) -> Any:
     )
 
 
+def _factors(design: Any) -> dict[str, list[Any]]:
+    """The checked levels of each."""
+    if not isinstance(design, Mapping) or "n" not in design:
+        raise ModelError(
+            "design must be a dict of factors that includes the sample size, such as {'n': [20, 50]}."
+        )
+    factors = {
+        name: list(levels) if isinstance(levels, list | tuple | range | np.ndarray) else [levels]
+        for name, levels in design.items()
+    }
+    for name, levels in factors.items():
+        if not levels:
+            raise ModelError(f"The factor {name!r} has no levels.")
+    return factors
+
+
+def _crossed(
+    factors: dict[str, list[Any]], seed: int
+) -> Iterator[tuple[dict[str, Any], list[int]]]:
+    """Each condition, and the seed of its data. Those that differ only in the fit have the same."""
+    for position in itertools.product(*(range(len(levels)) for levels in factors.values())):
+        chosen = dict(zip(factors, position, strict=True))
+        stream = [seed, *(i for name, i in chosen.items() if name not in _OF_THE_FIT)]
+        yield {name: factors[name][i] for name, i in chosen.items()}, stream
+
+
 @shown
 def simulation_study(
     model: Model,
@@ -164,17 +191,7 @@ def simulation_study(
     [[10, 0], [30, 0]]
     """
     runner, model = Runner("simulation_study", executor, checkpoint), check_model(model)
-    if not isinstance(design, Mapping) or "n" not in design:
-        raise ModelError(
-            "design must be a dict of factors that includes the sample size, such as {'n': [20, 50]}."
-        )
-    factors = {
-        name: list(levels) if isinstance(levels, list | tuple | range | np.ndarray) else [levels]
-        for name, levels in design.items()
-    }
-    for name, levels in factors.items():
-        if not levels:
-            raise ModelError(f"The factor {name!r} has no levels.")
+    factors = _factors(design)
     runs = whole_number(replicates, "replicates") * math.prod(map(len, factors.values()))
     check_study(runs, sum(each.size for each in model.params.values()), covariance=True)
     # The data sets of one condition are held together.
@@ -182,46 +199,22 @@ def simulation_study(
     simulator = simulate or functools.partial(draw_sample, model)
 
     conditions, truths, fits = [], [], []
-    drawn: tuple[Any, list[Any]] = (None, [])
-    for position in itertools.product(*(range(len(levels)) for levels in factors.values())):
-        condition: dict[str, Any] = {
-            name: factors[name][i] for name, i in zip(factors, position, strict=True)
-        }
-        truth = {
-            **params,
-            **{name: value for name, value in condition.items() if name in model.params},
-        }
-        settings = {
-            k: v for k, v in condition.items() if k not in (*model.params, "n", "start", "solver")
-        }
-        stream = [
-            seed,
-            *(
-                i
-                for name, i in zip(factors, position, strict=True)
-                if name not in ("start", "solver")
-            ),
-        ]
-        if drawn[0] != stream:
+    last_stream, datasets = None, []
+    for condition, stream in _crossed(factors, seed):
+        varied = {name: value for name, value in condition.items() if name in model.params}
+        truth = {**params, **varied}
+        if stream != last_stream:
+            settings = {k: v for k, v in condition.items() if k not in (*varied, "n", *_OF_THE_FIT)}
             rng, n = np.random.default_rng(stream), whole_number(condition["n"], "n")
-            drawn = (
-                stream,
-                [simulator(truth, n, rng, **settings) for _ in range(replicates)],
-            )
-        own = run_many(
-            model,
-            drawn[1],
-            condition.get("start"),
-            condition.get("solver", solver),
-            None,
-            seed,
-            runner,
-        )
+            last_stream = stream
+            datasets = [simulator(truth, n, rng, **settings) for _ in range(replicates)]
+        start, chosen = condition.get("start"), condition.get("solver", solver)
+        own = run_many(model, datasets, start, chosen, None, seed, runner)
         fits.append(dataclasses.replace(own, _source=None))  # The data sets are not kept.
-        truths.append(
-            bind(model, drawn[1][0])[0].canonical(own._layout.read_all(truth, "params")[None])[0]
-        )
+        flat = own._layout.read_all(truth, "params")
+        truths.append(bind(model, datasets[0])[0].canonical(flat[None])[0])
         conditions.append({name: _shown(value) for name, value in condition.items()})
+
     status = np.concatenate([each.status for each in fits])
     if status.any():
         warn(f"{runs:,} fits. {tables.failures(status, counts=True)}")

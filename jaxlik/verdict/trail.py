@@ -72,11 +72,9 @@ class Trail:
         frozen: np.ndarray,
     ) -> None:
         self.ground, self.rows, self.heading, self.frozen = ground, rows, heading, frozen
-        self.size, self.level, self.steep = (
-            ground.size[rows],
-            ground.level[rows],
-            ground.steep[rows],
-        )
+        self.size = ground.size[rows]
+        self.level = ground.level[rows]
+        self.steep = ground.steep[rows]
         count = len(rows)
         self.base, self.last, self.best = base, base.copy(), base.copy()
         self.enough = base.copy()

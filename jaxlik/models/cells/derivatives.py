@@ -66,18 +66,17 @@ def table_derivatives(
     With `shares`, the responsibilities are held at those values, which gives EM's Q.
     """
     probability, first, second = _PerCell.of(cells, link.at(part))
-    weighted = link.log_weights is not None
+    log_weights: Array = link.log_weights
+    weighted = log_weights is not None
     mixed = weighted and shares is None
     if mixed:
-        terms, shares = mix(probability, link.log_weights)
+        terms, shares = mix(probability, log_weights)
         shares, first = stored(shares), [stored(slope) for slope in first]
         value = weighted_sum(terms, count)
     else:
         shares = np.ones((1, 1)) if shares is None else shares
         joint = stored(probability.log())
-        value = weighted_sum(
-            joint + link.log_weights[:, None] if weighted else joint, count * shares
-        )
+        value = weighted_sum(joint + log_weights[:, None] if weighted else joint, count * shares)
 
     design = np.ones((1, len(count))) if part.features is None else part.features
     few = len(design) <= FEW_FEATURES and vectorises_joint_sums()

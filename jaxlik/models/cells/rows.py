@@ -177,10 +177,8 @@ def check_positive(data: Observations, family: str) -> None:
 
 
 def check_whole(data: Observations, family: str) -> None:
-    lower, upper = (
-        data.lower,
-        data.upper if data.cutoff is None else np.minimum(data.upper, data.cutoff),
-    )
+    lower = data.lower
+    upper = data.upper if data.cutoff is None else np.minimum(data.upper, data.cutoff)
     exact = lower == upper
     bad = (exact & (upper != np.floor(upper))) | (upper < 0)
     bad |= ~exact & (np.floor(lower) == np.floor(upper))

@@ -141,11 +141,9 @@ class NormalLaw(Law):
         # Q is quadratic in y, so two nodes with the right mean and variance make it exact.
         location, rate, _ = self.parts(variables)
         full = with_all_fields(rows)
-        low, high, width = (
-            (full.low - location) * rate,
-            (full.high - location) * rate,
-            full.width * rate,
-        )
+        low = (full.low - location) * rate
+        high = (full.high - location) * rate
+        width = full.width * rate
         mass = self.between(low, high, width, full).log()
         at_low = jnp.where(full.open_low, 0.0, jnp.exp(self.log_density(low) - mass))
         at_high = jnp.where(full.open_high, 0.0, jnp.exp(self.log_density(high) - mass))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlik.core.arrays import TINY, Array
+from jaxlik.core.differentiation import CHORD_STEPS
 from jaxlik.errors import ModelError
 from jaxlik.models.cells.mixing import mix
 from jaxlik.models.cells.rows import Rows
@@ -20,8 +21,6 @@ PANEL_LEVELS = -np.logaddexp(0, -_LOG_ODDS), -np.logaddexp(0, _LOG_ODDS)
 _BELOW_LIMIT = np.exp(-np.array([0.0, 1, 2, 4, 7, 12, 20]))[:, None]
 """Shares of an integral's limit. On a logarithmic axis, panels must also follow the value's growth."""
 _HALVINGS = 120
-_CHORD_STEPS = 2
-"""Each makes one more order of derivative right."""
 
 
 def panel_rule(ends: Array, order: int) -> tuple[Array, Array]:
@@ -122,7 +121,7 @@ class Life:
 
         root = jax.lax.fori_loop(0, _HALVINGS, halve, still.bracket(q))[1]
         hazard = jnp.exp(still.log_hazard(root))
-        for _ in range(_CHORD_STEPS):  # Newton's steps of length zero give it its derivatives.
+        for _ in range(CHORD_STEPS):
             miss = self.log_survival(root)
             root += (miss - jax.lax.stop_gradient(miss)) / hazard
         return root

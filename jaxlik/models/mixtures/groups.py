@@ -119,10 +119,8 @@ class Grouping:
 
     def spurious(self, flat: Array, data: Sample) -> Array:
         params = self.layout.unflatten(flat)
-        units, narrow = (
-            params["p"] * self.likelihood.n_obs(data)[..., None],
-            self.narrowness(params, data),
-        )
+        units = params["p"] * self.likelihood.n_obs(data)[..., None]
+        narrow = self.narrowness(params, data)
         # A few close values can hold a very narrow group at a true, but meaningless, maximum.
         relative = narrow / narrow.min(-1, keepdims=True)
         return ((narrow > _SPIKE) | ((units < 6) & (relative > 8) & (narrow > 8))).any(-1)

@@ -12,9 +12,9 @@ from jaxlik.core.constraints import Simplex
 from jaxlik.core.counted import CountedLikelihood
 from jaxlik.core.layout import Layout
 from jaxlik.core.model import Model, bind, check_model, draw_sample, layout_for, replica_of
-from jaxlik.core.observations import Observations, is_truncated
+from jaxlik.core.observations import Observations, covariates_in, is_truncated
 from jaxlik.core.user_likelihood import UserLikelihood
-from jaxlik.data.table import Columns, columns_of
+from jaxlik.data.table import Columns
 from jaxlik.errors import ModelError, whole_number
 from jaxlik.models.cells.rows import HIDDEN, Extras, Sample, as_observations
 from jaxlik.models.families.family import Family, Source, bind_family
@@ -101,7 +101,7 @@ class Mixture(Model):
                 )
             _check_rows(arrays, counted=False)
             sample = Sample(arrays, np.ones(single.shape[0]))
-        known = self._known_in(Columns(getattr(data, "covariates", None) or columns_of(data) or {}))
+        known = self._known_in(covariates_in(data))
         mixture = UserMixture(self, single, self._stack(single.layout), known.names)
         return mixture, sample._replace(extras=Extras(group=known.numbers))
 
@@ -112,8 +112,7 @@ class Mixture(Model):
         size, design = replica_of(self.component, data, given)
         if self.known is None:
             return size, design
-        columns = design.get("covariates") or getattr(data, "covariates", None) or columns_of(data)
-        known = self._known_in(Columns(columns or {}))
+        known = self._known_in(Columns(design.get("covariates") or covariates_in(data)))
         hidden = True if known.numbers is None else known.numbers == HIDDEN
         return size, {"names": known.names, "hidden": hidden} | design
 
@@ -126,10 +125,8 @@ class Mixture(Model):
         each = [of_group(natural, self.shared, group) for group in range(self.groups)]
 
         def draw(values_of: Callable[[Params], Any]) -> tuple[Any, np.ndarray]:
-            labels, drawn = (
-                rng.choice(self.groups, n, p=weights / weights.sum()),
-                list(map(values_of, each)),
-            )
+            labels = rng.choice(self.groups, n, p=weights / weights.sum())
+            drawn = list(map(values_of, each))
             return jax.tree.map(
                 lambda *leaves: np.stack(leaves)[labels, np.arange(n)], *drawn
             ), labels

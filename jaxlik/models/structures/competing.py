@@ -175,15 +175,11 @@ class CompetingLikelihood(FamilyCopies):
             failures @ residuals / np.maximum(seen, 1)
             + spread * np.log(data.count.sum() / (seen + 1)) / 2
         )
-        shifts, narrowing = (
-            shift[None],
-            np.where(seen > 0, 1.0, 2.0 ** np.arange(self.n_groups))[None],
-        )
+        shifts = shift[None]
+        narrowing = np.where(seen > 0, 1.0, 2.0 ** np.arange(self.n_groups))[None]
         if self.has_many_maxima:
-            rng, shape = (
-                np.random.default_rng(seed),
-                (_STARTS_FOR_A_CAUSE * self.n_groups, self.n_groups),
-            )
+            rng = np.random.default_rng(seed)
+            shape = (_STARTS_FOR_A_CAUSE * self.n_groups, self.n_groups)
             sharper = np.exp(rng.uniform(*_LOG_NARROWING, shape))
             beyond = rng.uniform(0, 2, shape) * spread / sharper
             shifts = np.vstack([shifts, residuals[pick_rows(data, rng.random(shape))] + beyond])

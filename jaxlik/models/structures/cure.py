@@ -9,7 +9,7 @@ from jaxlik.core.arrays import Array, Params, namespace
 from jaxlik.core.constraints import Interval
 from jaxlik.core.layout import Layout
 from jaxlik.core.model import Model, layout_for, replica_of
-from jaxlik.core.observations import Observations
+from jaxlik.core.observations import Observations, last_seen
 from jaxlik.errors import ModelError
 from jaxlik.models.cells.mixing import Link
 from jaxlik.models.cells.rows import RoughFit, Rows, Sample, as_observations, least_squares
@@ -60,8 +60,7 @@ class Cure(Model):
         if "censor" in given:
             return size, design
         # The censoring's estimate may never reach 0. The test still ended, with its last value.
-        data, censor = as_observations(data), design["censor"] or (lambda n, rng: np.inf)
-        end = np.where(data.upper < np.inf, data.upper, data.lower).max()
+        end, censor = last_seen(as_observations(data)), design["censor"] or (lambda n, rng: np.inf)
         return size, design | {"censor": lambda n, rng: np.minimum(censor(n, rng), end)}
 
     def _draw(

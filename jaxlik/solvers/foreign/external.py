@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,22 +12,16 @@ from jaxlik.errors import ModelError
 from jaxlik.solvers.protocol import Solver, Traits
 
 
-class HostProblem(Protocol):
+@dataclasses.dataclass(frozen=True)
+class HostProblem:
     """A `Problem` in NumPy. NaN, and any point outside the constraints, has the value minus infinity."""
 
     size: int
-
-    def value(self, x: Any) -> float:
-        """The log-likelihood."""
-
-    def gradient(self, x: Any) -> np.ndarray:
-        """Its exact gradient."""
-
-    def hessian(self, x: Any) -> np.ndarray:
-        """Its exact Hessian."""
-
-    def params(self, x: Any) -> Params:
-        """The natural parameters at x."""
+    value: Callable[[Any], float]
+    gradient: Callable[[Any], np.ndarray]
+    hessian: Callable[[Any], np.ndarray]
+    params: Callable[[Any], Params]
+    """The natural parameters at x."""
 
 
 class Needs(NamedTuple):
@@ -57,21 +51,34 @@ class HostSolver(Solver):
         self._set_positive("patience", self.patience)
 
     @property
-    def needs(self) -> Needs:
+    def _needs(self) -> Needs:
         return Needs()
 
     @property
-    def described_by_repr(self) -> bool:
-        """Whether its `repr` tells it from every solver that would run differently."""
+    def _described_by_repr(self) -> bool:
         return False
 
-    def optimize(self, problem: HostProblem, x: np.ndarray) -> tuple[Any, Status]:
-        """The end point, and what the optimizer claims of it."""
+    def _optimize(self, problem: HostProblem, x: np.ndarray) -> tuple[Any, Status]:
         raise NotImplementedError
 
     def _written(self, *arguments: str) -> str:
         shared = f"max_steps={self.max_steps}", f"coordinates={self.coordinates!r}"
         return f"{type(self).__name__}({', '.join([*arguments, *shared])})"
+
+
+def needs_of(solver: HostSolver) -> Needs:
+    """Which derivatives to compile for it."""
+    return solver._needs
+
+
+def is_described_by_repr(solver: HostSolver) -> bool:
+    """Whether its `repr` tells it from every solver that would run differently."""
+    return solver._described_by_repr
+
+
+def optimize(solver: HostSolver, problem: HostProblem, x: np.ndarray) -> tuple[Any, Status]:
+    """The end point of one whole run, and what the optimizer claims of it."""
+    return solver._optimize(problem, x)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -115,7 +122,7 @@ class External(HostSolver):
     def __str__(self) -> str:
         return str(self.name)
 
-    def optimize(self, problem: HostProblem, x: np.ndarray) -> tuple[Any, Status]:
+    def _optimize(self, problem: HostProblem, x: np.ndarray) -> tuple[Any, Status]:
         end, success = _with_claim(self.function(problem, x))
         return end, Status.CONVERGED if success else Status.STALLED
 

@@ -38,14 +38,14 @@ class Minuit(HostSolver):
         return self._written(*(f"{name}={getattr(self, name)}" for name in names))
 
     @property
-    def needs(self) -> Needs:
+    def _needs(self) -> Needs:
         return Needs(highest=int(self.gradient))
 
     @property
-    def described_by_repr(self) -> bool:
+    def _described_by_repr(self) -> bool:
         return type(self) is Minuit
 
-    def optimize(self, problem: HostProblem, x: np.ndarray) -> tuple[Any, Status]:
+    def _optimize(self, problem: HostProblem, x: np.ndarray) -> tuple[Any, Status]:
         import iminuit
 
         slope: Any = (lambda y: -problem.gradient(y)) if self.gradient else None

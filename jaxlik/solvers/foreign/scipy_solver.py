@@ -72,18 +72,18 @@ class SciPy(HostSolver):
         return f"SciPy {self.method}"
 
     @property
-    def needs(self) -> Needs:
+    def _needs(self) -> Needs:
         return _VALUES if "jac" in dict(self.options) else METHODS[self.method]
 
     @property
-    def described_by_repr(self) -> bool:
+    def _described_by_repr(self) -> bool:
         return type(self) is SciPy and _is_plain(self.options)
 
     def _minimize(self, problem: Any, x: np.ndarray, settings: dict[str, Any]) -> Any:
         from scipy.optimize import minimize
 
         exact = {"jac": lambda y: -problem.gradient(y), "hess": lambda y: -problem.hessian(y)}
-        keywords = dict(list(exact.items())[: self.needs.highest])
+        keywords = dict(list(exact.items())[: self._needs.highest])
         keywords |= {name: settings.pop(name) for name in _KEYWORDS if name in settings}
         return minimize(
             lambda y: -problem.value(y),
@@ -113,7 +113,7 @@ class SciPy(HostSolver):
                     f"scipy.optimize.show_options('minimize', {self.method!r})."
                 )
 
-    def optimize(self, problem: HostProblem, x: np.ndarray) -> tuple[Any, Status]:
+    def _optimize(self, problem: HostProblem, x: np.ndarray) -> tuple[Any, Status]:
         result = self._minimize(problem, x, dict(self.options))
         if result.success:
             return result.x, Status.CONVERGED

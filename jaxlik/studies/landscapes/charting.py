@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxlik.core.setup import Setup
-from jaxlik.core.status import Cause, Status, is_supremum
+from jaxlik.core.status import FEWER_GROUPS, Status, is_supremum
 from jaxlik.engine.blocks import Blocks
 from jaxlik.engine.evaluator import Evaluator, values_at
 from jaxlik.engine.job import Job
@@ -29,7 +29,6 @@ MOST_EXPLORED = 40
 _PER_ROUND = 10
 _BATCH = 256
 """Every job is laid out as a batch of this size, so that all rounds share their programs."""
-_FEWER_GROUPS = (Cause.MERGED, Cause.EMPTIED)
 _DONORS, _REGROWTHS = 80, 8
 """A smaller mixture's spare group is tried where this many starts have theirs, and this many of
 those that gain are followed up."""
@@ -109,7 +108,7 @@ class Chart:
         is_mixture = setup.likelihood.groups is not None
         outcome = self._run(DEFAULT, np.concatenate([starts, known]), "maxima", is_mixture)
         self.start_hits = self.maxima.assign(outcome, DEFAULT)[: len(starts)]
-        for run in np.flatnonzero(np.isin(outcome.cause, _FEWER_GROUPS)):
+        for run in np.flatnonzero(np.isin(outcome.cause, FEWER_GROUPS)):
             self._other_end(outcome[run])
         if found.reached_top and not found.converged:
             self._other_end(found.outcome[0])
@@ -177,7 +176,7 @@ class Chart:
 
     def _other_end(self, run: Outcome) -> Top:
         groups, left = self.setup.likelihood.groups, 0
-        if groups is not None and run.cause in _FEWER_GROUPS:
+        if groups is not None and run.cause in FEWER_GROUPS:
             left = distinct_groups(groups.measure(run.flat[None], self.setup.data))
         is_top = bool(left or is_supremum(run.status, run.cause))
         new = End(run.flat, float(run.loglik), Status(int(run.status)), left, is_top)

@@ -1,6 +1,7 @@
 """`landscape`, and what it returns."""
 
 import dataclasses
+import functools
 import numbers
 from collections.abc import Mapping
 from concurrent.futures import Executor
@@ -55,6 +56,7 @@ class Landscape(Saved, tables.Displayed):
     _remarks: list[str]
     """What a reader should know of how complete it is."""
 
+    @functools.cached_property
     def _forest(self) -> list[network.Branch]:
         return network.trees(self._heights, self._pairs, self._levels)
 
@@ -71,7 +73,7 @@ class Landscape(Saved, tables.Displayed):
                 )
         i, j = int(i), int(j)
         lower = min(self._heights[i], self._heights[j])
-        return float(lower - network.joining_level(self._forest(), i, j))
+        return float(lower - network.joining_level(self._forest, i, j))
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """The tree of the maxima and the levels at which they join."""
@@ -80,7 +82,7 @@ class Landscape(Saved, tables.Displayed):
         count, title = len(self.maxima), f"Landscape of {self.metadata['model']}"
         hidden = set(range(_MOST_DRAWN, count))
         title += f": the highest {_MOST_DRAWN} of {count} maxima" * bool(hidden)
-        forest = [kept for tree in self._forest() if (kept := tree.without(hidden))]
+        forest = [kept for tree in self._forest if (kept := tree.without(hidden))]
         return draw.tree(ax, title, forest, count, self._others)
 
     def _display(self) -> tuple[str, Any, str]:

@@ -18,6 +18,7 @@ from jaxlik.engine.outcome import Outcome, in_order, joined
 from jaxlik.engine.paths import Detail
 from jaxlik.engine.runner import Runner
 from jaxlik.errors import ModelError
+from jaxlik.limits import check_study
 from jaxlik.search.attractors import Attractors
 from jaxlik.search.search import DEFAULT, Found, Search
 from jaxlik.solvers.protocol import Solver
@@ -84,6 +85,7 @@ class Grid:
             return cls._along_axes(setup, axes, at, bool(refine), ahead)
         if at is not None:
             raise ModelError("A Plane's three points give every parameter, so leave out at=.")
+        check_study(axes.n**2, setup.layout.size)
         plane, side = InPlane.of(setup, axes), np.linspace(-axes.margin, 1 + axes.margin, axes.n)
         checked = slices.read_axes(setup, {"u": side, "v": side}, plane.bounds)
         known = _first_known(setup, ahead.search(setup, checked), checked)[0]

@@ -13,8 +13,7 @@ from jaxlik.core.model import Model
 from jaxlik.core.setup import Setup
 from jaxlik.engine.runner import Runner
 from jaxlik.errors import ModelError, warn, whole_number
-from jaxlik.fitting.fit import report
-from jaxlik.fitting.result import Fit
+from jaxlik.fitting.result import Fit, report
 from jaxlik.io import tables
 from jaxlik.io.saved import LIVE, Saved, describe, name_of, solver_name_in
 from jaxlik.plots import maps as draw
