@@ -121,10 +121,22 @@ def long_multistart(count: int) -> _Job:
 
 
 def cores() -> None:
-    with worker(1) as one, worker(2) as two:
-        jobs = {"one": one.job(long_multistart, 20_000), "two": two.job(long_multistart, 20_000)}
-        alone, together = race(jobs).values()
+    """Two processes that share nothing show how much a second core can give on this machine."""
+    with (
+        worker(1) as one,
+        worker(1, first=1) as other,
+        worker(2) as two,
+        ThreadPoolExecutor() as pool,
+    ):
+        halves = [each.job(long_multistart, 10_000) for each in (one, other)]
+        jobs = {
+            "one": one.job(long_multistart, 20_000),
+            "two": two.job(long_multistart, 20_000),
+            "apart": lambda: list(pool.map(lambda half: half(), halves)),
+        }
+        alone, together, apart = race(jobs, rounds=9).values()
     if alone.result != together.result:
         raise SystemExit("One core and two found different maxima.")
     print(f"\n20,000 starts of four groups: {alone.seconds:.2f} s on one core, ", end="")
     print(f"{together.seconds:.2f} s on two, {alone.seconds / together.seconds:.2f}x")
+    print(f"Two processes with half of the starts each: {alone.seconds / apart.seconds:.2f}x")

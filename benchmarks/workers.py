@@ -52,9 +52,9 @@ class Worker:
 
 
 @contextlib.contextmanager
-def worker(cores: int | None = None, release: bool = False) -> Iterator[Worker]:
+def worker(cores: int | None = None, release: bool = False, first: int = 0) -> Iterator[Worker]:
     """A process that is pinned before it imports JAX, which sizes its thread pools only once."""
-    allowed = sorted(os.sched_getaffinity(0))[:cores]
+    allowed = sorted(os.sched_getaffinity(0))[first:][:cores]
     code = f"import os; os.sched_setaffinity(0, {allowed}); import {__name__}; {__name__}.serve()"
     with contextlib.ExitStack() as stack:
         package = stack.enter_context(unpacked_release()) if release else ROOT

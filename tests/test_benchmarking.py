@@ -55,7 +55,7 @@ def test_a_data_profile_counts_evaluations_for_each_parameter(result):
 
 
 def test_an_interrupted_benchmark_resumes(result, tmp_path, monkeypatch):
-    real, calls = jl.SciPy.optimize, []
+    real, calls = jl.SciPy._optimize, []
 
     def interrupted(self, problem, x):
         calls.append(x)
@@ -63,7 +63,7 @@ def test_an_interrupted_benchmark_resumes(result, tmp_path, monkeypatch):
             raise KeyboardInterrupt
         return real(self, problem, x)
 
-    monkeypatch.setattr(jl.SciPy, "optimize", interrupted)
+    monkeypatch.setattr(jl.SciPy, "_optimize", interrupted)
     with pytest.raises(KeyboardInterrupt):
         jl.benchmark(PROBLEMS, SOLVERS, checkpoint=tmp_path)
     resumed = jl.benchmark(PROBLEMS, SOLVERS, checkpoint=tmp_path)

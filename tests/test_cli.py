@@ -36,6 +36,17 @@ def test_the_demo(capsys, tmp_path):
     assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_the_number_of_groups(capsys, tmp_path):
+    data = jl.datasets.cable(2)
+    rows = {"lower": data.lower, "upper": data.upper, "count": data.count, **data.covariates}
+    pd.DataFrame(rows).to_csv(tmp_path / "cable.csv", index=False)
+    words = "--model", "power-law-mixture", "--groups", 2, "--csv", tmp_path / "table.csv"
+    as_json(capsys, "groups", tmp_path / "cable.csv", *words)
+    table = pd.read_csv(tmp_path / "table.csv")
+    assert list(table["groups"]) == [1, 2]
+    assert table["loglik"][1] == pytest.approx(optimum("cable_g2.csv", 2)["loglik"])
+
+
 def test_the_main_job_on_real_data():
     file = reference("nelson_dielectric_strength.csv")
     options = ["--model", "power-law-mixture", "--groups", "3", "--value", "kv", "--age", "weeks"]

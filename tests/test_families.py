@@ -224,7 +224,7 @@ MPMATH = {
 
 
 @pytest.mark.parametrize("name", MPMATH)
-def test_values_and_two_derivatives_match_mpmath_far_into_the_tails(name):
+def test_values_and_two_derivatives_match_mpmath_far_into_the_tails(name, tuned):
     model, (tails, cases) = getattr(models, name)(), MPMATH[name]
     derivatives = jax.jit(jl.Problem.derivatives)
     for params, values in cases:

@@ -12,9 +12,13 @@ import jaxlik as jl
 from jaxlik.compiled import elementary
 from jaxlik.compiled.jaxprs import all_equations
 from jaxlik.compiled.vectorising import vectorised
-from jaxlik.models.cells import special
+from jaxlik.models.cells import joint_sums, matrix_sums, special
+from jaxlik.models.cells.slopes import Slopes
+from jaxlik.solvers.em.m_step import ascent_step
 from jaxlik.solvers.ladder import ladder_move
 from jaxlik.solvers.subproblem import exact_move
+
+pytestmark = pytest.mark.usefixtures("tuned")
 
 RNG = np.random.default_rng(0)
 ODD = np.array([0.0, -0.0, 1, -1, 2, -2, 0.5, -0.5, 3, -3, np.inf, -np.inf, np.nan])
@@ -27,6 +31,15 @@ def test_the_logarithms_are_numpys():
     np.testing.assert_allclose(jax.jit(elementary.log)(x), np.log(x), rtol=5e-16)
     x = np.r_[x, -(RNG.random(1000) ** 9)]
     np.testing.assert_allclose(jax.jit(elementary.log1p)(x), np.log1p(x), rtol=7e-16)
+
+
+def test_the_exponentials_are_numpys():
+    x = np.r_[RNG.uniform(-708, 709, 3000), -WIDE[WIDE < 700], 0, 709, -800, -np.inf, np.nan]
+    np.testing.assert_allclose(jax.jit(elementary.bounded_exp)(x), np.exp(x), rtol=5e-16)
+    slope = jax.jit(jax.vmap(jax.grad(elementary.bounded_exp)))
+    np.testing.assert_allclose(slope(x), np.exp(x), rtol=5e-16)
+    x = -abs(x)
+    np.testing.assert_allclose(jax.jit(elementary.one_less_exp)(x), -np.expm1(x), rtol=7e-16)
 
 
 @np.errstate(all="ignore")
@@ -55,6 +68,17 @@ def test_only_what_moves_with_the_iterate_is_replaced():
     assert kept(2000) == [1, 2, 1]
 
 
+def test_data_picked_by_a_counter_do_not_move_with_the_iterate():
+    def loop(x, data):
+        def step(state):
+            return state[0] + 1, state[1] + jnp.floor(jnp.log(data[state[0]]))
+
+        return jax.lax.while_loop(lambda state: state[0] < 3, step, (0, x))
+
+    program = vectorised(jax.make_jaxpr(loop)(np.ones(2000), np.ones((3, 2000))))
+    assert "log" in [each.primitive.name for each in all_equations(program)]
+
+
 def test_a_batch_keeps_the_digits_of_data_and_agrees_with_a_single_fit():
     def loglik(p, x):
         decade = jnp.floor(jnp.log(x) / jnp.log(10.0) + 1e-300)
@@ -78,6 +102,33 @@ def test_failing_and_its_derivatives_match_mpmath(u):
             function = jax.grad(function)
 
 
+@pytest.mark.parametrize("sums", [joint_sums, matrix_sums])
+@pytest.mark.parametrize(
+    ("groups", "weighted", "mixed"), [(1, False, False), (3, True, False), (3, True, True)]
+)
+def test_the_sums_over_rows_are_louiss_identity(sums, groups, weighted, mixed):
+    rng, rows = np.random.default_rng(1), 24
+    first, bends = rng.normal(size=(2, groups, rows)), rng.normal(size=(3, groups, rows))
+    second = dict(zip([(0, 0), (0, 1), (1, 1)], bends, strict=True))
+    shares = rng.dirichlet(np.ones(groups), rows).T
+    design, count = rng.normal(size=(2, rows)), rng.integers(1, 4, rows) * 1.0
+
+    # The columns are the first variable times each feature, the second variable, and the log weight.
+    chain = np.zeros((3, 4, rows))
+    chain[0, :2], chain[1, 2], chain[2, 3] = design, 1, 1
+    chain = chain[:, : 3 + weighted]
+    score = np.einsum("agr,air->gir", [*first, np.ones((groups, rows))], chain)
+    own = np.einsum("abgr,air,bjr->gijr", bends[[[0, 1], [1, 2]]], chain[:2], chain[:2])
+    own += mixed * np.einsum("gir,gjr->gijr", score, score)
+    hessian = np.einsum("gijr,gr,r,gh->gihj", own, shares, count, np.eye(groups))
+    mean = score * shares[:, None]
+    hessian -= mixed * np.einsum("gir,hjr,r->gihj", mean, mean, count)
+
+    found = sums.summed(Slopes(list(first), second, shares, design, count, weighted, mixed))
+    np.testing.assert_allclose(found[0], (mean @ count).ravel(), atol=1e-12)
+    np.testing.assert_allclose(found[1], hessian.reshape(found[1].shape), atol=1e-12)
+
+
 def subproblem(seed, kind, size=7):
     rng = np.random.default_rng(seed)
     axes = np.linalg.qr(rng.normal(size=(size, size)))[0]
@@ -86,6 +137,17 @@ def subproblem(seed, kind, size=7):
     pull[0] *= kind in ("definite", "indefinite")
     pull *= kind != "saddle"
     return axes @ pull, axes * values @ axes.T, 10 ** rng.uniform(-3, 3)
+
+
+@pytest.mark.parametrize("kind", ["definite", "indefinite", "singular"])
+def test_an_m_step_goes_uphill_and_is_newtons_where_it_can_be(kind):
+    step = jax.jit(ascent_step)
+    for seed in range(10):
+        slope, bend, _ = subproblem(seed, kind)
+        move = np.asarray(step(slope, -bend))
+        assert slope @ move > 0
+        if kind == "definite":
+            np.testing.assert_allclose(move, np.linalg.solve(bend, slope), rtol=1e-6)
 
 
 EXACT, LADDER = jax.jit(exact_move), jax.jit(ladder_move)
