@@ -20,6 +20,7 @@ nav:
       - solvers.md
       - which-optimizer.md
       - other-optimizers.md
+      - own-solver.md
       - em.md
       - comparisons.md
       - maps.md
@@ -33,3 +34,4 @@ nav:
       - limits.md
       - performance.md
       - architecture.md
+      - contributing.md

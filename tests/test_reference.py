@@ -132,4 +132,4 @@ def test_nist_nonlinear_regression():
         for fit, certified in nist_fits(name)
         if not (fit.converged and np.allclose(fit.params["b"], certified, rtol=1e-4, atol=0))
     ]
-    assert len(missed) <= 1, missed
+    assert missed == []
