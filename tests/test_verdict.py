@@ -1,5 +1,7 @@
 """Nothing but a strict local maximum is called converged, and the message names the cause."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +12,8 @@ from hypothesis import strategies as st
 
 import jaxlik as jl
 from jaxlik import Positive, Real, Status
+from jaxlik.core.setup import Setup
+from jaxlik.engine.evaluator import Evaluator
 
 TWO = {"a": Real(), "b": Real()}
 X = np.array([-2.0, -1.0, -0.5, 0.5, 1.0, 2.0])
@@ -203,3 +207,38 @@ def test_a_ridge_that_is_far_from_the_start_is_still_a_ridge():
     fit = failed_fit(model, np.array([59.0, 60.0, 61.0]), {"a": 1.0, "b": 1.0})
     assert fit.status == Status.FLAT
     assert "ridge in a and b" in fit.message
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class LeapsAndStalls(jl.Solver):
+    to: tuple
+
+    def init(self, problem, x):
+        return jl.State(x, None)
+
+    def step(self, problem, state):
+        return state.replace(x=jnp.array(self.to)).stop(True, Status.STALLED)
+
+
+def test_a_run_that_stalls_far_off_below_a_smaller_mixture_is_no_runaway():
+    mixture, data = jl.models.PowerLawMixture(2), jl.datasets.cable(2)
+    start = {"beta": 3, "v0": 30, "t0": 2, "m": [0.3, 0.6], "p": [0.5, 0.5]}
+    beta, k, m = jl.fit(jl.models.PowerLawMixture(1), data).params.values()
+    # One group has the single law's line. The other lies where no row is, and has yet to empty.
+    end = (*np.log([beta, k / 1e14**m, 1e14]), m, -5.0, 7.0)
+    fit = failed_fit(mixture, data, start, solver=LeapsAndStalls(to=end))
+    assert fit.status == Status.STALLED
+
+
+def test_a_peak_narrower_than_the_step_that_seeks_edges_is_no_kink():
+    peak = model(lambda a, b: -jnp.sqrt(1 + (1e9 * (a - 1)) ** 2) - jnp.exp(-b))
+    fit = failed_fit(peak, None, {"a": 1 + 1e-9, "b": 3})
+    assert fit.status == Status.DIVERGED
+    assert "b runs to infinity" in fit.message
+
+
+def test_the_probe_for_a_strict_maximum_leaves_a_frozen_coordinate_on_its_wall():
+    walled = model(lambda a, b: jnp.where(a <= 4, a - (b - 1) ** 2, -jnp.inf))
+    probes, top = Evaluator(Setup.of(walled, None)), np.array([[4.0, 1.0]] * 2)
+    frozen = np.array([[True, False], [False, False]])
+    assert probes.examine(np.zeros(2, int), top, 1e-8, frozen).certified.tolist() == [True, False]

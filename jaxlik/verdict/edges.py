@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxlik.core.status import Cause, Status
 from jaxlik.verdict.digits import lose_digits
-from jaxlik.verdict.ground import SHORT_CLIMB, Finding, Ground, Points, Spectrum
+from jaxlik.verdict.ground import Finding, Ground, Points, Spectrum
 from jaxlik.verdict.open_ground import RUNAWAY, far_moves, to_bounds
 
 _SHORT_STEP, _LONG_STEP = 1e-11, 1e-7
@@ -195,7 +195,7 @@ def wall_or_kink(ground: Ground, edges: Edges) -> None:
         edges.wall
     )
     frozen = (edges.wall != 0) | (edges.kink != 0)
-    along = ground.at(rows, ground.probes.climb(ground.ends.runs[rows], x, SHORT_CLIMB, frozen))
+    along = ground.climb(rows, x, frozen)
     rise = along.height - ground.ends.value[rows]
     blame = ground.labels(step)
     ground.close_either(rows, walled, (WALL, KINK), blame)

@@ -10,14 +10,14 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from jaxlik.core.arrays import EPS, TINY
+from jaxlik.core.arrays import TINY
 from jaxlik.core.constraints import Ordered
 from jaxlik.core.differentiation import Derivatives
 from jaxlik.core.frame import Frame
 from jaxlik.core.setup import Setup
 from jaxlik.core.status import Cause, Status
 from jaxlik.solvers.trust_region import TrustRegion
-from jaxlik.verdict.strict import ONLY_EVALUATE, Examination
+from jaxlik.verdict.strict import GAIN, ONLY_EVALUATE, Examination
 
 SHORT_CLIMB = TrustRegion(max_steps=50)
 """What the diagnosis climbs with."""
@@ -120,11 +120,6 @@ class Points:
         """1 over each coordinate's standard error, if the others were known."""
         return np.sqrt(abs(np.nan_to_num(self.bend, posinf=0.0, neginf=0.0)))
 
-    @property
-    def grain(self) -> np.ndarray:
-        """How finely floating point resolves each point, in standard errors."""
-        return EPS * (abs(self.x) * self.firmness * (self.bend > 0)).max(1)
-
     def scale(self, size: np.ndarray) -> np.ndarray:
         """That standard error, or the coordinate's size if that is less."""
         return np.minimum(size, 1 / self.firmness)
@@ -219,6 +214,14 @@ class Ground:
             axes = np.eye(size)[first : first + together]
             found = self.beside(np.tile(rows, len(axes)), np.concatenate(axes[:, None] * moves))
             yield from (found[count * k : count * (k + 1)] for k in range(len(axes)))
+
+    def climb(self, rows: np.ndarray, x: np.ndarray, frozen: np.ndarray | None = None) -> Points:
+        """Where a short climb from each x gets to."""
+        return self.at(rows, self.probes.climb(self.ends.runs[rows], x, SHORT_CLIMB, frozen))
+
+    def is_strict(self, points: Points, frozen: np.ndarray | None = None) -> np.ndarray:
+        """Whether each is a strict maximum in the coordinates that are not frozen."""
+        return self.probes.examine(points.runs, points.x, GAIN, frozen).certified
 
     def close(self, rows: np.ndarray, finding: Finding, blame: Any = 0) -> None:
         self.status[rows], self.cause[rows], self.blame[rows] = finding.status, finding.cause, blame

@@ -106,7 +106,6 @@ def _diagnose(ground: Ground) -> tuple[np.ndarray, np.ndarray]:
         false = edges.without_true_edge(ground, found)
         edges.wall_or_kink(ground, found.where(~false))
         open_ground.saddle(ground)
-        mixtures.nearly_degenerate(ground)
         open_ground.look_around(ground)
         edges.lost_digits(ground, found.where(false))
         noise.halted_by_noise(ground, moved)

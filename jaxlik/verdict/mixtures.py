@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxlik.core.likelihood import GroupMeasures
 from jaxlik.core.status import Cause, Status
-from jaxlik.verdict.ground import SHORT_CLIMB, Finding, Ground
+from jaxlik.verdict.ground import Finding, Ground, Points
 
 _REGROUP = "Fit fewer groups, leave out start= so that fit searches, or use solver=Reseeding()."
 
@@ -40,44 +40,51 @@ def distinct_groups(found: GroupMeasures) -> int:
 
 def degenerate_groups(ground: Ground) -> None:
     """Apply the three tests to each end."""
-    rows = _of_mixtures(ground, np.isfinite(ground.ends.value))
-    if not len(rows):
-        return
+    rows = ground.rows(np.isfinite(ground.ends.value))
     # A run that was only passing through when its steps ran out has not ended there.
     cut_off = ground.claim[rows] == Status.MAX_STEPS
-    ground.measure_gain(rows[cut_off])
-    _close_degenerate(ground, rows, ground.ends.x[rows], ~cut_off | ground.stationary[rows])
+    for finding, blame in _degeneracies(ground, rows, ground.ends.x[rows]).items():
+        found = ground.open[rows] & blame.any(1)
+        if finding is not COLLAPSED:
+            ground.measure_gain(rows[found & cut_off])
+            found &= ~cut_off | ground.stationary[rows]
+        ground.close(rows[found], finding, blame[found])
 
 
-def nearly_degenerate(ground: Ground) -> None:
+def nearly_degenerate(ground: Ground, rows: np.ndarray, tops: Points) -> None:
     """A slow solver has stopped beside such an end, which a short climb reaches with no real gain."""
-    rows = _of_mixtures(ground, ground.gain < ground.steep)
-    if not len(rows):
-        return
-    ends = ground.ends[rows]
-    tops = ground.at(rows, ground.probes.climb(ends.runs, ends.x, SHORT_CLIMB))
-    beside = abs(tops.height - ends.value) < ground.steep[rows]
-    if beside.any():
-        _close_degenerate(ground, rows[beside], tops.x[beside], np.ones(beside.sum(), bool))
+    rise = tops.height - ground.ends.value[rows]
+    beside = np.maximum(ground.gain[rows], abs(rise)) < ground.steep[rows]
+    rows = rows[beside]
+    for finding, blame in _degeneracies(ground, rows, tops.x[beside]).items():
+        found = ground.open[rows] & blame.any(1)
+        ground.close(rows[found], finding, blame[found])
 
 
-def _of_mixtures(ground: Ground, condition: np.ndarray) -> np.ndarray:
-    """The open rows that meet the condition; none, if the model has no groups."""
-    return ground.rows(condition & (ground.setup.likelihood.groups is not None))
+def is_smaller(ground: Ground, rows: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Whether a group has emptied or merged at each x, and none has collapsed."""
+    none = np.zeros((len(rows), 1))
+    found = _degeneracies(ground, rows, x)
+    emptied, merged, collapsed = (
+        found.get(each, none).any(1) for each in (EMPTIED, MERGED, COLLAPSED)
+    )
+    return (emptied | merged) & ~collapsed
 
 
-def _close_degenerate(ground: Ground, rows: np.ndarray, x: np.ndarray, settled: np.ndarray) -> None:
-    """Judge each row by the groups at its x. Labels that the user holds are never at fault."""
+def _degeneracies(ground: Ground, rows: np.ndarray, x: np.ndarray) -> dict[Finding, np.ndarray]:
+    """What each test blames at each x, as in `Ground.blame`. Held labels alone are never at fault."""
     setup, groups = ground.setup, ground.setup.likelihood.groups
-    assert groups is not None
+    if groups is None or not len(rows):
+        return {}
     found = groups.measure(ground.frame.to_flat(x), setup.data_of(ground.ends.runs[rows]))
     empty = found.units < _EMPTY
-    tests = (
-        (COLLAPSED, found.spike & ~empty, ~found.weights, 1),
-        (EMPTIED, empty & settled[:, None], found.weights, -1),
-        (MERGED, (found.distances.min(-1) < _SAME) & settled[:, None] & ~empty, ~found.weights, 1),
-    )
-    for finding, guilty, shown, way in tests:
-        blame = guilty[:, found.owners] & (found.owners >= 0) & shown
-        chosen = ground.open[rows] & (blame & setup.free).any(1)
-        ground.close(rows[chosen], finding, way * blame[chosen])
+
+    def blame(guilty: np.ndarray, shown: np.ndarray) -> np.ndarray:
+        labels = guilty[:, found.owners] & (found.owners >= 0) & shown
+        return (labels & (labels & setup.free).any(1, keepdims=True)).astype(np.int8)
+
+    return {
+        COLLAPSED: blame(found.spike & ~empty, ~found.weights),
+        EMPTIED: -blame(empty, found.weights),
+        MERGED: blame((found.distances.min(-1) < _SAME) & ~empty, ~found.weights),
+    }

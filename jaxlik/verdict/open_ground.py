@@ -3,16 +3,16 @@
 import numpy as np
 
 from jaxlik.core.status import Cause, Status
+from jaxlik.verdict import mixtures
 from jaxlik.verdict.ground import (
     NEGLIGIBLE,
     ON_A_SLOPE,
-    SHORT_CLIMB,
     Finding,
     Ground,
+    Points,
     Spectrum,
     logarithmic,
 )
-from jaxlik.verdict.strict import GAIN
 from jaxlik.verdict.survey import Survey
 
 _FAR = 12.0
@@ -141,12 +141,11 @@ def distant_asymptote(ground: Ground, survey: Survey) -> None:
     blame = ground.labels(far_moves(ground)[survey.rows])
     blame *= (survey.level != 0) | (survey.uphill != 0)
     level = np.maximum(survey.rise, survey.promised) <= ground.steep[survey.rows]
-    asked = level & blame.any(1) & survey.slack.any(1) & ~survey.leaving.any(1)
-    rows, blame, frozen = survey.rows[asked], blame[asked], survey.slack[asked]
-    runs = ground.ends.runs[rows]
-    crest = ground.probes.climb(runs, ground.start[rows], SHORT_CLIMB, frozen)
-    there = ground.probes.examine(runs, crest, GAIN, frozen)
-    lower = there.certified & (there.value < ground.ends.value[rows] - ground.steep[rows])
+    asked = level & blame.any(1) & survey.loose.any(1) & ~survey.leaving.any(1)
+    rows, blame, frozen = survey.rows[asked], blame[asked], survey.loose[asked]
+    crest = ground.climb(rows, ground.start[rows], frozen)
+    lower = crest.value < ground.ends.value[rows] - ground.steep[rows]
+    lower &= ground.is_strict(crest, frozen)
     rows, blame = rows[lower], blame[lower]
     ground.close_either(rows, to_bounds(ground, blame), (AT_BOUND, AT_INFINITY), blame)
 
@@ -206,13 +205,27 @@ def flat(ground: Ground, survey: Survey) -> None:
     ground.close_either(survey.rows[found], level[found], (RIDGE, BLUNT), blame[found])
 
 
+def _unfinished(ground: Ground, rows: np.ndarray, tops: Points) -> tuple[np.ndarray, np.ndarray]:
+    """The ends that only stopped on their way up to these tops; and those below a summit."""
+    rise, steep = tops.height - ground.ends.value[rows], ground.steep[rows]
+    sloping = np.minimum(ground.gain[rows], rise) > steep
+    below_summit = sloping.copy()
+    below_summit[sloping] = mixtures.is_smaller(ground, rows[sloping], tops.x[sloping])
+    return below_summit | (sloping & (rise > ON_A_SLOPE)), below_summit
+
+
 def look_around(ground: Ground) -> None:
-    """Survey the ends that are nearly level, and apply each test."""
+    """Climb from the ends that are nearly level, and survey those which that does not explain."""
     # A run that is out of steps on a visible slope is only unfinished.
     near = np.where(ground.claim == Status.MAX_STEPS, ground.steep, ON_A_SLOPE)
     rows, below_summit = ground.rows(ground.gain < near), np.zeros(len(near), bool)
-    if len(rows):
-        survey = Survey(ground, rows, far_moves(ground)[rows].any(1))
+    tops = ground.climb(rows, ground.ends.x[rows])
+    mixtures.nearly_degenerate(ground, rows, tops)
+    unfinished, below_summit[rows] = _unfinished(ground, rows, tops)
+    ground.onward[rows[unfinished]] = tops.x[unfinished]
+    if (puzzling := ground.open[rows] & ~unfinished).any():
+        rows, tops = rows[puzzling], tops[puzzling]
+        survey = Survey(ground, rows, tops, far_moves(ground)[rows].any(1))
         for test in (distant_asymptote, inflection, asymptote, runaway, flat):
             test(ground, survey)
         below_summit[rows] = survey.summit

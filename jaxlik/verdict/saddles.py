@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlik.core.arrays import EPS, TINY
+from jaxlik.core.arrays import TINY
 from jaxlik.verdict import noise, strict
 from jaxlik.verdict.ground import Points, Probes
 
@@ -59,7 +59,7 @@ def examine_saddles(probes: Probes, unit: np.ndarray, x: np.ndarray) -> Passes:
         points = beside(signs * pull)
         bends, axes, pull = _whitened(points)
 
-    grain = EPS * (np.maximum(abs(points.x), unit) / abs(axes).max(2)).max(1)
+    grain = strict.grain_of(points.x, unit, 1 / abs(axes).max(2))
     radius = strict.probe_radius(np.linalg.norm(pull, axis=1), grain)
     direction = strict.probe_direction(x.shape[1])
     probe = beside(radius[:, None] * direction)

@@ -53,6 +53,11 @@ def probe_direction(size: int) -> np.ndarray:
     return np.where(np.arange(size) % 3 == 1, -1.0, 1.0)
 
 
+def grain_of(x: Array, unit: Array, firmness: Array) -> Array:
+    """How finely floating point resolves a point, in standard errors. `firmness` is 1 over those."""
+    return EPS * (namespace(x, unit).maximum(abs(x), unit) * firmness).max(-1)
+
+
 def probe_radius(newton_step: Array, grain: Array) -> Array:
     """In standard errors, like its arguments: well beyond Newton's step and the rounding of the point."""
     maximum = namespace(newton_step).maximum
@@ -125,8 +130,7 @@ class Walk(NamedTuple):
         whitener, pivot = whiten(-hessian)
         pull = apply(whitener, gradient)
         gain = (pull * pull).sum() / 2
-        # How finely floating point resolves the point, in standard errors.
-        grain = EPS * (jnp.maximum(jnp.abs(point), unit) * jnp.sqrt(-diagonal(hessian))).max()
+        grain = grain_of(point, unit, jnp.sqrt(-diagonal(hessian)))
         slack = allowance + ROUNDING * jnp.abs(value) + (8 * grain) ** 2
         hopeful = finite & (pivot > PIVOT) & (gain <= slack) & (grain < COARSEST_GRAIN)
         polish = (gain > _POLISHED) & (self.visits < POLISHING_STEPS)

@@ -6,8 +6,7 @@ are a strict maximum.
 
 import numpy as np
 
-from jaxlik.verdict.ground import SHORT_CLIMB, Ground, Points, Spectrum
-from jaxlik.verdict.strict import GAIN
+from jaxlik.verdict.ground import Ground, Points, Spectrum
 from jaxlik.verdict.trail import End, Trail
 
 _FIRMNESS_PROBE = 0.3
@@ -27,10 +26,13 @@ class Survey:
     """What was seen around some rows of the ground. Labels are signed as in `Ground.blame`.
 
     Args:
+        tops: Where a short climb from each end gets to.
         travelled: Which runs have come so far themselves that a trail need not go further.
     """
 
-    def __init__(self, ground: Ground, rows: np.ndarray, travelled: np.ndarray) -> None:
+    def __init__(
+        self, ground: Ground, rows: np.ndarray, tops: Points, travelled: np.ndarray
+    ) -> None:
         self.ground, self.rows = ground, rows
         count = len(rows)
         self.highest = ground.ends[rows]
@@ -48,34 +50,28 @@ class Survey:
         self.blunt = np.zeros_like(self.leaving)
         """The labels along which it falls both ways, but more slowly than a parabola."""
         self.uphill = np.zeros_like(self.leaving)
-        self.slack = np.zeros((count, ground.frame.size), bool)
+        self.loose = np.zeros((count, ground.frame.size), bool)
         """The coordinates that were followed, and seen to be level or to rise."""
 
         self._travelled = travelled
         self._frozen = np.zeros((count, ground.frame.size), bool)
         self._firm = np.zeros(count, int)
-        which = np.arange(count)
-        top, strict = self._climb(which)
-        self._note_height(which[strict], top[strict], np.ones(strict.sum(), bool), top.x[strict])
+        which, strict = np.arange(count), ground.is_strict(tops)
+        self._note_height(which[strict], tops[strict], np.ones(strict.sum(), bool), tops.x[strict])
         which = which[~strict]
         while len(which):
             axis = self._loosest(which)
             self._frozen[which, axis] = True
-            base, strict = self._climb(which)
+            frozen = self._frozen[which]
+            base = ground.climb(rows[which], ground.ends.x[rows[which]], frozen)
             self._follow(which, base, axis)
-            more = ~strict & ~self._frozen[which].all(1) & (self._firm[which] < _MOST_FIRM)
+            more = ~ground.is_strict(base, frozen) & ~frozen.all(1)
+            more &= self._firm[which] < _MOST_FIRM
             which = which[more & ~self.summit[which] & ~self.unbounded[which]]
 
     @property
     def rise(self) -> np.ndarray:
         return self.highest.value - self.ground.ends.value[self.rows]
-
-    def _climb(self, which: np.ndarray) -> tuple[Points, np.ndarray]:
-        """The top in the coordinates that are not frozen, and whether it is a strict maximum."""
-        probes, ends = self.ground.probes, self.ground.ends[self.rows[which]]
-        x = probes.climb(ends.runs, ends.x, SHORT_CLIMB, self._frozen[which])
-        found = probes.examine(ends.runs, x, GAIN, self._frozen[which])
-        return Points.at(probes, ends.runs, x), found.certified
 
     def _loosest(self, which: np.ndarray) -> np.ndarray:
         """The coordinate whose curvature changes most, or else that leads the flattest direction."""
@@ -146,6 +142,6 @@ class Survey:
         self.unbounded[which] |= (leaves & (sides(trail.last_rise) > _STILL_RISING)).any(0)
         involved = (taking_part(trail.last.x - trail.base.x) != 0).any(0)
         self.level[which] |= involved & level[:, None]
-        self.slack[which, axis] = level | rose.any(0)
+        self.loose[which, axis] = level | rose.any(0)
         self.blunt[which] |= involved & blunt[:, None]
         self._firm[which] += ~(leaves.any(0) | level | blunt)

@@ -10,7 +10,8 @@ import enum
 import numpy as np
 
 from jaxlik.verdict import noise
-from jaxlik.verdict.ground import SHORT_CLIMB, Ground, Points, Spectrum, logarithmic
+from jaxlik.verdict.ground import Ground, Points, Spectrum, logarithmic
+from jaxlik.verdict.strict import grain_of
 
 _FIRST_SHARE, _FIRST_ERRORS = 0.25, 0.3
 """The first stride, as a share of the coordinate's size and of its standard error at most."""
@@ -171,10 +172,7 @@ class Trail:
         lacking = np.flatnonzero(
             Spectrum.of(points, self._size_at(which, points), frozen).gain > _AT_THE_TOP
         )
-        tops = ground.probes.climb(
-            points.runs[lacking], points.x[lacking], SHORT_CLIMB, frozen[lacking]
-        )
-        points[lacking] = ground.at(rows[lacking], tops)
+        points[lacking] = ground.climb(rows[lacking], points.x[lacking], frozen[lacking])
         return points
 
     def _believed(self, which: np.ndarray, points: Points, change: np.ndarray) -> np.ndarray:
@@ -187,7 +185,8 @@ class Trail:
         self._noise[which[again]] = noise.measure(self.ground.probes, points[again], size).error
         self._measured[which[again]] = points.x[again]
         # Where a peak is only a few grains wide, no line is short enough to measure the noise on.
-        error = np.maximum(self._noise[which], points.grain)
+        grain = grain_of(points.x, self.ground.frame.unit, points.firmness * (points.bend > 0))
+        error = np.maximum(self._noise[which], grain)
         return (abs(change) > _BELIEVED * error) | (error <= self.level[which])
 
     def _advance(self, which: np.ndarray) -> None:
