@@ -21,7 +21,8 @@ from jaxlik.errors import ConvergenceWarning, DataError, ModelError
 from jaxlik.fitting.fit import fit
 from jaxlik.fitting.least_squares import iterated_least_squares
 from jaxlik.fitting.likelihood_ratio import likelihood_ratio_test
-from jaxlik.fitting.result import Fit, plot_paths
+from jaxlik.fitting.paths import plot_paths
+from jaxlik.fitting.result import Fit
 from jaxlik.fitting.solve import solve
 from jaxlik.inference.information import check_e_step
 from jaxlik.inference.nonparametric import nonparametric

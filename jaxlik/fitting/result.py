@@ -13,7 +13,7 @@ from jaxlik.core.linalg import row_norms
 from jaxlik.core.setup import Setup
 from jaxlik.core.status import Cause, Status, is_supremum
 from jaxlik.engine.outcome import Outcome, in_order
-from jaxlik.errors import ModelError, warn
+from jaxlik.errors import warn
 from jaxlik.fitting.predicting import Predicting
 from jaxlik.fitting.reporting import explanation, trace_table
 from jaxlik.inference import bootstrap, information, intervals, pictures, profile
@@ -23,7 +23,7 @@ from jaxlik.inference.functions import Function
 from jaxlik.inference.holding import hold_boundary
 from jaxlik.inference.quantities import Label, Labels
 from jaxlik.io import tables
-from jaxlik.io.saved import LIVE, Saved, describe, solver_name_in
+from jaxlik.io.saved import LIVE, Saved, describe
 from jaxlik.progress import shown
 from jaxlik.search.search import Found
 from jaxlik.verdict.messages import on_holding
@@ -354,18 +354,3 @@ def estimate_of(fit: Fit) -> tuple[Layout, np.ndarray, np.ndarray]:
 def reached_top(fit: Fit) -> bool:
     """Whether nothing nearby is higher, even if it is no strict maximum."""
     return bool(is_supremum(fit.status, fit._cause))
-
-
-def plot_paths(
-    fits: Fit | Mapping[str, Fit],
-    x: str | None = None,
-    y: str | None = None,
-    ax: "Axes | None" = None,
-) -> "Axes":
-    """Draw the traces of fits, by name, over the log-likelihood's contours in two labels."""
-    named = {solver_name_in(fits.metadata): fits} if isinstance(fits, Fit) else dict(fits)
-    if not named or any(each.trace is None for each in named.values()):
-        raise ModelError("plot_paths needs fits that were made with trace=True.")
-    best = max(named.values(), key=lambda each: (each.converged, each.loglik))
-    traces = {name: (each.trace, each.converged) for name, each in named.items()}
-    return pictures.paths(best._estimate("A plot"), traces, x, y, ax)
