@@ -54,10 +54,10 @@ FITTERS = {
 }
 
 
-def _one_fit(rows: int, rounds: int, repeats: int) -> None:
+def _one_fit(rows: int, rounds: int, turn_seconds: float = 0.0) -> None:
     data = sample(rows)
     timings = race(
-        {name: lambda fit=fit: fit(*data) for name, fit in FITTERS.items()}, rounds, repeats
+        {name: lambda fit=fit: fit(*data) for name, fit in FITTERS.items()}, rounds, turn_seconds
     )
     for name, each in timings.items():
         agree(name, each.result, timings["jaxlik"].result[: len(each.result)], 2e-3)
@@ -66,11 +66,11 @@ def _one_fit(rows: int, rounds: int, repeats: int) -> None:
 
 
 def small() -> None:
-    _one_fit(50, rounds=7, repeats=20)
+    _one_fit(50, rounds=15, turn_seconds=0.3)
 
 
 def large() -> None:
-    _one_fit(1_000_000, rounds=2, repeats=1)
+    _one_fit(1_000_000, rounds=2)
 
 
 def many() -> None:

@@ -19,9 +19,18 @@ class Timing:
     result: Any
 
 
+def _mean_seconds(run: Callable[[], Any], at_least: float) -> float:
+    began, calls = time.perf_counter(), 0
+    while not calls or time.perf_counter() - began < at_least:
+        run()
+        calls += 1
+    return (time.perf_counter() - began) / calls
+
+
 def race(
-    rivals: dict[str, Callable[[], Any]], rounds: int = 3, repeats: int = 1
+    rivals: dict[str, Callable[[], Any]], rounds: int = 3, turn_seconds: float = 0.0
 ) -> dict[str, Timing]:
+    """In each round, every rival runs once, and then again until its turn has lasted this long."""
     first, results = {}, {}
     times: dict[str, list[float]] = {name: [] for name in rivals}
     for name, run in rivals.items():
@@ -30,10 +39,7 @@ def race(
         first[name] = time.perf_counter() - began
     for _ in range(rounds):
         for name, run in rivals.items():
-            began = time.perf_counter()
-            for _ in range(repeats):
-                run()
-            times[name].append((time.perf_counter() - began) / repeats)
+            times[name].append(_mean_seconds(run, turn_seconds))
     warm = {name: statistics.median(each) for name, each in times.items()}
     return {
         name: Timing(warm[name], max(first[name] - warm[name], 0), results[name]) for name in rivals
