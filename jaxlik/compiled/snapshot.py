@@ -5,15 +5,21 @@ A snapshot follows the same references, at a cost of microseconds, where tracing
 milliseconds. Installed libraries are taken to stay as they are.
 """
 
+import argparse
+import collections
+import contextlib
 import dis
 import functools
+import operator
 import site
 import sys
 import sysconfig
 import types
 import zlib
-from collections.abc import Hashable
-from typing import Any
+from array import ArrayType
+from collections.abc import Collection, Hashable, Iterable
+from itertools import chain
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -24,7 +30,22 @@ _MOST_OBJECTS = 5000
 """Beyond this many, an object is known by its identity and its contents are not followed."""
 _MOST_NUMBERS = 2**17
 """A larger array is checked at this many evenly spaced entries."""
-_PLAIN = (int, float, str, np.generic, np.ndarray, list, tuple, dict, set)
+_SCALARS = types.NoneType | int | float | complex | str | bytes | np.generic
+_PLAIN_CONTAINERS = (np.ndarray, list, tuple, dict, set)
+_CONTAINERS = (
+    np.ndarray
+    | list
+    | tuple
+    | dict
+    | set
+    | collections.deque
+    | types.MappingProxyType
+    | bytearray
+    | ArrayType
+)
+_CODE = types.FunctionType | types.MethodType | functools.partial | types.ModuleType | type
+_HOLDERS = types.SimpleNamespace | argparse.Namespace
+_TABLE_LIBRARIES = ("pandas", "polars", "xarray")
 _LIBRARY_FOLDERS = (
     PACKAGE_FOLDER,
     sysconfig.get_path("stdlib"),
@@ -32,20 +53,27 @@ _LIBRARY_FOLDERS = (
     *site.getsitepackages(),
 )
 
+_Look = tuple[Hashable, list[Any]]
+"""What stands for a value in a snapshot, and the values within it."""
+
 
 class _Identity:
-    """Equal only for the very same object, which it keeps alive so that no other takes its place."""
+    """Equal only for the very same objects, which it keeps alive so that none takes their place."""
 
-    __slots__ = ("target",)
+    __slots__ = ("targets",)
 
-    def __init__(self, target: Any) -> None:
-        self.target = target
+    def __init__(self, *targets: Any) -> None:
+        self.targets = targets
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Identity) and other.target is self.target
+        return (
+            isinstance(other, _Identity)
+            and len(other.targets) == len(self.targets)
+            and all(map(operator.is_, other.targets, self.targets))
+        )
 
     def __hash__(self) -> int:
-        return id(self.target)
+        return hash(tuple(map(id, self.targets[:1])))
 
 
 def is_built_in(kind: type) -> bool:
@@ -61,16 +89,29 @@ def _is_library(module: str | None) -> bool:
     return file.startswith(_LIBRARY_FOLDERS)
 
 
+class _Names(NamedTuple):
+    """What some code refers to."""
+
+    globals: tuple[str, ...]
+    imports: tuple[str, ...]
+    attributes: tuple[str, ...]
+    """All that may be one: every name, and the text that `getattr` may be given."""
+
+
 @functools.lru_cache(1024)
-def _names_in(code: types.CodeType) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """The globals that some code reads, and all the names that it uses, attributes included."""
-    read = [each.argval for each in dis.get_instructions(code) if each.opname == "LOAD_GLOBAL"]
-    used = list(code.co_names)
-    for constant in code.co_consts:
-        if isinstance(constant, types.CodeType):
-            inner = _names_in(constant)
-            read, used = read + list(inner[0]), used + list(inner[1])
-    return tuple(dict.fromkeys(read)), tuple(dict.fromkeys(used))
+def _names_in(code: types.CodeType) -> _Names:
+    steps = list(dis.get_instructions(code))
+    own = (
+        [each.argval for each in steps if each.opname == "LOAD_GLOBAL"],
+        [each.argval for each in steps if each.opname == "IMPORT_NAME"],
+        [*code.co_names, *(each for each in code.co_consts if isinstance(each, str))],
+    )
+    inner = [_names_in(each) for each in code.co_consts if isinstance(each, types.CodeType)]
+    return _Names(*(tuple(dict.fromkeys(chain(*kind))) for kind in zip(own, *inner, strict=True)))
+
+
+def _is_users(function: types.FunctionType) -> bool:
+    return not _is_library(function.__globals__.get("__name__"))
 
 
 def _read_by(function: types.FunctionType) -> list[Any]:
@@ -81,67 +122,123 @@ def _read_by(function: types.FunctionType) -> list[Any]:
             reached.append(cell.cell_contents)
         except ValueError:  # A variable of the enclosing function that is not yet set.
             reached.append(None)
-    if _is_library(function.__globals__.get("__name__")):
-        return reached
-    read, names = _names_in(function.__code__)
-    reached += [function.__globals__[name] for name in read if name in function.__globals__]
-    modules = [each for each in reached if isinstance(each, types.ModuleType)]
-    for module in modules:
-        if not _is_library(module.__name__):
-            reached += [vars(module)[name] for name in names if name in vars(module)]
+    if _is_users(function):
+        names = _names_in(function.__code__)
+        reached += [function.__globals__.get(name) for name in names.globals]
+        reached += [sys.modules.get(name) for name in names.imports]
     return reached
 
 
-def _checksum(array: np.ndarray) -> Hashable:
-    sample = array.flat[:: -(-array.size // _MOST_NUMBERS) or 1]
-    return array.shape, array.dtype, zlib.crc32(sample.tobytes())
+def _sampled(rows: Any, size: int, most: int) -> Any:
+    return rows[:: -(-size // most) or 1]
 
 
-def _mark_and_parts(value: Any) -> tuple[Hashable, list[Any]]:
-    """What stands for a value in a snapshot, and the values within it."""
+def _of_array(array: np.ndarray) -> _Look:
+    if not array.dtype.hasobject:
+        sample = _sampled(array.flat, array.size, _MOST_NUMBERS)
+        return (array.shape, array.dtype, zlib.crc32(sample.tobytes())), []
+    return array.shape, [_sampled(array.ravel(), array.size, _MOST_OBJECTS).tolist()]
+
+
+def _package_of(kind: type) -> str:
+    return kind.__module__.partition(".")[0]
+
+
+def _is_table(value: Any) -> bool:
+    """Whether it is a table, a column or an array that can be edited in place, and is not NumPy's."""
+    kind = type(value)
+    is_array = hasattr(kind, "__array__") and hasattr(kind, "shape")
+    return is_array and any(_package_of(each) in _TABLE_LIBRARIES for each in kind.__mro__)
+
+
+def _of_table(table: Any) -> Hashable:
+    """Its labels and entries. Text is slow to read, so less of it is."""
+
+    def of_column(column: Any) -> Hashable:
+        if np.asarray(column[:1]).dtype.kind in "biufmM":
+            return _of_array(np.asarray(column))[0]
+        return repr(np.asarray(_sampled(column, len(column), _MOST_OBJECTS)).tolist())
+
+    if hasattr(table, "iloc"):
+        columns = [each for _, each in table.items()] if table.ndim == 2 else [table]
+        return *map(of_column, table.axes), *(of_column(each.array) for each in columns)
+    if hasattr(table, "get_columns"):
+        return *table.columns, *map(of_column, table.get_columns())
+    return of_column(table if table.shape else np.atleast_1d(table))
+
+
+def _of_entries(entries: Collection[Any]) -> _Look:
+    """Those of a list or the like. If there are many, the later ones are not looked into."""
+    listed = list(entries)
+    return (len(listed), _Identity(*listed[_MOST_OBJECTS:])), listed[:_MOST_OBJECTS]
+
+
+def _of_contents(value: Any) -> _Look:
+    """What a container holds, as opposed to its attributes."""
     if isinstance(value, np.ndarray):
-        return _checksum(value), []
-    if isinstance(value, list | tuple):
-        return (isinstance(value, list), len(value)), list(value[:_MOST_OBJECTS])
-    if isinstance(value, dict):
-        return (dict, len(value)), [*value, *value.values()][: 2 * _MOST_OBJECTS]
+        return _of_array(value)
+    if isinstance(value, list | tuple | collections.deque):
+        return _of_entries(value)
+    if isinstance(value, dict | types.MappingProxyType):
+        return _of_entries([*value, *value.values()])
     if isinstance(value, set):
         return frozenset(value), []
+    if isinstance(value, bytearray | ArrayType):
+        return zlib.crc32(value), []
+    return None, []
+
+
+def _attributes(value: Any) -> dict[str, Any]:
+    slots = (
+        name
+        for kind in type(value).__mro__
+        for name in getattr(kind, "__slots__", ())
+        if not name.startswith("__")
+    )
+    return {name: getattr(value, name, None) for name in slots} | getattr(value, "__dict__", {})
+
+
+def _is_machinery(value: Any) -> bool:
+    """Whether it is a library's object, and not one that only holds a user's numbers or code."""
+    holds = isinstance(value, _SCALARS | _CONTAINERS | _CODE | _HOLDERS | jax.Array)
+    return not holds and _is_library(type(value).__module__) and not _is_table(value)
+
+
+def _look_at(value: Any) -> _Look:
+    kind = type(value)
+    if kind in _PLAIN_CONTAINERS:
+        mark, parts = _of_contents(value)
+        return (kind, mark), parts
     if isinstance(value, types.FunctionType):
         return _Identity(value.__code__), [*_read_by(value), vars(value)]
     if isinstance(value, types.MethodType):
-        return types.MethodType, [value.__func__, value.__self__]
+        return kind, [value.__func__, value.__self__]
     if isinstance(value, functools.partial):
-        return functools.partial, [value.func, value.args, value.keywords]
+        return kind, [value.func, value.args, value.keywords]
     if isinstance(value, staticmethod | classmethod):
-        return types.MethodType, [value.__func__]
+        return kind, [value.__func__]
     if isinstance(value, property):
-        return property, [value.fget]
+        return kind, [value.fget]
     if isinstance(value, type):
-        own = [kind for kind in value.__mro__ if not _is_library(kind.__module__)]
-        return _Identity(value), [_members(kind) for kind in own]
-    if type(value).__module__.split(".")[0] == "pandas" and hasattr(value, "iloc"):
-        columns = [column for _, column in value.items()] if value.ndim == 2 else [value]
-        return _Identity(value), list(map(_entries_of, columns))
+        own = [each for each in value.__mro__ if not _is_library(each.__module__)]
+        return _Identity(value), [_members(each) for each in own]
     if isinstance(value, types.ModuleType | jax.Array):
         return _Identity(value), []
-    names = [*getattr(value, "__dict__", ()), *getattr(type(value), "__slots__", ())]
-    attributes = {name: getattr(value, name, None) for name in names}
-    if not _is_library(type(value).__module__):
-        return _Identity(type(value)), [type(value), attributes]
-    # Of a library's object, only what the user may have put there: settings, and wrapped functions.
-    return _Identity(value), [
-        each
-        for name, each in attributes.items()
-        if isinstance(each, types.FunctionType) or (isinstance(each, _PLAIN) and name[0] != "_")
+    if _is_table(value):
+        with contextlib.suppress(Exception):
+            return (_Identity(value), _of_table(value)), []
+        return object(), []  # One that cannot be read counts as changed.
+    (mark, parts), attributes = _of_contents(value), _attributes(value)
+    if not _is_machinery(value):
+        return mark, [kind, attributes, *parts]
+    if _package_of(kind) in ("jax", "jaxlib") and callable(value):  # It wraps functions.
+        return _Identity(value), list(filter(callable, attributes.values()))
+    # One library object leads to another without end, so that next one is only recognised.
+    inner = [name for name, each in attributes.items() if _is_machinery(each)]
+    public = [attributes[name] for name in inner if not name.startswith("_")]
+    return _Identity(value, *public), [
+        each for name, each in attributes.items() if name not in inner
     ]
-
-
-def _entries_of(column: Any) -> Any:
-    """Those of a pandas column. Text is slow to read, so less of it is."""
-    if column.dtype.kind in "biufmM":
-        return column.to_numpy()
-    return repr(column.array[:: -(-len(column) // _MOST_OBJECTS) or 1].tolist())
 
 
 def _members(kind: type) -> list[Any]:
@@ -149,25 +246,58 @@ def _members(kind: type) -> list[Any]:
     return [
         member
         for name, member in vars(kind).items()
-        if name == "__call__" or not name.startswith("__")
+        if isinstance(member, types.FunctionType) or not name.startswith("__")
     ]
+
+
+class _Walk:
+    """Marks every value that can be reached from some others, the nearest first."""
+
+    def __init__(self) -> None:
+        self.marks: list[Hashable] = []
+        self._seen: dict[int, tuple[int, Any]] = {}
+        self._modules: list[types.ModuleType] = []
+        self._names: dict[str, None] = {}
+        self._taken: set[tuple[str, str]] = set()
+
+    def follow(self, values: Iterable[Any]) -> None:
+        queue = list(values)
+        for value in queue:  # It grows as it is read.
+            if isinstance(value, _SCALARS):
+                self.marks.append(repr(value))
+            elif id(value) in self._seen:
+                self.marks.append(self._seen[id(value)][0])
+            elif len(self._seen) >= _MOST_OBJECTS:
+                self.marks.append(_Identity(value))
+            else:
+                queue += self._visit(value)
+
+    def _visit(self, value: Any) -> list[Any]:
+        self._seen[id(value)] = len(self.marks), value
+        if isinstance(value, types.ModuleType) and not _is_library(value.__name__):
+            self._modules.append(value)
+        if isinstance(value, types.FunctionType) and _is_users(value):
+            self._names |= dict.fromkeys(_names_in(value.__code__).attributes)
+        mark, parts = _look_at(value)
+        self.marks.append(mark)
+        return parts
+
+    def named_in_modules(self) -> list[Any]:
+        """The variables of the user's modules that any of their code names, each the first time."""
+        named = [
+            (module, name)
+            for module in self._modules
+            for name in self._names
+            if name in vars(module) and (module.__name__, name) not in self._taken
+        ]
+        self._taken |= {(module.__name__, name) for module, name in named}
+        return [vars(module)[name] for module, name in named]
 
 
 def snapshot(*values: Any) -> Hashable:
     """Two snapshots of the same functions and objects are equal if nothing in them has changed."""
-    marks: list[Hashable] = []
-    seen: dict[int, tuple[int, Any]] = {}
-    queue = list(values)
-    for value in queue:  # It grows as it is read, so the nearest values come first.
-        if value is None or isinstance(value, int | float | complex | str | bytes | np.generic):
-            marks.append(repr(value))
-        elif id(value) in seen:
-            marks.append(seen[id(value)][0])
-        elif len(seen) >= _MOST_OBJECTS:
-            marks.append(_Identity(value))
-        else:
-            seen[id(value)] = len(marks), value
-            mark, parts = _mark_and_parts(value)
-            marks.append(mark)
-            queue += parts
-    return tuple(marks)
+    walk = _Walk()
+    walk.follow(values)
+    while variables := walk.named_in_modules():
+        walk.follow(variables)
+    return tuple(walk.marks)
