@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import jaxlik as jl
 from jaxlik.compiled import elementary
 from jaxlik.compiled.jaxprs import all_equations
-from jaxlik.compiled.vectorising import vectorised
+from jaxlik.compiled.vectorising import as_iterate, vectorised
 from jaxlik.models.cells import joint_sums, matrix_sums, special
 from jaxlik.models.cells.slopes import Slopes
 from jaxlik.solvers.em.m_step import ascent_step
@@ -52,31 +52,45 @@ def test_the_power_is_numpys_for_a_rounded_exponent():
     np.testing.assert_allclose(found, base**exponent, rtol=1e-15)
 
 
+def kept(function, size=2000):
+    """How many of `log`, `pow` and `log1p` are left in `function(iterate, data)`."""
+    traced = jax.make_jaxpr(lambda x, data: function(as_iterate(x), data))(*np.ones((2, size)))
+    names = [each.primitive.name for each in all_equations(vectorised(traced))]
+    return [names.count(name) for name in ("log", "pow", "log1p")]
+
+
 def test_only_what_moves_with_the_iterate_is_replaced():
-    def loop(x, data):
-        def step(x):
-            return x + jnp.log(x) * jnp.floor(jnp.log(data)) + data**x + x**2.5 + 10.0**data
+    def step(x, data):
+        return jnp.log(x) * jnp.log(data) + data**x + x**2.5 + 10.0**data + jnp.log1p(x)
 
-        return jax.lax.while_loop(lambda x: x.sum() < 0, step, jnp.log1p(x))
-
-    def kept(size):
-        program = vectorised(jax.make_jaxpr(loop)(np.ones(size), np.ones(size)))
-        names = [each.primitive.name for each in all_equations(program)]
-        return [names.count(name) for name in ("log", "pow", "log1p")]
-
-    assert kept(10) == [2, 3, 1]
-    assert kept(2000) == [1, 2, 1]
+    assert kept(step, 10) == [2, 3, 1]
+    assert kept(step) == [1, 2, 0]
 
 
-def test_data_picked_by_a_counter_do_not_move_with_the_iterate():
-    def loop(x, data):
-        def step(state):
-            return state[0] + 1, state[1] + jnp.floor(jnp.log(data[state[0]]))
+def test_a_users_loop_over_the_data_keeps_its_digits():
+    def digit_sums(x, data):
+        def add(state):
+            exponent, total = state
+            return exponent + 1, total + x * (data**exponent % 2)
 
-        return jax.lax.while_loop(lambda state: state[0] < 3, step, (0, x))
+        return jax.lax.while_loop(lambda state: state[0] < 3, add, (0.0, x))
 
-    program = vectorised(jax.make_jaxpr(loop)(np.ones(2000), np.ones((3, 2000))))
-    assert "log" in [each.primitive.name for each in all_equations(program)]
+    assert kept(digit_sums) == [0, 1, 0]
+
+
+def test_the_results_of_a_helper_or_a_scan_move_each_by_itself():
+    def through_helper(x, data):
+        scaled, doubled = jax.jit(lambda x, data: (x * data, 2 * data))(x, data)
+        return jnp.log1p(scaled) + jnp.log(doubled)
+
+    def through_scan(x, data):
+        def step(state, y):
+            return (state[0] + x[0] * y, state[1] + y), state
+
+        variance, total = jax.lax.scan(step, (1.0, 1.0), data)[1]
+        return jnp.log1p(variance) + jnp.log(total)
+
+    assert kept(through_helper) == kept(through_scan) == [1, 0, 0]
 
 
 def test_a_batch_keeps_the_digits_of_data_and_agrees_with_a_single_fit():

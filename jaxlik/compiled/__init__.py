@@ -9,5 +9,6 @@ INTERFACE = {
     "owner": "Owner Programs Shelf",
     "program": "Program check_process lower on_device traced_name",
     "snapshot": "is_built_in snapshot",
+    "vectorising": "as_iterate",
 }
 """What jaxlik's other packages may use, by module."""

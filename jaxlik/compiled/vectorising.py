@@ -5,11 +5,14 @@ depends on a solver's iterate: a function of the data alone, which may feed `flo
 every digit.
 """
 
+import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+from jax.ad_checkpoint import checkpoint_name
 from jax.extend.core import JaxprEqn
 
 from jaxlik.compiled import elementary
@@ -17,6 +20,15 @@ from jaxlik.compiled.jaxprs import inner_programs, opened, rewritten
 
 _LEAST_SIZE = 1024
 """On a smaller array, the time saved does not repay compiling a few more kernels."""
+_ITERATE = "jaxlik iterate"
+
+_Verdict = tuple[JaxprEqn, bool]
+"""An equation that could be replaced, and whether it moves with the iterate."""
+
+
+def as_iterate(tree: Any) -> Any:
+    """The same arrays, with the real ones marked as a solver's iterate."""
+    return jax.tree.map(lambda a: checkpoint_name(a, _ITERATE) if a.dtype == float else a, tree)
 
 
 def _in_one_row(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -41,9 +53,9 @@ _REPLACEMENTS = {
 def vectorised(program: Any) -> Any:
     """The program with the replacements made; the same object if there are none to make."""
     verdicts: dict[int, bool] = {}
-    for equation, moves in _equations(opened(program), set()):
-        if _replaceable(equation):  # A traced function may be called on data as well.
-            verdicts[id(equation)] = moves and verdicts.get(id(equation), True)
+    for equation, moves in _follow(opened(program), [])[0]:
+        # A traced function may be called on data as well.
+        verdicts[id(equation)] = moves and verdicts.get(id(equation), True)
     if not any(verdicts.values()):
         return program
     return rewritten(
@@ -59,24 +71,50 @@ def _replaceable(equation: JaxprEqn) -> bool:
     return in_doubles and math.prod(variables[-1].aval.shape) >= _LEAST_SIZE
 
 
-def _equations(body: Any, moving: set[int]) -> Iterator[tuple[JaxprEqn, bool]]:
-    """Each equation at any depth, and whether its last operand follows from a `while_loop`'s state.
+def _follow(body: Any, inputs: list[bool]) -> tuple[list[_Verdict], list[bool]]:
+    """The replaceable equations at any depth, and which outputs move with the iterate.
 
-    For a power that is the exponent. `moving` holds the variables that are known to, and grows.
+    An equation moves if its last operand does. For a power that is the exponent.
     """
+    # A body's inputs are its equation's last operands.
+    pairs = zip(reversed(body.invars), reversed(inputs), strict=False)
+    moving, verdicts = {id(variable) for variable, moves in pairs if moves}, []
     for equation in body.eqns:
         operands = [id(variable) in moving for variable in equation.invars]
-        yield equation, bool(operands) and operands[-1]
-        if any(operands):
-            moving.update(map(id, equation.outvars))
-        if equation.primitive.name == "while":
-            # A counter in the state is no iterate: it may pick out data.
-            state: list[Any] = equation.outvars
-            operands[-len(state) :] = [each.aval.dtype == float for each in state]
-            inners = [equation.params["body_jaxpr"]]
-        else:
-            inners = list(inner_programs(equation))
-        for inner in map(opened, inners):
-            # A body's inputs are its equation's last operands.
-            pairs = zip(reversed(inner.invars), reversed(operands), strict=False)
-            yield from _equations(inner, {id(variable) for variable, moves in pairs if moves})
+        if _replaceable(equation):
+            verdicts.append((equation, operands[-1]))
+        within, results = _through(equation, operands)
+        verdicts += within
+        moving.update(map(id, itertools.compress(equation.outvars, results)))
+    return verdicts, [id(variable) in moving for variable in body.outvars]
+
+
+def _through(equation: JaxprEqn, operands: list[bool]) -> tuple[list[_Verdict], list[bool]]:
+    """The same for one equation."""
+    name, count = equation.primitive.name, len(equation.outvars)
+    if name == "name" and equation.params["name"] == _ITERATE:
+        return [], [True]
+    bodies = [equation.params["body_jaxpr"]] if name == "while" else inner_programs(equation)
+    found = [_follow(opened(body), operands) for body in bodies]
+    verdicts = [each for within, _ in found for each in within]
+    if not found or any(len(outputs) != count for _, outputs in found):
+        return verdicts, [any(operands)] * count
+    results = [any(each) for each in zip(*(outputs for _, outputs in found), strict=True)]
+    if name == "scan":  # What one round makes move, the next is given.
+        again = operands.copy()
+        for place in itertools.compress(_carried(equation), results):
+            again[place] = True
+        if again != operands:
+            return _through(equation, again)
+    return verdicts, results
+
+
+def _carried(scan: JaxprEqn) -> range:
+    """The places of a scan's state among its operands. What it slices or stacks has one more axis."""
+    body = opened(scan.params["jaxpr"])
+
+    def count_unsliced(outer: list[Any], inner: list[Any]) -> int:
+        return sum(a.aval.shape == b.aval.shape for a, b in zip(outer, inner, strict=True))
+
+    end = count_unsliced(scan.invars, body.invars)
+    return range(end - count_unsliced(scan.outvars, body.outvars), end)

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlik.compiled.vectorising import as_iterate
 from jaxlik.core.arrays import Array, select
 from jaxlik.core.counting import COST, HESSIAN, counting
 from jaxlik.core.differentiation import Derivatives
@@ -66,6 +67,7 @@ def begin(problem: Problem, solver: Solver, x: Array) -> Lane:
 
 def whole_step(problem: Problem, solver: Solver, lane: Lane) -> Lane:
     """One step, with its evaluations inside it."""
+    lane = lane._replace(state=as_iterate(lane.state))
     return _stepped(solver, lane, lambda state: solver.step(problem, state), evaluates=True)
 
 

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxlik.compiled.vectorising import as_iterate
 from jaxlik.core.arrays import Array, select
 from jaxlik.core.differentiation import Derivatives
 from jaxlik.core.frame import GeneralFrame
@@ -48,7 +49,7 @@ def main(
         return Problem(likelihood, frame, either(shared, own))  # type: ignore[arg-type]
 
     def evaluate(own: Any, frozen: Array, home: Array, x: Array) -> Derivatives:
-        found = problem_of(own).derivatives(jnp.where(frozen, home, x))
+        found = problem_of(own).derivatives(as_iterate(jnp.where(frozen, home, x)))
         return frame.freezing(frozen, home, x, found)
 
     def begun(lane: Lane) -> Lane:
