@@ -145,3 +145,8 @@ def test_use_is_no_change():
     before = snapshot(law, spline, frame, family, logger)
     use()
     assert snapshot(law, spline, frame, family, logger) == before
+
+
+def test_more_objects_than_are_looked_into_are_no_change():
+    helpers = [Helper() for _ in range(6000)]
+    assert snapshot(helpers) == snapshot(helpers)

@@ -30,7 +30,7 @@ _MOST_OBJECTS = 5000
 """Beyond this many, an object is known by its identity and its contents are not followed."""
 _MOST_NUMBERS = 2**17
 """A larger array is checked at this many evenly spaced entries."""
-_SCALARS = types.NoneType | int | float | complex | str | bytes | np.generic
+_SCALARS = int | float | complex | str | bytes | np.generic | None
 _PLAIN_CONTAINERS = (np.ndarray, list, tuple, dict, set)
 _CONTAINERS = (
     np.ndarray
@@ -54,7 +54,7 @@ _LIBRARY_FOLDERS = (
 )
 
 _Look = tuple[Hashable, list[Any]]
-"""What stands for a value in a snapshot, and the values within it."""
+"""What stands for a value in a snapshot, and the values within it. Those must outlast the look."""
 
 
 class _Identity:
@@ -137,7 +137,7 @@ def _of_array(array: np.ndarray) -> _Look:
     if not array.dtype.hasobject:
         sample = _sampled(array.flat, array.size, _MOST_NUMBERS)
         return (array.shape, array.dtype, zlib.crc32(sample.tobytes())), []
-    return array.shape, [_sampled(array.ravel(), array.size, _MOST_OBJECTS).tolist()]
+    return array.shape, _sampled(array.ravel(), array.size, _MOST_OBJECTS).tolist()
 
 
 def _package_of(kind: type) -> str:
@@ -205,7 +205,7 @@ def _is_machinery(value: Any) -> bool:
 
 
 def _look_at(value: Any) -> _Look:
-    kind = type(value)
+    kind: Any = type(value)
     if kind in _PLAIN_CONTAINERS:
         mark, parts = _of_contents(value)
         return (kind, mark), parts
@@ -221,7 +221,7 @@ def _look_at(value: Any) -> _Look:
         return kind, [value.fget]
     if isinstance(value, type):
         own = [each for each in value.__mro__ if not _is_library(each.__module__)]
-        return _Identity(value), [_members(each) for each in own]
+        return _Identity(value), [member for each in own for member in _members(each)]
     if isinstance(value, types.ModuleType | jax.Array):
         return _Identity(value), []
     if _is_table(value):
@@ -230,7 +230,7 @@ def _look_at(value: Any) -> _Look:
         return object(), []  # One that cannot be read counts as changed.
     (mark, parts), attributes = _of_contents(value), _attributes(value)
     if not _is_machinery(value):
-        return mark, [kind, attributes, *parts]
+        return (mark, *attributes), [kind, *attributes.values(), *parts]
     if _package_of(kind) in ("jax", "jaxlib") and callable(value):  # It wraps functions.
         return _Identity(value), list(filter(callable, attributes.values()))
     # One library object leads to another without end, so that next one is only recognised.

@@ -68,7 +68,7 @@ def is_smaller(ground: Ground, rows: np.ndarray, x: np.ndarray) -> np.ndarray:
     emptied, merged, collapsed = (
         found.get(each, none).any(1) for each in (EMPTIED, MERGED, COLLAPSED)
     )
-    return (emptied | merged) & ~collapsed
+    return np.asarray((emptied | merged) & ~collapsed)
 
 
 def _degeneracies(ground: Ground, rows: np.ndarray, x: np.ndarray) -> dict[Finding, np.ndarray]:
