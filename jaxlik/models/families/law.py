@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlik.core.arrays import TINY, Array, namespace
+from jaxlik.core.arrays import TINY, Array, computed_once, namespace
 from jaxlik.models.cells.rows import Rows, make_rows
 from jaxlik.models.cells.special import Probability, log1mexp
 
@@ -65,7 +65,8 @@ class Law:
     ) -> Probability:
         """P(low < z <= high), from whichever tail is smaller, or by quadrature if narrow."""
         low, high = jnp.broadcast_arrays(low, high)
-        below, above = self.tails(jnp.stack([low, high]), *shapes)
+        # Unless they are stored, XLA works out both ends again for each use of either.
+        below, above = computed_once(self.tails(jnp.stack([low, high]), *shapes))
         closed = ~(rows.open_low | rows.open_high)
         difference, gap = from_tails(below, above, closed, rows)
         narrow = closed & (gap < 0.02)
