@@ -20,7 +20,7 @@ from jaxlik.solvers.subproblem import Move
 
 SIZES = range(3, 21)
 """Below these, the eigenvalues have a closed form. Above, LAPACK finds them sooner."""
-_RUNGS = 3.5 ** np.arange(-2.5, 3)
+_RUNGS = 2.5 ** np.arange(-2.5, 3)
 """As multiples of a guess. With no shift and an ample one, they fill a vector of eight."""
 _MARGIN = 1.01
 _FIRST_GUESS = 0.3

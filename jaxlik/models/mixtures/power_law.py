@@ -23,8 +23,9 @@ from jaxlik.models.families.simulation import observe
 from jaxlik.models.mixtures.groups import Grouping, MixtureLikelihood, pick_rows, random_weights
 
 _WEIBULL = law_of(Weibull())
-_WEIGHT_STRIDE = 3.0
-"""The weights' log odds can move this much further than a line can, for the same surprise."""
+_WEIGHT_STRIDE = 1.75
+"""The weights' log odds can move this much further than a line can, for the same surprise. A longer
+stride saves steps, but with many groups fewer starts then reach the best maximum."""
 
 
 class PowerLawMixture(Model):
