@@ -242,3 +242,12 @@ def test_the_probe_for_a_strict_maximum_leaves_a_frozen_coordinate_on_its_wall()
     probes, top = Evaluator(Setup.of(walled, None)), np.array([[4.0, 1.0]] * 2)
     frozen = np.array([[True, False], [False, False]])
     assert probes.examine(np.zeros(2, int), top, 1e-8, frozen).certified.tolist() == [True, False]
+
+
+def test_a_parameter_that_shrinks_to_zero_is_not_said_to_run_to_minus_infinity():
+    x = np.linspace(0.5, 3, 30)
+    # A straight line fits best, which is the limit as b grows while a b stays the same.
+    bent = model(lambda a, b: -((2 * x**1.3 - a * jax.nn.softplus(b * x)) ** 2).sum())
+    fit = failed_fit(bent, None, {"a": 1.5, "b": 1.2})
+    assert fit.status == Status.DIVERGED
+    assert "as b runs to infinity." in fit.message

@@ -102,6 +102,11 @@ class Survey:
         leading = strides > _DRAGGED * strides.max(1, keepdims=True)
         self.uphill[which[higher]] = ground.labels(move * leading)[higher]
 
+    def _running_off(self, move: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """A move, without the plain numbers that only shrink towards 0 as others run off."""
+        shrinking = (self.ground.frame.unit == 0) & (move * x < 0)
+        return np.where(shrinking & (move * ~shrinking).any(1, keepdims=True), 0.0, move)
+
     def _follow(self, which: np.ndarray, base: Points, axis: np.ndarray) -> None:
         ground, count = self.ground, len(which)
         heading = np.eye(ground.frame.size)[axis]
@@ -120,7 +125,7 @@ class Survey:
         def taking_part(move: np.ndarray) -> np.ndarray:
             dragged = abs(move) * trail.base.firmness > _DRAGGED
             own = trail.heading * np.maximum(abs(move), trail.size * (trail.reach == 0)[:, None])
-            return sides(ground.labels(np.where(trail.heading != 0, own, move * dragged)))
+            return np.where(trail.heading != 0, own, move * dragged)
 
         end, own_size = sides(trail.end), (ground.size[self.rows[which]] * heading).sum(1)
         self.promised[which] = np.maximum(self.promised[which], trail.promised[:count])
@@ -133,14 +138,15 @@ class Survey:
         blunt = (end == End.GRADUAL).all(0) & ~rose.any(0)
 
         self._note_height(which, base, np.zeros(count, bool), base.x)
-        heads = taking_part(trail.last_move * (trail.reach > 0)[:, None])
+        last_move = taking_part(trail.last_move * (trail.reach > 0)[:, None])
+        heads = sides(ground.labels(self._running_off(last_move, trail.last.x)))
         for side, part in enumerate((slice(count), slice(count, None))):
             onward = np.where(leaves[side][:, None], trail.enough.x[part], trail.best.x[part])
             self._note_height(which, trail.best[part], rose[side] & ~leaves[side], onward)
             named = leaves[side][:, None] & (heads[side] != 0)
             self.leaving[which] = np.where(named, heads[side], self.leaving[which])
         self.unbounded[which] |= (leaves & (sides(trail.last_rise) > _STILL_RISING)).any(0)
-        involved = (taking_part(trail.last.x - trail.base.x) != 0).any(0)
+        involved = sides(ground.labels(taking_part(trail.last.x - trail.base.x))).any(0)
         self.level[which] |= involved & level[:, None]
         self.loose[which, axis] = level | rose.any(0)
         self.blunt[which] |= involved & blunt[:, None]
