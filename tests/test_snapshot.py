@@ -26,6 +26,11 @@ class Settings(dict):
     scale = 1.0
 
 
+class Dotted(dict):
+    __slots__ = ()
+    __getattr__ = dict.__getitem__
+
+
 class Slotted:
     __slots__ = ("k",)
 
@@ -55,6 +60,7 @@ CHANGES = {
     "a table in a namespace": (lambda: Space(k=table()), lambda s: putting("a", 5.0)(s.k)),
     "an inherited slot": (Derived, setting("k", 1)),
     "an attribute of a dict": (Settings, setting("scale", 2.0)),
+    "a dict that is read with dots": (Dotted, putting("k", 1)),
     "a set": (lambda: {1}, lambda chosen: chosen.add(2)),
     "a deque": (lambda: collections.deque([1.0]), putting(0, 2.0)),
     "a chain of maps": (lambda: collections.ChainMap({"k": 0}), putting("k", 1)),

@@ -195,7 +195,12 @@ def _attributes(value: Any) -> dict[str, Any]:
         for name in getattr(kind, "__slots__", ())
         if not name.startswith("__")
     )
-    return {name: getattr(value, name, None) for name in slots} | getattr(value, "__dict__", {})
+    attributes = {name: getattr(value, name, None) for name in slots}
+    with contextlib.suppress(
+        TypeError, KeyError
+    ):  # A `__getattr__` may pass the question to a dict.
+        attributes |= vars(value)
+    return attributes
 
 
 def _is_machinery(value: Any) -> bool:
@@ -236,9 +241,8 @@ def _look_at(value: Any) -> _Look:
     # One library object leads to another without end, so that next one is only recognised.
     inner = [name for name, each in attributes.items() if _is_machinery(each)]
     public = [attributes[name] for name in inner if not name.startswith("_")]
-    return _Identity(value, *public), [
-        each for name, each in attributes.items() if name not in inner
-    ]
+    settings = [each for name, each in attributes.items() if name not in inner]
+    return _Identity(value, *public), settings
 
 
 def _members(kind: type) -> list[Any]:

@@ -22,7 +22,7 @@ _LEAST_SIZE = 1024
 """On a smaller array, the time saved does not repay compiling a few more kernels."""
 _ITERATE = "jaxlik iterate"
 
-_Verdict = tuple[JaxprEqn, bool]
+_Candidate = tuple[JaxprEqn, bool]
 """An equation that could be replaced, and whether it moves with the iterate."""
 
 
@@ -52,14 +52,14 @@ _REPLACEMENTS = {
 
 def vectorised(program: Any) -> Any:
     """The program with the replacements made; the same object if there are none to make."""
-    verdicts: dict[int, bool] = {}
+    chosen: dict[int, bool] = {}
     for equation, moves in _follow(opened(program), [])[0]:
         # A traced function may be called on data as well.
-        verdicts[id(equation)] = moves and verdicts.get(id(equation), True)
-    if not any(verdicts.values()):
+        chosen[id(equation)] = moves and chosen.get(id(equation), True)
+    if not any(chosen.values()):
         return program
     return rewritten(
-        program, lambda each: _REPLACEMENTS[each.primitive.name] if verdicts.get(id(each)) else None
+        program, lambda each: _REPLACEMENTS[each.primitive.name] if chosen.get(id(each)) else None
     )
 
 
@@ -71,34 +71,34 @@ def _replaceable(equation: JaxprEqn) -> bool:
     return in_doubles and math.prod(variables[-1].aval.shape) >= _LEAST_SIZE
 
 
-def _follow(body: Any, inputs: list[bool]) -> tuple[list[_Verdict], list[bool]]:
+def _follow(body: Any, inputs: list[bool]) -> tuple[list[_Candidate], list[bool]]:
     """The replaceable equations at any depth, and which outputs move with the iterate.
 
     An equation moves if its last operand does. For a power that is the exponent.
     """
     # A body's inputs are its equation's last operands.
     pairs = zip(reversed(body.invars), reversed(inputs), strict=False)
-    moving, verdicts = {id(variable) for variable, moves in pairs if moves}, []
+    moving, candidates = {id(variable) for variable, moves in pairs if moves}, []
     for equation in body.eqns:
         operands = [id(variable) in moving for variable in equation.invars]
         if _replaceable(equation):
-            verdicts.append((equation, operands[-1]))
+            candidates.append((equation, operands[-1]))
         within, results = _through(equation, operands)
-        verdicts += within
+        candidates += within
         moving.update(map(id, itertools.compress(equation.outvars, results)))
-    return verdicts, [id(variable) in moving for variable in body.outvars]
+    return candidates, [id(variable) in moving for variable in body.outvars]
 
 
-def _through(equation: JaxprEqn, operands: list[bool]) -> tuple[list[_Verdict], list[bool]]:
+def _through(equation: JaxprEqn, operands: list[bool]) -> tuple[list[_Candidate], list[bool]]:
     """The same for one equation."""
     name, count = equation.primitive.name, len(equation.outvars)
     if name == "name" and equation.params["name"] == _ITERATE:
         return [], [True]
     bodies = [equation.params["body_jaxpr"]] if name == "while" else inner_programs(equation)
     found = [_follow(opened(body), operands) for body in bodies]
-    verdicts = [each for within, _ in found for each in within]
+    candidates = [each for within, _ in found for each in within]
     if not found or any(len(outputs) != count for _, outputs in found):
-        return verdicts, [any(operands)] * count
+        return candidates, [any(operands)] * count
     results = [any(each) for each in zip(*(outputs for _, outputs in found), strict=True)]
     if name == "scan":  # What one round makes move, the next is given.
         again = operands.copy()
@@ -106,7 +106,7 @@ def _through(equation: JaxprEqn, operands: list[bool]) -> tuple[list[_Verdict], 
             again[place] = True
         if again != operands:
             return _through(equation, again)
-    return verdicts, results
+    return candidates, results
 
 
 def _carried(scan: JaxprEqn) -> range:
