@@ -84,6 +84,7 @@ def solvers() -> None:
             both = race(
                 {"then": old.job(steps_of, *job), "now": new.job(steps_of, *job)}, 2
             ).values()
+            agree(job[0], *(each.result[1] for each in both), 1e-6)
             then, now = (1e6 * each.seconds / each.result[0] for each in both)
             heights = "".join(f"{each.result[1]:12.4f}" for each in both)
             print(f"  {job[0]:24}{then:8.1f}{now:8.1f}{then / now:7.2f}x{heights}", flush=True)
