@@ -1,7 +1,9 @@
 """Compiled code is made once, is never stale, dies with its model, and is kept safely on disk."""
 
+import argparse
 import dataclasses
 import gc
+import operator
 import os
 import subprocess
 import sys
@@ -11,6 +13,7 @@ import weakref
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from common import ROCKETTE, ROOT, WEIBULL, compiled_derivatives, quiet, weibull_terms
 from scipy import stats
@@ -122,6 +125,27 @@ def test_a_change_in_what_a_function_reads_reaches_the_same_model(monkeypatch):
     assert estimate(model) == pytest.approx(11.5)
     # An earlier fit goes on with the function as it was, in programs that it has yet to compile.
     assert first.interval(lambda p: p["a"]).iloc[0].mean() == pytest.approx(2)
+
+
+def test_changes_in_other_kinds_of_holder_are_seen_too():
+    def function():
+        pass
+
+    function.k, options, chosen = 0.0, argparse.Namespace(k=0.0), {1}
+    frame = pd.DataFrame({"lot": ["a", "b", "a"]})
+    model = squares(lambda x: function.k + options.k + len(chosen) + (frame["lot"] == "b").sum())
+    for expected, change in enumerate(
+        [
+            lambda: None,
+            lambda: setattr(function, "k", 1.0),
+            lambda: setattr(options, "k", 1.0),
+            lambda: chosen.add(2),
+            lambda: operator.setitem(frame, "lot", ["b", "b", "a"]),
+        ],
+        start=2,
+    ):
+        change()
+        assert model.loglik({"a": 0.0}, X) == -(expected**2)
 
 
 def test_a_global_named_like_an_attribute_is_no_change(compilations, monkeypatch):

@@ -67,6 +67,17 @@ def test_only_what_moves_with_the_iterate_is_replaced():
     assert kept(step) == [1, 2, 0]
 
 
+def test_data_picked_by_a_counter_do_not_move_with_the_iterate():
+    def loop(x, data):
+        def step(state):
+            return state[0] + 1, state[1] + jnp.floor(jnp.log(data[state[0]]))
+
+        return jax.lax.while_loop(lambda state: state[0] < 3, step, (0, as_iterate(x)))
+
+    program = vectorised(jax.make_jaxpr(loop)(np.ones(2000), np.ones((3, 2000))))
+    assert "log" in [each.primitive.name for each in all_equations(program)]
+
+
 def test_a_users_loop_over_the_data_keeps_its_digits():
     def digit_sums(x, data):
         def add(state):

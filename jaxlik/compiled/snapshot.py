@@ -196,9 +196,8 @@ def _attributes(value: Any) -> dict[str, Any]:
         if not name.startswith("__")
     )
     attributes = {name: getattr(value, name, None) for name in slots}
-    with contextlib.suppress(
-        TypeError, KeyError
-    ):  # A `__getattr__` may pass the question to a dict.
+    # A `__getattr__` may pass the question on to a dict, which raises its own error.
+    with contextlib.suppress(TypeError, KeyError):
         attributes |= vars(value)
     return attributes
 
