@@ -1,4 +1,4 @@
-"""How tests and doctests compile: into a cache of their own, and quickly."""
+"""How tests and doctests compile: into a cache of their own, and with `--quick`, unoptimised."""
 
 import gc
 import importlib.metadata
@@ -8,16 +8,20 @@ from pathlib import Path
 
 import pytest
 
-# Tests compile hundreds of programs and run each briefly. These save much of that time, and
-# change no more than rounding. They are read when JAX and NumPy start.
-FLAGS = [
+QUICK_XLA_FLAGS = [
     "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling",
     "--xla_backend_optimization_level=1",
 ]
+"""Tests compile hundreds of programs and run each briefly. These change no more than rounding."""
 if importlib.metadata.version("jaxlib").startswith("0.10."):
-    FLAGS.append("--xla_cpu_use_fusion_emitters=false")
-os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    QUICK_XLA_FLAGS.append("--xla_cpu_use_fusion_emitters=false")
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Each core has a test process already.
+
+
+def pytest_configure(config):
+    if config.getoption("quick"):
+        os.environ.setdefault("XLA_FLAGS", " ".join(QUICK_XLA_FLAGS))
 
 
 def pytest_addoption(parser):
