@@ -52,7 +52,7 @@ def own_cache(tmp_path_factory):
 @pytest.fixture(autouse=True, scope="session")
 def quick_compiling(request):
     """Unoptimised code halves the compiling. `make test-all` runs the code that users get."""
-    from jaxlik.compiled import options
+    from jaxlik.backend.tuned import options
 
     with pytest.MonkeyPatch.context() as patch:
         if request.config.getoption("quick"):

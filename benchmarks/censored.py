@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.timing import agree, race, report
+from benchmarks.timing import agree, report, screen
 
 
 def sample(rows: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
@@ -56,7 +56,7 @@ FITTERS = {
 
 def _one_fit(rows: int, rounds: int, turn_seconds: float = 0.0) -> None:
     data = sample(rows)
-    timings = race(
+    timings = screen(
         {name: lambda fit=fit: fit(*data) for name, fit in FITTERS.items()}, rounds, turn_seconds
     )
     for name, each in timings.items():
@@ -91,7 +91,7 @@ def many() -> None:
     }
     for name in list(FITTERS)[1:]:
         rivals[name] = lambda fit=FITTERS[name]: np.array([fit(*each) for each in raw[:timed]])
-    timings = race(rivals)
+    timings = screen(rivals)
     for name, each in timings.items():
         agree(name, each.result[:timed, :2], timings["jaxlik"].result[:timed, :2], 2e-3)
     figures = {name: each.seconds * len(raw) / len(each.result) for name, each in timings.items()}

@@ -5,7 +5,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 import jaxlik as jl
-from benchmarks.timing import PAPER_RANGES, agree, race
+from benchmarks.timing import PAPER_RANGES, agree, screen
 
 
 def _against_a_loop(title, model, data, starts, to_params, points, method):
@@ -21,7 +21,7 @@ def _against_a_loop(title, model, data, starts, to_params, points, method):
 
     solvers = {method: jl.SciPy(method)}
     rivals = {"loop": by_hand, "compare": lambda: jl.compare(model, data, solvers, starts)}
-    loop, ours = race(rivals).values()
+    loop, ours = screen(rivals).values()
     agree("The loop", np.nanmax(loop.result), ours.result.loglik[method].max(), 1e-6)
     print(
         f"  {title:22}{method:10}{ours.seconds:7.2f} s against {loop.seconds:5.2f} s:"

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 import jaxlik as jl
-from benchmarks.timing import agree, race
+from benchmarks.timing import agree, screen
 from benchmarks.workers import ROOT
 
 _DIELECTRIC = ROOT.parent / "shared" / "reference" / "nelson_dielectric_strength.csv"
@@ -18,7 +18,7 @@ def dielectric() -> None:
         return
     model = jl.models.PowerLawMixture(3, age="weeks")
     data = jl.read_observations(_DIELECTRIC, value="kv")
-    (timing,) = race({"landscape": lambda: jl.landscape(model, data, progress=False)}).values()
+    (timing,) = screen({"landscape": lambda: jl.landscape(model, data, progress=False)}).values()
     maxima, saddles = timing.result.maxima["loglik"], timing.result.saddles["loglik"]
     agree("The maxima", maxima[:3], [-312.966816, -312.974785, -316.375551], 1e-8)
     agree("The saddles", saddles[:2], [-313.399441, -316.441516], 1e-8)

@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxlik as jl
-from benchmarks.timing import PAPER_RANGES, race
+from benchmarks.timing import PAPER_RANGES, screen
 from benchmarks.workers import RELEASE, worker
 
 SIZES = ((2, 2), (3, 4), (4, 4), (5, 4), (6, 6))
 """The groups of each model, and of the cable file that it is fitted to."""
 STARTS, PEER_STARTS = 2000, 200
-_SAME_HEIGHT = 1e-4
+_SAME_LOGLIK = 1e-4
 _Job = Callable[[], Any]
 
 
@@ -91,12 +91,12 @@ def _on_cores(cores: int) -> None:
         for size in SIZES:
             jobs = [each.job(by_jaxlik, *size) for each in (new, old)]
             jobs += [new.job(by_optimistix, *size, tuned) for tuned in (False, True)]
-            timings = race(dict(zip(names, jobs, strict=True)), rounds=2).values()
-            heights = [np.array(each.result) for each in timings]
-            best = heights[0].max()
-            if any(np.nanmax(each) > best + _SAME_HEIGHT for each in heights):
+            timings = screen(dict(zip(names, jobs, strict=True)), rounds=2).values()
+            logliks = [np.array(each.result) for each in timings]
+            best = logliks[0].max()
+            if any(np.nanmax(each) > best + _SAME_LOGLIK for each in logliks):
                 print("  (a peer ended higher than the best strict maximum)")
-            hits = [abs(each - best) < _SAME_HEIGHT for each in heights]
+            hits = [abs(each - best) < _SAME_LOGLIK for each in logliks]
             rates = [hit.sum() / each.seconds for hit, each in zip(hits, timings, strict=True)]
             cells = (
                 f"{rate:16.0f}{hit.mean():7.1%}" for rate, hit in zip(rates, hits, strict=True)
@@ -134,7 +134,7 @@ def cores() -> None:
             "two": two.job(long_multistart, 20_000),
             "apart": lambda: list(pool.map(lambda half: half(), halves)),
         }
-        alone, together, apart = race(jobs, rounds=9).values()
+        alone, together, apart = screen(jobs, rounds=9).values()
     if alone.result != together.result:
         raise SystemExit("One core and two found different maxima.")
     print(f"\n20,000 starts of four groups: {alone.seconds:.2f} s on one core, ", end="")

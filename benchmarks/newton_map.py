@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxlik as jl
-from benchmarks.timing import agree, race, report
+from benchmarks.timing import agree, report, screen
 from benchmarks.workers import worker
 
 DATA = np.array([3.1, 4.6, 5.6, 6.8])
@@ -62,7 +62,7 @@ def by_loop(batching: str) -> Callable[[], float]:
 def run() -> None:
     with worker(1) as one_core:
         rivals = {f"by hand, {way}": one_core.job(by_loop, way) for way in ("vmap", "lax.map")}
-        timings = race({"jaxlik": one_core.job(by_jaxlik), **rivals}, rounds=5)
+        timings = screen({"jaxlik": one_core.job(by_jaxlik), **rivals}, rounds=5)
     for name in rivals:
         agree(name, timings[name].result, timings["jaxlik"].result, 5e-3)
     seconds = {name: each.seconds for name, each in timings.items()}

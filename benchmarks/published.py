@@ -5,7 +5,7 @@ import sys
 import warnings
 from typing import Any
 
-from benchmarks.timing import agree, race
+from benchmarks.timing import agree, screen
 from benchmarks.workers import ROOT
 
 ZOO = ROOT.parent / "shared" / "zoo"
@@ -47,7 +47,7 @@ def search() -> None:
         fits = {"none": None, "good": start}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", jl.ConvergenceWarning)
-            found = race(
+            found = screen(
                 {key: functools.partial(jl.fit, model, data, at) for key, at in fits.items()}, 2
             )
         agree(name, found["none"].result.loglik, loglik, 1e-6)

@@ -6,7 +6,7 @@ from typing import Any
 import jaxlik as jl
 from benchmarks.censored import by_jaxlik, sample
 from benchmarks.newton_map import by_jaxlik as newton_map
-from benchmarks.timing import PAPER_RANGES, agree, race
+from benchmarks.timing import PAPER_RANGES, agree, screen
 from benchmarks.workers import RELEASE, worker
 
 _Job = Callable[[], Any]
@@ -43,14 +43,14 @@ def warm() -> None:
     print(f"\nWarm, in turn with release {RELEASE} (seconds: the release, now, and their ratio)")
     with worker(release=True) as old, worker() as new:
         for name, job in WARM_JOBS.items():
-            then, now = race({"then": old.job(*job), "now": new.job(*job)}, rounds=5).values()
+            then, now = screen({"then": old.job(*job), "now": new.job(*job)}, rounds=5).values()
             agree(name, then.result, now.result, 1e-3)
             ratio = then.seconds / now.seconds
             print(f"  {name:42}{then.seconds:8.3f}{now.seconds:8.3f}{ratio:7.2f}x", flush=True)
 
 
 def steps_of(name: str, settings: dict[str, Any], count: int) -> _Job:
-    """The steps that a solver takes from some starts, and the greatest height that it reaches."""
+    """The steps that a solver takes from some starts, and the highest log-likelihood that it reaches."""
     model, data = jl.models.PowerLawMixture(4), jl.datasets.cable(4)
     starts, solver = jl.Box(PAPER_RANGES).sample(model, count), getattr(jl, name)(**settings)
 
@@ -78,13 +78,15 @@ OTHER_SOLVERS: list[tuple[str, dict[str, Any], int]] = [
 
 
 def solvers() -> None:
-    print(f"\nFour groups, one core, release {RELEASE} and now (microseconds a step; best height)")
+    print(
+        f"\nFour groups, one core, release {RELEASE} and now (microseconds a step; best log-likelihood)"
+    )
     with worker(1, release=True) as old, worker(1) as new:
         for job in OTHER_SOLVERS:
-            both = race(
+            both = screen(
                 {"then": old.job(steps_of, *job), "now": new.job(steps_of, *job)}, 2
             ).values()
             agree(job[0], *(each.result[1] for each in both), 1e-6)
             then, now = (1e6 * each.seconds / each.result[0] for each in both)
-            heights = "".join(f"{each.result[1]:12.4f}" for each in both)
-            print(f"  {job[0]:24}{then:8.1f}{now:8.1f}{then / now:7.2f}x{heights}", flush=True)
+            logliks = "".join(f"{each.result[1]:12.4f}" for each in both)
+            print(f"  {job[0]:24}{then:8.1f}{now:8.1f}{then / now:7.2f}x{logliks}", flush=True)

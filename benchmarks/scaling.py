@@ -15,7 +15,7 @@ import numpy as np
 import jaxlik as jl
 from benchmarks.censored import by_jaxlik, sample
 from benchmarks.newton_map import DATA, MODEL, loglik, newton_map
-from benchmarks.timing import PAPER_RANGES, race
+from benchmarks.timing import PAPER_RANGES, screen
 from jaxlik.core.setup import Setup
 
 MIXTURE, BOX = jl.models.PowerLawMixture(4), jl.Box(PAPER_RANGES)
@@ -71,7 +71,7 @@ def growth() -> None:
             float(subprocess.check_output([sys.executable, "-c", call])) for call in calls
         ]
     for name, (make, size) in JOBS.items():
-        few, many = race({"few": make(size), "many": make(10 * size)}, rounds=5).values()
+        few, many = screen({"few": make(size), "many": make(10 * size)}, rounds=5).values()
         print(
             f"  {10 * size:>9,} {name:28}{many.seconds:7.2f} s {many.seconds / few.seconds:5.1f}x"
             f"   {memory[name][0]:.2f} GB to {memory[name][1]:.2f} GB",
@@ -116,7 +116,7 @@ def step_cost() -> None:
         )
 
     data, starts = jl.datasets.cable(4), BOX.sample(MIXTURE, 1000)
-    timings = race(
+    timings = screen(
         {
             "value": mapped(problem.value),
             "value and gradient": mapped(problem.value_and_gradient),

@@ -27,7 +27,7 @@ def _mean_seconds(run: Callable[[], Any], at_least: float) -> float:
     return (time.perf_counter() - began) / calls
 
 
-def race(
+def screen(
     rivals: dict[str, Callable[[], Any]], rounds: int = 3, turn_seconds: float = 0.0
 ) -> dict[str, Timing]:
     """In each round, every rival runs once, and then again until its turn has lasted this long."""

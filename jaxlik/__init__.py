@@ -8,13 +8,13 @@ import jax as _jax
 
 from jaxlik import datasets, models
 from jaxlik._version import __version__
-from jaxlik.core.constraints import Interval, Ordered, Positive, Real, Simplex
-from jaxlik.core.integrate import integrate
-from jaxlik.core.matrices import Correlation, PositiveDefinite, Stationary
-from jaxlik.core.missing import Latent
-from jaxlik.core.model import Model
-from jaxlik.core.observations import Observations
+from jaxlik.core.likelihoods.integrate import integrate
+from jaxlik.core.likelihoods.missing import Latent
+from jaxlik.core.likelihoods.model import Model
+from jaxlik.core.parameters.constraints import Interval, Ordered, Positive, Real, Simplex
+from jaxlik.core.parameters.matrices import Correlation, PositiveDefinite, Stationary
 from jaxlik.core.problem import Problem
+from jaxlik.core.samples.observations import Observations
 from jaxlik.core.status import Status
 from jaxlik.data.formula import design
 from jaxlik.errors import ConvergenceWarning, DataError, ModelError
@@ -25,7 +25,7 @@ from jaxlik.fitting.paths import plot_paths
 from jaxlik.fitting.result import Fit
 from jaxlik.fitting.solve import solve
 from jaxlik.inference.information import check_e_step
-from jaxlik.inference.nonparametric import nonparametric
+from jaxlik.inference.nonparametric.survival import nonparametric
 from jaxlik.io.reader import read_observations
 from jaxlik.io.saved import load
 from jaxlik.solvers.bhhh import BHHH

@@ -72,3 +72,8 @@ def first_row(mask: np.ndarray) -> str:
     """Name the first flagged row for a message, and say how many more there are."""
     rows = np.flatnonzero(mask)
     return f"row {rows[0]}" + (f" (and {len(rows) - 1} more)" if len(rows) > 1 else "")
+
+
+def is_built_in(kind: type) -> bool:
+    """Whether a class is jaxlik's own, and not a user's subclass of one."""
+    return kind.__module__.startswith("jaxlik.")

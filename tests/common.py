@@ -35,6 +35,18 @@ WEIBULL = jl.Model(weibull_terms, {"scale": jl.Positive(), "shape": jl.Positive(
 NORMAL = jl.Model(normal_terms, {"mu": jl.Real(), "sigma": jl.Positive()})
 
 
+X = np.array([1.0, 2.0, 4.0, 9.0])
+
+
+def squares(centre):
+    """A model whose estimate is `centre(data)`."""
+    return jl.Model(lambda p, x: -((p["a"] - centre(x)) ** 2), {"a": jl.Real()})
+
+
+def estimate(model, data=X, **options):
+    return jl.fit(model, data, {"a": 1.0}, **options).params["a"]
+
+
 def reference(name):
     """A file of public reference data, which is kept beside the project and not in it."""
     path = ROOT.parent / "shared" / "reference" / name

@@ -5,8 +5,6 @@ import jax
 import matplotlib.pyplot as plt
 import pytest
 
-from jaxlik.compiled.options import traced_for_these_options
-
 plt.switch_backend("agg")
 
 hypothesis.settings.register_profile(
@@ -26,17 +24,9 @@ def close_figures():
     plt.close("all")
 
 
-@pytest.fixture
-def tuned():
-    """`jax.jit` traces the code that jaxlik's own programs run, and not that for a user's `jit`."""
-    with traced_for_these_options(True):
-        yield
-
-
-@pytest.fixture(params=[True, False], ids=["tuned", "plain"])
-def tuned_or_plain(request):
-    with traced_for_these_options(request.param):
-        yield
+@pytest.fixture(params=["tuned", "plain"])
+def each_backend(request, monkeypatch):
+    monkeypatch.setenv("JAXLIK_BACKEND", request.param)
 
 
 @pytest.fixture

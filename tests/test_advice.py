@@ -85,8 +85,8 @@ def caught():
 
 
 @check
-def blunt():
-    fit = said("BLUNT", model(lambda a, b: -2 * (a - 1) ** 2 - (b - 5) ** 4), None, START)
+def degenerate():
+    fit = said("DEGENERATE", model(lambda a, b: -2 * (a - 1) ** 2 - (b - 5) ** 4), None, START)
     both_remedies_work(fit, [5 - CUT**0.25, 5 + CUT**0.25])
 
 
@@ -267,11 +267,11 @@ def test_coefficients_that_run_off_together_leave_their_contrasts_free():
 
 
 def test_a_bound_is_no_ridge_where_the_fall_from_it_is_shallow():
-    shelf = model(lambda a, b: -(a**2) - 5e-4 * b / (1 + b), Positive())
-    assert "b goes to its bound 0." in said("AT_BOUND", shelf, None, START).message
+    plateau = model(lambda a, b: -(a**2) - 5e-4 * b / (1 + b), Positive())
+    assert "b goes to its bound 0." in said("AT_BOUND", plateau, None, START).message
 
 
-def test_only_a_top_can_be_held():
+def test_only_a_supremum_can_be_held():
     fit = jl.fit(WEIBULL, ROCKETTE)
     assert fit.hold_boundary() is fit
     with pytest.raises(jl.ModelError, match="no boundary or limit to hold"):

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import optimize, special, stats
 
 import jaxlik as jl
-from jaxlik.inference.proportions import paired_difference, wilson
+from jaxlik.inference.intervals.proportions import paired_difference, wilson
 
 BOX = jl.Box({"scale": (2, 10), "shape": (1, 9)})
 PROBLEMS = {

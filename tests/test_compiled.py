@@ -1,46 +1,45 @@
-"""Compiled code is made once, is never stale, dies with its model, and is kept safely on disk."""
+"""Compiled code is made once, dies with its model, and is kept safely on disk."""
 
-import argparse
-import dataclasses
 import gc
-import operator
+import itertools
 import os
 import subprocess
 import sys
-import types
 import weakref
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 import pytest
-from common import ROCKETTE, ROOT, WEIBULL, compiled_derivatives, quiet, weibull_terms
-from scipy import stats
+from common import (
+    ROCKETTE,
+    ROOT,
+    WEIBULL,
+    X,
+    compiled_derivatives,
+    estimate,
+    squares,
+    weibull_terms,
+)
 
 import jaxlik as jl
-from jaxlik.compiled import disk
+from jaxlik.backend.tuned import cache as programs
+from jaxlik.backend.tuned import disk
+from jaxlik.core.likelihoods.model import bind
 
+SHIFTS = itertools.count(0.125)
 START = {"scale": 5.0, "shape": 3.0}
-X = np.array([1.0, 2.0, 4.0, 9.0])
 
 
 def new_weibull():
-    return jl.Model(weibull_terms, WEIBULL.params)
-
-
-def squares(centre):
-    """A model whose estimate is `centre(data)`."""
-    return jl.Model(lambda p, x: -((p["a"] - centre(x)) ** 2), {"a": jl.Real()})
-
-
-def estimate(model, data=X, **options):
-    return jl.fit(model, data, {"a": 1.0}, **options).params["a"]
+    """One that no other test has compiled."""
+    shift = next(SHIFTS)
+    return jl.Model(lambda p, x: weibull_terms(p, x) + shift, WEIBULL.params)
 
 
 def test_derivatives_compile_once_for_single_fits_and_once_for_batches(compilations):
-    traces = []
-    model = jl.Model(lambda p, x: (traces.append(1), weibull_terms(p, x))[1], WEIBULL.params)
+    model = new_weibull()
     solvers = [jl.Newton(coordinates="natural"), jl.Continuation(), jl.Reseeding(patience=1)]
     with compilations() as single:
         fit = jl.fit(model, ROCKETTE, trace=True)
@@ -56,7 +55,6 @@ def test_derivatives_compile_once_for_single_fits_and_once_for_batches(compilati
         natural = jl.TrustRegion(coordinates="natural")
         jl.multistart(model, ROCKETTE, starts, solver=natural, fixed={"shape": 4})
     assert compiled_derivatives(batch) == 1
-    assert len(traces) == 1
 
 
 def test_slow_derivatives_are_shared_by_the_solvers_of_a_batch_too(compilations):
@@ -95,90 +93,25 @@ def test_a_dropped_model_takes_its_programs_with_it():
     for make in (new_weibull, Own):
         model = make()
         use_fully(model)
-        shelf = model._owner.programs.shelf
-        held = [weakref.ref(each) for each in (model, shelf, *shelf.entries.values())]
+        code = bind(model, ROCKETTE)[0].identity.code
+        held = [weakref.ref(each) for each in (model, code, *programs._programs[code].values())]
         assert len(held) > 4
-        del model, shelf
+        del model, code
         gc.collect()
         assert [each() for each in held] == [None] * len(held)
 
 
-CENTRE = 2.0
+@pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="it reads Linux's memory maps")
+def test_dropped_models_leave_no_machine_code_behind(monkeypatch):
+    def maps_after(count):
+        for shift in itertools.islice(SHIFTS, count):
+            estimate(squares(lambda x, shift=shift: x.mean() + shift))
+        gc.collect()
+        return len(Path("/proc/self/maps").read_text().splitlines())
 
-
-def helper(x):
-    return CENTRE
-
-
-def test_a_change_in_what_a_function_reads_reaches_the_same_model(monkeypatch):
-    table, settings, array = {"k": [1.0]}, types.SimpleNamespace(k=0.0), np.zeros(3)
-    model = squares(lambda x: helper(x) * table["k"][0] + settings.k + array.sum())
-    first = jl.fit(model, X, {"a": 1.0})
-    assert first.params["a"] == pytest.approx(2)
-    monkeypatch.setitem(globals(), "CENTRE", 3.0)
-    assert estimate(model) == pytest.approx(3)
-    table["k"][0] = 2.0
-    assert estimate(model) == pytest.approx(6)
-    settings.k, array[1] = 1.0, 0.5
-    assert estimate(model) == pytest.approx(7.5)
-    monkeypatch.setitem(globals(), "helper", lambda x: 5.0)
-    assert estimate(model) == pytest.approx(11.5)
-    # An earlier fit goes on with the function as it was, in programs that it has yet to compile.
-    assert first.interval(lambda p: p["a"]).iloc[0].mean() == pytest.approx(2)
-
-
-def test_changes_in_other_kinds_of_holder_are_seen_too():
-    def function():
-        pass
-
-    function.k, options, chosen = 0.0, argparse.Namespace(k=0.0), {1}
-    frame = pd.DataFrame({"lot": ["a", "b", "a"]})
-    model = squares(lambda x: function.k + options.k + len(chosen) + (frame["lot"] == "b").sum())
-    for expected, change in enumerate(
-        [
-            lambda: None,
-            lambda: setattr(function, "k", 1.0),
-            lambda: setattr(options, "k", 1.0),
-            lambda: chosen.add(2),
-            lambda: operator.setitem(frame, "lot", ["b", "b", "a"]),
-        ],
-        start=2,
-    ):
-        change()
-        assert model.loglik({"a": 0.0}, X) == -(expected**2)
-
-
-def test_a_global_named_like_an_attribute_is_no_change(compilations, monkeypatch):
-    model = squares(lambda x: x.mean())
-    monkeypatch.setitem(globals(), "mean", 1.0)
-    estimate(model)
-    monkeypatch.setitem(globals(), "mean", 2.0)
-    with compilations() as names:
-        assert estimate(model) == pytest.approx(4)
-    assert names == []
-
-
-def test_a_changed_family_or_solver_is_compiled_again(monkeypatch):
-    class Student(jl.models.Family):
-        extra = 0.0
-
-        def log_density(self, z):
-            return jax.scipy.stats.t.logpdf(z, CENTRE + self.extra)
-
-        def log_survival(self, z):
-            return jax.nn.log_sigmoid(-z)
-
-    @dataclasses.dataclass(frozen=True)
-    class Jump(jl.Solver):
-        def step(self, problem, state):
-            return state.replace(x=0 * state.x + CENTRE).stop(True)
-
-    family, model, at = Student(), squares(jnp.mean), {"mu": 1.0, "sigma": 2.0}
-    for centre, extra in ((2.0, 0.0), (5.0, 0.0), (5.0, 3.0)):
-        monkeypatch.setitem(globals(), "CENTRE", centre)
-        family.extra = extra
-        assert family.loglik(at, X) == pytest.approx(stats.t.logpdf(X, centre + extra, 1, 2).sum())
-        assert quiet(estimate, model, solver=Jump()) == centre
+    monkeypatch.setenv("JAXLIK_CACHE_MB", "0")
+    before = maps_after(2)
+    assert maps_after(6) - before < 60  # One model's code takes about that many.
 
 
 @pytest.fixture
@@ -217,8 +150,9 @@ def test_a_program_that_calls_python_is_not_stored(cache):
 
 def test_a_damaged_shared_or_missing_cache_only_costs_time(compilations, cache, monkeypatch):
     def compiles():
+        gc.collect()  # The last model takes its programs out of memory with it.
         with compilations() as names:
-            assert estimate(squares(jnp.mean)) == pytest.approx(4)
+            assert estimate(squares(lambda x: x.mean() + 0.25)) == pytest.approx(4.25)
         return compiled_derivatives(names)
 
     assert [compiles(), compiles()] == [1, 0]
@@ -252,7 +186,7 @@ def test_the_cache_keeps_to_its_size_and_its_own_files(cache, monkeypatch):
     assert len(list(cache.iterdir())) == 4
     monkeypatch.setenv("JAXLIK_CACHE_MB", "lots")
     with pytest.raises(jl.ModelError, match="JAXLIK_CACHE_MB"):
-        estimate(squares(jnp.mean))
+        estimate(squares(lambda x: x.mean() + 0.75))
 
 
 NEW_PROCESS = """

@@ -12,9 +12,9 @@ from scipy import optimize, signal, stats
 
 import jaxlik as jl
 from jaxlik import Correlation, PositiveDefinite, Real, Simplex, Stationary, Status
-from jaxlik.core.constraints import Stacked
-from jaxlik.core.frame import make_frame
-from jaxlik.core.layout import Layout
+from jaxlik.core.parameters.constraints import Stacked
+from jaxlik.core.parameters.frame import make_frame
+from jaxlik.core.parameters.layout import Layout
 
 CUT = stats.chi2.ppf(0.95, 1) / 2
 TRUE = np.array([[4.0, 1.0, -0.3], [1.0, 1.0, 0.1], [-0.3, 0.1, 0.25]])
@@ -158,7 +158,7 @@ def test_entries_of_a_covariance_can_be_fixed_and_profiled():
     for index in range(3):
         ratio = SCATTER[index, index] / ends.loc[f"S[{index},{index}]"]
         np.testing.assert_allclose(len(Y) / 2 * (ratio - 1 - np.log(ratio)), CUT)
-    top = stats.multivariate_normal.logpdf(Y[:, 1:], cov=SCATTER[1:, 1:]).sum()
+    maximum = stats.multivariate_normal.logpdf(Y[:, 1:], cov=SCATTER[1:, 1:]).sum()
     for end in ends.loc["S[2,1]"]:
 
         def minus(logs, end=end):
@@ -166,7 +166,7 @@ def test_entries_of_a_covariance_can_be_fixed_and_profiled():
             return -stats.multivariate_normal.logpdf(Y[:, 1:], cov=matrix).sum()
 
         best = optimize.minimize(minus, [0.0, -1.0], method="Nelder-Mead", tol=1e-10)
-        assert top + best.fun == pytest.approx(CUT)
+        assert maximum + best.fun == pytest.approx(CUT)
 
 
 def test_a_singular_covariance_is_a_boundary_that_can_be_held():

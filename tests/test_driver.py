@@ -18,11 +18,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxlik as jl
-from jaxlik.compiled import lapack
-from jaxlik.compiled.jaxprs import all_equations, evaluate
+from jaxlik.backend import lapack
+from jaxlik.backend.tuned.blocks import Blocks
 from jaxlik.core.setup import Setup
-from jaxlik.engine.blocks import Blocks
-from jaxlik.engine.threads import CoreClock
+from jaxlik.core.tracing.jaxprs import all_equations, evaluate
+from jaxlik.execution.threads import CoreClock
 
 START = {"scale": 5.0, "shape": 3.0}
 BOWL = jl.Model(lambda p, _: -((p["a"] - 1) ** 2), {"a": jl.Real()})
@@ -325,3 +325,30 @@ def test_threads_that_share_a_core_share_its_time():
             assert third() == 2
         times.append(6.0)
         assert first() == 4
+
+
+def test_strict_promotion_rules_for_the_users_code_do_not_stop_ours():
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        model = jl.Model(lambda p, x: weibull_terms(p, x) + 0.875, WEIBULL.params)
+        fit = jl.fit(model, ROCKETTE)
+        assert jl.solve(model, ROCKETTE, START).converged
+        assert np.isfinite(fit.delta(lambda p: p["scale"] / p["shape"])).all().all()
+        assert np.isfinite(fit.sandwich()).all()
+        assert np.isfinite(jl.fit(jl.models.Gumbel(), ROCKETTE).quantile([0.1, 0.5])).all().all()
+
+
+@pytest.mark.parametrize("static", [True, False])
+def test_a_setting_that_sizes_an_array_is_static_or_the_error_says_how(static):
+    @dataclasses.dataclass(frozen=True)
+    class Deep(jl.Solver):
+        depth: int = dataclasses.field(default=3, metadata={"static": static})
+
+        def step(self, problem, state):
+            return state.replace(x=jnp.ones((self.depth, 1)).sum(0)).stop(True)
+
+    if static:
+        ends = [quiet(jl.fit, BOWL, None, {"a": 0.0}, solver=Deep(depth=n)) for n in (2, 5)]
+        assert [each.params["a"] for each in ends] == [2, 5]
+    else:
+        with pytest.raises(jl.ModelError, match="'static': True"):
+            jl.fit(BOWL, None, {"a": 0.0}, solver=Deep())

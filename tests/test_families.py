@@ -81,10 +81,10 @@ def test_the_fit_and_its_errors_match_differences_of_scipys_likelihood(name):
 
     axes = np.eye(len(centre))
     np.testing.assert_allclose([(at(a) - at(-a)) / (2 * h) for a in axes], 0, atol=1e-4)
-    bend = [
+    curvature = [
         [(at(a + b) - at(a - b) - at(b - a) + at(-a - b)) / (4 * h * h) for a in axes] for b in axes
     ]
-    np.testing.assert_allclose(bend, -axes, atol=2e-3)
+    np.testing.assert_allclose(curvature, -axes, atol=2e-3)
 
 
 @pytest.mark.parametrize("name", SMOOTH)
@@ -224,7 +224,7 @@ MPMATH = {
 
 
 @pytest.mark.parametrize("name", MPMATH)
-def test_values_and_two_derivatives_match_mpmath_far_into_the_tails(name, tuned):
+def test_values_and_two_derivatives_match_mpmath_far_into_the_tails(name):
     model, (tails, cases) = getattr(models, name)(), MPMATH[name]
     derivatives = jax.jit(jl.Problem.derivatives)
     for params, values in cases:

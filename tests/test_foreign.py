@@ -11,6 +11,7 @@ import iminuit
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import optimistix
 import pytest
 from common import (
@@ -287,3 +288,18 @@ def test_bhhh_steps_by_the_outer_product_of_each_units_score():
     summed = jl.Model(lambda p, x: -((x - p["mu"]) ** 2).sum(), {"mu": jl.Real()})
     with pytest.raises(jl.ModelError, match="BHHH needs loglik to return one term"):
         jl.fit(summed, values, {"mu": 0}, solver=jl.BHHH())
+
+
+def test_optimistix_has_the_last_word_on_where_its_run_ends():
+    minimiser = optimistix.BestSoFarMinimiser(
+        optimistix.OptaxMinimiser(optax.adam(1.0), 1e-8, 1e-8)
+    )
+
+    def loss(x, _):
+        return -weibull_terms(
+            {"scale": jnp.exp(x[0]), "shape": jnp.exp(x[1])}, np.array(ROCKETTE)
+        ).sum()
+
+    best = optimistix.minimise(loss, minimiser, jnp.array(X), max_steps=6, throw=False)
+    fit = quiet(jl.fit, WEIBULL, ROCKETTE, START, solver=jl.Optimistix(minimiser, max_steps=6))
+    assert fit.loglik == pytest.approx(-loss(best.value, None))

@@ -7,8 +7,8 @@ from common import ROCKETTE, WEIBULL, Counting, dielectric
 from scipy import optimize
 
 import jaxlik as jl
+from jaxlik import backend
 from jaxlik.core.setup import Setup
-from jaxlik.engine.evaluator import Evaluator
 from jaxlik.verdict.saddles import examine_saddles
 
 XY = {"x": jl.Real(), "y": jl.Real()}
@@ -34,7 +34,7 @@ def surface(p, data):
     """All of them in one model, which compiles once. The data choose one, and x's unit."""
     x, y = p["x"] / data["unit"], p["y"]
     gated = jnp.where(data["which"] == 0, jnp.stack([x, y]), 0.0)
-    heights = [
+    logliks = [
         muller_brown(*gated),
         -((x * x + y - 11) ** 2) - (x + y * y - 7) ** 2,
         (x - y * y) ** 2,
@@ -44,7 +44,7 @@ def surface(p, data):
         x**3 / 3 - x - y * y,
         0.3 * x * x - (x * x + y * y - 1) ** 2,
     ]
-    return jnp.stack(heights)[data["which"].astype(int)]
+    return jnp.stack(logliks)[data["which"].astype(int)]
 
 
 MODEL = jl.Model(surface, XY)
@@ -82,9 +82,9 @@ def test_himmelblau_from_one_start_and_from_a_checkpoint(tmp_path):
     roots = [optimize.root(gradient, guess).x for guess in guesses]
     np.testing.assert_allclose(found.saddles[["x", "y"]], roots, atol=1e-8)
     np.testing.assert_allclose(found.maxima["loglik"], [0] * 4, atol=1e-12)
-    tops = found.maxima[["x", "y"]].to_numpy()
+    maxima = found.maxima[["x", "y"]].to_numpy()
     for _, saddle in found.saddles.iterrows():
-        nearest = np.argsort(np.hypot(*(tops - [saddle.x, saddle.y]).T))[:2]
+        nearest = np.argsort(np.hypot(*(maxima - [saddle.x, saddle.y]).T))[:2]
         assert {saddle["first"], saddle["second"]} == set(nearest)
     with Counting(1) as executor:
         options = {"checkpoint": tmp_path, "executor": executor}
@@ -103,11 +103,11 @@ def test_a_higher_boundary_is_shown_and_a_long_list_is_cut_short_in_the_picture(
     found = jl.landscape(
         jl.Model(lambda p, _: jnp.cos(p["x"]) + p["x"] / 9, {"x": jl.Interval(0, 156.9)}), None
     )
-    tops = np.arcsin(1 / 9) + 2 * np.pi * np.arange(25)
-    np.testing.assert_allclose(found.maxima["x"], tops[::-1], atol=1e-5)
+    maxima = np.arcsin(1 / 9) + 2 * np.pi * np.arange(25)
+    np.testing.assert_allclose(found.maxima["x"], maxima[::-1], atol=1e-5)
     low = np.pi - np.arcsin(1 / 9)
     assert found.barrier(23, 24) == pytest.approx(
-        np.cos(tops[0]) - np.cos(low) + (tops[0] - low) / 9
+        np.cos(maxima[0]) - np.cos(low) + (maxima[0] - low) / 9
     )
     ax = found.plot()
     assert "highest 20 of 25" in ax.get_title()
@@ -137,7 +137,7 @@ def test_a_saddle_that_leads_off_to_infinity():
 )
 def test_only_a_strict_saddle_with_one_way_up_is_certified(name, x, is_saddle):
     setup = Setup.of(*on(name))
-    found = examine_saddles(Evaluator(setup), setup.frame().unit, np.array([x], float))
+    found = examine_saddles(backend.examiner(setup), setup.frame().unit, np.array([x], float))
     assert found.certified.tolist() == [is_saddle]
 
 
@@ -156,8 +156,8 @@ def test_one_maximum_and_none():
 def test_the_dielectric_and_the_plane_through_its_maxima():
     model, data = jl.models.PowerLawMixture(3), dielectric()
     found = jl.landscape(model, data)
-    heights = [-312.966816, -312.974785, -316.375551]
-    np.testing.assert_allclose(found.maxima["loglik"][:3], heights, atol=1e-6)
+    logliks = [-312.966816, -312.974785, -316.375551]
+    np.testing.assert_allclose(found.maxima["loglik"][:3], logliks, atol=1e-6)
     saddles = found.saddles[:2]
     np.testing.assert_allclose(saddles["loglik"], [-313.399441, -316.441516], atol=1e-6)
     assert saddles[["first", "second"]].to_numpy().tolist() == [[0, 1], [2, -1]]

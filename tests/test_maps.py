@@ -25,8 +25,8 @@ def rockette(side, **options):
 @given(st.lists(st.integers(1, 60), min_size=1, max_size=3), st.integers(0, 1000))
 def test_refining_runs_no_point_twice_and_gets_a_straight_edge_exactly(shape, seed):
     rng = np.random.default_rng(seed)
-    heights = np.indices(shape).T @ rng.normal(size=len(shape))
-    truth, asked = (heights > rng.uniform(heights.min(), heights.max())).T.ravel(), []
+    values = np.indices(shape).T @ rng.normal(size=len(shape))
+    truth, asked = (values > rng.uniform(values.min(), values.max())).T.ravel(), []
 
     def outcomes(points):
         asked.extend(points)

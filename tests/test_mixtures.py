@@ -21,8 +21,8 @@ from scipy import special, stats
 
 import jaxlik as jl
 from jaxlik import Observations, Status
-from jaxlik.core.differentiation import derivatives_of
 from jaxlik.core.setup import Setup
+from jaxlik.core.tracing.differentiation import derivatives_of
 from jaxlik.models import Mixture, Normal, PowerLawMixture, Weibull
 
 TWO = optimum("cable_g2.csv", 2)
@@ -72,7 +72,7 @@ CELL_MODELS = {
 
 
 @pytest.mark.parametrize("name", CELL_MODELS)
-def test_derivatives_by_cells_are_those_of_the_whole_sum(name, tuned_or_plain):
+def test_derivatives_by_cells_are_those_of_the_whole_sum(name):
     values = np.random.default_rng(0).uniform(3, 20, 40)
     setup = Setup.of(
         CELL_MODELS[name], values if name == "user's" else censored_sample(values, entry=True)
@@ -85,7 +85,7 @@ def test_derivatives_by_cells_are_those_of_the_whole_sum(name, tuned_or_plain):
 
 
 @given(st.lists(st.floats(-12, 12), min_size=8, max_size=8))
-def test_values_and_derivatives_stay_finite_far_from_the_estimate(tuned_or_plain, x):
+def test_values_and_derivatives_stay_finite_far_from_the_estimate(x):
     data = censored_sample(np.random.default_rng(0).uniform(3, 20, 40), entry=True)
     assert all(
         np.isfinite(each).all()

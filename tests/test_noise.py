@@ -10,11 +10,10 @@ from jax.scipy.special import gammaln
 from scipy import optimize, stats
 
 import jaxlik as jl
-from jaxlik import Positive, Real, Status
+from jaxlik import Positive, Real, Status, backend
 from jaxlik.core.setup import Setup
-from jaxlik.engine.evaluator import Evaluator
 from jaxlik.verdict import noise
-from jaxlik.verdict.ground import Points
+from jaxlik.verdict.diagnosis import Points
 
 COUNTS = np.random.default_rng(5).binomial(12, 0.4, 120)
 POISSON_LOGLIK = stats.poisson.logpmf(COUNTS, COUNTS.mean()).sum()
@@ -43,9 +42,9 @@ def with_constant(constant):
 @pytest.mark.parametrize("constant", [1e3, 1e7, 1e11, 1e13])
 def test_the_measured_noise_is_that_of_the_terms(constant):
     setup = Setup.of(CANCELLING, with_constant(constant))
-    probes, x = Evaluator(setup), np.array([[Y.mean(), np.log(Y.std())]])
+    examiner, x = backend.examiner(setup), np.array([[Y.mean(), np.log(Y.std())]])
     with np.errstate(all="ignore"):
-        found = noise.measure(probes, Points.at(probes, np.zeros(1, int), x), abs(x))
+        found = noise.measure(examiner, Points.at(examiner, np.zeros(1, int), x), abs(x))
     expected = np.spacing(constant) * np.sqrt(len(Y) / 12)
     assert expected / 2 < found.error[0] < 6 * expected
 
@@ -91,7 +90,7 @@ def test_a_dispersion_at_its_limit_has_the_limits_likelihood_and_interval():
 
 
 @pytest.mark.parametrize("solver", [jl.TrustRegion(), jl.NelderMead(), jl.LBFGS()])
-def test_no_solver_reports_a_height_that_rounding_made(solver):
+def test_no_solver_reports_a_loglik_that_rounding_made(solver):
     starts = {"mean": np.linspace(2, 8, 12), "dispersion": np.geomspace(1e-4, 1, 12)}
     study = quiet(jl.multistart, DISPERSED, COUNTS, starts, solver=solver)
     assert study.loglik.max() < POISSON_LOGLIK + 0.05

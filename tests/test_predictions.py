@@ -2,6 +2,7 @@
 
 import functools
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from common import reference
@@ -9,7 +10,7 @@ from life_data import CENSORED, LEFT_TRUNCATED, RIGHT_TRUNCATED, WITH_CURE, X
 from scipy import integrate, optimize, stats
 
 import jaxlik as jl
-from jaxlik.core.model import replica_of
+from jaxlik.core.likelihoods.model import replica_of
 from jaxlik.models import CompetingRisks, Cure, Weibull
 
 AT = np.array([0.5, 4.0, 15.0])
@@ -191,3 +192,30 @@ def test_many_levels_are_drawn_as_residuals_or_as_an_average():
     assert curve[60] == pytest.approx(
         fit.survival(values[60], {"x": X})["estimate"].mean(), abs=0.02
     )
+
+
+def test_a_subclass_of_a_built_in_family_predicts_from_its_own_functions():
+    class Logistic(jl.models.Weibull):
+        def log_density(self, z):
+            return -z - 2 * jnp.logaddexp(0, -z)
+
+        def log_survival(self, z):
+            return -jnp.logaddexp(0, z)
+
+    data = jl.Observations([3.1, 4.6, 5.6, 0.0, 6.8, 14.0], [3.1, 4.6, 5.6, 4.0, np.inf, 15.0])
+    fit = jl.fit(Logistic(), data)
+    law = stats.fisk(fit.params["shape"], scale=fit.params["scale"])
+    assert fit.loglik == pytest.approx(jl.fit(jl.models.LogLogistic(), data).loglik)
+    np.testing.assert_allclose(fit.quantile([0.1, 0.5])["estimate"], law.ppf([0.1, 0.5]), 1e-7)
+    assert fit.mean()["estimate"].iloc[0] == pytest.approx(law.mean(), rel=1e-5)
+    drawn = Logistic().simulate(fit.params, 2000)
+    assert stats.kstest(drawn.lower, law.cdf).pvalue > 0.01
+
+
+def test_a_subclass_whose_density_and_survival_disagree_is_refused():
+    class Half(jl.models.Weibull):
+        def log_survival(self, z):
+            return -jnp.logaddexp(0, z)
+
+    with pytest.raises(jl.ModelError, match="Define both"):
+        jl.fit(Half(), [3.1, 4.6, 5.6, 6.8])

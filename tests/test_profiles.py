@@ -9,6 +9,7 @@ from scipy import optimize, stats
 
 import jaxlik as jl
 from jaxlik import Interval, Positive, Real, models
+from jaxlik.inference.profiles import points
 
 CUT = stats.chi2.ppf(0.95, 1) / 2
 VALUES = np.random.default_rng(0).gamma(2, 3, 25)
@@ -255,3 +256,17 @@ def test_the_way_back_from_infinity_does_not_leap_over_the_crossing():
     fit = failed_fit(jl.Model(terms, {"df": Positive()}), None, {"df": 5})
     lower = optimize.brentq(lambda df: terms({"df": df}, None) + CUT, 0.2, 5)
     np.testing.assert_allclose(fit.confint(method="profile").loc["df"], [lower, np.inf], rtol=1e-5)
+
+
+def test_a_profile_keeps_no_copy_of_the_data_for_each_point(monkeypatch):
+    fit = jl.fit(jl.models.Weibull(), np.random.default_rng(0).weibull(2, 5000))
+    held, point = [], points.ProfileSolver.point
+
+    def counted(*args):
+        held.append(sum(each.size >= 5000 for each in jax.live_arrays()))
+        return point(*args)
+
+    monkeypatch.setattr(points.ProfileSolver, "point", counted)
+    fit.profile("shape", np.linspace(1.9, 2.1, 20))
+    assert len(held) == 20
+    assert held[-1] <= held[1]

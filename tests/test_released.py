@@ -19,9 +19,10 @@ def test_a_program_written_against_the_release_runs():
     assert runpy.run_path(str(RELEASED / "program.py"))["fit"].converged
 
 
-def test_every_released_name_argument_and_flag_is_still_there():
+@pytest.mark.parametrize("release", ["e01b985", "2f040ab"])
+def test_every_released_name_argument_and_flag_is_still_there(release):
     now = interface()
-    for name, then in json.loads((RELEASED / "interface.json").read_text()).items():
+    for name, then in json.loads((RELEASED / f"interface_{release}.json").read_text()).items():
         assert name in now
         # An argument that was required may have gained a default.
         now[name] = [
@@ -33,9 +34,9 @@ def test_every_released_name_argument_and_flag_is_still_there():
         assert all("=" in added or "*" in added for added in set(now[name]) - set(then)), name
 
 
-@pytest.fixture
-def kept(tmp_path):
-    return shutil.copytree(DATA / "format_1" / "checkpoints", tmp_path / "kept")
+@pytest.fixture(params=["format_1", "format_4"])
+def kept(request, tmp_path):
+    return shutil.copytree(DATA / request.param / "checkpoints", tmp_path / request.param)
 
 
 def contents(folder):
@@ -54,7 +55,7 @@ def test_a_released_checkpoint_resumes_with_no_new_work(name, kept):
         assert resumed.fits[2].loglik == pytest.approx(fresh.fits[2].loglik, abs=1e-9)
     elif name == "power_law":
         assert np.mean(resumed.labels == fresh.labels) > 0.8
-        assert (resumed.n_steps != fresh.n_steps).any()
+        assert (resumed.n_steps != fresh.n_steps).any() or kept.name != "format_1"
     else:
         np.testing.assert_array_equal(resumed.labels, fresh.labels)
 
@@ -75,7 +76,7 @@ def test_an_unfinished_released_checkpoint_runs_only_what_it_lacks(kept):
 def test_a_released_checkpoint_of_another_study_is_never_used(kept):
     with pytest.raises(jl.DataError, match="another study"):
         jl.multistart(OWN, VALUES + 1e-6, STARTS, checkpoint=kept / "multistart")
-    # These two cannot be told from the digest that the release kept.
+    # These two cannot be told from the digests that the releases kept.
     with pytest.warns(UserWarning, match="another study"):
         other = quiet(descent, {30: 0.5}, checkpoint=kept / "optax")
     np.testing.assert_array_equal(other.loglik, quiet(descent, {30: 0.5}).loglik)

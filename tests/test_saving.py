@@ -1,13 +1,16 @@
 """Saved results open whole, now and from the files of earlier formats."""
 
+import copy
 import dataclasses
 import json
+import pickle
+import threading
 import zipfile
 
 import numpy as np
 import pandas as pd
 import pytest
-from common import DATA, ROCKETTE, ROCKETTE_ESTIMATE, WEIBULL, assert_params, quiet
+from common import DATA, ROCKETTE, ROCKETTE_ESTIMATE, WEIBULL, assert_params, quiet, weibull_terms
 
 import jaxlik as jl
 from jaxlik.io import archive
@@ -138,3 +141,24 @@ def test_a_failed_save_leaves_the_old_file(tmp_path):
         dataclasses.replace(fit, trace=np.array([object()])).save(tmp_path / "fit")
     assert [path.name for path in tmp_path.iterdir()] == ["fit"]
     assert_equal(jl.load(tmp_path / "fit"), fit)
+
+
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda fit: pickle.loads(pickle.dumps(fit))])
+def test_a_copy_of_a_fit_can_do_all_that_the_fit_can(duplicate):
+    fit = jl.fit(jl.models.Weibull("celsius"), jl.datasets.motorettes())
+    for use in (
+        lambda fit: fit.residuals(),
+        lambda fit: fit.sandwich("celsius"),
+        lambda fit: quiet(fit.confint, method="parametric", n=10),
+        lambda fit: fit.plot_survival().lines[0].get_ydata(),
+    ):
+        np.testing.assert_array_equal(use(duplicate(fit)), use(fit))
+
+
+def test_a_hook_that_cannot_be_pickled_costs_only_what_needs_it():
+    lock = threading.Lock()
+    model = jl.Model(weibull_terms, WEIBULL.params, simulate=lambda *_: lock)
+    fit = pickle.loads(pickle.dumps(jl.fit(model, ROCKETTE)))
+    assert np.isfinite(fit.confint(method="profile")).all().all()
+    with pytest.raises(jl.ModelError, match="could not be pickled"):
+        fit.confint(method="parametric")

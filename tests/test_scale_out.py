@@ -29,7 +29,7 @@ from common import (
 from distributed import Client, LocalCluster
 
 import jaxlik as jl
-from jaxlik.engine import identity
+from jaxlik import backend
 
 AXES = {"scale": np.linspace(2, 10, 700), "shape": np.linspace(1, 9, 700)}
 NEWTON = jl.Newton(coordinates="natural", max_steps=20)
@@ -210,7 +210,7 @@ def test_a_checkpoint_sees_inside_functions(make, first, second, tmp_path):
 
 def test_after_an_upgrade_a_checkpoint_is_checked_by_repeating_runs(tmp_path, monkeypatch):
     result = resume(by_own_step(0.01), tmp_path)
-    monkeypatch.setattr(identity, "software", lambda: "a later version")
+    monkeypatch.setattr(backend, "software", lambda: "a later version")
     with Counting(1) as executor:
         assert resume(by_own_step(0.01), tmp_path, executor=executor).loglik == result.loglik
     assert executor.submitted == 0
@@ -247,7 +247,7 @@ def test_a_forked_pool_is_refused_and_does_not_hang(local):
 
 def test_blocks_spread_over_several_devices(local, tmp_path):
     code = f"""
-from jaxlik.engine import runner
+from jaxlik.execution import runner
 used, run = set(), runner.run
 runner.run = lambda job: (used.add(jax.config.jax_default_device), run(job))[1]
 result = big_map()

@@ -1,11 +1,8 @@
-"""Imports point one way, and packages use only what the others declare."""
+"""Imports point one way, and the tuned backend stays behind the backend's interface."""
 
 import ast
 import collections
-import importlib
-import inspect
 
-import pytest
 from common import ROOT
 
 PACKAGE = ROOT / "jaxlik"
@@ -13,12 +10,12 @@ LAYERS = [
     ["errors", "_version"],
     ["progress", "limits"],
     ["data"],
-    ["compiled"],
     ["core"],
     ["plots", "io"],
     ["solvers"],
     ["verdict"],
-    ["engine"],
+    ["backend"],
+    ["execution"],
     ["models"],
     ["search"],
     ["inference"],
@@ -29,7 +26,7 @@ LAYERS = [
     ["cli"],
     ["__main__"],
 ]
-HEIGHT = {name: level for level, names in enumerate(LAYERS) for name in names}
+LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}
 TREES = {path.relative_to(PACKAGE): ast.parse(path.read_text()) for path in PACKAGE.rglob("*.py")}
 
 
@@ -47,42 +44,19 @@ def imported_by(tree):
         yield "__init__"
     for node in nodes(tree, ast.ImportFrom):
         for alias in node.names if node.module.split(".")[0] == "jaxlik" else ():
-            name = f"{node.module}.{alias.name}".removeprefix("jaxlik.")
-            if not (PACKAGE / f"{name.replace('.', '/')}.py").exists():
-                yield name
-                continue
-            for use in nodes(tree, ast.Attribute):
-                if ast.unparse(use.value) == (alias.asname or alias.name):
-                    yield f"{name}.{use.attr}"
-
-
-def used_across_packages():
-    used = collections.defaultdict(set)
-    for path, tree in TREES.items():
-        for name in imported_by(tree) if package_of(path)[0] != "_" else ():
-            package, *rest = name.split(".")
-            if package != package_of(path) and len(rest) > 1:
-                used[package].add(".".join(rest))
-    return used
+            yield f"{node.module}.{alias.name}".removeprefix("jaxlik.")
 
 
 def test_imports_point_down_the_layers():
     for path, tree in TREES.items():
         for target in {name.split(".")[0] for name in imported_by(tree)} - {package_of(path)}:
-            assert HEIGHT[target] < HEIGHT[package_of(path)], f"{path} imports {target}"
+            assert LEVEL[target] < LEVEL[package_of(path)], f"{path} imports {target}"
 
 
-@pytest.mark.parametrize(("package", "used"), sorted(used_across_packages().items()))
-def test_what_other_packages_use_is_declared_and_documented(package, used):
-    interface = importlib.import_module(f"jaxlik.{package}").INTERFACE
-    assert used == {
-        f"{module}.{name}" for module in interface for name in interface[module].split()
-    }
-    for dotted in used:
-        module, name = dotted.rsplit(".", 1)
-        value = getattr(importlib.import_module(f"jaxlik.{package}.{module}"), name)
-        assert not name.startswith("_")
-        assert not (inspect.isfunction(value) or inspect.isclass(value)) or value.__doc__, dotted
+def test_other_packages_use_the_backend_only_through_its_interface():
+    for path, tree in TREES.items():
+        inner = [name for name in imported_by(tree) if name.startswith("backend.")]
+        assert package_of(path) == "backend" or not inner, f"{path} imports {inner}"
 
 
 def test_every_benchmark_can_be_imported(monkeypatch):

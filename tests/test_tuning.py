@@ -9,16 +9,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxlik as jl
-from jaxlik.compiled import elementary
-from jaxlik.compiled.jaxprs import all_equations
-from jaxlik.compiled.vectorising import as_iterate, vectorised
-from jaxlik.models.cells import joint_sums, matrix_sums, special
-from jaxlik.models.cells.slopes import Slopes
+from jaxlik.backend.tuned import elementary
+from jaxlik.backend.tuned.vectorising import as_iterate, vectorised
+from jaxlik.core.tracing.jaxprs import all_equations
+from jaxlik.models.cells import row_sums, special
 from jaxlik.solvers.em.m_step import ascent_step
 from jaxlik.solvers.ladder import ladder_move
 from jaxlik.solvers.subproblem import exact_move
-
-pytestmark = pytest.mark.usefixtures("tuned")
 
 RNG = np.random.default_rng(0)
 ODD = np.array([0.0, -0.0, 1, -1, 2, -2, 0.5, -0.5, 3, -3, np.inf, -np.inf, np.nan])
@@ -35,11 +32,9 @@ def test_the_logarithms_are_numpys():
 
 def test_the_exponentials_are_numpys():
     x = np.r_[RNG.uniform(-708, 709, 3000), -WIDE[WIDE < 700], 0, 709, -800, -np.inf, np.nan]
-    np.testing.assert_allclose(jax.jit(elementary.bounded_exp)(x), np.exp(x), rtol=5e-16)
-    slope = jax.jit(jax.vmap(jax.grad(elementary.bounded_exp)))
-    np.testing.assert_allclose(slope(x), np.exp(x), rtol=5e-16)
-    x = -abs(x)
-    np.testing.assert_allclose(jax.jit(elementary.one_less_exp)(x), -np.expm1(x), rtol=7e-16)
+    np.testing.assert_allclose(jax.jit(elementary.exp)(x), np.exp(x), rtol=5e-16)
+    np.testing.assert_allclose(jax.jit(elementary.expm1)(x), np.expm1(x), rtol=7e-16)
+    assert jax.jit(elementary.exp)(np.array([709.9, 800, np.inf])).tolist() == [np.inf] * 3
 
 
 @np.errstate(all="ignore")
@@ -127,14 +122,13 @@ def test_failing_and_its_derivatives_match_mpmath(u):
             function = jax.grad(function)
 
 
-@pytest.mark.parametrize("sums", [joint_sums, matrix_sums])
 @pytest.mark.parametrize(
     ("groups", "weighted", "mixed"), [(1, False, False), (3, True, False), (3, True, True)]
 )
-def test_the_sums_over_rows_are_louiss_identity(sums, groups, weighted, mixed):
+def test_the_sums_over_rows_are_louiss_identity(groups, weighted, mixed):
     rng, rows = np.random.default_rng(1), 24
-    first, bends = rng.normal(size=(2, groups, rows)), rng.normal(size=(3, groups, rows))
-    second = dict(zip([(0, 0), (0, 1), (1, 1)], bends, strict=True))
+    first, curvatures = rng.normal(size=(2, groups, rows)), rng.normal(size=(3, groups, rows))
+    second = dict(zip([(0, 0), (0, 1), (1, 1)], curvatures, strict=True))
     shares = rng.dirichlet(np.ones(groups), rows).T
     design, count = rng.normal(size=(2, rows)), rng.integers(1, 4, rows) * 1.0
 
@@ -143,13 +137,15 @@ def test_the_sums_over_rows_are_louiss_identity(sums, groups, weighted, mixed):
     chain[0, :2], chain[1, 2], chain[2, 3] = design, 1, 1
     chain = chain[:, : 3 + weighted]
     score = np.einsum("agr,air->gir", [*first, np.ones((groups, rows))], chain)
-    own = np.einsum("abgr,air,bjr->gijr", bends[[[0, 1], [1, 2]]], chain[:2], chain[:2])
+    own = np.einsum("abgr,air,bjr->gijr", curvatures[[[0, 1], [1, 2]]], chain[:2], chain[:2])
     own += mixed * np.einsum("gir,gjr->gijr", score, score)
     hessian = np.einsum("gijr,gr,r,gh->gihj", own, shares, count, np.eye(groups))
     mean = score * shares[:, None]
     hessian -= mixed * np.einsum("gir,hjr,r->gihj", mean, mean, count)
 
-    found = sums.summed(Slopes(list(first), second, shares, design, count, weighted, mixed))
+    found = row_sums.summed(
+        row_sums.Slopes(list(first), second, shares, design, count, weighted, mixed)
+    )
     np.testing.assert_allclose(found[0], (mean @ count).ravel(), atol=1e-12)
     np.testing.assert_allclose(found[1], hessian.reshape(found[1].shape), atol=1e-12)
 
@@ -157,22 +153,22 @@ def test_the_sums_over_rows_are_louiss_identity(sums, groups, weighted, mixed):
 def subproblem(seed, kind, size=7):
     rng = np.random.default_rng(seed)
     axes = np.linalg.qr(rng.normal(size=(size, size)))[0]
-    values, pull = 10 ** rng.uniform(-3, 3, size), rng.normal(size=size)
+    values, gradient = 10 ** rng.uniform(-3, 3, size), rng.normal(size=size)
     values[0] *= {"definite": 1, "singular": 0}.get(kind, -1)
-    pull[0] *= kind in ("definite", "indefinite")
-    pull *= kind != "saddle"
-    return axes @ pull, axes * values @ axes.T, 10 ** rng.uniform(-3, 3)
+    gradient[0] *= kind in ("definite", "indefinite")
+    gradient *= kind != "saddle"
+    return axes @ gradient, axes * values @ axes.T, 10 ** rng.uniform(-3, 3)
 
 
 @pytest.mark.parametrize("kind", ["definite", "indefinite", "singular"])
 def test_an_m_step_goes_uphill_and_is_newtons_where_it_can_be(kind):
     step = jax.jit(ascent_step)
     for seed in range(10):
-        slope, bend, _ = subproblem(seed, kind)
-        move = np.asarray(step(slope, -bend))
+        slope, information, _ = subproblem(seed, kind)
+        move = np.asarray(step(slope, -information))
         assert slope @ move > 0
         if kind == "definite":
-            np.testing.assert_allclose(move, np.linalg.solve(bend, slope), rtol=1e-6)
+            np.testing.assert_allclose(move, np.linalg.solve(information, slope), rtol=1e-6)
 
 
 EXACT, LADDER = jax.jit(exact_move), jax.jit(ladder_move)
@@ -182,34 +178,38 @@ EXACT, LADDER = jax.jit(exact_move), jax.jit(ladder_move)
     st.integers(0, 10**6), st.sampled_from(["definite", "indefinite", "singular", "hard", "saddle"])
 )
 def test_the_ladder_is_honest_and_finds_its_way_to_the_best_move(seed, kind):
-    slope, bend, radius = subproblem(seed, kind)
-    best, shift = jax.device_get(EXACT(slope, bend, radius)), 0.0
+    slope, information, radius = subproblem(seed, kind)
+    best, shift = jax.device_get(EXACT(slope, information, radius)), 0.0
     gains = []
     for _ in range(10):
-        step, gain, bound, curvature, shift = map(np.asarray, LADDER(slope, bend, radius, shift))
-        slack = 1e-12 * (abs(bend).max() * radius**2 + bound)
+        step, gain, bound, curvature, shift = map(
+            np.asarray, LADDER(slope, information, radius, shift)
+        )
+        slack = 1e-12 * (abs(information).max() * radius**2 + bound)
         assert np.linalg.norm(step) <= radius * (1 + 1e-9)
-        assert gain == pytest.approx(slope @ step - step @ bend @ step / 2, rel=1e-6, abs=slack)
+        assert gain == pytest.approx(
+            slope @ step - step @ information @ step / 2, rel=1e-6, abs=slack
+        )
         assert -slack <= gain <= best.gain * (1 + 1e-6) + slack
         assert bound >= best.gain * (1 - 1e-6) - slack
         assert curvature <= best.curvature + 1e-9
         gains.append(gain)
     assert max(gains) > 0.5 * best.gain
     if best.curvature > 1e-6 and np.linalg.norm(best.step) < 0.99 * radius:
-        np.testing.assert_allclose(step, np.linalg.solve(bend, slope), rtol=1e-6, atol=1e-9)
+        np.testing.assert_allclose(step, np.linalg.solve(information, slope), rtol=1e-6, atol=1e-9)
 
 
 def test_the_ladder_stays_put_along_a_level_direction_and_can_end_there():
-    slope, bend, shift = np.array([1e-7, 0, 0]), np.diag([1.0, 1e-30, 500]), 0.0
+    slope, information, shift = np.array([1e-7, 0, 0]), np.diag([1.0, 1e-30, 500]), 0.0
     for _ in range(8):
-        step, _, bound, _, shift = map(np.asarray, LADDER(slope, bend - 1e-28, 1e6, shift))
+        step, _, bound, _, shift = map(np.asarray, LADDER(slope, information - 1e-28, 1e6, shift))
         assert abs(step).max() < 2e-7
     assert bound == pytest.approx(5e-15)
 
 
 def test_the_ladder_gives_each_lane_its_own_move():
     cases = [subproblem(seed, "indefinite") for seed in range(5)]
-    slopes, bends, _ = map(np.array, zip(*cases, strict=True))
-    together = jax.jit(jax.vmap(ladder_move, (0, 0, None, None)))(slopes, bends, 0.3, 0.0).step
-    apart = [LADDER(slope, bend, 0.3, 0.0).step for slope, bend, _ in cases]
+    slopes, curvatures, _ = map(np.array, zip(*cases, strict=True))
+    together = jax.jit(jax.vmap(ladder_move, (0, 0, None, None)))(slopes, curvatures, 0.3, 0.0).step
+    apart = [LADDER(slope, information, 0.3, 0.0).step for slope, information, _ in cases]
     np.testing.assert_allclose(together, apart, rtol=1e-7, atol=1e-10)

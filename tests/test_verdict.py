@@ -11,9 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxlik as jl
-from jaxlik import Positive, Real, Status
+from jaxlik import Positive, Real, Status, backend
 from jaxlik.core.setup import Setup
-from jaxlik.engine.evaluator import Evaluator
 
 TWO = {"a": Real(), "b": Real()}
 X = np.array([-2.0, -1.0, -0.5, 0.5, 1.0, 2.0])
@@ -239,9 +238,12 @@ def test_a_peak_narrower_than_the_step_that_seeks_edges_is_no_kink():
 
 def test_the_probe_for_a_strict_maximum_leaves_a_frozen_coordinate_on_its_wall():
     walled = model(lambda a, b: jnp.where(a <= 4, a - (b - 1) ** 2, -jnp.inf))
-    probes, top = Evaluator(Setup.of(walled, None)), np.array([[4.0, 1.0]] * 2)
+    examiner, maximum = backend.examiner(Setup.of(walled, None)), np.array([[4.0, 1.0]] * 2)
     frozen = np.array([[True, False], [False, False]])
-    assert probes.examine(np.zeros(2, int), top, 1e-8, frozen).certified.tolist() == [True, False]
+    assert examiner.examine(np.zeros(2, int), maximum, 1e-8, frozen).certified.tolist() == [
+        True,
+        False,
+    ]
 
 
 def test_a_parameter_that_shrinks_to_zero_is_not_said_to_run_to_minus_infinity():

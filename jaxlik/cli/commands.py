@@ -7,6 +7,7 @@ import numpy as np
 
 import jaxlik as jl
 from jaxlik.cli import choices, output, predictions
+from jaxlik.core.arrays import Data, Values
 from jaxlik.fitting.result import estimate_of
 from jaxlik.io.tables import as_text, write_csv
 
@@ -95,7 +96,7 @@ def nonparametric(args: argparse.Namespace) -> int:
 
 
 def _around_estimate(
-    model: jl.Model, data: Any, fixed: Any, flag: str
+    model: jl.Model, data: Data, fixed: Values | None, flag: str
 ) -> dict[str, tuple[float, float]]:
     """A default range for each free label other than a weight: a factor of 3, or 5 errors, each way."""
     fit = jl.fit(model, data, fixed=fixed)
@@ -162,7 +163,7 @@ def attraction_map(args: argparse.Namespace) -> int:
     return int(result.attractors.empty)
 
 
-def _starts(args: argparse.Namespace, model: jl.Model, data: Any, fixed: Any) -> Any:
+def _starts(args: argparse.Namespace, model: jl.Model, data: Data, fixed: Values | None) -> Any:
     box: dict[str, Any] = choices.settings(args.box, "--box", ":", "NAME=LOW:HIGH")
     held = {name: (value, value) for name, value in (fixed or {}).items()}
     box = (box or _around_estimate(model, data, fixed, "--box")) | held

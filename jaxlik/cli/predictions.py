@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import jaxlik as jl
-from jaxlik.inference.confidence import METHODS, WAYS
+from jaxlik.inference.intervals.limits import METHODS, WAYS
 
 _AT_VALUES = {
     "quantile": "the value below which this share lies; 0.1 gives the B10 life",

@@ -4,12 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlik.core.arrays import Array, computed_once
+from jaxlik.core.arrays import AnyArray, Array, computed_once
 
 
-def apply(matrix: Array, vector: Array) -> Array:
+def apply(matrix: AnyArray, vector: Array) -> Array:
     """A matrix times a vector, in a form that fuses with its neighbours."""
-    return (matrix * vector).sum(-1)
+    return (vector * matrix).sum(-1)
 
 
 def norm(vector: Array) -> Array:
@@ -85,7 +85,7 @@ def whiten(matrix: Array) -> tuple[Array, Array]:
         pivots = diagonal(lower) ** 2
     else:
 
-        def eliminate(k: Array, rows: Array) -> Array:
+        def eliminate(k: Array | int, rows: Array) -> Array:
             factors = jnp.where(np.arange(size) > k, rows[:, k] / rows[k, k], 0.0)
             return rows - factors[:, None] * rows[k]
 

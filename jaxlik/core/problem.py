@@ -2,16 +2,15 @@
 
 import dataclasses
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from jaxlik.core.arrays import Array, Params
-from jaxlik.core.counting import GRADIENT, HESSIAN, VALUE, mark
-from jaxlik.core.differentiation import Derivatives, jacobian_of, value_and_gradient
-from jaxlik.core.frame import Frame
-from jaxlik.core.likelihood import Likelihood
+from jaxlik.core.arrays import Array, Data, Params
+from jaxlik.core.likelihoods.likelihood import Likelihood, call_jitted
+from jaxlik.core.parameters.frame import Frame
+from jaxlik.core.tracing.counting import GRADIENT, HESSIAN, VALUE, mark
+from jaxlik.core.tracing.differentiation import Derivatives, jacobian_of, value_and_gradient
 from jaxlik.errors import ModelError
 
 
@@ -27,7 +26,7 @@ class Problem:
 
     likelihood: Likelihood = dataclasses.field(metadata={"static": True})
     frame: Frame
-    data: Any
+    data: Data
 
     @property
     def size(self) -> int:
@@ -57,7 +56,7 @@ class Problem:
         """The log-likelihood, and its exact gradient and Hessian."""
         # As a call, so that all the solvers that need their own copy share one trace of it.
         likelihood, point = self.likelihood, mark(x, HESSIAN)
-        return likelihood.programs.call(_derivatives, likelihood, self.frame, self.data, point)
+        return call_jitted(_derivatives, likelihood, self.frame, self.data, point)
 
     def gradient(self, x: Array) -> Array:
         return self.value_and_gradient(x)[1]
@@ -66,7 +65,7 @@ class Problem:
         return self.derivatives(x)[2]
 
 
-def _derivatives(likelihood: Likelihood, frame: Frame, data: Any, x: Array) -> Derivatives:
+def _derivatives(likelihood: Likelihood, frame: Frame, data: Data, x: Array) -> Derivatives:
     to_params = Problem(likelihood, frame, data).params
     value, gradient, hessian = likelihood.derivatives(to_params, x, data)
     return guarded(value, frame.admits(x)), gradient, hessian
@@ -86,6 +85,6 @@ def scored_terms(problem: Problem, x: Array, user: str) -> tuple[Array, Array]:
     return scores, terms
 
 
-def guarded(value: Array, admitted: Array) -> Array:
+def guarded(value: Array, admitted: Array | bool) -> Array:
     """The value, or minus infinity if it is NaN or its point lies outside the constraints."""
     return jnp.where(~jnp.isnan(value) & admitted, value, -jnp.inf)

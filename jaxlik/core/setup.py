@@ -1,21 +1,23 @@
 """A model, its data and the fixed parameters, checked and ready for any solver."""
 
+import contextlib
 import dataclasses
 import functools
-from collections.abc import Mapping
+import pickle
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxlik.compiled.jaxprs import Work
-from jaxlik.compiled.program import on_device
-from jaxlik.core.frame import Frame, check_fixed, impose, make_frame
-from jaxlik.core.inset import inset_for
-from jaxlik.core.layout import Layout
-from jaxlik.core.likelihood import Likelihood
-from jaxlik.core.model import Model, bind
+from jaxlik.core.arrays import Data, Index, Tree, Values
+from jaxlik.core.boundary_offset import offset_values
+from jaxlik.core.likelihoods.likelihood import Likelihood
+from jaxlik.core.likelihoods.model import Model, bind
+from jaxlik.core.parameters.frame import Frame, check_fixed, impose, make_frame
+from jaxlik.core.parameters.layout import Layout
 from jaxlik.core.problem import Problem
+from jaxlik.core.tracing.jaxprs import Work
+from jaxlik.errors import ModelError
 from jaxlik.limits import check_parameters
 
 
@@ -24,30 +26,48 @@ class Setup:
     """What every run of one job shares. `held` marks the labels that have a `fixed` value."""
 
     likelihood: Likelihood
-    data: Any
+    data: Data
     metric: dict[str, np.ndarray] | None
     held: np.ndarray | None = None
     fixed: np.ndarray | None = None
     stacked: bool = False
     """Whether the data have a leading axis, with one data set for each run."""
-    inset: np.ndarray | None = None
-    """The fixed values, with some moved a hair inside the bound on which the formula fails."""
+    offset_fixed: np.ndarray | None = None
+    """The fixed values, with some moved slightly inside the bound on which the formula fails."""
     pins: np.ndarray | None = None
     """Values at which coordinates that are no label are held, such as a gap's logarithm; else NaN."""
     source: tuple[Model, Any] | None = None
-    """The model and the data as they were given, for simulating more. Workers are not sent it."""
+    """The model and the data as they were given, for simulating more."""
     _frames: dict[bool, Frame] = dataclasses.field(default_factory=dict, init=False, repr=False)
 
     @classmethod
-    def of(cls, model: Model, data: Any, fixed: Mapping[str, Any] | None = None) -> "Setup":
+    def of(cls, model: Model, data: Data, fixed: Values | None = None) -> "Setup":
         likelihood, arrays = bind(model, data)
         check_parameters(likelihood.layout.size)
         return cls(likelihood, arrays, likelihood.metric(arrays), source=(model, data)).with_fixed(
             fixed
         )
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"source": None}
+    def __getstate__(self) -> dict[str, object]:
+        """`pickle` refuses a lambda, such as a model's `simulate`, and that must not stop it."""
+        import cloudpickle
+
+        packed = None
+        with contextlib.suppress(Exception):
+            packed = cloudpickle.dumps(self.source)
+        return vars(self) | {"source": packed}
+
+    def __setstate__(self, state: dict[str, Tree]) -> None:
+        vars(self).update(state, source=state["source"] and pickle.loads(state["source"]))
+
+    def as_given(self, what: str) -> tuple[Model, Tree]:
+        """The `source`. `what` names what needs it, for the error."""
+        if self.source is None:
+            raise ModelError(
+                f"{what} needs the model and the data as they were given, and they could not be "
+                "pickled with this fit. Fit again, with these params as the start."
+            )
+        return self.source
 
     @property
     def layout(self) -> Layout:
@@ -63,12 +83,12 @@ class Setup:
     def work(self) -> Work:
         return self.likelihood.work(self.data_of(0))
 
-    @functools.cached_property
-    def device_data(self) -> Any:
-        """The data that all runs share, ready for many calls; `None` if they are stacked."""
-        return None if self.stacked else on_device(self.data)
+    @property
+    def hessian_operations(self) -> float:
+        """About how many operations one evaluation of the derivatives takes."""
+        return self.work.operations * self.layout.dimension
 
-    def with_fixed(self, fixed: Mapping[str, Any] | None) -> "Setup":
+    def with_fixed(self, fixed: Values | None) -> "Setup":
         if fixed is None or (isinstance(fixed, dict) and not fixed):
             return self
         values, held = self.layout.read(fixed, "fixed")
@@ -87,8 +107,8 @@ class Setup:
         for where in self.layout.simplexes:
             if fixed[where].sum() >= 1:  # That leaves nothing for the other weights.
                 held[where] = True
-        exact = dataclasses.replace(self, held=held, fixed=fixed, inset=None, pins=pins)
-        return dataclasses.replace(exact, inset=inset_for(exact))
+        exact = dataclasses.replace(self, held=held, fixed=fixed, offset_fixed=None, pins=pins)
+        return dataclasses.replace(exact, offset_fixed=offset_values(exact))
 
     def pinning(self, index: int, value: float) -> "Setup":
         """The same job with the coordinate behind one label held."""
@@ -98,20 +118,20 @@ class Setup:
 
     def evaluated(self, flat: np.ndarray) -> np.ndarray:
         """Points as the formula is given them."""
-        return flat if self.inset is None else np.where(self.held, self.inset, flat)  # type: ignore[arg-type]
+        return flat if self.offset_fixed is None else np.where(self.held, self.offset_fixed, flat)  # type: ignore[arg-type]
 
     def reported(self, flat: np.ndarray) -> np.ndarray:
         """The inverse of `evaluated`."""
-        return flat if self.inset is None else np.where(self.held, self.fixed, flat)  # type: ignore[arg-type]
+        return flat if self.offset_fixed is None else np.where(self.held, self.fixed, flat)  # type: ignore[arg-type]
 
-    def with_data(self, data: Any, stacked: bool = False) -> "Setup":
+    def with_data(self, data: Data, stacked: bool = False) -> "Setup":
         return dataclasses.replace(self, data=data, stacked=stacked)
 
-    def of_runs(self, runs: Any) -> "Setup":
+    def of_runs(self, runs: Index) -> "Setup":
         """The setup of some of the runs."""
         return self.with_data(self.data_of(runs), stacked=True) if self.stacked else self
 
-    def data_of(self, runs: Any) -> Any:
+    def data_of(self, runs: Index) -> Any:
         """The data that the given runs see."""
         if not self.stacked:
             return self.data
@@ -121,7 +141,7 @@ class Setup:
 
     def frame(self, natural: bool = False) -> Frame:
         if natural not in self._frames:
-            fixed = self.fixed if self.inset is None else self.inset
+            fixed = self.fixed if self.offset_fixed is None else self.offset_fixed
             self._frames[natural] = make_frame(
                 self.layout, natural, self.held, fixed, self.metric or {}, self.pins
             )
@@ -139,7 +159,7 @@ class Setup:
     def read_starts(self, starts: Any, what: str, batch: bool = False) -> np.ndarray:
         """Checked flat starts from a user's dict, in which fixed entries may be left out."""
         flat, given = self.layout.read(starts, what, batch)
-        if self.held is not None:
+        if self.held is not None and self.fixed is not None:
             flat = np.where(given, flat, self.fixed)
             given = given | self.held
         self.layout.require(given, what)

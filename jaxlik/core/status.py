@@ -53,7 +53,7 @@ class Cause(enum.IntEnum):
     NOISY = 10
     LOST_DIGITS = 11
     INFLECTION = 12
-    BLUNT = 13
+    DEGENERATE = 13
     CAUGHT = 14
 
 

@@ -3,7 +3,7 @@
 from importlib import resources
 from typing import Any
 
-from jaxlik.core.observations import Observations
+from jaxlik.core.samples.observations import Observations
 from jaxlik.datasets.suite import power_law_suite
 from jaxlik.errors import ModelError
 

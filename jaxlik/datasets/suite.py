@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxlik.core.observations import Observations
+from jaxlik.core.samples.observations import Observations
 from jaxlik.errors import whole_number
 from jaxlik.models import PowerLawMixture
 from jaxlik.studies.box import Box

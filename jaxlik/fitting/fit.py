@@ -1,30 +1,30 @@
 """Fit a model: choose the start and the solver, run it, and report."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
-from jaxlik.core.model import Model
+from jaxlik.core.arrays import Data, Values
+from jaxlik.core.likelihoods.model import Model
+from jaxlik.core.public_calls import public_call
 from jaxlik.core.setup import Setup
 from jaxlik.core.status import Status
-from jaxlik.engine.paths import Detail
+from jaxlik.execution.paths import Detail
 from jaxlik.fitting.result import Fit, report, warn_unless_converged
-from jaxlik.progress import shown
-from jaxlik.search.search import Found, Search
+from jaxlik.search.estimate import Estimate
+from jaxlik.search.search import Search
 from jaxlik.search.starts import Given, first_starts, read_start
 from jaxlik.solvers.protocol import Solver, check_solver
 
 
-@shown
+@public_call
 def fit(
     model: Model,
-    data: Any,
-    start: Mapping[str, Any] | None = None,
+    data: Data,
+    start: Values | None = None,
     *,
     solver: Solver | None = None,
-    fixed: Mapping[str, Any] | None = None,
+    fixed: Values | None = None,
     trace: bool = False,
     seed: int = 0,
     progress: bool | None = None,
@@ -59,19 +59,19 @@ def fit(
         found = (
             search.best(given=point) if solver is None else _without_start(search, solver, point)
         )
-    result = report(setup, found, seed, trace)
+    result = report(found, seed, trace)
     warn_unless_converged(result)
     return result
 
 
-def _without_start(search: Search, solver: Solver, given: Given | None) -> Found:
+def _without_start(search: Search, solver: Solver, given: Given | None) -> Estimate:
     own = None
     if search.setup.likelihood.groups is None:
         own = search.attempt(solver, first_starts(search.setup, search.seed, given)[0][0])
-        if own.converged or own.outcome.status[0] == Status.MAX_STEPS:
+        if own.converged or own.status == Status.MAX_STEPS:
             return own
     best = Search(search.setup, search.seed).best(given=given)
     if own is not None and not best.converged:
         return own
-    found = search.attempt(solver, best.outcome.flat[0])
+    found = search.attempt(solver, best.flat)
     return dataclasses.replace(found, note=best.note, rivals=best.rivals)

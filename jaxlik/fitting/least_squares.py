@@ -1,23 +1,27 @@
 """Schmee and Hahn's iterated least squares for censored normal regression."""
 
 import dataclasses
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from jaxlik.core.arrays import Params
-from jaxlik.core.model import Model
+from jaxlik import backend
+from jaxlik.core.arrays import Array, Data, HostParams, Params
+from jaxlik.core.likelihoods.model import Model
+from jaxlik.core.public_calls import new_call
 from jaxlik.core.setup import Setup
 from jaxlik.errors import DataError, ModelError, warn, whole_number
 from jaxlik.io import tables
+from jaxlik.models.cells.rows import Sample, sample_of
 from jaxlik.models.families.catalogue import Normal
+from jaxlik.models.families.distribution import Distribution
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class LeastSquares(tables.Displayed):
     """Not a maximum of the likelihood, so it has no verdict and no standard errors."""
 
-    params: Params
+    params: HostParams
     trace: Any
     """A row for each pass. The first treats the censored values as failures."""
     imputed: np.ndarray
@@ -28,8 +32,9 @@ class LeastSquares(tables.Displayed):
         return f"Iterated least squares, {len(self.trace)} passes", self.trace.tail(1), ""
 
 
+@new_call()
 def iterated_least_squares(
-    model: Model, data: Any, *, tol: float = 1e-6, max_steps: int = 1000
+    model: Model, data: Data, *, tol: float = 1e-6, max_steps: int = 1000
 ) -> LeastSquares:
     """Fit by least squares, replace each censored value by its expectation, and repeat.
 
@@ -40,8 +45,8 @@ def iterated_least_squares(
     if not isinstance(model, Normal):
         raise ModelError("iterated_least_squares needs a Normal or LogNormal model.")
     setup = Setup.of(model, data)
-    likelihood: Any = setup.likelihood
-    sample = setup.data
+    likelihood = cast(Distribution, setup.likelihood)
+    sample = sample_of(setup)
     if any(each is not None for each in (sample.entries, *sample.extras)):
         raise ModelError(
             "iterated_least_squares does not handle truncation, offsets or spread=. Use fit."
@@ -59,9 +64,7 @@ def iterated_least_squares(
         if not sigma > 0:
             raise DataError("The values have no spread about the fitted line, so sigma is 0.")
         params = likelihood.params_of([coef, np.array([1 / sigma])], sample)
-        expected = np.asarray(
-            likelihood.programs.call(_expected_values, likelihood, params, sample)
-        )
+        expected = np.asarray(backend.evaluate(_expected_values, likelihood, params, sample))
         values, moved = expected, abs(expected - values).max()
         passes.append(setup.layout.flatten(params))
         imputed.append(values[: sample.length])
@@ -75,6 +78,6 @@ def iterated_least_squares(
     )
 
 
-def _expected_values(likelihood: Any, params: Params, sample: Any) -> Any:
+def _expected_values(likelihood: Distribution, params: Params, sample: Sample) -> Array:
     filled = likelihood.missing().expect(params, sample)
     return (filled.weights * filled.values).sum(0)[0]

@@ -7,7 +7,7 @@ import numpy as np
 from jaxlik.core.status import Status
 from jaxlik.errors import ModelError, warn
 from jaxlik.fitting.result import Fit
-from jaxlik.search.ranking import SAME_HEIGHT
+from jaxlik.search.ranking import SAME_LOGLIK
 
 
 class LikelihoodRatio(NamedTuple):
@@ -47,7 +47,7 @@ def likelihood_ratio_test(null: Fit, alternative: Fit) -> LikelihoodRatio:
                 raise ModelError(text)
             warn(text)
     statistic = 2 * (alternative.loglik - null.loglik)
-    if statistic < -SAME_HEIGHT:
+    if statistic < -SAME_LOGLIK:
         raise ModelError(
             "The larger model has the lower log-likelihood: the models are not nested, or its fit "
             "is not the best maximum."

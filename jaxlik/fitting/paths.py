@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 from jaxlik.errors import ModelError
 from jaxlik.fitting.result import Fit
-from jaxlik.inference import pictures
+from jaxlik.inference.pictures import fit_pictures
 from jaxlik.io.saved import solver_name_in
 
 if TYPE_CHECKING:
@@ -24,4 +24,4 @@ def plot_paths(
         raise ModelError("plot_paths needs fits that were made with trace=True.")
     best = max(named.values(), key=lambda each: (each.converged, each.loglik))
     traces = {name: (each.trace, each.converged) for name, each in named.items()}
-    return pictures.paths(best._estimate("A plot"), traces, x, y, ax)
+    return fit_pictures.paths(best._estimate("A plot"), traces, x, y, ax)

@@ -3,12 +3,15 @@
 import dataclasses
 from typing import TYPE_CHECKING, Any
 
-from jaxlik.inference import life_pictures
-from jaxlik.inference.confidence import Limits
-from jaxlik.inference.estimate import Estimate
-from jaxlik.inference.prediction_tables import Request
-from jaxlik.inference.residuals import residuals
-from jaxlik.progress import shown
+from numpy.typing import ArrayLike
+
+from jaxlik.core.arrays import Data
+from jaxlik.core.public_calls import public_call
+from jaxlik.inference.intervals.limits import Limits
+from jaxlik.inference.pictures import life_pictures
+from jaxlik.inference.predictions.residuals import residuals
+from jaxlik.inference.predictions.tabulating import Request
+from jaxlik.search.estimate import Estimate
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,7 +25,7 @@ class Predicting:
         raise NotImplementedError
 
     def _request(
-        self, covariates: Any, by_group: bool, *limits: Any, progress: Any = None, **settings: Any
+        self, covariates: Data, by_group: bool, *limits: Any, progress: Any = None, **settings: Any
     ) -> Request:
         known = [field.name for field in dataclasses.fields(Limits)]
         for name in settings.keys() - known:
@@ -33,14 +36,14 @@ class Predicting:
             self._estimate("Prediction"), covariates, Limits(*limits, **settings), by_group
         )
 
-    @shown
+    @public_call
     def survival(
         self,
-        values: Any,
-        covariates: Any = None,
+        values: ArrayLike,
+        covariates: Data = None,
         level: float = 0.95,
         *,
-        given: Any = None,
+        given: ArrayLike | None = None,
         method: str = "wald",
         side: str = "both",
         by_group: bool = False,
@@ -58,14 +61,14 @@ class Predicting:
             values, given
         )
 
-    @shown
+    @public_call
     def cumulative_hazard(
         self,
-        values: Any,
-        covariates: Any = None,
+        values: ArrayLike,
+        covariates: Data = None,
         level: float = 0.95,
         *,
-        given: Any = None,
+        given: ArrayLike | None = None,
         method: str = "wald",
         side: str = "both",
         by_group: bool = False,
@@ -76,11 +79,11 @@ class Predicting:
             covariates, by_group, level, method, side, **settings
         ).cumulative_hazard(values, given)
 
-    @shown
+    @public_call
     def hazard(
         self,
-        values: Any,
-        covariates: Any = None,
+        values: ArrayLike,
+        covariates: Data = None,
         level: float = 0.95,
         *,
         method: str = "wald",
@@ -91,11 +94,11 @@ class Predicting:
         """The rate of failure at each value, among the units that reach it. See `survival`."""
         return self._request(covariates, by_group, level, method, side, **settings).hazard(values)
 
-    @shown
+    @public_call
     def quantile(
         self,
-        q: Any,
-        covariates: Any = None,
+        q: ArrayLike,
+        covariates: Data = None,
         level: float = 0.95,
         *,
         method: str = "wald",
@@ -106,13 +109,13 @@ class Predicting:
         """The value below which each share `q` lies: for 0.1, the B10 life. See `survival`."""
         return self._request(covariates, by_group, level, method, side, **settings).quantile(q)
 
-    @shown
+    @public_call
     def mean(
         self,
-        covariates: Any = None,
+        covariates: Data = None,
         level: float = 0.95,
         *,
-        upto: Any = None,
+        upto: ArrayLike | None = None,
         method: str = "wald",
         side: str = "both",
         by_group: bool = False,
@@ -121,11 +124,11 @@ class Predicting:
         """The mean value; with `upto`, the mean of the value or that, whichever is less. See `survival`."""
         return self._request(covariates, by_group, level, method, side, **settings).mean(upto)
 
-    @shown
+    @public_call
     def incidence(
         self,
-        values: Any,
-        covariates: Any = None,
+        values: ArrayLike,
+        covariates: Data = None,
         level: float = 0.95,
         *,
         method: str = "wald",
@@ -151,7 +154,7 @@ class Predicting:
         ax: "Axes | None" = None,
         *,
         level: float = 0.95,
-        covariates: Any = None,
+        covariates: Data = None,
         residuals: bool = False,
     ) -> "Axes":
         """The fitted distribution, with its band, against the nonparametric estimate.
@@ -165,7 +168,7 @@ class Predicting:
         return life_pictures.probability(self._estimate("A plot"), ax, level, covariates, residuals)
 
     def plot_survival(
-        self, ax: "Axes | None" = None, *, level: float = 0.95, covariates: Any = None
+        self, ax: "Axes | None" = None, *, level: float = 0.95, covariates: Data = None
     ) -> "Axes":
         """The same, as survival curves. With more than eight levels, the fit is averaged over the units."""
         return life_pictures.survival(self._estimate("A plot"), ax, level, covariates)

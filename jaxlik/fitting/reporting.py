@@ -4,24 +4,24 @@ from typing import Any
 
 import numpy as np
 
-from jaxlik.core.counting import EVALUATIONS
-from jaxlik.core.layout import Layout
+from jaxlik.core.parameters.layout import Layout
 from jaxlik.core.setup import Setup
 from jaxlik.core.status import Cause, Status
-from jaxlik.engine.outcome import Outcome
+from jaxlik.core.tracing.counting import EVALUATIONS
 from jaxlik.io import tables
-from jaxlik.search.search import Found
+from jaxlik.search.estimate import Estimate
 from jaxlik.solvers.protocol import traits_of
 from jaxlik.verdict.messages import CHECK_E_STEP, closer_look, message, on_rivals
+from jaxlik.verdict.results import Outcome
 
 
-def trace_table(setup: Setup, found: Found) -> Any:
+def trace_table(found: Estimate) -> Any:
     """A row for each accepted point."""
-    trace = found.outcome.report["path"][0].trace(setup)
+    trace = found.outcome.report["path"][0].trace(found.setup)
     columns = {"loglik": trace.loglik, "stage": trace.stage, "step": trace.step}
     if np.isfinite(trace.t).any() or traits_of(found.solver).has_t:
         columns["t"] = trace.t
-    return tables.frame(tables.by_label(setup.layout.labels, trace.flat, **columns))
+    return tables.frame(tables.by_label(found.setup.layout.labels, trace.flat, **columns))
 
 
 def explanation(

@@ -5,28 +5,32 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jaxlik.core.arrays import Params
-from jaxlik.core.counting import EVALUATIONS
-from jaxlik.core.layout import Layout
+from jaxlik.core.arrays import HostParams, Params
 from jaxlik.core.linalg import row_norms
+from jaxlik.core.parameters.layout import Layout
+from jaxlik.core.public_calls import new_call, public_call
 from jaxlik.core.setup import Setup
-from jaxlik.core.status import Cause, Status, is_supremum
-from jaxlik.engine.outcome import Outcome, in_order
+from jaxlik.core.status import Status, is_supremum
+from jaxlik.core.tracing.counting import EVALUATIONS
 from jaxlik.errors import warn
+from jaxlik.execution.ordering import in_order
 from jaxlik.fitting.predicting import Predicting
 from jaxlik.fitting.reporting import explanation, trace_table
-from jaxlik.inference import bootstrap, information, intervals, pictures, profile
-from jaxlik.inference.confidence import Limits, Numbers
-from jaxlik.inference.estimate import Estimate
-from jaxlik.inference.functions import Function
-from jaxlik.inference.holding import hold_boundary
-from jaxlik.inference.quantities import Label, Labels
+from jaxlik.inference import information
+from jaxlik.inference.intervals import bootstrap, wald
+from jaxlik.inference.intervals.functions import Function
+from jaxlik.inference.intervals.limits import Limits, Numbers
+from jaxlik.inference.pictures import fit_pictures
+from jaxlik.inference.profiles import profile
+from jaxlik.inference.profiles.holding import hold_boundary
+from jaxlik.inference.profiles.quantities import Label, Labels
 from jaxlik.io import tables
 from jaxlik.io.saved import LIVE, Saved, describe
-from jaxlik.progress import shown
-from jaxlik.search.search import Found
+from jaxlik.search.estimate import Estimate
 from jaxlik.verdict.messages import on_holding
+from jaxlik.verdict.results import Outcome
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,7 +44,7 @@ class Fit(Saved, tables.Displayed, Predicting):
     Standard errors and Wald intervals are NaN unless the status is `CONVERGED`.
     """
 
-    params: Params
+    params: HostParams
     loglik: float
     status: Status
     message: str
@@ -54,14 +58,14 @@ class Fit(Saved, tables.Displayed, Predicting):
     """The model's name, the solver's settings, the seed and the versions."""
     trace: Any = None
     """With `trace=True`, a row for each accepted point. Groups keep the order they started in."""
-    mc_error: Params | None = None
+    mc_error: HostParams | None = None
     """From `MonteCarloEM`: the standard deviation that its sampling leaves in each estimate."""
     _layout: Layout
     _factor: np.ndarray
     _cause: int
     _blame: np.ndarray
     _rivals: np.ndarray
-    """As `Found.rivals`."""
+    """As `Estimate.rivals`."""
     _setup: Setup | None = dataclasses.field(default=None, metadata=LIVE)
 
     @property
@@ -84,7 +88,7 @@ class Fit(Saved, tables.Displayed, Predicting):
         return self._factor @ self._factor.T
 
     @property
-    def se(self) -> Params:
+    def se(self) -> HostParams:
         """Standard errors, in a dict like `params`. A fixed parameter's is 0."""
         return self._layout.result(self._errors, constant=0.0)
 
@@ -99,8 +103,8 @@ class Fit(Saved, tables.Displayed, Predicting):
     @property
     def rivals(self) -> "DataFrame":
         """The other strict maxima that the search met, the highest first: each label, and `loglik`."""
-        points, heights = self._rivals[:, :-1], self._rivals[:, -1]
-        return tables.frame(tables.by_label(self.labels, points, loglik=heights), name="rival")
+        points, logliks = self._rivals[:, :-1], self._rivals[:, -1]
+        return tables.frame(tables.by_label(self.labels, points, loglik=logliks), name="rival")
 
     @property
     def _flat(self) -> np.ndarray:
@@ -112,15 +116,15 @@ class Fit(Saved, tables.Displayed, Predicting):
 
     def _estimate(self, what: str) -> Estimate:
         setup = self._require(self._setup, what)
-        verdict = self.status, Cause(self._cause), self._blame
-        return Estimate(setup, self._flat, self._factor, self.loglik, *verdict).with_rivals(
-            self._rivals
+        estimate = Estimate.at_maximum(setup, self._flat, self.loglik).with_row(
+            status=self.status, cause=self._cause, blame=self._blame, factor=self._factor
         )
+        return dataclasses.replace(estimate, rivals=self._rivals)
 
     def _ends(self, limits: Limits, numbers: Numbers) -> np.ndarray:
         return limits.ends(numbers, limits.factor(self._factor, self._estimate), self._estimate)
 
-    @shown
+    @public_call
     def hold_boundary(self) -> "Fit":
         """The fit with the blamed parameters held at their bound or limit.
 
@@ -130,9 +134,9 @@ class Fit(Saved, tables.Displayed, Predicting):
         if self.converged:
             return self
         estimate = self._estimate("Holding a boundary")
-        setup, found = hold_boundary(estimate)
-        note = on_holding(estimate.setup, setup, found.outcome.flat[0])
-        held = report(setup, dataclasses.replace(found, note=note), self.metadata["seed"])
+        found = hold_boundary(estimate)
+        note = on_holding(estimate.setup, found.setup, found.flat)
+        held = report(dataclasses.replace(found, note=note), self.metadata["seed"])
         warn_unless_converged(held)
         return held
 
@@ -141,14 +145,12 @@ class Fit(Saved, tables.Displayed, Predicting):
 
         With `tests`, also `z` and the two-sided `p` of Wald's test that the label is 0.
         """
-        table = intervals.wald_table(
-            self._flat, self._errors, self._layout.bounds, level, self.labels
-        )
+        table = wald.wald_table(self._flat, self._errors, self._layout.bounds, level, self.labels)
         if tests:
-            table["z"], table["p"] = intervals.wald_test(self._flat, self._errors)
+            table["z"], table["p"] = wald.wald_test(self._flat, self._errors)
         return table
 
-    @shown
+    @public_call
     def confint(
         self,
         level: float = 0.95,
@@ -157,7 +159,7 @@ class Fit(Saved, tables.Displayed, Predicting):
         labels: str | Sequence[str] | None = None,
         n: int = 1000,
         seed: int = 0,
-        clusters: Any = None,
+        clusters: ArrayLike | None = None,
         design: Mapping[str, Any] | None = None,
         progress: bool | None = None,
     ) -> "DataFrame":
@@ -182,7 +184,7 @@ class Fit(Saved, tables.Displayed, Predicting):
         ends = self._ends(limits, Labels(self._layout, self._flat, indices))
         return tables.frame({"lower": ends[0], "upper": ends[1]}, chosen)
 
-    @shown
+    @public_call
     def interval(
         self,
         function: Callable[[Params], Any],
@@ -192,7 +194,7 @@ class Fit(Saved, tables.Displayed, Predicting):
         side: str = "both",
         n: int = 1000,
         seed: int = 0,
-        clusters: Any = None,
+        clusters: ArrayLike | None = None,
         design: Mapping[str, Any] | None = None,
         progress: bool | None = None,
     ) -> "DataFrame":
@@ -211,7 +213,7 @@ class Fit(Saved, tables.Displayed, Predicting):
             {"estimate": entries.estimate, "lower": lower, "upper": upper}, entries.names
         )
 
-    def sandwich(self, clusters: Any = None) -> np.ndarray:
+    def sandwich(self, clusters: ArrayLike | None = None) -> np.ndarray:
         """The robust covariance, like `cov`. It holds even if the model is wrong.
 
         Args:
@@ -221,7 +223,7 @@ class Fit(Saved, tables.Displayed, Predicting):
         factor = information.sandwich_factor(self._estimate("The sandwich covariance"), clusters)
         return factor @ factor.T
 
-    @shown
+    @public_call
     def bootstrap(
         self, n: int = 1000, *, seed: int = 0, progress: bool | None = None
     ) -> "DataFrame":
@@ -229,9 +231,9 @@ class Fit(Saved, tables.Displayed, Predicting):
         flat, status = bootstrap.replicates(self._estimate("The bootstrap"), n, seed)
         return tables.frame(tables.by_label(self.labels, flat, status=tables.status_names(status)))
 
-    @shown
+    @public_call
     def profile(
-        self, label: str, values: Any = None, *, progress: bool | None = None
+        self, label: str, values: ArrayLike | None = None, *, progress: bool | None = None
     ) -> "DataFrame":
         """The profile log-likelihood of a label, at `values` or across its 99% interval."""
         estimate = self._estimate("A profile")
@@ -240,6 +242,7 @@ class Fit(Saved, tables.Displayed, Predicting):
         profile.report([curve])
         return tables.frame(tables.beside({label: grid}, {"loglik": loglik}))
 
+    @new_call()
     def delta(self, function: Callable[[Params], Any], level: float = 0.95) -> "DataFrame":
         """The delta method, for a JAX function of `params` that gives a number, an array or a dict."""
         return Function(self._layout, function, self._flat).wald_table(self._factor, level)
@@ -258,22 +261,22 @@ class Fit(Saved, tables.Displayed, Predicting):
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """For a power law, the groups' lines over the data; otherwise the probability plot."""
-        return pictures.default(self._estimate("A plot"), ax)
+        return fit_pictures.default(self._estimate("A plot"), ax)
 
-    @shown
+    @public_call
     def plot_profile(self, label: str, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
         """A label's profile log-likelihood, with its interval and the Wald approximation."""
-        return pictures.profile_curve(
+        return fit_pictures.profile_curve(
             self._estimate("A plot"), self._layout.position(label, "label"), level, ax
         )
 
-    @shown
+    @public_call
     def plot_region(
         self, x: str, y: str, levels: Sequence[float] = (0.68, 0.95), ax: "Axes | None" = None
     ) -> "Axes":
         """Joint confidence regions of two labels, with the others profiled out."""
         indices = [self._layout.position(label, "plot_region") for label in (x, y)]
-        return pictures.joint_region(self._estimate("A plot"), indices, levels, ax)
+        return fit_pictures.joint_region(self._estimate("A plot"), indices, levels, ax)
 
     @classmethod
     def _upgraded(cls, fields: dict[str, Any]) -> dict[str, Any]:
@@ -292,17 +295,18 @@ class Fit(Saved, tables.Displayed, Predicting):
         return heading, table if self.converged else table[["estimate"]], self.message
 
 
-def report(setup: Setup, found: Found, seed: Any = None, traced: bool = False) -> Fit:
+def report(found: Estimate, seed: Any = None, traced: bool = False) -> Fit:
     """The `Fit` for one run."""
+    setup = found.setup
     return fit_of(
         setup.layout,
-        in_order(setup, found.outcome, found.blocks),
+        in_order(setup, found.outcome, found.batch_size),
         setup.likelihood.n_obs(setup.data),
         describe(setup.likelihood.name, found.solver, seed),
         setup,
         found.note,
         found.rivals,
-        trace_table(setup, found) if traced else None,
+        trace_table(found) if traced else None,
     )
 
 
@@ -351,6 +355,6 @@ def estimate_of(fit: Fit) -> tuple[Layout, np.ndarray, np.ndarray]:
     return fit._layout, fit._flat, fit._errors
 
 
-def reached_top(fit: Fit) -> bool:
+def reached_supremum(fit: Fit) -> bool:
     """Whether nothing nearby is higher, even if it is no strict maximum."""
     return bool(is_supremum(fit.status, fit._cause))

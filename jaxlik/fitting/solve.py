@@ -1,27 +1,26 @@
 """Fitting as a pure function, for use under `jit`, `vmap` and `grad`."""
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxlik.compiled.lapack import safe_under_vmap
-from jaxlik.core.arrays import Array, Params
-from jaxlik.core.differentiation import CHORD_STEPS, allows_forward_mode, value_and_gradient
-from jaxlik.core.frame import Frame
-from jaxlik.core.likelihood import Likelihood
-from jaxlik.core.model import Model
+from jaxlik import backend
+from jaxlik.core.arrays import Array, Data, Params, Tree, Values
+from jaxlik.core.likelihoods.likelihood import Likelihood
+from jaxlik.core.likelihoods.model import Model
+from jaxlik.core.parameters.frame import Frame
 from jaxlik.core.problem import Problem, raw_total
+from jaxlik.core.public_calls import new_call
 from jaxlik.core.setup import Setup
 from jaxlik.core.status import Status
-from jaxlik.engine.lanes import Ends, to_the_end
-from jaxlik.engine.stages import through_stages
+from jaxlik.core.tracing.differentiation import CHORD_STEPS, allows_forward_mode, value_and_gradient
 from jaxlik.errors import ModelError
 from jaxlik.io.saved import name_of
-from jaxlik.search.search import DEFAULT
-from jaxlik.solvers.protocol import Solver, check_solver, stages_of, traits_of, user_code_in
-from jaxlik.verdict.strict import allowance_for, examine
+from jaxlik.search.estimate import DEFAULT
+from jaxlik.solvers.protocol import Solver, check_solver, stages_of, traits_of
+from jaxlik.verdict.results import Ends
+from jaxlik.verdict.strict import examine, tolerance_for
 
 
 class Solution(NamedTuple):
@@ -34,9 +33,8 @@ class Solution(NamedTuple):
     n_steps: Array
 
 
-def solve(
-    model: Model, data: Any, start: Mapping[str, Any], solver: Solver | None = None
-) -> Solution:
+@new_call()
+def solve(model: Model, data: Data, start: Values, solver: Solver | None = None) -> Solution:
     """Maximise from `start`, inside your own `jit`, `vmap` or `grad`.
 
     `params` and `loglik` are differentiable in the data by the implicit function theorem: to any
@@ -58,33 +56,38 @@ def solve(
         )
     likelihood, flat = setup.likelihood, setup.layout.read_all(start, "start")
     arguments = (setup.frame(), setup.frame(natural=True)), solver, setup.data, flat
-    return likelihood.programs.call(_solve, likelihood, *arguments, guest=user_code_in(solver))
+    return backend.evaluate(
+        _solve, likelihood, *arguments, solver_code=backend.solver_code(setup, solver)
+    )
 
 
 def _solve(
-    likelihood: Likelihood, frames: tuple[Frame, Frame], solver: Solver, data: Any, flat: Array
+    likelihood: Likelihood, frames: tuple[Frame, Frame], solver: Solver, data: Data, flat: Array
 ) -> Solution:
-    def climb(frames: tuple[Frame, Frame], solver: Solver, data: Any, flat: Array) -> Any:
-        stages = stages_of(solver)
+    def climb(
+        constants: Tree, frames: tuple[Frame, Frame], solver: Solver, data: Tree, flat: Array
+    ) -> tuple[Ends, Array]:
+        stages, fixed = stages_of(solver), likelihood.with_constants(constants)
         stage_frames = [frames[stage.coordinates == "natural"] for stage in stages]
 
         def run_stage(index: int, x: Array) -> Ends:
-            problem = Problem(likelihood, stage_frames[index], data)
-            return Ends.of(to_the_end(problem, stages[index], x))
+            problem = Problem(fixed, stage_frames[index], data)
+            return backend.traced_run(problem, stages[index], x)
 
-        finish = through_stages(frames[0], stage_frames, flat, run_stage)
-        allowance = allowance_for(solver, frames[0].size)
-        return finish, examine(Problem(likelihood, frames[0], data), finish.x, allowance).certified
+        ends = backend.through_stages(frames[0], stage_frames, flat, run_stage)
+        tolerance = tolerance_for(solver, frames[0].size)
+        return ends, examine(Problem(fixed, frames[0], data), ends.x, tolerance).certified
 
-    finish, certified = safe_under_vmap(climb)(*jax.lax.stop_gradient((frames, solver, data, flat)))
-    converged = certified & (finish.claim != Status.NONFINITE)
-    claim = jnp.where(finish.claim == Status.CONVERGED, int(Status.STALLED), finish.claim)
+    inputs = jax.lax.stop_gradient((likelihood.constants, frames, solver, data, flat))
+    ends, certified = backend.safe_under_vmap(climb)(*inputs)
+    converged = certified & (ends.claim != Status.NONFINITE)
+    claim = jnp.where(ends.claim == Status.CONVERGED, int(Status.STALLED), ends.claim)
 
     problem = Problem(likelihood, frames[0], data)
-    x = _implicit(problem, finish.x, jnp.where(converged, 1.0, jnp.nan))
+    x = _implicit(problem, ends.x, jnp.where(converged, 1.0, jnp.nan))
     status = jnp.where(converged, int(Status.CONVERGED), claim)
-    loglik = safe_under_vmap(problem.value)(x)
-    return Solution(problem.params(x), loglik, status, converged, finish.n_steps)
+    loglik = backend.safe_under_vmap(problem.value)(x)
+    return Solution(problem.params(x), loglik, status, converged, ends.n_steps)
 
 
 def _implicit(problem: Problem, maximum: Array, validity: Array) -> Array:
@@ -96,8 +99,8 @@ def _implicit(problem: Problem, maximum: Array, validity: Array) -> Array:
     def linear_solve(linearised: Any, right: Array) -> Array:
         return jnp.linalg.solve(jax.jacfwd(linearised)(right), right) * validity
 
-    built_in = problem.likelihood.programs.token is None
-    if built_in or allows_forward_mode(lambda: raw_total(problem, maximum)):
+    likelihood = problem.likelihood
+    if likelihood.has_forward_mode or allows_forward_mode(lambda: raw_total(problem, maximum)):
         return jax.lax.custom_root(gradient, maximum, lambda _, root: root, linear_solve)
 
     # `custom_root` needs forward mode. Newton's steps of length zero have the same derivatives.
@@ -106,7 +109,13 @@ def _implicit(problem: Problem, maximum: Array, validity: Array) -> Array:
         return jnp.zeros_like(step)
 
     without_length.defjvp(lambda at, move: (at[0] - jax.lax.stop_gradient(at[0]), move[0] * at[1]))
-    x, hessian = maximum, jax.lax.stop_gradient(problem).hessian(maximum)
+    constants, frame, data = jax.lax.stop_gradient(
+        (likelihood.constants, problem.frame, problem.data)
+    )
+    x, hessian = (
+        maximum,
+        Problem(likelihood.with_constants(constants), frame, data).hessian(maximum),
+    )
     for _ in range(CHORD_STEPS):
         x = x - without_length(jnp.linalg.solve(hessian, gradient(x)), validity)
     return x

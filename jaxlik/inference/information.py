@@ -1,42 +1,53 @@
 """What each observation contributes, and what the missing data hide."""
 
-from collections.abc import Mapping
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jaxlik.core.arrays import Array
-from jaxlik.core.likelihood import Likelihood
-from jaxlik.core.model import Model
-from jaxlik.core.observations import covariates_in
+from jaxlik import backend
+from jaxlik.core.arrays import Array, Data, Params, Tree, Values
+from jaxlik.core.likelihoods.likelihood import Likelihood
+from jaxlik.core.likelihoods.model import Model
+from jaxlik.core.parameters.frame import Frame
 from jaxlik.core.problem import Problem, scored_terms
+from jaxlik.core.public_calls import new_call
+from jaxlik.core.samples.observations import covariates_in
 from jaxlik.core.setup import Setup
 from jaxlik.core.status import Status
-from jaxlik.core.tracing import explained
+from jaxlik.core.tracing.user_errors import explained
 from jaxlik.data.column import read_column
-from jaxlik.engine.evaluator import Evaluator
 from jaxlik.errors import DataError, ModelError, suggestion
-from jaxlik.inference.estimate import Estimate
 from jaxlik.io import tables
 from jaxlik.models.cells.likelihood import CellLikelihood
+from jaxlik.models.cells.rows import Sample, sample_of
 from jaxlik.models.families.distribution import FamilyLikelihood
 from jaxlik.models.families.imputation import CellMissingData
 from jaxlik.models.families.life import Life
+from jaxlik.search.estimate import Estimate
 from jaxlik.solvers.em.e_step import draw, expect, q_derivatives
 
 _SAME_GRADIENT = 1e-7
 """The relative difference that an E-step's quadrature may leave between two gradients."""
 
 
-def _compiled(function: Any, problem: Problem, x: Array) -> Any:
-    """`function(problem, x)`, as one of the model's programs."""
+def _compiled(function: Callable[[Problem, Array], Tree], problem: Problem, x: np.ndarray) -> Tree:
+    """`function(problem, x)`, compiled."""
     likelihood = problem.likelihood
-    return likelihood.programs.call(_on, likelihood, problem.frame, problem.data, x, of=function)
+    return backend.evaluate(_on, likelihood, problem.frame, problem.data, x, of=function)
 
 
-def _on(likelihood: Likelihood, frame: Any, data: Any, x: Array, *, of: Any) -> Any:
+def _on(
+    likelihood: Likelihood,
+    frame: Frame,
+    data: Data,
+    x: Array,
+    *,
+    of: Callable[[Problem, Array], Tree],
+) -> Tree:
     return of(Problem(likelihood, frame, data), x)
 
 
@@ -47,8 +58,7 @@ def _scores(problem: Problem, x: Array) -> Array:
 def _cluster_numbers(estimate: Estimate, clusters: Any, terms: int) -> np.ndarray:
     """From a label for each term, or the name of the column that holds them."""
     if isinstance(clusters, str):
-        assert estimate.setup.source is not None
-        columns = covariates_in(estimate.setup.source[1])
+        columns = covariates_in(estimate.setup.as_given("A column of clusters")[1])
         if columns.find(clusters) is None:
             raise DataError(f"There is no column {clusters!r}. {suggestion(clusters, columns)}")
         clusters = columns[clusters]
@@ -75,7 +85,7 @@ def _independent_scores(estimate: Estimate, clusters: Any) -> np.ndarray:
     scores = np.where(counts[:, None] > 0, scores, 0.0)
     if clusters is None:
         return scores * np.sqrt(counts)[:, None]
-    unpadded = getattr(data, "length", None) if isinstance(likelihood, CellLikelihood) else None
+    unpadded = sample_of(estimate.setup).length if isinstance(likelihood, CellLikelihood) else None
     numbers = _cluster_numbers(estimate, clusters, int(unpadded or len(scores)))
     sums = np.zeros((numbers.max() + 1, scores.shape[1]))
     np.add.at(sums, numbers, (scores * counts[:, None])[: len(numbers)])
@@ -83,10 +93,10 @@ def _independent_scores(estimate: Estimate, clusters: Any) -> np.ndarray:
 
 
 def _hessian(estimate: Estimate) -> np.ndarray:
-    return Evaluator(estimate.setup).examine(np.zeros(1, int), estimate.x[None]).hessian[0]
+    return backend.examiner(estimate.setup).examine(np.zeros(1, int), estimate.x[None]).hessian[0]
 
 
-def sandwich_factor(estimate: Estimate, clusters: Any = None) -> np.ndarray:
+def sandwich_factor(estimate: Estimate, clusters: ArrayLike | None = None) -> np.ndarray:
     """Times its transpose, the robust covariance of the natural parameters."""
     if estimate.status != Status.CONVERGED or not estimate.factor.size:
         return estimate.factor
@@ -94,7 +104,7 @@ def sandwich_factor(estimate: Estimate, clusters: Any = None) -> np.ndarray:
     return estimate.setup.frame().jacobian(estimate.x) @ np.linalg.solve(_hessian(estimate), half)
 
 
-def _membership(likelihood: CellLikelihood, params: Any, data: Any) -> Array:
+def _membership(likelihood: CellLikelihood, params: Params, data: Sample) -> Array:
     return jnp.broadcast_to(
         likelihood.reported_membership(params, data), (likelihood.n_groups, len(data.count))
     ).T
@@ -105,12 +115,12 @@ def membership(estimate: Estimate) -> np.ndarray:
     likelihood, data = estimate.setup.likelihood, estimate.setup.data
     if not isinstance(likelihood, CellLikelihood):
         raise ModelError("Membership probabilities need a mixture, a Cure or CompetingRisks.")
-    return np.array(likelihood.programs.call(_membership, likelihood, estimate.params, data))[
-        : data.length
+    return np.array(backend.evaluate(_membership, likelihood, estimate.params, data))[
+        : sample_of(estimate.setup).length
     ]
 
 
-def _imputed(likelihood: Likelihood, params: Any, data: Any) -> Any:
+def _imputed(likelihood: Likelihood, params: Params, data: Tree) -> Tree:
     if not isinstance(likelihood, CellLikelihood):
         return likelihood.missing().imputed(params, data)
     if (
@@ -129,10 +139,12 @@ def _imputed(likelihood: Likelihood, params: Any, data: Any) -> Any:
 def imputed(estimate: Estimate) -> Any:
     """The expected value of whatever is missing, at the estimate."""
     likelihood, data = estimate.setup.likelihood, estimate.setup.data
-    values = jax.tree.map(
-        np.array, likelihood.programs.call(_imputed, likelihood, estimate.params, data)
+    values = jax.tree.map(np.array, backend.evaluate(_imputed, likelihood, estimate.params, data))
+    return (
+        values[: sample_of(estimate.setup).length]
+        if isinstance(likelihood, CellLikelihood)
+        else values
     )
-    return values[: data.length] if isinstance(likelihood, CellLikelihood) else values
 
 
 _DRAWS, _BLOCKS = 64, 256
@@ -160,7 +172,8 @@ def missing_fraction(estimate: Estimate) -> float:
     return float(1 - np.linalg.eigvals(np.linalg.solve(complete, observed)).real.min())
 
 
-def check_e_step(model: Model, data: Any, params: Mapping[str, Any]) -> Any:
+@new_call()
+def check_e_step(model: Model, data: Data, params: Values) -> Any:
     """Test a model's `latent` by Fisher's identity: Q(. | x) and the log-likelihood have one gradient at x.
 
     Choose `params` away from the maximum, where both gradients are zero whatever the E-step.

@@ -7,7 +7,8 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
-from jaxlik.core.observations import Observations
+from jaxlik.core.arrays import Tree
+from jaxlik.core.samples.observations import Observations
 from jaxlik.data.table import Columns, folded
 from jaxlik.errors import DataError, suggestion, warn
 from jaxlik.io.sheets import Merged, Row, Sheet, open_sheets
@@ -269,7 +270,7 @@ def _observations(header: _Header, positions: dict[str, int], decimal: str | Non
         )
     _caution(header, positions, others)
 
-    more = {role: read.get(role) for role in ("count", "entry", "cutoff")} | {
+    more: dict[str, Tree] = {role: read.get(role) for role in ("count", "entry", "cutoff")} | {
         "covariates": covariates
     }
     try:

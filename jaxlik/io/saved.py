@@ -9,9 +9,17 @@ import jax
 import numpy as np
 
 from jaxlik._version import __version__
-from jaxlik.core.constraints import Constraint, Interval, Ordered, Positive, Real, Simplex, Stacked
-from jaxlik.core.layout import Layout
-from jaxlik.core.matrices import Correlation, PositiveDefinite, Stationary
+from jaxlik.core.parameters.constraints import (
+    Constraint,
+    Interval,
+    Ordered,
+    Positive,
+    Real,
+    Simplex,
+    Stacked,
+)
+from jaxlik.core.parameters.layout import Layout
+from jaxlik.core.parameters.matrices import Correlation, PositiveDefinite, Stationary
 from jaxlik.core.status import Status
 from jaxlik.errors import ModelError, warn
 from jaxlik.io import archive

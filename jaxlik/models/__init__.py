@@ -43,18 +43,3 @@ __all__ = [
     "Weibull",
     "Weibull3",
 ]
-
-INTERFACE = {
-    "cells.likelihood": "CellLikelihood",
-    "cells.rows": "Sample as_observations",
-    "cells.special": "log1mexp",
-    "families.catalogue": "Normal Weibull",
-    "families.distribution": "FamilyLikelihood",
-    "families.family": "Family bind_stack law_of",
-    "families.imputation": "CellMissingData",
-    "families.law": "Law with_all_fields",
-    "families.life": "Life",
-    "mixtures.known": "Known",
-    "mixtures.power_law": "PowerLaw",
-}
-"""What jaxlik's other packages may use, by module."""

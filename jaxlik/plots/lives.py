@@ -58,7 +58,10 @@ def _ink(picture: Picture, index: int) -> str:
 
 
 def _fitted(
-    ax: Any, picture: Picture, height: Callable[[np.ndarray], np.ndarray], data_look: dict[str, Any]
+    ax: Any,
+    picture: Picture,
+    ordinate: Callable[[np.ndarray], np.ndarray],
+    data_look: dict[str, Any],
 ) -> list[Any]:
     """Draw the lines and their bands, and return the whole legend."""
     from matplotlib.lines import Line2D
@@ -68,11 +71,20 @@ def _fitted(
     for index, curve in enumerate(picture.curves):
         colour, dashes = style.series(index)["color"], "--" if curve.falls is None else "-"
         handles += ax.plot(
-            picture.grid, height(curve.fitted), dashes, color=colour, label=curve.label, zorder=1.5
+            picture.grid,
+            ordinate(curve.fitted),
+            dashes,
+            color=colour,
+            label=curve.label,
+            zorder=1.5,
         )
         if curve.band is not None and np.isfinite(curve.band[0]).any():
             ax.fill_between(
-                picture.grid, *map(height, curve.band), color=colour, alpha=_BAND_ALPHA, linewidth=0
+                picture.grid,
+                *map(ordinate, curve.band),
+                color=colour,
+                alpha=_BAND_ALPHA,
+                linewidth=0,
             )
             bands += 1
     if any(curve.falls is not None for curve in picture.curves):
@@ -92,16 +104,20 @@ def _axes(ax: Any, picture: Picture) -> Any:
 def probability(
     ax: Any, picture: Picture, logarithmic: bool, stretch: Callable[[np.ndarray], np.ndarray]
 ) -> Any:
-    """`stretch` turns the share at or below a value into a height."""
-    ax, look, heights = _axes(ax, picture), {"marker": "o", "markersize": 3.5, "linestyle": ""}, []
+    """`stretch` turns the share at or below a value into an ordinate."""
+    ax, look, ordinates = (
+        _axes(ax, picture),
+        {"marker": "o", "markersize": 3.5, "linestyle": ""},
+        [],
+    )
     for index, curve in enumerate(picture.curves):
         if curve.falls is not None:
-            heights.append(stretch(1 - curve.falls.middles()))
-            ax.plot(curve.falls.value, heights[-1], color=_ink(picture, index), **look)
+            ordinates.append(stretch(1 - curve.falls.middles()))
+            ax.plot(curve.falls.value, ordinates[-1], color=_ink(picture, index), **look)
     handles = _fitted(
         ax, picture, lambda survival: stretch(np.clip(1 - survival, *_OFF_THE_PAPER)), look
     )
-    shown = np.concatenate([*heights, np.zeros(0)])
+    shown = np.concatenate([*ordinates, np.zeros(0)])
     shown = (
         shown[np.isfinite(shown)] if np.isfinite(shown).any() else stretch(np.array([0.01, 0.9]))
     )
@@ -131,11 +147,11 @@ def survival(ax: Any, picture: Picture) -> Any:
     ax, look = _axes(ax, picture), {"linewidth": 0.9}
     for index, curve in enumerate(picture.curves):
         if (falls := curve.falls) is not None:
-            heights = np.append(falls.before[:1] if len(falls.value) else 1.0, falls.after)
+            ordinates = np.append(falls.before[:1] if len(falls.value) else 1.0, falls.after)
             values = np.concatenate([picture.grid[:1], falls.value, [falls.last_seen]])
             ax.step(
                 values,
-                np.append(heights, heights[-1]),
+                np.append(ordinates, ordinates[-1]),
                 where="post",
                 color=_ink(picture, index),
                 **look,

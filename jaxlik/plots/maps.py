@@ -21,7 +21,7 @@ class Picture:
     axes: dict[str, np.ndarray]
     rank: np.ndarray
     """Each start's maximum, counted among all known ones from the highest; -1 for none."""
-    heights: np.ndarray
+    logliks: np.ndarray
     """The log-likelihood of each known maximum."""
     status: np.ndarray
     n_steps: np.ndarray
@@ -34,7 +34,7 @@ class Picture:
 
 
 def name_of_maximum(picture: Picture, rank: int) -> str:
-    return f"{'best maximum' if rank == 0 else f'maximum {rank}'}, {picture.heights[rank]:.7g}"
+    return f"{'best maximum' if rank == 0 else f'maximum {rank}'}, {picture.logliks[rank]:.7g}"
 
 
 def _log_steps(picture: Picture) -> np.ndarray:

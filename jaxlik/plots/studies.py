@@ -16,13 +16,13 @@ def _per_cent(axis: Any) -> None:
 
 
 def outcomes(
-    ax: Any, title: str, heights: np.ndarray, shares: np.ndarray, status: np.ndarray
+    ax: Any, title: str, logliks: np.ndarray, shares: np.ndarray, status: np.ndarray
 ) -> Any:
     """A bar for each maximum and each kind of failure."""
     ax = style.axes_for(ax)
     bars = [
-        (f"maximum {height:.7g}", share, style.SERIES[min(i, 5)])
-        for i, (height, share) in enumerate(zip(heights[:8], shares, strict=False))
+        (f"maximum {loglik:.7g}", share, style.SERIES[min(i, 5)])
+        for i, (loglik, share) in enumerate(zip(logliks[:8], shares, strict=False))
     ]
     if len(shares) > 8:
         bars.append((f"{len(shares) - 8} lower maxima", shares[8:].sum(), style.SERIES[5]))

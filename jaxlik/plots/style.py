@@ -94,13 +94,15 @@ def contours(
         return []
     # Interpolating a logarithm keeps the lines smooth where the surface falls steeply.
     surface = np.ma.masked_invalid(np.arcsinh(drop.T / levels[0]))
-    heights = np.arcsinh(-levels[::-1] / levels[0])
+    contours = np.arcsinh(-levels[::-1] / levels[0])
     lines = ax.contour(
-        *axes, surface, heights, colors=colour, linewidths=0.5, linestyles="-", alpha=0.65
+        *axes, surface, contours, colors=colour, linewidths=0.5, linestyles="-", alpha=0.65
     )
     ax.clabel(
         lines,
-        fmt={h: f"\N{MINUS SIGN}{level:g}" for h, level in zip(heights, levels[::-1], strict=True)},
+        fmt={
+            h: f"\N{MINUS SIGN}{level:g}" for h, level in zip(contours, levels[::-1], strict=True)
+        },
         fontsize=7,
     )
     return [Line2D([], [], color=colour, linewidth=0.5, label="log-likelihood, less its maximum")]

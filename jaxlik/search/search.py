@@ -5,28 +5,27 @@ import functools
 
 import numpy as np
 
+from jaxlik import backend
 from jaxlik.core.arrays import largest_leaf
 from jaxlik.core.setup import Setup
-from jaxlik.core.status import ON_AN_EDGE, Cause, Status, is_supremum
-from jaxlik.engine.blocks import Blocks, hessian_operations
-from jaxlik.engine.evaluator import Evaluator
-from jaxlik.engine.job import Job, run
-from jaxlik.engine.outcome import Outcome, joined
-from jaxlik.engine.paths import Detail
-from jaxlik.engine.runner import Runner
-from jaxlik.search.race import Result, glimpse, race
-from jaxlik.search.ranking import SAME_HEIGHT, best_answer, best_run, ranking
+from jaxlik.core.status import Cause, Status
+from jaxlik.execution.job import Job, run
+from jaxlik.execution.paths import Detail
+from jaxlik.execution.runner import Runner
+from jaxlik.search.estimate import DEFAULT, Estimate
+from jaxlik.search.ranking import SAME_LOGLIK, best_answer, best_run, ranking
 from jaxlik.search.rivals import lower_maxima, rivals_among
+from jaxlik.search.screening import Screened, screen, short_climbs
 from jaxlik.search.starts import Given, first_starts, scattered
 from jaxlik.solvers.chain import Chain
 from jaxlik.solvers.nelder_mead import NelderMead
 from jaxlik.solvers.protocol import Solver
 from jaxlik.solvers.reseeding import Reseeding
 from jaxlik.solvers.trust_region import TrustRegion
-from jaxlik.verdict.ground import NEGLIGIBLE
+from jaxlik.verdict.diagnosis import NEGLIGIBLE
 from jaxlik.verdict.messages import on_passed_over, on_set_aside
+from jaxlik.verdict.results import Outcome, joined
 
-DEFAULT = TrustRegion()
 _OTHER_RADII = [TrustRegion(radius=radius, max_steps=5000) for radius in (1.0, 0.5, 0.02)]
 _FIRST_TRY = TrustRegion(max_steps=80)
 """From the centre of the constraints, which may be a hopeless place."""
@@ -41,34 +40,7 @@ _COSTLY = 3e5
 """With Hessians of more operations than this, a mixture's search stops once its runs agree."""
 _AGREEING = 2
 _VERY_COSTLY = 5e6
-"""With Hessians of more than this, half the scattered starts race; a quarter, if a maximum is known."""
-
-
-@dataclasses.dataclass(frozen=True)
-class Found:
-    """One run, and what the search met on the way to it."""
-
-    solver: Solver
-    start: np.ndarray
-    outcome: Outcome
-    blocks: Blocks | None = None
-    """Of the batch that it was part of, if any."""
-    note: str = ""
-    rivals: np.ndarray | None = None
-    """A row for each other strict maximum: its flat point, in order, and then its height."""
-
-    @property
-    def converged(self) -> bool:
-        return bool(self.outcome.status[0] == Status.CONVERGED.value)
-
-    @property
-    def reached_top(self) -> bool:
-        """Whether nothing nearby is higher."""
-        return bool(is_supremum(self.outcome.status, self.outcome.cause)[0])
-
-    @property
-    def on_edge(self) -> bool:
-        return self.outcome.cause[0] in ON_AN_EDGE
+"""With Hessians of more than this, half the scattered starts are tried; a quarter, if one converged."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,53 +55,55 @@ class Search:
     def _job(self, solver: Solver, starts: np.ndarray, **options: bool) -> Job:
         return Job(self.setup, solver, starts, covariance=True, traced=self.traced, **options)
 
-    def attempt(self, solver: Solver, start: np.ndarray, persistent: bool = False) -> Found:
-        return Found(solver, start, run(self._job(solver, start[None], persistent=persistent)))
+    def attempt(self, solver: Solver, start: np.ndarray, persistent: bool = False) -> Estimate:
+        return Estimate(
+            self.setup, run(self._job(solver, start[None], persistent=persistent)), solver
+        )
 
-    def climb(self, start: np.ndarray) -> Found:
+    def climb(self, start: np.ndarray) -> Estimate:
         """The default solver, with its second chances."""
-        return self._second_chance(self.attempt(DEFAULT, start, persistent=True))
+        return self._second_chance(self.attempt(DEFAULT, start, persistent=True), start)
 
-    def _second_chance(self, found: Found) -> Found:
+    def _second_chance(self, found: Estimate, start: np.ndarray) -> Estimate:
         setup = self.setup
-        if found.converged or found.outcome.status[0] == Status.NONFINITE:
+        if found.converged or found.status == Status.NONFINITE:
             return found
         if not found.on_edge and setup.metric is None and self._is_small():
             # With no geometry to go by, the first few steps decide between a valley that leads
             # home and one that runs off.
             for solver in _OTHER_RADII:
-                if found.reached_top and not self._might_beat(found, solver):
+                if found.is_supremum and not self._might_beat(found, solver, start):
                     continue
-                other = self.attempt(solver, found.start)
-                found = self._best_of([found, other]) if other.reached_top else found
+                other = self.attempt(solver, start)
+                found = self._best_of([found, other]) if other.is_supremum else found
                 if found.converged:
                     break
-        return self._slide(found) if found.on_edge else found
+        return self._slide(found, start) if found.on_edge else found
 
-    def _might_beat(self, found: Found, solver: TrustRegion) -> bool:
-        """Spare a second diagnosis of the same top."""
-        x = self.setup.frame().from_flat(found.start[None])
-        _, height, strict = glimpse(Evaluator(self.setup), solver, x)
-        return bool(height[0] + 2 * NEGLIGIBLE * strict[0] > found.outcome.loglik[0] + NEGLIGIBLE)
+    def _might_beat(self, found: Estimate, solver: TrustRegion, start: np.ndarray) -> bool:
+        """Spare a second diagnosis of the same supremum."""
+        x = self.setup.frame().from_flat(start[None])
+        _, loglik, strict = short_climbs(backend.examiner(self.setup), solver, x)
+        return bool(loglik[0] + 2 * NEGLIGIBLE * strict[0] > found.loglik + NEGLIGIBLE)
 
     def _is_small(self) -> bool:
         return largest_leaf(self.setup.data) <= _SMALL
 
-    def _slide(self, found: Found) -> Found:
+    def _slide(self, found: Estimate, start: np.ndarray) -> Estimate:
         """A wall or a kink that runs across the axes stops the trust region. The simplex goes on."""
-        end, blamed = found.outcome.flat[0], np.flatnonzero(found.outcome.blame[0])
-        if found.reached_top and len(blamed) == 1:
+        end, blamed = found.flat, np.flatnonzero(found.blame)
+        if found.is_supremum and len(blamed) == 1:
             held = Search(self.setup.holding(int(blamed[0]), end[blamed[0]]))
             if held.attempt(DEFAULT, end).converged:  # It lies along the other axes.
                 return found
-        return self._best_of([found, self.attempt(Chain(DEFAULT, NelderMead()), found.start)])
+        return self._best_of([found, self.attempt(Chain(DEFAULT, NelderMead()), start)])
 
-    def _best_of(self, runs: list[Found]) -> Found:
+    def _best_of(self, runs: list[Estimate]) -> Estimate:
         if len(runs) == 1:
             return runs[0]
         return runs[best_answer(self.setup, joined([each.outcome for each in runs]))]
 
-    def best(self, runner: Runner | None = None, given: Given | None = None) -> Found:
+    def best(self, runner: Runner | None = None, given: Given | None = None) -> Estimate:
         """The best maximum that can be found with no start from the user, or only part of one."""
         setup = self.setup
         if setup.frame().size == 0:
@@ -143,47 +117,44 @@ class Search:
         found = self._best_of(runs)
         met = joined([each.outcome for each in runs])
         highest = met.loglik[met.cause != Cause.NOISY].max(initial=-np.inf)
-        note = on_passed_over(highest - found.outcome.loglik[0]) if found.converged else ""
+        note = on_passed_over(highest - found.loglik) if found.converged else ""
         return dataclasses.replace(found, note=note, rivals=rivals_among(setup, met, found.outcome))
 
-    def _from_own(self, starts: np.ndarray, given: Given | None) -> list[Found]:
+    def _from_own(self, starts: np.ndarray, given: Given | None) -> list[Estimate]:
         """Runs from the model's own starts; and from others, if those fail for no plain reason."""
-        runs = self._finished(race(self.setup, starts), []) if len(starts) > 1 else []
+        runs = self._finished(screen(self.setup, starts), []) if len(starts) > 1 else []
         if not any(each.converged for each in runs):
             runs.insert(0, self.climb(starts[0]))
         found = self._best_of(runs)
         if found.converged or found.on_edge or self.setup.likelihood.advice(self.setup.data):
             return runs
         others = scattered(self.setup, starts[0], True, self.seed, given)
-        return self._finished(race(self.setup, others), runs)
+        return self._finished(screen(self.setup, others), runs)
 
-    def _from_centre(self, centre: np.ndarray, given: Given | None) -> list[Found]:
+    def _from_centre(self, centre: np.ndarray, given: Given | None) -> list[Estimate]:
         """Runs from the centre of the constraints, and from scattered starts."""
         setup = self.setup
-        first = Found(DEFAULT, centre, run(self._job(_FIRST_TRY, centre[None], diagnosed=False)))
+        first = Estimate(setup, run(self._job(_FIRST_TRY, centre[None], diagnosed=False)))
         if first.converged and not self._is_small():
             return [first]
         others = scattered(setup, centre, False, self.seed, given)
-        if hessian_operations(setup) > _VERY_COSTLY:
+        if setup.hessian_operations > _VERY_COSTLY:
             others = others[:: 4 if first.converged else 2]
-        result = race(setup, others)
+        result = screen(setup, others)
         maxima = [self.attempt(DEFAULT, point) for point in result.maxima[:1]]
-        beaten = any(
-            each.converged and each.outcome.loglik[0] > first.outcome.loglik[0] + NEGLIGIBLE
-            for each in maxima
-        )
+        beaten = any(each.converged and each.loglik > first.loglik + NEGLIGIBLE for each in maxima)
         if not (first.converged or beaten):
             first = self.climb(centre)
         return self._finished(result._replace(maxima=result.maxima[1:]), [first, *maxima])
 
-    def _finished(self, result: Result, earlier: list[Found]) -> list[Found]:
-        """The earlier runs, a race's maxima, and those of its leaders that are above every top."""
+    def _finished(self, result: Screened, earlier: list[Estimate]) -> list[Estimate]:
+        """The earlier runs, the screened maxima, and those leaders that are above every supremum."""
         runs = earlier + [self.attempt(DEFAULT, point) for point in result.maxima]
-        for point, height in zip(result.leaders, result.heights, strict=True):
-            tops = [each.outcome.loglik[0] for each in runs if each.reached_top]
-            if height > max(tops, default=-np.inf) + NEGLIGIBLE:
+        for point, loglik in zip(result.leaders, result.logliks, strict=True):
+            suprema = [each.loglik for each in runs if each.is_supremum]
+            if loglik > max(suprema, default=-np.inf) + NEGLIGIBLE:
                 found = self.attempt(DEFAULT, point, persistent=True)
-                runs.append(self._slide(found) if found.on_edge else found)
+                runs.append(self._slide(found, point) if found.on_edge else found)
         return runs
 
     @functools.cached_property
@@ -198,12 +169,12 @@ class Search:
         job = self._job(Reseeding(seed=self.seed), starts, from_estimate=True, rivals=True)
         return dataclasses.replace(job, setup=small)
 
-    def _regroup(self, runner: Runner) -> Found:
+    def _regroup(self, runner: Runner) -> Estimate:
         """Grow and re-seed groups from many random starts."""
         job = first = self.first_job
         assert job is not None and first is not None
         subsampled = first.setup.data is not self.setup.data
-        costly = hessian_operations(first.setup) > _COSTLY and not subsampled
+        costly = first.setup.hessian_operations > _COSTLY and not subsampled
         enough = functools.partial(_agree, first.setup) if costly else None
         outcome = explored = runner.run(first, "searching", enough)
         order = ranking(first.setup, explored)
@@ -213,7 +184,7 @@ class Search:
             outcome = runner.run(job, "refining")
         best = best_run(self.setup, outcome)
         met = outcome if subsampled else joined([outcome, *lower_maxima(self.setup, explored)])
-        found = Found(job.solver, job.starts[best], outcome[[best]])
+        found = Estimate(self.setup, outcome[[best]], job.solver)
         excess = explored.report["highest"].max() - explored.loglik[order[0]]
         note = (
             on_set_aside(bool(explored.report["spikes"].any()), excess) if found.converged else ""
@@ -225,5 +196,5 @@ class Search:
 def _agree(setup: Setup, outcome: Outcome) -> bool:
     """Whether enough whole searches, from different starts, have ended on the same maximum."""
     best = best_run(setup, outcome)
-    same = abs(outcome.loglik - outcome.loglik[best]) < SAME_HEIGHT
+    same = abs(outcome.loglik - outcome.loglik[best]) < SAME_LOGLIK
     return bool((same & (outcome.status == Status.CONVERGED)).sum() >= _AGREEING)

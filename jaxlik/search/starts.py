@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxlik.core.arrays import TINY
-from jaxlik.core.frame import impose
+from jaxlik.core.parameters.frame import impose
 from jaxlik.core.setup import Setup
 
 _SCATTERED = 24

@@ -5,14 +5,14 @@ import dataclasses
 import jax.numpy as jnp
 
 from jaxlik.core.arrays import Array
-from jaxlik.core.counting import GRADIENT, mark
 from jaxlik.core.problem import Problem, guarded, scored_terms
+from jaxlik.core.tracing.counting import GRADIENT, mark
 from jaxlik.solvers.em.m_step import ascent_step
 from jaxlik.solvers.halving import Pending, begun, taken_or_halved
 from jaxlik.solvers.protocol import Solver, State, Traits, has_not_fallen
 
 _SUFFICIENT_RISE = 0.1
-"""The share of the promised rise that a step must gain. With less, it can swing across the top."""
+"""The share of the promised rise that a step must gain. With less, it can overshoot for ever."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -48,4 +48,4 @@ def _outer_product(problem: Problem, x: Array) -> tuple[Array, Array, Array]:
     counts = jnp.ones(len(terms)) if counts is None else counts
     scores = jnp.where(counts[:, None] > 0, scores, 0.0)
     value = guarded(jnp.where(counts > 0, counts * terms, 0.0).sum(), problem.frame.admits(x))
-    return value, counts @ scores, (scores.T * counts) @ scores
+    return value, jnp.matmul(counts, scores), (scores.T * counts) @ scores

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlik.core.arrays import Array, all_finite, select
-from jaxlik.core.differentiation import Derivatives
 from jaxlik.core.linalg import solve
 from jaxlik.core.problem import Problem
 from jaxlik.core.status import Status
+from jaxlik.core.tracing.differentiation import Derivatives
 from jaxlik.errors import ModelError
 from jaxlik.solvers.newton import newton_update
 from jaxlik.solvers.protocol import Solver, State, Traits

@@ -28,14 +28,16 @@ class EigenvectorFollowing(ModeWalk):
     surprise: float = 1.0
 
     def choose(self, modes: Modes, radius: Array, heading: Array) -> tuple[Array, Array]:
-        bends, pull = jnp.abs(modes.bends), modes.pull
+        curvatures, gradient = jnp.abs(modes.curvatures), modes.gradient
         # At the start, Newton's step points back at the maximum that it was taken from.
-        along = jnp.where(heading.any(), apply(modes.axes.T, heading), pull / (bends + TINY))
-        followed = jnp.where(modes.bends[0] < 0, 0, jnp.argmax(jnp.abs(along)))
-        uphill = 2 * pull / (bends + jnp.hypot(bends, 2 * pull / radius) + TINY)
+        along = jnp.where(
+            heading.any(), apply(modes.axes.T, heading), gradient / (curvatures + TINY)
+        )
+        followed = jnp.where(modes.curvatures[0] < 0, 0, jnp.argmax(jnp.abs(along)))
+        uphill = 2 * gradient / (curvatures + jnp.hypot(curvatures, 2 * gradient / radius) + TINY)
         # In a bowl, going down has no end in sight, so the step does not wait for a slope.
-        outwards = jnp.where(modes.bends > 0, jnp.copysign(radius, -pull), -uphill)
-        is_followed = jnp.arange(len(pull)) == followed
+        outwards = jnp.where(modes.curvatures > 0, jnp.copysign(radius, -gradient), -uphill)
+        is_followed = jnp.arange(len(gradient)) == followed
         # Beside a curved ridge the curvatures mislead, so the way down waits until it is regained.
         astray = norm(jnp.where(is_followed, 0.0, uphill)) / (_ON_THE_RIDGE * radius)
         move = jnp.where(is_followed, outwards / (1 + astray * astray), uphill)

@@ -2,13 +2,14 @@
 
 import dataclasses
 import math
+from typing import cast
 
 import jax.numpy as jnp
 
 from jaxlik.core.arrays import Array
-from jaxlik.core.differentiation import Derivatives
 from jaxlik.core.problem import Problem
 from jaxlik.core.status import Status
+from jaxlik.core.tracing.differentiation import Derivatives
 from jaxlik.solvers.newton import newton_update
 from jaxlik.solvers.protocol import Solver, State, Traits
 from jaxlik.solvers.second_order import SecondOrder
@@ -21,7 +22,7 @@ _NEARLY_ONE = 1 - 1e-9
 class EulerContinuation(SecondOrder):
     """Euler's method on the Newton homotopy: x <- x - step H(x)^-1 g(x0), for 1/step steps.
 
-    Nothing pulls it back to the curve, and it cannot pass a turning point (Hirose and Komori,
+    Nothing brings it back to the curve, and it cannot pass a turning point (Hirose and Komori,
     equations 4 and 13). Choose it to see why `Continuation` has a corrector.
 
     Args:
@@ -60,7 +61,7 @@ class EulerContinuation(SecondOrder):
         self, problem: Problem, state: State, trial: Array, derivatives: Derivatives
     ) -> State:
         value, gradient, hessian = derivatives
-        t: Array = state.t
+        t = cast(Array, state.t)
         first_gradient = jnp.where(t == 0, gradient, state.memory)
         later = jnp.where(t + self._step > _NEARLY_ONE, 1.0, t + self._step)
         push = jnp.where(t < 1, (later - t) * first_gradient, gradient)

@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxlik.compiled.jaxprs import opened
 from jaxlik.core.arrays import Array
+from jaxlik.core.tracing.jaxprs import opened
 
 
 def only_if(needed: Array, function: Callable[[], Array]) -> Array:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jaxlik.core.arrays import Array, all_finite, select
+from jaxlik.core.arrays import Array, Scalar, all_finite, select
 from jaxlik.core.status import Status
 from jaxlik.solvers.protocol import State
 
@@ -18,7 +18,7 @@ class Pending(NamedTuple):
     move: Array
     promised: Array
     """The rise that the slope alone would give over the whole move."""
-    share: Array = 1.0
+    share: Scalar = 1.0
     """How much of the move to try."""
 
     def trial(self, x: Array) -> Array:

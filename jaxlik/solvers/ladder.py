@@ -34,19 +34,19 @@ _RELUCTANCE = 8
 another direction is mixed in, by this power of the share of the radius that is unused."""
 
 
-def ladder_move(slope: Array, bend: Array, radius: Array, last_shift: Array) -> Move:
+def ladder_move(slope: Array, information: Array, radius: Array, last_shift: Array) -> Move:
     # Dividing by this keeps every square in range. A sum is vectorised, and a maximum is not.
-    entries = computed_once(bend).ravel()
+    entries = computed_once(information).ravel()
     peak = computed_once(jnp.abs(entries).sum() + jnp.abs(slope).sum() + TINY)
     for_slope = norm(slope / peak) / radius
     # Everything is measured against a shift that is sure to serve.
     ample = computed_once(peak * (_MARGIN * (norm(entries / peak) + for_slope) + EPS))
-    slope, bend = computed_once((slope / ample, bend / ample))
+    slope, information = computed_once((slope / ample, information / ample))
     guess = jnp.where(last_shift > 0, last_shift, _FIRST_GUESS * for_slope * peak) / ample
     rungs = jnp.minimum(jnp.maximum(guess, EPS) * _RUNGS, 1.0)
     shifts = jnp.concatenate([np.zeros(1), rungs, np.ones(1)])
 
-    bordered = jnp.block([[bend, slope[:, None]], [jnp.append(slope, 0.0)]])
+    bordered = jnp.block([[information, slope[:, None]], [jnp.append(slope, 0.0)]])
     swept = _swept_with_each(bordered, shifts)
     steps = swept[:-1, -1]
     lowest = jnp.argmax((steps * steps).sum(0) <= radius * radius)
@@ -60,7 +60,7 @@ def ladder_move(slope: Array, bend: Array, radius: Array, last_shift: Array) -> 
 
 @jax.custom_batching.custom_vmap
 def _swept_with_each(bordered: Array, shifts: Array) -> Array:
-    """[[2 I - M, M slope], [., .]] for each shift. M inverts bend + shift I, if that is definite."""
+    """[[2 I - M, M slope], [., .]] for each shift. M inverts information + shift I, if definite."""
     shifted = bordered[..., None] + np.eye(len(bordered))[..., None] * shifts
     return jax.lax.fori_loop(0, len(bordered) - 1, _sweep, shifted, unroll=2)
 
@@ -87,7 +87,7 @@ def _sweep(k: Any, matrices: Array) -> Array:
     row = jax.lax.dynamic_index_in_dim(matrices, k, 0, False, allow_negative_indices=False)
     pivot = jax.lax.dynamic_index_in_dim(row, k, 0, False, allow_negative_indices=False)
     row = computed_once((row - (np.arange(len(row))[:, None] == k)) * jnp.sqrt(1 / pivot))
-    # They are symmetric. Reading them transposed keeps XLA from working in place: see `stored`.
+    # They are symmetric. Read transposed, they cannot be overwritten in place, which is slower.
     return matrices.swapaxes(0, 1) - row[:, None] * row
 
 

@@ -80,7 +80,9 @@ class LBFGS(Solver):
         rise = (gradient * direction).sum()
         reach = jnp.maximum(1.0, jnp.abs(trial / old.scale)) / jnp.abs(direction)
         opening = jnp.minimum(1.0, reach.min())
-        turned = _Search(history, old.scale, direction, value, rise, opening, 0.0, jnp.inf)
+        turned = _Search(
+            history, old.scale, direction, value, rise, opening, *jnp.array([0.0, jnp.inf])
+        )
 
         state = state.replace(
             x=jnp.where(accept, trial, state.x),

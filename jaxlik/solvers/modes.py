@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jaxlik.core.arrays import TINY, Array, all_finite, select
-from jaxlik.core.differentiation import Derivatives
+from jaxlik.core.arrays import TINY, AnyArray, Array, all_finite, select
 from jaxlik.core.linalg import apply, eigh, norm
 from jaxlik.core.problem import Problem
 from jaxlik.core.status import Status
+from jaxlik.core.tracing.differentiation import Derivatives
 from jaxlik.solvers.protocol import State
 from jaxlik.solvers.second_order import SecondOrder
 
@@ -21,17 +21,17 @@ class Modes(NamedTuple):
     """The quadratic model at a point, with each coordinate measured in its unit."""
 
     value: Array
-    bends: Array
+    curvatures: Array
     """The eigenvalues of -H, ascending. A negative one is a way up on both sides."""
     axes: Array
     """The eigenvectors, as columns."""
-    pull: Array
+    gradient: Array
     """The slope along each."""
 
     @property
     def gain(self) -> Array:
-        """How far the height is from that of the model's stationary point, by every mode."""
-        return (self.pull * self.pull / (2 * jnp.abs(self.bends) + TINY)).sum()
+        """How far the log-likelihood is from that of the model's stationary point, by every mode."""
+        return (self.gradient * self.gradient / (2 * jnp.abs(self.curvatures) + TINY)).sum()
 
 
 class Walker(NamedTuple):
@@ -53,7 +53,7 @@ class ModeWalk(SecondOrder):
         surprise: By what share the gradient may differ from what was foretold.
     """
 
-    units: Array
+    units: AnyArray
     longest: float
     surprise: float
 
@@ -76,12 +76,12 @@ class ModeWalk(SecondOrder):
         old: Walker = state.memory
         value, gradient, hessian = derivatives
         first, finite = old.here.value == -jnp.inf, all_finite(*derivatives)
-        slope, bend = gradient * self.units, -hessian * self.units * self.units[:, None]
-        bends, axes = eigh(jnp.where(finite, bend, 0.0))
+        slope, information = gradient * self.units, -hessian * self.units * self.units[:, None]
+        curvatures, axes = eigh(jnp.where(finite, information, 0.0))
         error = _unforeseen(old.here, old.move, slope) / self.surprise
         accept = finite & (first | (error < 1))
 
-        here = select(accept, Modes(value, bends, axes, apply(axes.T, slope)), old.here)
+        here = select(accept, Modes(value, curvatures, axes, apply(axes.T, slope)), old.here)
         length = norm(old.move)
         grown = jnp.clip(2 * length, old.radius, self.longest)
         radius = jnp.where(accept, jnp.where(error < 0.5, grown, old.radius), length / 3)
@@ -101,7 +101,9 @@ def _unforeseen(modes: Modes, move: Array, slope: Array) -> Array:
     Along each mode, a slope counts for the distance that it would send a step. So a stiff mode,
     which the next step sets right at once, counts for little.
     """
-    missed = apply(modes.axes.T, slope) - (modes.pull - modes.bends * move)
+    missed = apply(modes.axes.T, slope) - (modes.gradient - modes.curvatures * move)
     length = norm(move)
-    moved = norm(move * (jnp.abs(modes.pull) + jnp.abs(modes.bends * move)) / length) / length
-    return norm(missed / (jnp.abs(modes.bends) + moved)) / length
+    moved = (
+        norm(move * (jnp.abs(modes.gradient) + jnp.abs(modes.curvatures * move)) / length) / length
+    )
+    return norm(missed / (jnp.abs(modes.curvatures) + moved)) / length

@@ -61,23 +61,23 @@ class NelderMead(Solver):
         old: _Simplex = state.memory
         simplex = _evaluate_one(problem, old)
         best = jnp.argmax(simplex.values)
-        x, top = simplex.vertices[best], simplex.values[best]
+        x, highest = simplex.vertices[best], simplex.values[best]
 
         whole = ~simplex.unknown.any() & (simplex.move == _REFLECT)
-        tol = self.tol + rounding(top) / 2
+        tol = self.tol + rounding(highest) / 2
         point_like = (jnp.abs(simplex.vertices - x) <= _POINT_LIKE * jnp.abs(x)).all()
-        collapsed = whole & ((top - simplex.values.min() <= tol) | point_like)
+        collapsed = whole & ((highest - simplex.values.min() <= tol) | point_like)
         fresh = np.arange(len(x) + 1) > 0
         simplex = simplex._replace(
             vertices=jnp.where(collapsed, self._around(problem, x), simplex.vertices),
-            values=jnp.where(collapsed, jnp.where(fresh, -jnp.inf, top), simplex.values),
+            values=jnp.where(collapsed, jnp.where(fresh, -jnp.inf, highest), simplex.values),
             unknown=jnp.where(collapsed, fresh, simplex.unknown),
-            record=jnp.where(collapsed, top, old.record),
+            record=jnp.where(collapsed, highest, old.record),
         )
         state = state.replace(x=x, memory=simplex, accepted=(x != state.x).any())
-        state = state.stop(whole & (top == -jnp.inf), Status.NONFINITE)
-        state = state.stop(top == jnp.inf, Status.DIVERGED)
-        return state.stop(collapsed & (top - old.record <= 1000 * tol))
+        state = state.stop(whole & (highest == -jnp.inf), Status.NONFINITE)
+        state = state.stop(highest == jnp.inf, Status.DIVERGED)
+        return state.stop(collapsed & (highest - old.record <= 1000 * tol))
 
 
 def _evaluate_one(problem: Problem, simplex: _Simplex) -> _Simplex:

@@ -4,11 +4,11 @@ import dataclasses
 
 import jax.numpy as jnp
 
-from jaxlik.core.arrays import Array, all_finite
-from jaxlik.core.differentiation import Derivatives
+from jaxlik.core.arrays import Array, Scalar, all_finite
 from jaxlik.core.linalg import newton_step
 from jaxlik.core.problem import Problem
 from jaxlik.core.status import Status
+from jaxlik.core.tracing.differentiation import Derivatives
 from jaxlik.solvers.protocol import State
 from jaxlik.solvers.second_order import SecondOrder
 
@@ -29,7 +29,7 @@ class Newton(SecondOrder):
         return newton_update(state, derivatives, self.tol)
 
 
-def newton_update(state: State, derivatives: Derivatives, tol: Array) -> State:
+def newton_update(state: State, derivatives: Derivatives, tol: Scalar) -> State:
     """Take one Newton step from `state.x`, and stop once it gains less than `tol`."""
     value, gradient, hessian = derivatives
     move = newton_step(gradient, hessian)

@@ -4,18 +4,16 @@ import copy
 import dataclasses
 import math
 import numbers
-from collections.abc import Hashable
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlik.compiled.snapshot import is_built_in, snapshot
-from jaxlik.core.arrays import EPS, Array
+from jaxlik.core.arrays import EPS, AnyArray, Array, Scalar
 from jaxlik.core.problem import Problem
 from jaxlik.core.status import RUNNING, Status
-from jaxlik.errors import ModelError, whole_number
+from jaxlik.errors import ModelError, is_built_in, whole_number
 
 _ROUNDING = 8 * EPS
 """A long sum of terms of one sign is right to about this share."""
@@ -32,9 +30,9 @@ class State:
     """The current point."""
     memory: Any = None
     """Any pytree of arrays that the solver carries from step to step."""
-    status: Array = RUNNING
+    status: Array | int = RUNNING
     """Set through `stop`. It is only a claim: the verdict judges the end point for itself."""
-    accepted: Array = True
+    accepted: Array | bool = True
     """Whether this step moved to a new point, which a trace then records."""
     t: Array | None = None
     """A homotopy's parameter, for the trace."""
@@ -43,14 +41,14 @@ class State:
         """A copy with some fields changed."""
         return dataclasses.replace(self, **changes)
 
-    def stop(self, condition: Array, status: Status = Status.CONVERGED) -> Self:
+    def stop(self, condition: AnyArray | bool, status: Status = Status.CONVERGED) -> Self:
         """End the run if `condition` holds. The first reason given is the one that stays."""
         ending = condition & (self.status == RUNNING)
         return self.replace(status=jnp.where(ending, int(status), self.status))
 
 
 class Traits(NamedTuple):
-    """What the driver must know of a kind of solver."""
+    """What a kind of solver declares of itself, so that a backend can choose how to run it."""
 
     needs_latent: bool = False
     has_t: bool = False
@@ -59,6 +57,14 @@ class Traits(NamedTuple):
     """About how many ordinary evaluations one step is worth. Costly steps get narrower blocks."""
     on_host: bool = False
     """Whether it runs outside JAX, one start at a time."""
+    has_user_code: bool = False
+    """Whether a user wrote its steps, or any function among its settings."""
+    one_hessian: bool = False
+    """Whether its `step` is that of `SecondOrder`: propose, evaluate once, judge."""
+    is_trust_region: bool = False
+    """Whether it is jaxlik's trust region, which goes on where the verdict finds a higher point."""
+    is_reseeding: bool = False
+    """Whether it is jaxlik's `Reseeding`."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -66,7 +72,8 @@ class Solver:
     """The base of all solvers. Subclass it as a frozen dataclass, and write `init` and `step`.
 
     Numeric settings are leaves of a pytree, so changing one compiles nothing. Text, flags and
-    functions are static. Both methods run under `jit` and `vmap`, and must not raise on values.
+    functions are static, and so is a number declared with `field(metadata={"static": True})`, as one
+    that sets a size must be. Both methods run under `jit` and `vmap`, and must not raise on values.
 
     Args:
         max_steps: The budget. A step costs about one evaluation, and a rejected trial is a step.
@@ -81,6 +88,10 @@ class Solver:
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
+        if not is_built_in(cls):  # It may have changed anything, so it is run as it is written.
+            cls._traits = cls._traits._replace(
+                has_user_code=True, is_trust_region=False, is_reseeding=False
+            )
 
     def __post_init__(self) -> None:
         self._set(max_steps=whole_number(self.max_steps, "max_steps", least=0))
@@ -107,7 +118,7 @@ class Solver:
     def _stages(self) -> tuple["Solver", ...]:
         return (self,)
 
-    def _random_error(self) -> Array:
+    def _random_error(self) -> Scalar:
         """The gain in log-likelihood that a random solver's own error may leave, per parameter."""
         return 0.0
 
@@ -129,11 +140,17 @@ class Solver:
         changed.__post_init__()
         return changed
 
+    def _is_static(self, name: str) -> bool:
+        field = self.__dataclass_fields__.get(name)
+        return field is not None and bool(field.metadata.get("static"))
+
     def _flatten(self) -> tuple[list[Any], Any]:
         settings = dict(vars(self))
         # JAX may fill the leaves with placeholders, so a rebuilt solver remembers which they are.
         moving = settings.pop("_moving", None) or tuple(
-            k for k, v in settings.items() if _is_leaf(v)
+            name
+            for name, value in settings.items()
+            if _is_leaf(value) and not self._is_static(name)
         )
         static = tuple(item for item in settings.items() if item[0] not in moving)
         return [settings[name] for name in moving], (moving, static)
@@ -161,7 +178,7 @@ def traits_of(solver: Solver) -> Traits:
     return each[0] if len(each) == 1 else Traits(*map(max, *each))
 
 
-def random_error_of(solver: Solver) -> Array:
+def random_error_of(solver: Solver) -> Scalar:
     """The gain, per parameter, that the last stage's own random error may leave."""
     return solver._stages()[-1]._random_error()
 
@@ -176,19 +193,13 @@ def with_settings(solver: Solver, **settings: Any) -> Solver:
     return solver._with(**settings)
 
 
-def user_code_in(solver: Solver) -> Hashable:
-    """A snapshot of what a user wrote of a solver, or `None` if it is all jaxlik's own.
-
-    Stages that run on the host are left out, since none of their code is compiled.
-    """
-    code: list[Any] = []
-    for stage in (each for each in solver._stages() if not each._traits.on_host):
-        settings = vars(stage).values()
-        static = [each for each in settings if not (_is_leaf(each) or isinstance(each, str | bool))]
-        if static or not is_built_in(type(stage)):
-            inner = [user_code_in(each) for each in settings if isinstance(each, Solver)]
-            code.append((snapshot(type(stage), static), *inner))
-    return tuple(code) or None
+def numeric_settings(solver: Solver) -> list[object]:
+    """All the numbers and arrays among a solver's settings, static or not."""
+    stages = [stage for stage in solver._stages() if stage is not solver]
+    settings = [*stages, *filter(_is_leaf, vars(solver).values())]
+    leaves = jax.tree.leaves(settings, is_leaf=lambda each: isinstance(each, Solver))
+    nested = (numeric_settings(each) if isinstance(each, Solver) else [each] for each in leaves)
+    return [number for part in nested for number in part]
 
 
 def check_solver(solver: Any) -> Solver:

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlik.core.arrays import TINY, Array, all_finite, select
-from jaxlik.core.differentiation import Derivatives
 from jaxlik.core.problem import Problem
 from jaxlik.core.status import RUNNING, Status
+from jaxlik.core.tracing.differentiation import Derivatives
 from jaxlik.errors import whole_number
 from jaxlik.solvers.gating import only_if
-from jaxlik.solvers.protocol import State
+from jaxlik.solvers.protocol import State, Traits
 from jaxlik.solvers.second_order import SecondOrder
-from jaxlik.solvers.trust_region import ROOMY, new_climb, region_step
+from jaxlik.solvers.trust_region import WIDE_RADIUS, new_climb, region_step
 
 _HIGHER = 1e-5
 _CLIMB = 120
@@ -24,7 +24,7 @@ _CURVED = 1e-4
 _GAIN_IF_BEATEN, _GAIN_IF_FLAT = 1e-3, 1e-7
 """The predicted gains at which a climb that can be no record is left."""
 SAME_RIVAL = 2 * _GAIN_IF_BEATEN
-"""Climbs that were left at heights closer than this are taken to be on one maximum."""
+"""Climbs that were left at log-likelihoods closer than this are taken to be on one maximum."""
 _RIVALS = 6
 
 
@@ -42,7 +42,7 @@ class _Hops(NamedTuple):
     misses: Array
     phase: Array
     rivals: Array | None
-    """The highest proper maxima met, if they are wanted. A row is a point and then its height."""
+    """The highest proper maxima met, if they are wanted. A row is a point and then its log-likelihood."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -63,6 +63,7 @@ class Reseeding(SecondOrder):
     max_steps: int = 20_000
     patience: int = 25
     seed: int = 0
+    _traits = Traits(is_reseeding=True)
     reads_model = True
 
     def __post_init__(self) -> None:
@@ -86,9 +87,8 @@ class Reseeding(SecondOrder):
         """The state after one step of the climb: if that is over, keep the record and re-seed."""
         old: _Hops = state.memory
         region = climb.memory
-        groups, spurious = problem.likelihood.groups, np.False_
-        if groups is not None:
-            spurious = groups.spurious(problem.frame.to_flat(climb.x), problem.data)
+        groups, flat = problem.likelihood.groups, problem.frame.to_flat(climb.x)
+        spurious = np.False_ if groups is None else groups.spurious(flat, problem.data)
         curved = region.curvature > _CURVED
         # A climb that is nearly over, and can be no record, is not worth finishing.
         beaten = old.regular & (region.value < old.best_value + _HIGHER - 100 * region.predicted)
@@ -96,7 +96,9 @@ class Reseeding(SecondOrder):
             beaten | ~curved
         )
         over = (
-            (climb.status != RUNNING) | (futile & (region.radius > ROOMY)) | (old.steps >= _CLIMB)
+            (climb.status != RUNNING)
+            | (futile & (region.radius > WIDE_RADIUS))
+            | (old.steps >= _CLIMB)
         )
 
         regular = (climb.status == Status.CONVERGED) & curved & ~spurious
@@ -142,19 +144,19 @@ class Reseeding(SecondOrder):
         return report if hops.rivals is None else report | {"rivals": hops.rivals}
 
 
-def _with_rival(rivals: Array | None, x: Array, height: Array) -> Array | None:
+def _with_rival(rivals: Array | None, x: Array, value: Array) -> Array | None:
     """Put a maximum in the place of the same one, or else of the lowest, if it is higher."""
     if rivals is None:
         return None
-    heights = rivals[:, -1]
+    values = rivals[:, -1]
     place = jnp.argmin(
-        jnp.where(jnp.abs(heights - height) < SAME_RIVAL, -jnp.inf, jnp.maximum(heights, -1 / TINY))
+        jnp.where(jnp.abs(values - value) < SAME_RIVAL, -jnp.inf, jnp.maximum(values, -1 / TINY))
     )
-    replaced = (np.arange(len(rivals)) == place) & (height > heights)
-    return jnp.where(replaced[:, None], jnp.append(x, height), rivals)
+    replaced = (np.arange(len(rivals)) == place) & (value > values)
+    return jnp.where(replaced[:, None], jnp.append(x, value), rivals)
 
 
-def first_hops(climb: State, seed: Array, keep_rivals: bool = False) -> _Hops:
+def first_hops(climb: State, seed: Array | int, keep_rivals: bool = False) -> _Hops:
     rivals = jnp.full((_RIVALS, len(climb.x) + 1), -np.inf, float) if keep_rivals else None
     zero = jnp.zeros(())
     phase, lowest = (jnp.abs(climb.x).sum() * 1e3 + seed * np.sqrt(0.5)) % 1, zero - jnp.inf

@@ -4,8 +4,8 @@ import dataclasses
 from typing import ClassVar
 
 from jaxlik.core.arrays import Array
-from jaxlik.core.differentiation import Derivatives
 from jaxlik.core.problem import Problem
+from jaxlik.core.tracing.differentiation import Derivatives
 from jaxlik.solvers.protocol import Solver, State
 
 
@@ -13,13 +13,17 @@ from jaxlik.solvers.protocol import Solver, State
 class SecondOrder(Solver):
     """A step in two halves, with the evaluation between them.
 
-    The driver can then take that evaluation from the likelihood's main program, so that trying
+    A backend can then take that evaluation from code that it has compiled already, so that trying
     another solver does not compile the derivatives again.
     """
 
     reads_model: ClassVar[bool] = False
     """Whether the halves use more of the problem than its size and scale. If they do not, one
     compiled step serves every model of that size."""
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        cls._traits = cls._traits._replace(one_hessian=cls.step is SecondOrder.step)
 
     def propose_trial(self, problem: Problem, state: State) -> tuple[State, Array]:
         """The point to evaluate, and the state with anything to be remembered of its making."""
@@ -34,8 +38,3 @@ class SecondOrder(Solver):
     def step(self, problem: Problem, state: State) -> State:
         state, trial = self.propose_trial(problem, state)
         return self.judge_trial(problem, state, trial, problem.derivatives(trial))
-
-
-def takes_half_steps(solver: Solver) -> bool:
-    """A subclass that has a `step` of its own must be run through that."""
-    return type(solver).step is SecondOrder.step

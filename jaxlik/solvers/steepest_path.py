@@ -28,8 +28,12 @@ class SteepestPath(ModeWalk):
     surprise: float = 0.2
 
     def choose(self, modes: Modes, radius: Array, heading: Array) -> tuple[Array, Array]:
-        pull, bends = modes.pull, modes.bends
-        times = _TIMES * jnp.minimum(radius / (norm(pull) + TINY), 1 / jnp.maximum(-bends[0], TINY))
-        moves = pull * jnp.where(bends == 0, times, -jnp.expm1(-bends * times) / bends)
+        gradient, curvatures = modes.gradient, modes.curvatures
+        times = _TIMES * jnp.minimum(
+            radius / (norm(gradient) + TINY), 1 / jnp.maximum(-curvatures[0], TINY)
+        )
+        moves = gradient * jnp.where(
+            curvatures == 0, times, -jnp.expm1(-curvatures * times) / curvatures
+        )
         within = norm(moves) <= radius
         return moves[jnp.maximum(within.sum() - 1, 0)], heading

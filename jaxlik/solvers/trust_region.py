@@ -5,19 +5,19 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jaxlik.core.arrays import EPS, Array, all_finite, computed_once, select
-from jaxlik.core.differentiation import Derivatives
+from jaxlik.core.arrays import EPS, AnyArray, Array, Scalar, all_finite, computed_once, select
 from jaxlik.core.linalg import diagonal, inverse_sqrt
 from jaxlik.core.problem import Problem
 from jaxlik.core.status import RUNNING, Status
+from jaxlik.core.tracing.differentiation import Derivatives
 from jaxlik.solvers import ladder
 from jaxlik.solvers.increments import MOST_NOISE, Increment
-from jaxlik.solvers.protocol import State, rounding
+from jaxlik.solvers.protocol import State, Traits, rounding
 from jaxlik.solvers.second_order import SecondOrder
 from jaxlik.solvers.subproblem import exact_move
 
 _COHERENT = 3
-"""The derivatives vouch for a gain that is this many times its doubt."""
+"""The gain that the derivatives imply is believed if it is this many times its error."""
 _MOST_SURPRISE = 2
 """A small gain of more than this many times what they can explain is rounding."""
 _LEAST_RATIO = 1e-4
@@ -30,7 +30,7 @@ _FAR_BELOW = 1e-8
 """A gain this far below `tol` needs no second step to confirm it."""
 _LEAST_SIZE = 1e-2
 """A coordinate near zero is resolved as if it were this share of its scale."""
-ROOMY = 1e-2
+WIDE_RADIUS = 1e-2
 """With a radius above this, a small predicted gain is not the radius's doing."""
 
 
@@ -58,7 +58,7 @@ class TrustRegion(SecondOrder):
     The ball grows when the model predicts well and shrinks when it does not (Moré and Sorensen
     1983). The step follows negative curvature, so it leaves saddles. Each coordinate is measured
     against its own size, so units do not matter. A small gain is checked against the derivatives,
-    so rounding neither stops the climb nor lures it on. Where the verdict finds higher ground, as
+    so rounding neither stops nor prolongs the run. Where the verdict finds a higher point, as
     beside an inflection, the climb goes on from there. This is the default: choose it to get an
     answer.
 
@@ -67,6 +67,8 @@ class TrustRegion(SecondOrder):
     """
 
     radius: float = 0.1
+
+    _traits = Traits(is_trust_region=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -84,7 +86,7 @@ class TrustRegion(SecondOrder):
         return region_step(problem, state, derivatives, self.tol)
 
 
-def new_climb(x: Array, radius: Array = 1.0) -> State:
+def new_climb(x: Array, radius: Scalar = 1.0) -> State:
     """The first trial is the start itself, so that evaluation is compiled in one place only."""
     zero, zeros = jnp.zeros(()), jnp.zeros_like(x)
     hessian = jnp.zeros((len(x), len(x)))
@@ -92,7 +94,7 @@ def new_climb(x: Array, radius: Array = 1.0) -> State:
     return State(x, region, jnp.int32(RUNNING), zero == 0)
 
 
-def region_step(problem: Problem, state: State, derivatives: Derivatives, tol: Array) -> State:
+def region_step(problem: Problem, state: State, derivatives: Derivatives, tol: Scalar) -> State:
     """Judge the pending trial by its derivatives, and propose the next."""
     old: Region = state.memory
     value, gradient, hessian = derivatives
@@ -110,13 +112,13 @@ def region_step(problem: Problem, state: State, derivatives: Derivatives, tol: A
 
     strides = _strides(problem)
     spans = computed_once(scale if strides is None else scale * strides)
-    slope, bend = gradient * spans, -hessian * spans * spans[:, None]
+    slope, information = gradient * spans, -hessian * spans * spans[:, None]
     if strides is not None and len(x) in ladder.SIZES:
         move, predicted, bound, curvature, shift = ladder.ladder_move(
-            slope, bend, radius, old.shift
+            slope, information, radius, old.shift
         )
     else:
-        move, predicted, bound, curvature, shift = exact_move(slope, bend, radius)
+        move, predicted, bound, curvature, shift = exact_move(slope, information, radius)
     length = jnp.sqrt((move * move).sum())
     trial = x + move * spans
     region = Region(
@@ -126,7 +128,7 @@ def region_step(problem: Problem, state: State, derivatives: Derivatives, tol: A
     # A small gain counts only if the radius is not what made it small.
     inside = length < 0.9 * radius
     settled = (bound < tol) & ((bound < tol * _FAR_BELOW) | (~first & (old.predicted < tol)))
-    # Once the gains fall quadratically, the last Newton step needs no evaluation to vouch for it.
+    # Once the gains fall quadratically, the last Newton step needs no evaluation to confirm it.
     sure = (
         accept
         & inside
@@ -137,7 +139,9 @@ def region_step(problem: Problem, state: State, derivatives: Derivatives, tol: A
     stuck = ~(jnp.abs(move) * spans > EPS * jnp.maximum(jnp.abs(x), _LEAST_SIZE * scale)).any()
     state = state.replace(x=jnp.where(sure, trial, x), memory=region, accepted=accept & ~first)
     state = state.stop(first & ~finite, Status.NONFINITE)
-    return state.stop(sure | (settled & (inside | (radius > ROOMY)))).stop(stuck, Status.STALLED)
+    return state.stop(sure | (settled & (inside | (radius > WIDE_RADIUS)))).stop(
+        stuck, Status.STALLED
+    )
 
 
 def _gain(old: Region, move: Array, derivatives: Derivatives) -> Array:
@@ -147,13 +151,13 @@ def _gain(old: Region, move: Array, derivatives: Derivatives) -> Array:
         old.value
     )
     fake = observed > _MOST_SURPRISE * jnp.maximum(old.predicted, last_slope)
-    vouched = jnp.where(implied > _COHERENT * doubt, implied, jnp.where(fake, 0.0, observed))
-    return jnp.where(could_be_noise, vouched, observed)
+    confirmed = jnp.where(implied > _COHERENT * doubt, implied, jnp.where(fake, 0.0, observed))
+    return jnp.where(could_be_noise, confirmed, observed)
 
 
 def _strides(problem: Problem) -> Array | None:
     """The model's strides, for each coordinate. In natural ones they are all 1."""
-    strides: Array = problem.likelihood.strides
+    strides: AnyArray | None = problem.likelihood.strides
     frame = problem.frame
     if strides is None:
         return None
@@ -164,11 +168,15 @@ def _strides(problem: Problem) -> Array | None:
 
 def _scale(problem: Problem, x: Array, gradient: Array, hessian: Array, old: Array) -> Array:
     """The size of each coordinate. Where the model knows none, the largest met so far."""
-    bend = jnp.abs(diagonal(hessian))
+    information = jnp.abs(diagonal(hessian))
     # A coordinate at zero has no size of its own, so it borrows one from the derivatives.
-    borrowed = jnp.where(bend > 0, jnp.maximum(jnp.abs(gradient) / bend, inverse_sqrt(bend)), 1.0)
+    borrowed = jnp.where(
+        information > 0,
+        jnp.maximum(jnp.abs(gradient) / information, inverse_sqrt(information)),
+        1.0,
+    )
     size = jnp.where((x == 0) & (old == 0), borrowed, jnp.maximum(old, jnp.abs(x)))
     size = jnp.where(problem.frame.unit > 0, problem.scale(x), size)
     # Keep the scaled Hessian within the range that an eigensolver resolves.
-    ceiling = 1e10 * jnp.maximum((bend * size * size).min(), 1.0)
-    return jnp.minimum(size, jnp.sqrt(ceiling / bend))
+    ceiling = 1e10 * jnp.maximum((information * size * size).min(), 1.0)
+    return jnp.minimum(size, jnp.sqrt(ceiling / information))

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxlik.core.arrays import TINY
-from jaxlik.core.constraints import Ordered
-from jaxlik.core.layout import Layout
-from jaxlik.core.model import Model, layout_for
+from jaxlik.core.arrays import TINY, Data
+from jaxlik.core.likelihoods.model import Model, layout_for
+from jaxlik.core.parameters.constraints import Ordered
+from jaxlik.core.parameters.layout import Layout
 from jaxlik.errors import ModelError, whole_number
 from jaxlik.limits import check_study
 
@@ -45,7 +45,7 @@ class Box:
             )
 
     def sample(
-        self, model: Model, n: int, seed: int = 0, *, method: str = "uniform", data: Any = None
+        self, model: Model, n: int, seed: int = 0, *, method: str = "uniform", data: Data = None
     ) -> dict[str, np.ndarray]:
         """`n` starts, as a dict of arrays with a leading axis.
 

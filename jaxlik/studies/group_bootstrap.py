@@ -4,17 +4,18 @@ from typing import Any
 
 import numpy as np
 
-from jaxlik.core.model import Model, draw_sample
-from jaxlik.engine.runner import Runner
-from jaxlik.fitting.result import Fit, reached_top
+from jaxlik.core.arrays import Data
+from jaxlik.core.likelihoods.model import Model, draw_sample
+from jaxlik.execution.runner import Runner
+from jaxlik.fitting.result import Fit, reached_supremum
 from jaxlik.limits import check_simulation
-from jaxlik.search.ranking import SAME_HEIGHT
-from jaxlik.studies.many import run_many, supremum_heights
+from jaxlik.search.ranking import SAME_LOGLIK
+from jaxlik.studies.many import run_many, supremum_logliks
 
 
 def is_testable(smaller: Fit, larger: Fit) -> bool:
-    """Merged or empty groups still give a height to compare. A spike does not."""
-    return reached_top(smaller) and reached_top(larger)
+    """A fit with coinciding or empty groups has a log-likelihood to compare. A spike has none."""
+    return reached_supremum(smaller) and reached_supremum(larger)
 
 
 def _statistic(smaller: Any, larger: Any) -> Any:
@@ -32,20 +33,20 @@ def simulated(
 
 
 def statistics(
-    smaller: Model, larger: Model, datasets: list[Any], seed: int, runner: Runner
+    smaller: Model, larger: Model, datasets: list[Data], seed: int, runner: Runner
 ) -> np.ndarray:
     """That of each data set, from a search of both models; NaN where either failed."""
     searched = (
         run_many(model, datasets, None, None, None, seed, runner) for model in (smaller, larger)
     )
-    return np.asarray(_statistic(*map(supremum_heights, searched)))
+    return np.asarray(_statistic(*map(supremum_logliks, searched)))
 
 
 def tested(smaller: Fit, larger: Fit, replicates: np.ndarray) -> tuple[float, float, float]:
     """The statistic, its p-value, and how many replicates failed. The data count as one more."""
     observed = float(_statistic(smaller.loglik, larger.loglik))
     sound = replicates[~np.isnan(replicates)]
-    as_large = np.count_nonzero(sound >= observed - SAME_HEIGHT)
+    as_large = np.count_nonzero(sound >= observed - SAME_LOGLIK)
     return (
         observed,
         (1 + as_large) / (1 + len(sound)) if len(sound) else np.nan,

@@ -8,29 +8,31 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxlik.core.arrays import Params
-from jaxlik.core.layout import Layout
+from jaxlik.core.arrays import Data, HostParams, Values
+from jaxlik.core.likelihoods.model import Model, check_model
 from jaxlik.core.linalg import row_norms
-from jaxlik.core.model import Model, check_model
-from jaxlik.core.observations import Observations
+from jaxlik.core.parameters.layout import Layout
+from jaxlik.core.public_calls import public_call
+from jaxlik.core.samples.observations import Observations
 from jaxlik.core.setup import Setup
 from jaxlik.core.status import ON_AN_EDGE, Status, is_supremum
-from jaxlik.engine.job import Job
-from jaxlik.engine.outcome import Outcome, in_order
-from jaxlik.engine.runner import Runner
 from jaxlik.errors import DataError, ModelError, warn
+from jaxlik.execution.job import Job
+from jaxlik.execution.ordering import in_order
+from jaxlik.execution.runner import Runner
 from jaxlik.fitting.result import Fit, fit_of
 from jaxlik.io import tables
 from jaxlik.io.saved import LIVE, Saved, describe
 from jaxlik.limits import check_study
 from jaxlik.plots import studies as draw
-from jaxlik.progress import shown
+from jaxlik.search.estimate import DEFAULT
 from jaxlik.search.ranking import outranks
-from jaxlik.search.search import DEFAULT, Search
+from jaxlik.search.search import Search
 from jaxlik.search.starts import Given
 from jaxlik.solvers.protocol import Solver, check_solver, traits_of
 from jaxlik.solvers.reseeding import Reseeding
 from jaxlik.studies.stacking import Batch, batches
+from jaxlik.verdict.results import Outcome
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -51,11 +53,11 @@ class Fits(Saved, tables.Displayed):
     )
 
     @property
-    def params(self) -> Params:
+    def params(self) -> HostParams:
         return self._layout.unflatten(self._runs["flat"])
 
     @property
-    def se(self) -> Params:
+    def se(self) -> HostParams:
         return self._layout.unflatten(row_norms(self._runs["factor"]), constant=0.0)
 
     @property
@@ -121,14 +123,14 @@ class Fits(Saved, tables.Displayed):
         )
 
 
-@shown
+@public_call
 def fit_many(
     model: Model,
-    datasets: Sequence[Any],
-    start: Mapping[str, Any] | None = None,
+    datasets: Sequence[Data],
+    start: Values | None = None,
     *,
     solver: Solver | None = None,
-    fixed: Mapping[str, Any] | None = None,
+    fixed: Values | None = None,
     seed: int = 0,
     progress: bool | None = None,
     executor: Executor | None = None,
@@ -147,7 +149,7 @@ def fit_many(
     return fits
 
 
-def supremum_heights(fits: Fits) -> np.ndarray:
+def supremum_logliks(fits: Fits) -> np.ndarray:
     """Each fit's log-likelihood, or NaN unless nothing nearby is higher."""
     return np.where(is_supremum(fits.status, fits._runs["cause"]), fits.loglik, np.nan)
 
@@ -157,7 +159,7 @@ def run_many(
     datasets: Any,
     start: Any,
     solver: Solver | None,
-    fixed: Any,
+    fixed: Values | None,
     seed: int,
     runner: Runner,
 ) -> Fits:
@@ -236,11 +238,16 @@ def _run_batch(
             Job.batch(setup, solver, best.flat, covariance=True, from_estimate=True), "fitting"
         )
     best.report = {name: array for name, array in best.report.items() if name == "mc_error"}
-    return in_order(setup, best, job.blocks)
+    return in_order(setup, best, job.batch_size)
 
 
 def _retry(
-    model: Model, datasets: list[Any], fixed: Any, searching: bool, seed: int, whole: Outcome
+    model: Model,
+    datasets: list[Data],
+    fixed: Values | None,
+    searching: bool,
+    seed: int,
+    whole: Outcome,
 ) -> None:
     """Give the failures that a single fit would not have accepted the same second chance."""
     cornered = np.isin(whole.cause, ON_AN_EDGE)
@@ -252,4 +259,4 @@ def _retry(
         if setup.likelihood.groups or setup.likelihood.advice(setup.data):
             continue
         found = Search(setup, seed).best() if searching else Search(setup).climb(whole.flat[index])
-        whole[[index]] = in_order(setup, found.outcome, found.blocks)
+        whole[[index]] = in_order(setup, found.outcome, found.batch_size)

@@ -8,22 +8,22 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxlik.core.arrays import Params
-from jaxlik.core.model import Model
+from jaxlik.core.arrays import Data, HostParams, Values
+from jaxlik.core.likelihoods.model import Model
+from jaxlik.core.public_calls import public_call
 from jaxlik.core.setup import Setup
-from jaxlik.engine.job import Job
-from jaxlik.engine.runner import Runner
 from jaxlik.errors import ModelError
+from jaxlik.execution.job import Job
+from jaxlik.execution.runner import Runner
 from jaxlik.fitting.result import Fit, report, warn_unless_converged
 from jaxlik.io import tables
 from jaxlik.io.saved import Saved, describe, name_of, solver_name_in
 from jaxlik.limits import check_study
 from jaxlik.plots import studies as draw
-from jaxlik.progress import shown
 from jaxlik.search.attractors import Attractors, chance_of_new
+from jaxlik.search.estimate import DEFAULT, Estimate
 from jaxlik.search.ranking import best_run
 from jaxlik.search.rivals import proper_rivals
-from jaxlik.search.search import DEFAULT, Found
 from jaxlik.solvers.protocol import Solver, check_solver
 from jaxlik.studies.box import Box
 
@@ -35,8 +35,8 @@ if TYPE_CHECKING:
 class MultiStart(Saved, tables.Displayed):
     """The arrays, and those in `starts` and `params`, have a leading axis over the starts."""
 
-    starts: Params
-    params: Params
+    starts: HostParams
+    params: HostParams
     loglik: np.ndarray
     status: np.ndarray
     n_steps: np.ndarray
@@ -59,8 +59,8 @@ class MultiStart(Saved, tables.Displayed):
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """The share of starts that ended at each maximum, and in each kind of failure."""
-        heights, _, shares = self.attractors.iloc[:, -3:].to_numpy().T
-        return draw.outcomes(ax, solver_name_in(self.metadata), heights, shares, self.status)
+        logliks, _, shares = self.attractors.iloc[:, -3:].to_numpy().T
+        return draw.outcomes(ax, solver_name_in(self.metadata), logliks, shares, self.status)
 
     def _display(self) -> tuple[str, Any, str]:
         heading = (
@@ -84,14 +84,14 @@ def read_starts(setup: Setup, starts: Any) -> np.ndarray:
     return flat
 
 
-@shown
+@public_call
 def multistart(
     model: Model,
-    data: Any,
-    starts: Mapping[str, Any],
+    data: Data,
+    starts: Values,
     *,
     solver: Solver | None = None,
-    fixed: Mapping[str, Any] | None = None,
+    fixed: Values | None = None,
     progress: bool | None = None,
     executor: Executor | None = None,
     checkpoint: str | PathLike[str] | None = None,
@@ -106,14 +106,14 @@ def multistart(
     solver = DEFAULT if solver is None else check_solver(solver)
     job = Job.batch(setup, solver, read_starts(setup, starts))
     outcome = runner.run(job, "multistart")
-    known = Attractors(setup, job.blocks)
+    known = Attractors(setup, job.batch_size)
     found = known.assign(outcome, solver)
     labels, table, _ = known.labelled(found)
     seed = getattr(starts, "seed", None)
     winner = best_run(setup, outcome)
     rivals = proper_rivals(known, found[winner])
-    run = Found(solver, job.starts[winner], outcome[[winner]], job.blocks, rivals=rivals)
-    best = report(setup, run, seed)
+    run = Estimate(setup, outcome[[winner]], solver, job.batch_size, rivals=rivals)
+    best = report(run, seed)
     warn_unless_converged(best, "No start converged. The highest end is ")
     return MultiStart(
         starts=setup.layout.unflatten(job.starts),

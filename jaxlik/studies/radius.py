@@ -1,25 +1,24 @@
 """How near the estimate a solver must start."""
 
 import dataclasses
-from collections.abc import Mapping
 from concurrent.futures import Executor
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxlik.core.arrays import Params
-from jaxlik.core.model import Model
+from jaxlik.core.arrays import Data, HostParams, Values
+from jaxlik.core.likelihoods.model import Model
+from jaxlik.core.public_calls import public_call
 from jaxlik.core.setup import Setup
-from jaxlik.engine.job import Job
-from jaxlik.engine.runner import Runner
 from jaxlik.errors import ModelError, whole_number
+from jaxlik.execution.job import Job
+from jaxlik.execution.runner import Runner
 from jaxlik.fitting.result import estimate_of, report
 from jaxlik.io import tables
 from jaxlik.io.saved import Saved, describe, solver_name_in
 from jaxlik.limits import check_study
 from jaxlik.plots import studies as draw
-from jaxlik.progress import shown
 from jaxlik.search.attractors import Attractors
 from jaxlik.search.search import Search
 from jaxlik.solvers.protocol import Solver, check_solver
@@ -37,7 +36,7 @@ class SafeRadius(Saved, tables.Displayed):
     distance: np.ndarray
     success: np.ndarray
     status: np.ndarray
-    estimate: Params
+    estimate: HostParams
     metadata: dict[str, Any]
 
     def __float__(self) -> float:
@@ -61,16 +60,16 @@ class SafeRadius(Saved, tables.Displayed):
         return f"Safe radius {self.radius:.4g}", None, remark
 
 
-@shown
+@public_call
 def safe_radius(
     model: Model,
-    data: Any,
+    data: Data,
     solver: Solver,
     *,
     max_radius: float = 0.2,
     n: int = 20000,
     seed: int = 0,
-    start: Mapping[str, Any] | None = None,
+    start: Values | None = None,
     progress: bool | None = None,
     executor: Executor | None = None,
     checkpoint: str | PathLike[str] | None = None,
@@ -92,7 +91,7 @@ def safe_radius(
         if start is None
         else Search(setup).climb(setup.read_starts(start, "start"))
     )
-    centre = report(setup, found)
+    centre = report(found)
     if not centre.converged:
         raise ModelError(f"There is no estimate to measure a radius from. {centre.message}")
 
@@ -105,7 +104,7 @@ def safe_radius(
     starts[~setup.layout.contains(starts).all(1)] = np.nan
     job = Job.batch(setup, solver, starts, from_estimate=True)
     outcome = runner.run(job, "safe radius")
-    known = Attractors(setup, job.blocks)
+    known = Attractors(setup, job.batch_size)
     known.add(estimate, centre.loglik, errors)
     success = known.assign(outcome, solver) == 0
     return SafeRadius(

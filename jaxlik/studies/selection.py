@@ -9,16 +9,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxlik.core.model import Model, bind, replica_of
+from jaxlik.core.arrays import Data
+from jaxlik.core.likelihoods.model import Model, bind, replica_of
+from jaxlik.core.public_calls import public_call
 from jaxlik.core.setup import Setup
-from jaxlik.engine.runner import Runner
 from jaxlik.errors import ModelError, warn, whole_number
+from jaxlik.execution.runner import Runner
 from jaxlik.fitting.result import Fit, estimate_of, report
 from jaxlik.io import tables
 from jaxlik.io.saved import Saved, describe
 from jaxlik.models import Mixture, PowerLawMixture
 from jaxlik.plots import studies as draw
-from jaxlik.progress import shown
 from jaxlik.search.search import Search
 from jaxlik.studies.group_bootstrap import is_testable, simulated, statistics, tested
 
@@ -110,7 +111,7 @@ def _builder(model: Any) -> Callable[[int], Model]:
     return model
 
 
-def _counts(model: Any, build: Callable[[int], Model], groups: Any, data: Any) -> list[int]:
+def _counts(model: Any, build: Callable[[int], Model], groups: Any, data: Data) -> list[int]:
     """The numbers of groups to try. They begin at one, or at as many as the data name."""
     most: Any = getattr(model, "groups", None) if groups is None else groups
     if most is None:
@@ -142,10 +143,10 @@ def _bootstrapped(
     return replicates
 
 
-@shown
+@public_call
 def select_groups(
     model: Model | Callable[[int], Model],
-    data: Any,
+    data: Data,
     groups: int | Iterable[int] | None = None,
     *,
     bootstrap: int = 0,
@@ -179,7 +180,7 @@ def select_groups(
         # The next model compiles while this one is searched.
         runner.prepare(filter(None, (each.first_job for each in searches[index : index + 2])))
         found = search.best(runner)
-        fits[int(count)] = report(search.setup, found, seed)
+        fits[int(count)] = report(found, seed)
     if failed := [f"{count} ({fit.status})" for count, fit in fits.items() if not fit.converged]:
         text = f"There is no converged fit for these numbers of groups: {', '.join(failed)}."
         warn(text)

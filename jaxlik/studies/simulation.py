@@ -11,17 +11,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxlik.core.arrays import Values
+from jaxlik.core.likelihoods.model import Model, bind, check_model, draw_sample
 from jaxlik.core.linalg import row_norms
-from jaxlik.core.model import Model, bind, check_model, draw_sample
+from jaxlik.core.public_calls import public_call
 from jaxlik.core.status import Status
-from jaxlik.engine.runner import Runner
 from jaxlik.errors import ModelError, suggestion, warn, whole_number
-from jaxlik.inference.intervals import normal_quantile, wald
+from jaxlik.execution.runner import Runner
+from jaxlik.inference.intervals.wald import normal_quantile, wald
 from jaxlik.io import tables
 from jaxlik.io.saved import Saved, describe
 from jaxlik.limits import check_simulation, check_study
 from jaxlik.plots import studies as draw
-from jaxlik.progress import shown
 from jaxlik.solvers.protocol import Solver
 from jaxlik.studies.many import Fits, run_many
 
@@ -162,10 +163,10 @@ def _crossed(
         yield {name: factors[name][i] for name, i in chosen.items()}, stream
 
 
-@shown
+@public_call
 def simulation_study(
     model: Model,
-    params: Mapping[str, Any],
+    params: Values,
     design: Mapping[str, Sequence[Any]],
     *,
     replicates: int = 1000,

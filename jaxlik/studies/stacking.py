@@ -2,19 +2,20 @@
 
 import collections
 import dataclasses
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxlik.core.arrays import largest_leaf
-from jaxlik.core.counted import Counted, CountedLikelihood
-from jaxlik.core.model import Model, bind
-from jaxlik.core.resampling import take_rows
+from jaxlik.core.arrays import Data, Values, largest_leaf
+from jaxlik.core.likelihoods.counted import Counted, CountedLikelihood
+from jaxlik.core.likelihoods.model import Model, bind
+from jaxlik.core.likelihoods.user_likelihood import UserLikelihood
+from jaxlik.core.samples.observations import Observations
+from jaxlik.core.samples.resampling import take_rows
+from jaxlik.core.samples.user_data import row_count
 from jaxlik.core.setup import Setup
-from jaxlik.core.user_data import row_count
-from jaxlik.core.user_likelihood import UserLikelihood
 from jaxlik.errors import DataError, ModelError
 from jaxlik.models.cells.rows import as_observations
 from jaxlik.models.families.family import Family, bind_stack
@@ -40,7 +41,7 @@ def _padded_size(rows: int) -> int:
     return max(1 << (rows - 1).bit_length(), 32)
 
 
-def each_named(function: Callable[[Any], Any], datasets: Sequence[Any]) -> list[Any]:
+def each_named(function: Callable[[Any], Any], datasets: Sequence[Data]) -> list[Any]:
     """Apply a function to each data set, and say which one is at fault."""
     results: list[Any] = []
     try:
@@ -63,7 +64,7 @@ def _grouped(keys: Sequence[Any]) -> Iterator[tuple[int, np.ndarray]]:
 
 
 def batches(
-    model: Model, datasets: Sequence[Any], fixed: Mapping[str, Any] | None, pad: bool, seed: int
+    model: Model, datasets: Sequence[Data], fixed: Values | None, pad: bool, seed: int
 ) -> Iterator[Batch]:
     """`pad` allows a user's own data to be padded, which EM's hooks could not see through."""
     if isinstance(model, Family) and model.formula is None:
@@ -73,7 +74,9 @@ def batches(
     )
 
 
-def _family_batches(model: Family, datasets: list[Any], fixed: Any) -> Iterator[Batch]:
+def _family_batches(
+    model: Family, datasets: list[Observations], fixed: Values | None
+) -> Iterator[Batch]:
     """A plain family prepares a whole batch in a few array operations."""
     keys = [
         (_padded_size(len(each.lower)), each.entry is None, each.cutoff is None)
@@ -128,10 +131,8 @@ def _general_batches(setups: list[Setup], pad: bool, seed: int) -> Iterator[Batc
 def _pad(setup: Any) -> tuple[CountedLikelihood, Counted]:
     rows = setup.likelihood.shape[0]
     slots = np.arange(_padded_size(rows))
-    return CountedLikelihood(setup.likelihood), Counted(
-        take_rows(setup.data, rows, np.minimum(slots, rows - 1)),
-        1.0 * (slots < rows),
-    )
+    data = take_rows(setup.data, rows, np.minimum(slots, rows - 1))
+    return CountedLikelihood(setup.likelihood.for_data(data)), Counted(data, 1.0 * (slots < rows))
 
 
 def _can_pad(setups: list[Any], starts: np.ndarray) -> bool:
@@ -157,7 +158,11 @@ def _can_pad(setups: list[Any], starts: np.ndarray) -> bool:
     params = setup.layout.unflatten(frame.to_flat(frame.from_flat(starts[longest]) + 0.1))
     whole = setup.likelihood.terms_at(params, setup.data)
     index = np.concatenate([np.arange(rows // 2, -1, -1), np.zeros(3, int)])
-    part = setup.likelihood.terms_at(params, take_rows(setup.data, rows, index))
+    rearranged = take_rows(setup.data, rows, index)
+    try:
+        part = setup.likelihood.for_data(rearranged).terms_at(params, rearranged)
+    except ModelError:  # The function takes no other number of rows.
+        return False
     return part.shape == index.shape and bool(
         np.isfinite(part).all() and np.allclose(part, whole[index], rtol=_SAME_TERM, atol=0)
     )

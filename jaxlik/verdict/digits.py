@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn
 
-from jaxlik.compiled.jaxprs import evaluate, rewritten
-from jaxlik.core.arrays import Array
-from jaxlik.core.likelihood import Likelihood
+from jaxlik.core.arrays import Array, Data
+from jaxlik.core.likelihoods.likelihood import Likelihood, call_jitted
 from jaxlik.core.setup import Setup
+from jaxlik.core.tracing.jaxprs import evaluate, rewritten
 
 _EXPONENT_BITS, _MANTISSA_BITS = 10, 45
 """Of the usual 11 and 52. A logistic then saturates at 32 and not 37, and exp overflows at 355."""
@@ -36,27 +36,25 @@ def _coarsely(equation: JaxprEqn) -> Callable[..., Any] | None:
     return lambda *a: jax.lax.reduce_precision(exactly(*a), _EXPONENT_BITS, _MANTISSA_BITS)
 
 
-def _coarse_terms(likelihood: Likelihood, flat: Array, data: Any) -> Array:
+def _coarse_terms(likelihood: Likelihood, flat: Array, data: Data) -> Array:
     program = jax.make_jaxpr(likelihood.terms)(likelihood.layout.unflatten(flat), data)
     inputs = jax.tree.leaves((likelihood.layout.unflatten(flat), data))
     return evaluate(rewritten(program, _coarsely), *inputs)[0]
 
 
-def _break_down(likelihood: Likelihood, flat: Array, data: Any) -> Array:
+def _break_down(likelihood: Likelihood, flat: Array, data: Data) -> Array:
     return jax.lax.map(lambda row: ~jnp.isfinite(_coarse_terms(likelihood, row, data)).all(), flat)
 
 
 def lose_digits(setup: Setup, runs: np.ndarray, flat: np.ndarray) -> np.ndarray:
     """Whether the formula is about to break down at each of these points, which are in its support."""
     likelihood, lost = setup.likelihood, np.zeros(len(runs), bool)
-    if likelihood.programs.token is None:  # jaxlik's own formulas keep their digits.
+    if likelihood.keeps_digits:
         return lost
     block = 1 if setup.stacked or len(runs) < _BLOCK else _BLOCK
     for first in range(0, len(runs), block):
         part = flat[first : first + block]
         filled = np.resize(part, (block, flat.shape[1]))
-        found = likelihood.programs.call(
-            _break_down, likelihood, filled, setup.data_of(runs[first])
-        )
+        found = call_jitted(_break_down, likelihood, filled, setup.data_of(runs[first]))
         lost[first : first + block] = np.asarray(found)[: len(part)]
     return lost

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxlik.core.status import Cause, Status
+from jaxlik.verdict.diagnosis import Diagnosis, Finding, Points, Spectrum
 from jaxlik.verdict.digits import lose_digits
-from jaxlik.verdict.ground import Finding, Ground, Points, Spectrum
-from jaxlik.verdict.open_ground import RUNAWAY, far_moves, to_bounds
+from jaxlik.verdict.smooth import RUNAWAY, far_moves, to_bounds
 
 _SHORT_STEP, _LONG_STEP = 1e-11, 1e-7
 """The shares of a coordinate's size within which an edge is looked for."""
@@ -23,12 +23,12 @@ _NEWTON_STEPS_AHEAD = (4, 12, 36)
 _LEADING = 0.3
 _SETTLED = 1e-5
 """A move of fewer standard errors than this is not worth making."""
-_HAIR = 2e-14
+_BOUNDARY_OFFSET = 2e-14
 """How far inside a wall, relatively, an estimate is reported, so that rounding cannot cross it."""
 
 
 class Edges(NamedTuple):
-    """For some rows of the ground, the uphill step in each coordinate that meets an edge, or 0."""
+    """For some rows of the diagnosis, the uphill step in each coordinate that meets an edge, or 0."""
 
     rows: np.ndarray
     wall: np.ndarray
@@ -41,39 +41,43 @@ class Edges(NamedTuple):
         return Edges(*(each[chosen] for each in self))
 
 
-def _uphill(ground: Ground, rows: np.ndarray) -> np.ndarray:
+def _uphill(diagnosis: Diagnosis, rows: np.ndarray) -> np.ndarray:
     """Each coordinate's size, signed by its slope."""
-    return ground.size[rows] * np.where(ground.ends.gradient[rows] < 0, -1.0, 1.0)
+    return diagnosis.size[rows] * np.where(diagnosis.ends.gradient[rows] < 0, -1.0, 1.0)
 
 
 def _is_kink(
-    ground: Ground, rows: np.ndarray, index: int, step: np.ndarray, ahead: Points
+    diagnosis: Diagnosis, rows: np.ndarray, index: int, step: np.ndarray, ahead: Points
 ) -> np.ndarray:
     """The slope points back from both sides, and has turned more than the curvature explains."""
-    behind, own = ground.beside(rows, -step), step[:, index]
+    behind, own = diagnosis.beside(rows, -step), step[:, index]
     before, after = (np.sign(own) * side.gradient[:, index] for side in (behind, ahead))
     smooth = (
         2
         * abs(own)
-        * np.max([each.bend[:, index] for each in (behind, ground.ends[rows], ahead)], 0)
+        * np.max([each.curvature[:, index] for each in (behind, diagnosis.ends[rows], ahead)], 0)
     )
-    sharp = (before - after) * ground.size[rows, index] > _SHARP_NOISES * ground.level[rows]
+    sharp = (before - after) * diagnosis.size[rows, index] > _SHARP_NOISES * diagnosis.no_change[
+        rows
+    ]
     return (before > 0) & (after < 0) & (before - after > _SUDDEN * smooth) & sharp
 
 
-def find_edges(ground: Ground) -> Edges:
+def find_edges(diagnosis: Diagnosis) -> Edges:
     """Take a tiny step uphill in each coordinate in turn."""
-    rows = ground.rows(ground.ends.finite)
-    uphill, bend = _uphill(ground, rows), ground.ends.bend[rows]
+    rows = diagnosis.rows(diagnosis.ends.finite)
+    uphill, curvature = _uphill(diagnosis, rows), diagnosis.ends.curvature[rows]
     wall, broken, kink = np.zeros((3, *uphill.shape))
 
     def meet(which: np.ndarray, index: int, step: np.ndarray, ahead: Points) -> np.ndarray:
         """Note the edges that these steps have crossed. Returns those that met anything."""
         # A smooth peak can be so narrow that even this step leaps over it, or overflows.
-        within_peak = bend[which, index] * step[:, index] ** 2 < 1
+        within_peak = curvature[which, index] * step[:, index] ** 2 < 1
         turned = ahead.finite & (ahead.gradient[:, index] * step[:, index] < 0)
         if len(asked := np.flatnonzero(turned & within_peak)):
-            sudden = asked[_is_kink(ground, rows[which[asked]], index, step[asked], ahead[asked])]
+            sudden = asked[
+                _is_kink(diagnosis, rows[which[asked]], index, step[asked], ahead[asked])
+            ]
             kink[which[sudden], index] = step[sudden, index]
         outside = ~np.isfinite(ahead.value) & within_peak
         wall[which[outside], index] = step[outside, index]
@@ -81,12 +85,12 @@ def find_edges(ground: Ground) -> Edges:
         broken[which[unsound], index] = step[unsound, index]
         return which[turned | ~np.isfinite(ahead.value)]
 
-    for index, ahead in enumerate(ground.beside_on_each_axis(rows, _LONG_STEP * uphill)):
-        way = uphill * (np.arange(ground.frame.size) == index)
+    for index, ahead in enumerate(diagnosis.beside_on_each_axis(rows, _LONG_STEP * uphill)):
+        way = uphill * (np.arange(diagnosis.frame.size) == index)
         met = meet(np.arange(len(rows)), index, _LONG_STEP * way, ahead)
         if len(met):
             step = _SHORT_STEP * way[met]
-            meet(met, index, step, ground.beside(rows[met], step))
+            meet(met, index, step, diagnosis.beside(rows[met], step))
     edges = Edges(rows, wall, broken, kink)
     return edges.where((wall != 0).any(1) | (broken != 0).any(1) | (kink != 0).any(1))
 
@@ -99,23 +103,23 @@ POLE = Finding(
 )
 
 
-def pole(ground: Ground, edges: Edges) -> None:
+def pole(diagnosis: Diagnosis, edges: Edges) -> None:
     """It rises as much over each tenfold step nearer to the edge as over the one before."""
     at_edge = (edges.wall != 0) | (edges.kink != 0)
     # A run that has come a long way has met the end of the numbers, not a pole at a finite place.
-    at_edge &= (far_moves(ground)[edges.rows] == 0) | (ground.frame.unit == 0)
-    back = -_uphill(ground, edges.rows)
+    at_edge &= (far_moves(diagnosis)[edges.rows] == 0) | (diagnosis.frame.unit == 0)
+    back = -_uphill(diagnosis, edges.rows)
     found = np.zeros(at_edge.shape, bool)
-    for index, axis in enumerate(np.eye(ground.frame.size)):
+    for index, axis in enumerate(np.eye(diagnosis.frame.size)):
         which = np.flatnonzero(at_edge[:, index])
         rows = edges.rows[which]
         near, middle, far = (
-            ground.beside(rows, share * back[which] * axis).value for share in _POLE_DISTANCES
+            diagnosis.beside(rows, share * back[which] * axis).value for share in _POLE_DISTANCES
         )
-        rises = middle - far > _POLE_RISE + ground.level[rows]
+        rises = middle - far > _POLE_RISE + diagnosis.no_change[rows]
         found[which, index] = rises & (near - middle > _POLE_SHARE * (middle - far))
     poles = found.any(1)
-    ground.close(edges.rows[poles], POLE, ground.labels(-back * found)[poles])
+    diagnosis.decide(edges.rows[poles], POLE, diagnosis.labels(-back * found)[poles])
 
 
 LOST_DIGITS = Finding(
@@ -128,40 +132,42 @@ LOST_DIGITS = Finding(
 )
 
 
-def without_true_edge(ground: Ground, edges: Edges) -> np.ndarray:
+def without_true_edge(diagnosis: Diagnosis, edges: Edges) -> np.ndarray:
     """Which of the edges are made by floating point, and not by the model."""
-    walled = np.flatnonzero(edges.wall.any(1) & ground.open[edges.rows])
-    ends = ground.ends[edges.rows[walled]]
-    inside = ends.x - _LONG_STEP * _uphill(ground, edges.rows[walled]) * (edges.wall[walled] != 0)
+    walled = np.flatnonzero(edges.wall.any(1) & diagnosis.undecided[edges.rows])
+    ends = diagnosis.ends[edges.rows[walled]]
+    inside = ends.x - _LONG_STEP * _uphill(diagnosis, edges.rows[walled]) * (
+        edges.wall[walled] != 0
+    )
     false = np.asarray(edges.broken.any(1) & ~edges.wall.any(1) & ~edges.kink.any(1))
-    false[walled] = lose_digits(ground.setup, ends.runs, ground.frame.to_flat(inside))
+    false[walled] = lose_digits(diagnosis.setup, ends.runs, diagnosis.frame.to_flat(inside))
     # Towards a bound, a parameter is at last rounded onto it.
-    beyond = ground.frame.to_flat(ends.x + edges.wall[walled])
-    inner = ground.frame.layout.contains(ground.frame.to_flat(ends.x))
-    false[walled] |= (inner & ~ground.frame.layout.contains(beyond)).any(1)
+    beyond = diagnosis.frame.to_flat(ends.x + edges.wall[walled])
+    inner = diagnosis.frame.layout.contains(diagnosis.frame.to_flat(ends.x))
+    false[walled] |= (inner & ~diagnosis.frame.layout.contains(beyond)).any(1)
     return false
 
 
-def _rising_beyond(ground: Ground, rows: np.ndarray) -> None:
+def _rising_beyond(diagnosis: Diagnosis, rows: np.ndarray) -> None:
     """Where only the derivatives break, the values may still show that there is no maximum ahead."""
-    spectrum = Spectrum.of(ground.ends[rows], ground.size[rows])
-    newton = np.einsum("nij,nj->ni", spectrum.axes, spectrum.pull / spectrum.bends)
-    shares = abs(newton) / ground.ends[rows].scale(ground.size[rows])
+    spectrum = Spectrum.of(diagnosis.ends[rows], diagnosis.size[rows])
+    newton = np.einsum("nij,nj->ni", spectrum.axes, spectrum.gradient / spectrum.curvatures)
+    shares = abs(newton) / diagnosis.ends[rows].scale(diagnosis.size[rows])
     ahead = newton * (shares > _LEADING * shares.max(1, keepdims=True))
-    heights = [ground.beside(rows, steps * ahead).value for steps in _NEWTON_STEPS_AHEAD]
-    rises = np.diff([ground.ends.value[rows], *heights], axis=0)
-    rising = (rises > -ground.level[rows]).all(0) & (rises[0] > ground.level[rows])
-    blame = ground.labels(ahead)
-    rising &= ~to_bounds(ground, blame)
-    ground.close(rows[rising], RUNAWAY, blame[rising])
+    logliks = [diagnosis.beside(rows, steps * ahead).value for steps in _NEWTON_STEPS_AHEAD]
+    rises = np.diff([diagnosis.ends.value[rows], *logliks], axis=0)
+    rising = (rises > -diagnosis.no_change[rows]).all(0) & (rises[0] > diagnosis.no_change[rows])
+    blame = diagnosis.labels(ahead)
+    rising &= ~to_bounds(diagnosis, blame)
+    diagnosis.decide(rows[rising], RUNAWAY, blame[rising])
 
 
-def lost_digits(ground: Ground, edges: Edges) -> None:
-    """The run was stopped by such a false edge, on ground that is not yet level."""
-    _rising_beyond(ground, edges.rows[ground.open[edges.rows] & ~edges.wall.any(1)])
-    edges = edges.where(ground.open[edges.rows])
-    ground.close(edges.rows, LOST_DIGITS, ground.labels(edges.wall + edges.broken))
-    ground.onward[edges.rows] = np.nan
+def lost_digits(diagnosis: Diagnosis, edges: Edges) -> None:
+    """The run was stopped by such a false edge, where the log-likelihood is not yet level."""
+    _rising_beyond(diagnosis, edges.rows[diagnosis.undecided[edges.rows] & ~edges.wall.any(1)])
+    edges = edges.where(diagnosis.undecided[edges.rows])
+    diagnosis.decide(edges.rows, LOST_DIGITS, diagnosis.labels(edges.wall + edges.broken))
+    diagnosis.onward[edges.rows] = np.nan
 
 
 WALL = Finding(
@@ -185,21 +191,21 @@ CAUGHT = Finding(
 )
 
 
-def wall_or_kink(ground: Ground, edges: Edges) -> None:
+def wall_or_kink(diagnosis: Diagnosis, edges: Edges) -> None:
     """The edge is the answer, if the coordinates that are clear of it can gain nothing."""
-    edges = edges.where(ground.open[edges.rows])
+    edges = edges.where(diagnosis.undecided[edges.rows])
     rows, walled = edges.rows, np.asarray(edges.wall.any(1))
     step = np.where(walled[:, None], edges.wall, edges.kink)
-    x = ground.ends.x[rows]
-    x = ground.ends.x[rows] = x - _HAIR * np.maximum(abs(x), ground.frame.unit) * np.sign(
-        edges.wall
-    )
+    x = diagnosis.ends.x[rows]
+    x = diagnosis.ends.x[rows] = x - _BOUNDARY_OFFSET * np.maximum(
+        abs(x), diagnosis.frame.unit
+    ) * np.sign(edges.wall)
     frozen = (edges.wall != 0) | (edges.kink != 0)
-    along = ground.climb(rows, x, frozen)
-    rise = along.height - ground.ends.value[rows]
-    blame = ground.labels(step)
-    ground.close_either(rows, walled, (WALL, KINK), blame)
-    caught, higher = rise > ground.steep[rows], rise > 0
-    ground.close(rows[caught], CAUGHT, blame[caught])
-    higher &= abs((along.x - x) * along.firmness).max(1, initial=0.0) > _SETTLED
-    ground.onward[rows[higher]] = along.x[higher]
+    along = diagnosis.climb(rows, x, frozen)
+    rise = along.loglik - diagnosis.ends.value[rows]
+    blame = diagnosis.labels(step)
+    diagnosis.decide_either(rows, walled, (WALL, KINK), blame)
+    caught, higher = rise > diagnosis.clear_change[rows], rise > 0
+    diagnosis.decide(rows[caught], CAUGHT, blame[caught])
+    higher &= abs((along.x - x) * along.root_information).max(1, initial=0.0) > _SETTLED
+    diagnosis.onward[rows[higher]] = along.x[higher]

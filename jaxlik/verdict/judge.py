@@ -1,113 +1,120 @@
 """The verdict on a batch of end points: the strict maxima, and a diagnosis of the others."""
 
-import dataclasses
-
 import numpy as np
 
 from jaxlik.core.setup import Setup
 from jaxlik.core.status import Status
-from jaxlik.verdict import edges, mixtures, noise, open_ground
-from jaxlik.verdict.ground import Ground, Points, Probes
+from jaxlik.verdict import edges, mixtures, noise, smooth
+from jaxlik.verdict.diagnosis import Diagnosis, Examiner, Points
+from jaxlik.verdict.results import Ends, Outcome
 from jaxlik.verdict.strict import Examination, covariance_factor
-
-
-@dataclasses.dataclass
-class Verdict:
-    """One row for each run."""
-
-    flat: np.ndarray
-    loglik: np.ndarray
-    status: np.ndarray
-    cause: np.ndarray
-    blame: np.ndarray
-    factor: np.ndarray
-    onward: np.ndarray
-    """A better point to go on from, in natural parameters; NaN if none was seen."""
 
 
 def judge(
     setup: Setup,
-    probes: Probes,
-    starts: np.ndarray,
-    flat: np.ndarray,
-    x: np.ndarray,
-    claim: np.ndarray,
-    found: Examination | None,
+    examiner: Examiner,
+    ends: Ends[np.ndarray],
     *,
-    allowance: float,
+    starts: np.ndarray,
+    tolerance: float,
     covariance: bool,
     diagnosed: bool,
-) -> Verdict:
-    """`found` is the examination of every end point, if that has been made already."""
-    frame, count = setup.frame(), len(x)
-    verdict = Verdict(
-        flat=flat.copy(),
-        loglik=np.full(count, -np.inf),
-        status=claim.astype(np.int8),
-        cause=np.zeros(count, np.int8),
-        blame=np.zeros(flat.shape, np.int8),
-        factor=np.full((*flat.shape, frame.size * covariance), np.nan),
-        onward=np.full(flat.shape, np.nan),
-    )
+) -> tuple[Outcome, np.ndarray]:
+    """Certify the ends that are strict maxima, and explain the others.
 
-    def certify(maxima: np.ndarray, at: np.ndarray, whitener: np.ndarray) -> None:
-        verdict.status[maxima] = Status.CONVERGED.value
+    Args:
+        tolerance: The gain that may remain at a maximum.
+        covariance: Whether to give each maximum the factor of its covariance.
+        diagnosed: If not, an end that is no strict maximum is left with its solver's account.
+
+    Returns:
+        The outcome; and for each run a higher point to go on from, or NaN if none was seen.
+    """
+    frame, outcome = setup.frame(), _unjudged(ends, setup.frame().size * covariance)
+    onward = np.full(outcome.flat.shape, np.nan)
+
+    def certify(maxima: Points, whitener: np.ndarray) -> None:
+        outcome.status[maxima.runs] = Status.CONVERGED.value
         if covariance:
-            verdict.factor[maxima] = covariance_factor(frame, at, whitener)
+            outcome.factor[maxima.runs] = covariance_factor(frame, maxima.x, whitener)
 
-    runs = np.flatnonzero(claim != Status.NONFINITE.value)
-    if found is None:
-        found = probes.examine(runs, x[runs], allowance)
-    elif len(runs) < count:
-        found = Examination(*(field[runs] for field in found))
-    verdict.loglik[runs] = found.value
-    ends = Points(runs, x[runs], *found.derivatives)
+    points, found = _examined(examiner, ends, tolerance)
+    outcome.loglik[points.runs] = points.value
     untrusted = found.certified & found.rough
     if untrusted.any():  # A strict maximum has standard errors for its lengths, and needs no size.
-        untrusted[untrusted] = noise.untrusted(probes, ends[untrusted], np.array(np.inf))
+        untrusted[untrusted] = noise.untrusted(examiner, points[untrusted], np.array(np.inf))
     certified = found.certified & ~untrusted
-    certify(runs[certified], ends.x[certified], found.whitener[certified])
+    certify(points[certified], found.whitener[certified])
     if certified.all():
-        return verdict
+        return outcome, onward
 
-    failed = runs[~certified]
-    ground = Ground(setup, probes, frame.from_flat(starts[failed]), ends[~certified], claim[failed])
-    ground.close(np.flatnonzero(untrusted[~certified]), noise.NOISY)
-    ground.open &= diagnosed
-    excused, whitener = _diagnose(ground)
-    verdict.status[failed], verdict.cause[failed] = ground.status, ground.cause
-    verdict.blame[failed], verdict.loglik[failed] = ground.blame, ground.ends.value
-    moved = (ground.ends.x != x[failed]).any(1) & ground.ends.finite
-    verdict.flat[failed[moved]] = frame.to_flat(ground.ends.x[moved])
-    going_on = np.isfinite(ground.onward).all(1)
-    verdict.onward[failed[going_on]] = frame.to_flat(ground.onward[going_on])
-    certify(failed[excused], ground.ends.x[excused], whitener)
-    return verdict
+    failed = points.runs[~certified]
+    diagnosis = Diagnosis(
+        setup, examiner, frame.from_flat(starts[failed]), points[~certified], outcome.claim[failed]
+    )
+    diagnosis.decide(np.flatnonzero(untrusted[~certified]), noise.NOISY)
+    diagnosis.undecided &= diagnosed
+    excused, whitener = _diagnose(diagnosis)
+    outcome.status[failed], outcome.cause[failed] = diagnosis.status, diagnosis.cause
+    outcome.blame[failed], outcome.loglik[failed] = diagnosis.blame, diagnosis.ends.value
+    moved = (diagnosis.ends.x != points.x[~certified]).any(1) & diagnosis.ends.finite
+    outcome.flat[failed[moved]] = frame.to_flat(diagnosis.ends.x[moved])
+    going_on = np.isfinite(diagnosis.onward).all(1)
+    onward[failed[going_on]] = frame.to_flat(diagnosis.onward[going_on])
+    certify(diagnosis.ends[excused], whitener)
+    return outcome, onward
 
 
-def _diagnose(ground: Ground) -> tuple[np.ndarray, np.ndarray]:
+def _unjudged(ends: Ends[np.ndarray], factor_columns: int) -> Outcome:
+    """The solver's own account of its runs."""
+    flat = np.array(ends.flat)
+    outcome = Outcome.without_steps(flat, np.full(len(flat), -np.inf), np.asarray(ends.claim))
+    outcome.n_steps, outcome.evaluations = np.asarray(ends.n_steps), np.asarray(ends.evaluations)
+    outcome.report = {name: np.asarray(array) for name, array in ends.report.items()}
+    outcome.factor = np.full((*flat.shape, factor_columns), np.nan)
+    if ends.error is not None:
+        outcome.error = ends.error
+    return outcome
+
+
+def _examined(
+    examiner: Examiner, ends: Ends[np.ndarray], tolerance: float
+) -> tuple[Points, Examination[np.ndarray]]:
+    """The ends that their solver has not given up as lost, and the test for a strict maximum on each."""
+    runs = np.flatnonzero(ends.claim != Status.NONFINITE.value)
+    x, found = np.asarray(ends.x)[runs], ends.examination
+    if found is None:
+        found = examiner.examine(runs, x, tolerance)
+    elif len(runs) < len(ends.x):
+        found = found.pick(runs)
+    return Points(runs, x, *found.derivatives), found
+
+
+def _diagnose(diagnosis: Diagnosis) -> tuple[np.ndarray, np.ndarray]:
     """Apply every test in turn. The first that explains an end decides it.
 
     Returns the ends that are maxima after all, as nearly as the noise allows, and their whiteners.
     """
-    mixtures.degenerate_groups(ground)
-    ground.measure_gain(ground.rows(np.isnan(ground.gain)))
-    open_ground.went_downhill(ground)
-    moved = noise.find_noise(ground)
-    rows, allowance = noise.excusable(ground)
-    second_look = ground.probes.examine(ground.ends.runs[rows], ground.ends.x[rows], allowance)
+    mixtures.degenerate_groups(diagnosis)
+    diagnosis.measure_gain(diagnosis.rows(np.isnan(diagnosis.gain)))
+    smooth.went_downhill(diagnosis)
+    moved = noise.find_noise(diagnosis)
+    rows, tolerance = noise.excusable(diagnosis)
+    second_look = diagnosis.examiner.examine(
+        diagnosis.ends.runs[rows], diagnosis.ends.x[rows], tolerance
+    )
     excused = rows[second_look.certified]
-    ground.open[excused] = False
+    diagnosis.undecided[excused] = False
 
-    if ground.open.any():
-        found = edges.find_edges(ground)
-        edges.pole(ground, found)
-        noise.swamped(ground)
-        false = edges.without_true_edge(ground, found)
-        edges.wall_or_kink(ground, found.where(~false))
-        open_ground.saddle(ground)
-        open_ground.look_around(ground)
-        edges.lost_digits(ground, found.where(false))
-        noise.halted_by_noise(ground, moved)
-    ground.status[ground.rows(~ground.ends.finite)] = Status.NONFINITE
+    if diagnosis.undecided.any():
+        found = edges.find_edges(diagnosis)
+        edges.pole(diagnosis, found)
+        noise.swamped(diagnosis)
+        false = edges.without_true_edge(diagnosis, found)
+        edges.wall_or_kink(diagnosis, found.where(~false))
+        smooth.saddle(diagnosis)
+        smooth.look_around(diagnosis)
+        edges.lost_digits(diagnosis, found.where(false))
+        noise.halted_by_noise(diagnosis, moved)
+    diagnosis.status[diagnosis.rows(~diagnosis.ends.finite)] = Status.NONFINITE
     return excused, second_look.whitener[second_look.certified]

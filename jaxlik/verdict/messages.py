@@ -1,12 +1,13 @@
 """The words that go with a verdict: the cause, the parameters and a remedy."""
 
+import jax.numpy as jnp
 import numpy as np
 
-from jaxlik.core.layout import Layout
+from jaxlik.core.parameters.layout import Layout
 from jaxlik.core.setup import Setup
 from jaxlik.core.status import Cause, Status
-from jaxlik.verdict import edges, mixtures, noise, open_ground
-from jaxlik.verdict.ground import NEGLIGIBLE, Finding
+from jaxlik.verdict import edges, mixtures, noise, smooth
+from jaxlik.verdict.diagnosis import NEGLIGIBLE, Finding
 
 CLOSE_RIVAL = 2.0
 """A maximum within this of the best lies inside its 95% likelihood region, or nearly."""
@@ -35,7 +36,7 @@ MAX_STEPS = Finding(
 )
 FINDINGS = {
     name: finding
-    for names in (*map(vars, (edges, mixtures, noise, open_ground)), dict(globals()))
+    for names in (*map(vars, (edges, mixtures, noise, smooth)), dict(globals()))
     for name, finding in names.items()
     if isinstance(finding, Finding)
 }
@@ -92,7 +93,9 @@ def closer_look(
         return ""
     lost = cause == Cause.LOST_DIGITS
     point = setup.evaluated(flat + _BEYOND * abs(flat) * blame * lost)
-    terms = np.asarray(setup.likelihood.terms(setup.layout.unflatten(point), setup.data))
+    terms = np.asarray(
+        setup.likelihood.terms(setup.layout.unflatten(jnp.asarray(point)), setup.data)
+    )
     bad = np.flatnonzero(~np.isfinite(terms))
     if terms.ndim and len(bad):
         value = "NaN" if np.isnan(terms[bad[0]]) else terms[bad[0]]
@@ -103,17 +106,17 @@ def closer_look(
     return f"The value is finite, so a derivative is not{remedy}."
 
 
-def on_rivals(loglik: float, heights: np.ndarray) -> str:
+def on_rivals(loglik: float, logliks: np.ndarray) -> str:
     """Mention the other maxima that fit nearly as well."""
-    gaps = loglik - heights[heights > loglik - CLOSE_RIVAL]
+    gaps = loglik - logliks[logliks > loglik - CLOSE_RIVAL]
     if not len(gaps):
         return ""
     gap = gaps.min()
-    height = f"only {gap:.3g} lower" if gap > NEGLIGIBLE**2 else "as high"
+    gap_in_words = f"only {gap:.3g} lower" if gap > NEGLIGIBLE**2 else "as high"
     found = (
-        f"A rival maximum is {height}"
+        f"A rival maximum is {gap_in_words}"
         if len(gaps) == 1
-        else f"{len(gaps)} rival maxima lie within {CLOSE_RIVAL:g} of it, and the best is {height}"
+        else f"{len(gaps)} rival maxima lie within {CLOSE_RIVAL:g} of it, and the best is {gap_in_words}"
     )
     return f"{found}. Standard errors know nothing of that: see rivals, and use a profile interval."
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from jaxlik.core.likelihood import GroupMeasures
+from jaxlik.core.likelihoods.likelihood import GroupMeasures
 from jaxlik.core.status import Cause, Status
-from jaxlik.verdict.ground import Finding, Ground, Points
+from jaxlik.verdict.diagnosis import Diagnosis, Finding, Points
 
 _REGROUP = "Fit fewer groups, leave out start= so that fit searches, or use solver=Reseeding()."
 
@@ -38,45 +38,47 @@ def distinct_groups(found: GroupMeasures) -> int:
     return int((present & ~twins.any(1)).sum())
 
 
-def degenerate_groups(ground: Ground) -> None:
+def degenerate_groups(diagnosis: Diagnosis) -> None:
     """Apply the three tests to each end."""
-    rows = ground.rows(np.isfinite(ground.ends.value))
+    rows = diagnosis.rows(np.isfinite(diagnosis.ends.value))
     # A run that was only passing through when its steps ran out has not ended there.
-    cut_off = ground.claim[rows] == Status.MAX_STEPS
-    for finding, blame in _degeneracies(ground, rows, ground.ends.x[rows]).items():
-        found = ground.open[rows] & blame.any(1)
+    cut_off = diagnosis.claim[rows] == Status.MAX_STEPS
+    for finding, blame in _degeneracies(diagnosis, rows, diagnosis.ends.x[rows]).items():
+        found = diagnosis.undecided[rows] & blame.any(1)
         if finding is not COLLAPSED:
-            ground.measure_gain(rows[found & cut_off])
-            found &= ~cut_off | ground.stationary[rows]
-        ground.close(rows[found], finding, blame[found])
+            diagnosis.measure_gain(rows[found & cut_off])
+            found &= ~cut_off | diagnosis.stationary[rows]
+        diagnosis.decide(rows[found], finding, blame[found])
 
 
-def nearly_degenerate(ground: Ground, rows: np.ndarray, tops: Points) -> None:
+def nearly_degenerate(diagnosis: Diagnosis, rows: np.ndarray, climbed: Points) -> None:
     """A slow solver has stopped beside such an end, which a short climb reaches with no real gain."""
-    rise = tops.height - ground.ends.value[rows]
-    beside = np.maximum(ground.gain[rows], abs(rise)) < ground.steep[rows]
+    rise = climbed.loglik - diagnosis.ends.value[rows]
+    beside = np.maximum(diagnosis.gain[rows], abs(rise)) < diagnosis.clear_change[rows]
     rows = rows[beside]
-    for finding, blame in _degeneracies(ground, rows, tops.x[beside]).items():
-        found = ground.open[rows] & blame.any(1)
-        ground.close(rows[found], finding, blame[found])
+    for finding, blame in _degeneracies(diagnosis, rows, climbed.x[beside]).items():
+        found = diagnosis.undecided[rows] & blame.any(1)
+        diagnosis.decide(rows[found], finding, blame[found])
 
 
-def is_smaller(ground: Ground, rows: np.ndarray, x: np.ndarray) -> np.ndarray:
+def is_smaller(diagnosis: Diagnosis, rows: np.ndarray, x: np.ndarray) -> np.ndarray:
     """Whether a group has emptied or merged at each x, and none has collapsed."""
     none = np.zeros((len(rows), 1))
-    found = _degeneracies(ground, rows, x)
+    found = _degeneracies(diagnosis, rows, x)
     emptied, merged, collapsed = (
         found.get(each, none).any(1) for each in (EMPTIED, MERGED, COLLAPSED)
     )
     return np.asarray((emptied | merged) & ~collapsed)
 
 
-def _degeneracies(ground: Ground, rows: np.ndarray, x: np.ndarray) -> dict[Finding, np.ndarray]:
-    """What each test blames at each x, as in `Ground.blame`. Held labels alone are never at fault."""
-    setup, groups = ground.setup, ground.setup.likelihood.groups
+def _degeneracies(
+    diagnosis: Diagnosis, rows: np.ndarray, x: np.ndarray
+) -> dict[Finding, np.ndarray]:
+    """What each test blames at each x, as in `Diagnosis.blame`. Held labels alone are not at fault."""
+    setup, groups = diagnosis.setup, diagnosis.setup.likelihood.groups
     if groups is None or not len(rows):
         return {}
-    found = groups.measure(ground.frame.to_flat(x), setup.data_of(ground.ends.runs[rows]))
+    found = groups.measure(diagnosis.frame.to_flat(x), setup.data_of(diagnosis.ends.runs[rows]))
     empty = found.units < _EMPTY
 
     def blame(guilty: np.ndarray, shown: np.ndarray) -> np.ndarray:

@@ -10,16 +10,16 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxlik.core.arrays import EPS
-from jaxlik.core.frame import Frame
+from jaxlik.core.parameters.frame import Frame
 from jaxlik.core.status import Cause, Status
 from jaxlik.solvers.increments import MOST_NOISE, Increment
-from jaxlik.verdict.ground import (
+from jaxlik.verdict.diagnosis import (
     NEGLIGIBLE,
     ON_A_SLOPE,
+    Diagnosis,
+    Examiner,
     Finding,
-    Ground,
     Points,
-    Probes,
     logarithmic,
     typical_size,
 )
@@ -39,7 +39,7 @@ _SOUND = NEGLIGIBLE / 10
 _QUIETER = 30
 """A place is worth going back to if its error is this many times smaller."""
 _MARGIN = 3
-"""A value can be stood behind once this many times its error has been taken off."""
+"""A value less this many times its error is a safe lower bound."""
 _WAY_BACK = np.linspace(0, 1, 25)
 _MOST_EXCUSED = 1e-5
 """Noise excuses a gain up to this, which leaves the estimate within 0.005 standard errors."""
@@ -52,11 +52,11 @@ class Noise(NamedTuple):
     """Whether values and derivatives disagree in one direction all along the line."""
 
 
-def measure(probes: Probes, points: Points, size: np.ndarray) -> Noise:
+def measure(examiner: Examiner, points: Points, size: np.ndarray) -> Noise:
     """The noise at each point. `size` is a typical length for each coordinate."""
     error = EPS * abs(np.nan_to_num(points.value, posinf=0.0, neginf=0.0))
     one_sided = np.zeros(len(points), bool)
-    length = np.minimum(size, _LONGEST / points.firmness)
+    length = np.minimum(size, _LONGEST / points.root_information)
     downhill = np.where(points.gradient > 0, -1.0, 1.0)  # Any wall lies the other way.
     rows = np.flatnonzero(points.finite)
     for share in _SPACINGS:
@@ -64,7 +64,7 @@ def measure(probes: Probes, points: Points, size: np.ndarray) -> Noise:
             break
         spacing = downhill * np.maximum(share * length, _LEAST_SPACING * abs(points.x))
         line = points.x[rows] + _OFFSETS[:, None, None] * spacing[rows]
-        found = Points.at(probes, np.tile(points.runs[rows], len(line)), np.concatenate(line))
+        found = Points.at(examiner, np.tile(points.runs[rows], len(line)), np.concatenate(line))
         behind, ahead = found[: -len(rows)], found[len(rows) :]
         steps = Increment.over(ahead.x - behind.x, behind.derivatives, ahead.derivatives)
         observed, implied, doubt, _ = (part.reshape(-1, len(rows)) for part in steps)
@@ -83,84 +83,88 @@ def spoils(error: np.ndarray, value: np.ndarray, limit: float = MOST_NOISE) -> n
 
 
 def untrusted(
-    probes: Probes, points: Points, size: np.ndarray, limit: float = MOST_NOISE
+    examiner: Examiner, points: Points, size: np.ndarray, limit: float = MOST_NOISE
 ) -> np.ndarray:
     """Which values are spoilt by rounding, or tell another story than their derivatives."""
-    found = measure(probes, points, size)
+    found = measure(examiner, points, size)
     return spoils(found.error, points.value, limit) | found.one_sided
 
 
 @np.errstate(all="ignore")
-def is_noisy(probes: Probes, frame: Frame, x: np.ndarray, limit: float) -> bool:
+def is_noisy(examiner: Examiner, frame: Frame, x: np.ndarray, limit: float) -> bool:
     """The same for one point."""
-    point = Points.at(probes, np.zeros(1, int), x[None])
-    return bool(untrusted(probes, point, typical_size(frame, point, point.x), limit)[0])
+    point = Points.at(examiner, np.zeros(1, int), x[None])
+    return bool(untrusted(examiner, point, typical_size(frame, point, point.x), limit)[0])
 
 
-def find_noise(ground: Ground) -> np.ndarray:
+def find_noise(diagnosis: Diagnosis) -> np.ndarray:
     """Measure it at each end. Move the ends that it has misled, and return which they are."""
-    # jaxlik's own formulas keep their digits, so on a plain slope they need no measuring.
-    users_own = ground.setup.likelihood.programs.token is not None
-    rows = ground.rows(ground.ends.finite & (users_own | (ground.gain < ON_A_SLOPE)))
-    ground.noise[rows] = measure(ground.probes, ground.ends[rows], ground.size[rows]).error
-    moved = np.zeros(len(ground.ends), bool)
-    rows = ground.rows(spoils(ground.noise, ground.ends.value, _SOUND))
+    # On a plain slope, a formula that keeps its digits needs no measuring.
+    needless = diagnosis.setup.likelihood.keeps_digits & ~(diagnosis.gain < ON_A_SLOPE)
+    rows = diagnosis.rows(diagnosis.ends.finite & ~needless)
+    diagnosis.noise[rows] = measure(
+        diagnosis.examiner, diagnosis.ends[rows], diagnosis.size[rows]
+    ).error
+    moved = np.zeros(len(diagnosis.ends), bool)
+    rows = diagnosis.rows(spoils(diagnosis.noise, diagnosis.ends.value, _SOUND))
     if len(rows):
-        moved[_step_back(ground, rows)] = True
+        moved[_step_back(diagnosis, rows)] = True
     return moved
 
 
-def _noise_at(ground: Ground, rows: np.ndarray, x: np.ndarray) -> tuple[Points, np.ndarray]:
-    points = ground.at(rows, x)
-    error = measure(ground.probes, points, ground.size[rows]).error
+def _noise_at(diagnosis: Diagnosis, rows: np.ndarray, x: np.ndarray) -> tuple[Points, np.ndarray]:
+    points = diagnosis.at(rows, x)
+    error = measure(diagnosis.examiner, points, diagnosis.size[rows]).error
     return points, np.where(points.finite, error, np.inf)
 
 
-def _quiet_way(ground: Ground, rows: np.ndarray) -> np.ndarray:
+def _quiet_way(diagnosis: Diagnosis, rows: np.ndarray) -> np.ndarray:
     """A move from each end to a much quieter place, or zeros.
 
     If moving one coordinate is enough, the others keep what they have gained. It goes to its start,
     or, since that may be in the noise too, to the centre of its constraint.
     """
-    end, axes = ground.ends.x[rows], np.eye(ground.frame.size)
-    back = ground.start[rows] - end
+    end, axes = diagnosis.ends.x[rows], np.eye(diagnosis.frame.size)
+    back = diagnosis.start[rows] - end
     ways = [
         *(back * axis for axis in axes),
-        *(-end * axis for axis in axes[logarithmic(ground.frame)]),
+        *(-end * axis for axis in axes[logarithmic(diagnosis.frame)]),
         back,
     ]
     chosen = np.zeros(end.shape)
     for way in ways:
         ask = np.flatnonzero(~chosen.any(1) & way.any(1))
-        error = _noise_at(ground, rows[ask], (end + way)[ask])[1]
-        quiet = ask[error < np.minimum(ground.noise[rows[ask]] / _QUIETER, _SOUND / _MARGIN)]
+        error = _noise_at(diagnosis, rows[ask], (end + way)[ask])[1]
+        quiet = ask[error < np.minimum(diagnosis.noise[rows[ask]] / _QUIETER, _SOUND / _MARGIN)]
         chosen[quiet] = way[quiet]
     return chosen
 
 
-def _step_back(ground: Ground, rows: np.ndarray) -> np.ndarray:
-    """Go towards a quieter place, to the highest value that can be stood behind."""
-    way = _quiet_way(ground, rows)
+def _step_back(diagnosis: Diagnosis, rows: np.ndarray) -> np.ndarray:
+    """Go towards a quieter place, to the best point whose log-likelihood is numerically reliable."""
+    way = _quiet_way(diagnosis, rows)
     rows, way = rows[way.any(1)], way[way.any(1)]
-    end = ground.ends.x[rows]
+    end = diagnosis.ends.x[rows]
     best, going = np.full(len(rows), -np.inf), np.arange(len(rows))
     for share in _WAY_BACK:
-        points, error = _noise_at(ground, rows[going], (end + share * way)[going])
-        safe = np.where(spoils(error, points.value), -np.inf, points.height - _MARGIN * error)
+        points, error = _noise_at(diagnosis, rows[going], (end + share * way)[going])
+        safe = np.where(spoils(error, points.value), -np.inf, points.loglik - _MARGIN * error)
         higher = safe > best[going]
         chosen = going[higher]
-        best[chosen], ground.noise[rows[chosen]] = safe[higher], error[higher]
-        ground.ends[rows[chosen]] = points[higher]
+        best[chosen], diagnosis.noise[rows[chosen]] = safe[higher], error[higher]
+        diagnosis.ends[rows[chosen]] = points[higher]
         going = going[error > _SOUND / _MARGIN]
-    ground.measure_gain(rows)
-    return rows[(ground.ends.x[rows] != end).any(1)]
+    diagnosis.measure_gain(rows)
+    return rows[(diagnosis.ends.x[rows] != end).any(1)]
 
 
-def excusable(ground: Ground) -> tuple[np.ndarray, float]:
-    """The ends that lack no more than their noise hides, and an allowance that covers them."""
-    hidden = np.minimum(_MARGIN * ground.noise, _MOST_EXCUSED)
-    sound = ~spoils(ground.noise, ground.ends.value)
-    return ground.rows((ground.gain > GAIN / 2) & (ground.gain < hidden) & sound), _MOST_EXCUSED
+def excusable(diagnosis: Diagnosis) -> tuple[np.ndarray, float]:
+    """The ends that lack no more than their noise hides, and a tolerance that covers them."""
+    hidden = np.minimum(_MARGIN * diagnosis.noise, _MOST_EXCUSED)
+    sound = ~spoils(diagnosis.noise, diagnosis.ends.value)
+    return diagnosis.rows(
+        (diagnosis.gain > GAIN / 2) & (diagnosis.gain < hidden) & sound
+    ), _MOST_EXCUSED
 
 
 NOISY = Finding(
@@ -172,13 +176,13 @@ NOISY = Finding(
 )
 
 
-def swamped(ground: Ground) -> None:
+def swamped(diagnosis: Diagnosis) -> None:
     """The value itself means nothing."""
-    ground.close(ground.rows(spoils(ground.noise, ground.ends.value)), NOISY)
+    diagnosis.decide(diagnosis.rows(spoils(diagnosis.noise, diagnosis.ends.value)), NOISY)
 
 
-def halted_by_noise(ground: Ground, moved: np.ndarray) -> None:
+def halted_by_noise(diagnosis: Diagnosis, moved: np.ndarray) -> None:
     """Nothing else explains the end, and the solver could not have seen what was left to gain."""
-    ground.onward[ground.rows(moved)] = ground.ends.x[ground.rows(moved)]
-    blind = (ground.noise > GAIN) & (ground.gain < ground.steep - NEGLIGIBLE)
-    ground.close(ground.rows(moved | blind), NOISY)
+    diagnosis.onward[diagnosis.rows(moved)] = diagnosis.ends.x[diagnosis.rows(moved)]
+    blind = (diagnosis.noise > GAIN) & (diagnosis.gain < diagnosis.clear_change - NEGLIGIBLE)
+    diagnosis.decide(diagnosis.rows(moved | blind), NOISY)

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlik.core.arrays import TINY
+from jaxlik.core.arrays import TINY, AnyArray
 from jaxlik.verdict import noise, strict
-from jaxlik.verdict.ground import Points, Probes
+from jaxlik.verdict.diagnosis import Examiner, Points
 
 _BALANCING_ROUNDS = 12
 
@@ -29,9 +29,9 @@ def _whitened(points: Points) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     and the gradient along those."""
     hessian = np.where(points.finite[:, None, None], points.hessian, 0.0)
     size = _balance(abs(hessian))
-    bends, axes = np.linalg.eigh(-hessian / size[:, :, None] / size[:, None, :])
-    axes = axes / size[:, :, None] / np.sqrt(abs(bends) + TINY)[:, None, :]
-    return bends, axes, np.einsum("nij,ni->nj", axes, points.gradient)
+    curvatures, axes = np.linalg.eigh(-hessian / size[:, :, None] / size[:, None, :])
+    axes = axes / size[:, :, None] / np.sqrt(abs(curvatures) + TINY)[:, None, :]
+    return curvatures, axes, np.einsum("nij,ni->nj", axes, points.gradient)
 
 
 def _balance(magnitudes: np.ndarray) -> np.ndarray:
@@ -44,29 +44,29 @@ def _balance(magnitudes: np.ndarray) -> np.ndarray:
 
 
 @np.errstate(all="ignore")
-def examine_saddles(probes: Probes, unit: np.ndarray, x: np.ndarray) -> Passes:
+def examine_saddles(examiner: Examiner, unit: AnyArray, x: np.ndarray) -> Passes:
     """Polish each point by Newton's steps, and then probe beside it. `unit` is the frame's."""
-    points = Points.at(probes, np.zeros(len(x), int), x)
-    bends, axes, pull = _whitened(points)
-    near = (pull * pull).sum(1) / 2 <= strict.GAIN + strict.ROUNDING * abs(points.value)
+    points = Points.at(examiner, np.zeros(len(x), int), x)
+    curvatures, axes, gradient = _whitened(points)
+    near = (gradient * gradient).sum(1) / 2 <= strict.GAIN + strict.ROUNDING * abs(points.value)
     signs = np.where(np.arange(x.shape[1]) == 0, -1.0, 1.0)
 
     def beside(move: np.ndarray) -> Points:
         moved = points.x + np.einsum("nij,nj->ni", axes, move)
-        return Points.at(probes, points.runs, np.where(near[:, None], moved, points.x))
+        return Points.at(examiner, points.runs, np.where(near[:, None], moved, points.x))
 
     for _ in range(strict.POLISHING_STEPS):
-        points = beside(signs * pull)
-        bends, axes, pull = _whitened(points)
+        points = beside(signs * gradient)
+        curvatures, axes, gradient = _whitened(points)
 
-    grain = strict.grain_of(points.x, unit, 1 / abs(axes).max(2))
-    radius = strict.probe_radius(np.linalg.norm(pull, axis=1), grain)
+    resolution = strict.resolution_of(points.x, unit, 1 / abs(axes).max(2))
+    radius = strict.probe_radius(np.linalg.norm(gradient, axis=1), resolution)
     direction = strict.probe_direction(x.shape[1])
     probe = beside(radius[:, None] * direction)
     change = np.einsum("nij,ni->nj", axes, probe.gradient - points.gradient) / radius[:, None]
-    certified = near & probe.finite & (signs * bends > strict.PIVOT).all(1)
+    certified = near & probe.finite & (signs * curvatures > strict.PIVOT).all(1)
     certified &= abs(change + signs * direction).max(1) < strict.SURPRISE
-    certified &= grain < strict.COARSEST_GRAIN
+    certified &= resolution < strict.COARSEST_RESOLUTION
     errors = np.linalg.norm(axes[certified], axis=2)
-    certified[certified] = ~noise.untrusted(probes, points[certified], errors)
+    certified[certified] = ~noise.untrusted(examiner, points[certified], errors)
     return Passes(points, certified, axes)

@@ -9,40 +9,38 @@ The test is a short walk: a few Newton steps to polish the point, and then one p
 evaluation at a time, so that it can share a compiled loop with the default solver.
 """
 
-from typing import NamedTuple
+from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlik.core.arrays import EPS, Array, all_finite, namespace, select
-from jaxlik.core.differentiation import Derivatives
-from jaxlik.core.frame import Frame
+from jaxlik.core.arrays import EPS, AnyArray, Array, ArrayT, Scalar, all_finite, namespace, select
 from jaxlik.core.linalg import apply, diagonal, whiten
+from jaxlik.core.parameters.frame import Frame
 from jaxlik.core.problem import Problem
+from jaxlik.core.tracing.differentiation import Derivatives
 from jaxlik.solvers.protocol import Solver, random_error_of
 
-ONLY_EVALUATE = -1.0
-"""In place of an allowance: the derivatives are wanted, and no verdict."""
 GAIN = 1e-8
 """The largest predicted gain in log-likelihood at a converged point."""
 PIVOT = 1e-13
 """The least pivot of -H, scaled to a unit diagonal, that rounding cannot explain."""
 _PROBE = 1e-4
 """How far the probe goes, in standard errors."""
-_STEPS_TO_PROBE, _GRAINS_TO_PROBE = 8, 100
+_STEPS_TO_PROBE, _RESOLUTIONS_TO_PROBE = 8, 100
 _POLISHED = 1e-13
 """A gain so small that the probe can set out from here."""
 POLISHING_STEPS = 3
 SURPRISE = 0.25
 """By what share the gradient at the probe may differ from what the Hessian predicts."""
-COARSEST_GRAIN = 1e-3
+COARSEST_RESOLUTION = 1e-3
 """Floating point must resolve a maximum to this share of a standard error."""
 ROUNDING = 64 * EPS
 """The share of a log-likelihood's size that the verdict puts down to rounding."""
 
 
-def allowance_for(solver: Solver, size: int) -> Array:
+def tolerance_for(solver: Solver, size: int) -> Scalar:
     """The gain that may remain: more than `GAIN` only for a solver that reports a random error."""
     error = random_error_of(solver) * size
     return namespace(error).maximum(GAIN, error)
@@ -53,41 +51,51 @@ def probe_direction(size: int) -> np.ndarray:
     return np.where(np.arange(size) % 3 == 1, -1.0, 1.0)
 
 
-def grain_of(x: Array, unit: Array, firmness: Array) -> Array:
-    """How finely floating point resolves a point, in standard errors. `firmness` is 1 over those."""
-    return EPS * (namespace(x, unit).maximum(abs(x), unit) * firmness).max(-1)
+def resolution_of(x: ArrayT, unit: AnyArray, root_information: ArrayT) -> ArrayT:
+    """How finely floating point resolves a point, in standard errors."""
+    xp = namespace(x, unit)
+    return EPS * (xp.maximum(xp.abs(x), unit) * root_information).max(-1)
 
 
-def probe_radius(newton_step: Array, grain: Array) -> Array:
+def probe_radius(newton_step: ArrayT, resolution: ArrayT) -> ArrayT:
     """In standard errors, like its arguments: well beyond Newton's step and the rounding of the point."""
     maximum = namespace(newton_step).maximum
-    return maximum(maximum(_PROBE, _STEPS_TO_PROBE * newton_step), _GRAINS_TO_PROBE * grain)
+    return maximum(
+        maximum(_PROBE, _STEPS_TO_PROBE * newton_step), _RESOLUTIONS_TO_PROBE * resolution
+    )
 
 
-class Examination(NamedTuple):
+class Examination(NamedTuple, Generic[ArrayT]):
     """What the test found, with the derivatives at the point that it began from."""
 
-    certified: Array
-    rough: Array
+    certified: ArrayT
+    rough: ArrayT
     """Whether the value at the probe was not what the gradients imply, so that it may be noisy."""
-    value: Array
-    gradient: Array
-    hessian: Array
-    whitener: Array
+    value: ArrayT
+    gradient: ArrayT
+    hessian: ArrayT
+    whitener: ArrayT
     """R, such that R'R is the inverse of -H. At a certified point, H is that of the polished one."""
 
     @property
-    def derivatives(self) -> Derivatives:
+    def derivatives(self) -> tuple[ArrayT, ArrayT, ArrayT]:
         return self.value, self.gradient, self.hessian
 
     @classmethod
-    def of_nothing(cls, size: int) -> "Examination":
+    def of_nothing(cls, size: int) -> "Examination[np.ndarray]":
         squares = np.empty((0, size, size))
-        return cls(
+        return Examination(
             np.empty(0, bool), np.empty(0, bool), np.empty(0), np.empty((0, size)), squares, squares
         )
 
-    def within(self, size: int) -> "Examination":
+    @classmethod
+    def joined(cls, parts: "list[Examination[np.ndarray]]") -> "Examination[np.ndarray]":
+        return Examination(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def pick(self, rows: np.ndarray | slice) -> "Examination[np.ndarray]":
+        return Examination(*(np.asarray(field)[rows] for field in self))
+
+    def within(self, size: int) -> "Examination[np.ndarray]":
         """A table of them in NumPy, without the coordinates that were padding."""
         certified, rough, value, gradient, hessian, whitener = map(np.asarray, self)
         squares = hessian[:, :size, :size], whitener[:, :size, :size]
@@ -106,7 +114,7 @@ class Walk(NamedTuple):
     last_point: Array
     last_value: Array
     last_gradient: Array
-    found: Examination
+    found: Examination[Array]
 
     @classmethod
     def towards(cls, x: Array, going: Array) -> "Walk":
@@ -115,9 +123,9 @@ class Walk(NamedTuple):
         return cls(going, jnp.int32(0), x, zero, zeros, zero, zeros, blank)
 
     def visit(
-        self, unit: Array, point: Array, derivatives: Derivatives, allowance: Array
+        self, unit: AnyArray, point: Array, derivatives: Derivatives, tolerance: Scalar
     ) -> "Walk":
-        """Take in one evaluation. `allowance` is the gain that may remain, or `ONLY_EVALUATE`."""
+        """Take in one evaluation. `tolerance` is the gain that may remain."""
         value, gradient, hessian = derivatives
         finite, probing = all_finite(*derivatives), self.radius > 0
         direction = probe_direction(len(point))
@@ -128,19 +136,19 @@ class Walk(NamedTuple):
         rough = mismatch > SURPRISE * jnp.abs(implied) + ROUNDING * jnp.abs(value)
 
         whitener, pivot = whiten(-hessian)
-        pull = apply(whitener, gradient)
-        gain = (pull * pull).sum() / 2
-        grain = grain_of(point, unit, jnp.sqrt(-diagonal(hessian)))
-        slack = allowance + ROUNDING * jnp.abs(value) + (8 * grain) ** 2
-        hopeful = finite & (pivot > PIVOT) & (gain <= slack) & (grain < COARSEST_GRAIN)
+        whitened = apply(whitener, gradient)
+        gain = (whitened * whitened).sum() / 2
+        resolution = resolution_of(point, unit, jnp.sqrt(-diagonal(hessian)))
+        slack = tolerance + ROUNDING * jnp.abs(value) + (8 * resolution) ** 2
+        hopeful = finite & (pivot > PIVOT) & (gain <= slack) & (resolution < COARSEST_RESOLUTION)
         polish = (gain > _POLISHED) & (self.visits < POLISHING_STEPS)
-        radius = probe_radius(jnp.sqrt(2 * gain), grain)
-        move = apply(whitener.T, jnp.where(polish, pull, radius * direction))
+        radius = probe_radius(jnp.sqrt(2 * gain), resolution)
+        move = apply(whitener.T, jnp.where(polish, whitened, radius * direction))
 
         at_first: Derivatives = select(self.visits == 0, derivatives, self.found.derivatives)
         whitener = jnp.where(probing, self.found.whitener, whitener)
         return Walk(
-            going=hopeful & ~probing & (allowance != ONLY_EVALUATE),
+            going=hopeful & ~probing,
             visits=self.visits + 1,
             following=point + move,
             radius=jnp.where(polish, 0.0, radius),
@@ -151,12 +159,12 @@ class Walk(NamedTuple):
         )
 
 
-def examine(problem: Problem, x: Array, allowance: Array) -> Examination:
-    """The whole walk from one point, as a traced loop."""
+def examine(problem: Problem, x: Array, tolerance: Scalar) -> Examination[Array]:
+    """The whole test from one point, as a traced loop. A tolerance of NaN certifies nothing."""
 
     def visit(walk: Walk) -> Walk:
         derivatives = problem.derivatives(walk.following)
-        return walk.visit(problem.frame.unit, walk.following, derivatives, allowance)
+        return walk.visit(problem.frame.unit, walk.following, derivatives, tolerance)
 
     return jax.lax.while_loop(
         lambda walk: walk.going, visit, Walk.towards(x, jnp.bool_(True))

@@ -1,6 +1,7 @@
-"""The studies whose checkpoints are in `tests/data/format_1/checkpoints`.
+"""The studies whose checkpoints are in `tests/data/format_N/checkpoints`.
 
-`python checkpoints.py FOLDER` wrote them with release e01b985.
+`python checkpoints.py FOLDER` wrote those of format 1 with release e01b985, and those of format 4
+with release 2f040ab.
 """
 
 import sys

@@ -5,6 +5,7 @@ in those, and the chain rule carries the sums to the parameters. That costs a fe
 value, where differentiating the whole sum costs that much for each parameter.
 """
 
+import functools
 import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -13,15 +14,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlik.compiled.elementary import stored
-from jaxlik.compiled.options import vectorises_joint_sums
-from jaxlik.core.arrays import Array, computed_once
-from jaxlik.core.differentiation import Derivatives
+from jaxlik.core.arrays import AnyArray, Array, Tree, computed_once
 from jaxlik.core.linalg import apply
-from jaxlik.models.cells import joint_sums, matrix_sums
-from jaxlik.models.cells.mixing import FEW_FEATURES, Link, mix, weighted_sum
+from jaxlik.core.tracing.differentiation import Derivatives
+from jaxlik.models.cells.mixing import Link, mix, weighted_sum
+from jaxlik.models.cells.row_sums import Slopes, summed
 from jaxlik.models.cells.rows import Sample
-from jaxlik.models.cells.slopes import Slopes
 from jaxlik.models.cells.special import Probability
 from jaxlik.models.families.law import Variables
 
@@ -66,39 +64,41 @@ def table_derivatives(
     With `shares`, the responsibilities are held at those values, which gives EM's Q.
     """
     probability, first, second = _PerCell.of(cells, link.at(part))
-    log_weights: Array = link.log_weights
-    weighted = log_weights is not None
-    mixed = weighted and shares is None
+    log_weights = link.log_weights
+    weighted, mixed = log_weights is not None, log_weights is not None and shares is None
     if mixed:
         terms, shares = mix(probability, log_weights)
-        shares, first = stored(shares), [stored(slope) for slope in first]
-        value = weighted_sum(terms, count)
+        used: AnyArray = computed_once(shares)
+        first, value = [computed_once(slope) for slope in first], weighted_sum(terms, count)
     else:
-        shares = np.ones((1, 1)) if shares is None else shares
-        joint = stored(probability.log())
-        value = weighted_sum(joint + log_weights[:, None] if weighted else joint, count * shares)
+        used, joint = (
+            np.ones((1, 1)) if shares is None else shares,
+            computed_once(probability.log()),
+        )
+        joint = joint if log_weights is None else joint + log_weights[:, None]
+        value = weighted_sum(joint, count * used)
 
     design = np.ones((1, len(count))) if part.features is None else part.features
-    few = len(design) <= FEW_FEATURES and vectorises_joint_sums()
-    slopes = Slopes(first, second, shares, design, count, weighted, mixed)
-    return value, *(joint_sums if few else matrix_sums).summed(slopes)
+    slopes = Slopes(first, second, used, design, count, weighted, mixed)
+    return value, *summed(slopes)
 
 
 def chain_rule(table: Callable[[Array], Array], x: Array, inner: Derivatives) -> Derivatives:
     """Derivatives in x, from those in `table(x)`."""
     value, gradient, hessian = computed_once(inner)
 
-    def pulled_back(point: Array) -> tuple[Array, Array]:
-        entries, pull = jax.vjp(lambda y: table(y).ravel(), point)
-        return pull(gradient)[0], entries
+    def table_gradient(point: Array) -> tuple[Array, Array]:
+        entries, vjp = jax.vjp(lambda y: table(y).ravel(), point)
+        return vjp(gradient)[0], entries
 
-    curvature, jacobian = computed_once(jax.jacfwd(pulled_back)(x))
+    curvature, jacobian = computed_once(jax.jacfwd(table_gradient)(x))
     if len(gradient) > _FUSED_COLUMNS:
         return value, gradient @ jacobian, jacobian.T @ hessian @ jacobian + curvature
     rows = computed_once(jacobian.T)
-    half = stored(sum(rows[:, k, None] * hessian[k] for k in range(len(gradient))))
+    products = (rows[:, k, None] * hessian[k] for k in range(len(gradient)))
+    half = computed_once(functools.reduce(jnp.add, products))
     return value, apply(rows, gradient), computed_once(apply(rows, half[:, None])) + curvature
 
 
-def add(*trees: Any) -> Any:
+def add(*trees: Tree) -> Tree:
     return jax.tree.map(lambda *leaves: sum(leaves[1:], leaves[0]), *trees)

@@ -10,8 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlik.compiled.elementary import polynomial
-from jaxlik.core.arrays import TINY, Array
+from jaxlik.core.arrays import TINY, Array, polynomial
 from jaxlik.models.cells.special import LOG_ROOT_2PI, by_side, capped_exp, log1mexp, pointwise
 
 _STIRLING_SERIES = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156]
@@ -43,7 +42,7 @@ def _stirling_error(inverse: Array) -> Array:
 
 
 @pointwise
-def _exp_bend(d: Array) -> Array:
+def _exp_remainder(d: Array) -> Array:
     """(exp(d) - 1 - d) / d^2."""
     small = jnp.abs(d) < _EXP_SERIES_REACH
     far = jnp.where(small, 1.0, d)
@@ -53,7 +52,7 @@ def _exp_bend(d: Array) -> Array:
 
 def _exp_slope(d: Array) -> Array:
     """(exp(d) - 1) / d."""
-    return 1 + d * _exp_bend(d)
+    return 1 + d * _exp_remainder(d)
 
 
 @pointwise
@@ -72,23 +71,24 @@ def _series_tail(z: Array, a: Array) -> Array:
     return a * z - _log_factorial(a) + jnp.log1p(a * terms.sum(-1))
 
 
-def _integral_ratio(slope: Array, bend: Array, growth: Array) -> Array:
+def _integral_ratio(slope: Array, curvature: Array, growth: Array) -> Array:
     """The log of the tail that leads away from the mode over the density, by Gauss-Legendre.
 
-    At its near end the log density falls with this slope and this bend, and at a distance t the bend
+    At its near end the log density falls with this slope and this curvature, and at a distance t
+    the curvature
     is exp(growth t) times as large.
     """
 
-    def fall(t: Array, slope: Array, bend: Array, growth: Array) -> Array:
-        return t * (slope + bend * t * _exp_bend(growth * t))
+    def fall(t: Array, slope: Array, curvature: Array, growth: Array) -> Array:
+        return t * (slope + curvature * t * _exp_remainder(growth * t))
 
-    shape = jnp.broadcast_arrays(slope, bend, growth)
-    slope, bend, growth = jax.lax.stop_gradient(shape)
-    reach = jnp.sqrt(2 * _DEPTH / bend) + _DEPTH * jnp.maximum(-growth, 0.0) / bend
+    shape = jnp.broadcast_arrays(slope, curvature, growth)
+    slope, curvature, growth = jax.lax.stop_gradient(shape)
+    reach = jnp.sqrt(2 * _DEPTH / curvature) + _DEPTH * jnp.maximum(-growth, 0.0) / curvature
     reach = jnp.minimum(reach, _DEPTH / (slope + TINY))
     for _ in range(3):  # Newton's method on a convex function, from above: never too short.
-        steepness = slope + bend * reach * _exp_slope(growth * reach)
-        reach -= (fall(reach, slope, bend, growth) - _DEPTH) / steepness
+        steepness = slope + curvature * reach * _exp_slope(growth * reach)
+        reach -= (fall(reach, slope, curvature, growth) - _DEPTH) / steepness
     falls = fall(reach[..., None] * _NODES, *(each[..., None] for each in shape))
     return jnp.log((jnp.exp(-falls) * _WEIGHTS).sum(-1)) + jnp.log(reach)
 
@@ -98,7 +98,7 @@ def log_gamma_density(z: Array, a: Array) -> Array:
     """The log density of log X at z, for X ~ Gamma(a). No large terms cancel when a is large."""
     a = jnp.asarray(a, float)
     d = z - jnp.log(a)
-    return jnp.log(a) / 2 - LOG_ROOT_2PI - _stirling_error(1 / a) - a * d * (d * _exp_bend(d))
+    return jnp.log(a) / 2 - LOG_ROOT_2PI - _stirling_error(1 / a) - a * d * (d * _exp_remainder(d))
 
 
 @jax.jit
@@ -118,7 +118,7 @@ def gamma_tails(z: Array, a: Array) -> tuple[Array, Array]:
 @jax.jit
 def log_prentice_density(w: Array, q: Array) -> Array:
     """That of w, where exp(q w) / q^2 is Gamma(1 / q^2). Nothing is divided by q."""
-    return -LOG_ROOT_2PI - _stirling_error(jnp.asarray(q * q)) - w * (w * _exp_bend(q * w))
+    return -LOG_ROOT_2PI - _stirling_error(jnp.asarray(q * q)) - w * (w * _exp_remainder(q * w))
 
 
 @jax.jit
@@ -140,6 +140,6 @@ def prentice_mean(sigma: Array, q: Array) -> Array:
     """The mean of exp(sigma w), from Stirling's formula for Gamma(a + sigma / q) / Gamma(a)."""
     finite = sigma * q > -1
     growth = jnp.log1p(jnp.where(finite, sigma * q, 0.0))
-    leading = sigma**2 * jnp.exp(growth) * _exp_bend(-growth) / _exp_slope(growth) ** 2
+    leading = sigma**2 * jnp.exp(growth) * _exp_remainder(-growth) / _exp_slope(growth) ** 2
     errors = _stirling_error(q * q * jnp.exp(-growth)) - _stirling_error(jnp.asarray(q * q))
     return jnp.where(finite, jnp.exp(leading - growth / 2 + errors), jnp.inf)

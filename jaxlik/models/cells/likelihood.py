@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlik.compiled.jaxprs import Work
-from jaxlik.core.arrays import Array, Params, computed_once
-from jaxlik.core.differentiation import Derivatives, allows_forward_mode, derivatives_of
-from jaxlik.core.likelihood import Likelihood, ToParams, redrawn_counts, repeated
+from jaxlik.core.arrays import Array, HostParams, Params, computed_once
+from jaxlik.core.likelihoods.likelihood import Likelihood, ToParams, redrawn_counts, repeated
+from jaxlik.core.tracing.differentiation import Derivatives, allows_forward_mode, derivatives_of
+from jaxlik.core.tracing.jaxprs import Work
 from jaxlik.models.cells.derivatives import add, chain_rule, table_derivatives
 from jaxlik.models.cells.mixing import Link, mix, only_known, weighted_sum
 from jaxlik.models.cells.rows import Sample
@@ -23,7 +23,7 @@ _OPERATIONS_PER_CELL = 20
 _MOST_VARIABLES = 4
 
 
-class CellLikelihood(Likelihood):
+class CellLikelihood(Likelihood[Sample]):
     """A subclass gives `link` and `cells`. The data are a `Sample`."""
 
     n_groups = 1
@@ -103,8 +103,7 @@ class CellLikelihood(Likelihood):
         """
         if len(link.variables) > _MOST_VARIABLES or link.tilt is not None:
             return False
-        built_in = self.programs.token is None
-        return built_in or allows_forward_mode(lambda: self._terms(link, data))
+        return self.has_forward_mode or allows_forward_mode(lambda: self._terms(link, data))
 
     def derivatives(self, to_params: ToParams, x: Array, data: Sample) -> Derivatives:
         link = computed_once(self.link(to_params(x), data))
@@ -134,7 +133,9 @@ class CellLikelihood(Likelihood):
     def n_obs(self, data: Sample) -> Any:
         return data.count.sum(-1)
 
-    def resample(self, params: Params, data: Sample, rng: np.random.Generator, n: int) -> Sample:
+    def resample(
+        self, params: HostParams, data: Sample, rng: np.random.Generator, n: int
+    ) -> Sample:
         return repeated(data, n)._replace(count=redrawn_counts(data.count, rng, n))
 
     def metric(self, data: Sample) -> dict[str, np.ndarray]:

@@ -1,13 +1,13 @@
 """From the groups' parameters to cells, and from cells to each row's log-likelihood."""
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlik.compiled.elementary import bounded_exp, log, stored
-from jaxlik.core.arrays import TINY, Array
+from jaxlik.core.arrays import TINY, Array, computed_once
 from jaxlik.models.cells.rows import HIDDEN, Sample
 from jaxlik.models.cells.special import Probability
 
@@ -52,7 +52,7 @@ class Link(NamedTuple):
 def _combined(coef: Array, features: Array) -> Array:
     if len(features) > FEW_FEATURES:
         return coef @ features
-    return sum(coef[:, j : j + 1] * row for j, row in enumerate(features))
+    return functools.reduce(jnp.add, (coef[:, j : j + 1] * row for j, row in enumerate(features)))
 
 
 def _plus(values: Array, offset: Array | None) -> Array:
@@ -71,16 +71,16 @@ def mix(cells: Probability, log_weights: Array | None) -> tuple[Array, Array]:
     """Each row's log-likelihood, and the responsibilities of the groups for it."""
     if log_weights is None:
         return cells.log()[0], jnp.ones((1, 1))
-    joint = stored(cells.log_part + log_weights[:, None])
+    joint = computed_once(cells.log_part + log_weights[:, None])
     peak = jax.lax.stop_gradient(jnp.maximum(joint.max(0), -1 / TINY))
     gap = joint - peak
     # The compiler may round `joint` differently each time it is used. Far from the estimate, where
     # it is huge, that alone would put the leading group far from its own peak.
     gap = jnp.where(gap > -_REROUNDING * jnp.abs(peak), gap - jax.lax.stop_gradient(gap), gap)
-    shares = bounded_exp(jnp.where(gap > _NEGLIGIBLE_GAP, gap, -jnp.inf))
-    shares = stored(shares if cells.factor is None else shares * cells.factor)
+    shares = jnp.exp(jnp.where(gap > _NEGLIGIBLE_GAP, gap, -jnp.inf))
+    shares = computed_once(shares if cells.factor is None else shares * cells.factor)
     total = shares.sum(0)
-    return peak + log(total), shares * (1 / jnp.maximum(total, TINY))
+    return peak + jnp.log(total), shares * (1 / jnp.maximum(total, TINY))
 
 
 def weighted_sum(terms: Array, count: Array) -> Array:

@@ -1,15 +1,21 @@
 """Observations as the built-in models compute with them: on a working axis, and padded."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jaxlik.core.arrays import Array, is_traced, namespace, size_class
-from jaxlik.core.observations import Observations
+from jaxlik.core.arrays import AnyArray, ArrayT, Data, Index, is_traced, namespace, size_class
+from jaxlik.core.samples.observations import Observations
+from jaxlik.core.setup import Setup
 from jaxlik.data.table import Columns, columns_of, numeric_column
 from jaxlik.errors import DataError, first_row, suggestion, warn
+
+Field: TypeAlias = Any
+"""Of the records below: a NumPy array on the host, a traced one in a program, and `None` where the
+model has no use for it. The same formulas read all three, so the type is left open."""
 
 HIDDEN = -1
 _PER_ROW = ("rows", "count", "entries", "features", "extras")
@@ -26,15 +32,15 @@ class Rows(NamedTuple):
     no row needs it, so that its branch of the likelihood is not compiled.
     """
 
-    low: Array
-    exact: Array
-    open_high: Array
-    high: Array = None
-    width: Array = None
+    low: Field
+    exact: Field
+    open_high: Field
+    high: Field = None
+    width: Field = None
     """high - low, computed from the raw bounds, so that a narrow interval keeps its digits."""
-    open_low: Array = None
+    open_low: Field = None
 
-    def middle(self) -> Array:
+    def middle(self) -> Field:
         """One value to stand for each row."""
         return self.low if self.high is None else (self.low + self.high) / 2
 
@@ -42,47 +48,49 @@ class Rows(NamedTuple):
 class RoughFit(NamedTuple):
     """A least-squares fit to the rows' middles, from which starts and units are taken."""
 
-    coef: Array
-    spread: Array
-    top: Array
+    coef: Field
+    spread: Field
+    largest: Field
     """The largest residual."""
-    threshold: Array
+    threshold: Field
 
 
 class Extras(NamedTuple):
     """What only some models know of each row. The last axis runs over rows."""
 
-    offset: Array = None
-    spread_features: Array = None
+    offset: Field = None
+    spread_features: Field = None
     """The spread's design matrix, transposed, less its `SpreadBasis.centre`."""
-    spread_offset: Array = None
-    group: Array = None
+    spread_offset: Field = None
+    group: Field = None
     """The number of its group or cause, or `HIDDEN`."""
 
 
 class SpreadBasis(NamedTuple):
     """Of the design matrix of a formula for the spread."""
 
-    centre: Array
+    centre: Field
     """Its mean row."""
-    loadings: Array
-    constant: Array
+    loadings: Field
+    constant: Field
     """The coefficients that come nearest to 1 in every row."""
 
 
 class Sample(NamedTuple):
     """The data of a built-in model. The last axis of the fields in `_PER_ROW` runs over rows."""
 
-    rows: Any
-    count: Array
+    rows: Field
+    """Its `Rows`; or, for a mixture of a user's model, that model's data."""
+    count: Field
     entries: Rows | None = None
     """Each row's truncation, as the event of lying between its entry and its cutoff."""
-    features: Array = None
+    features: Field = None
     """The design matrix, transposed, with orthogonal columns of mean square 1."""
-    loadings: Array = None
+    loadings: Field = None
     """R, such that the design matrix is features' R."""
-    rough_fit: RoughFit | None = None
-    length: Array = None
+    rough_fit: Field = None
+    """A `RoughFit`."""
+    length: Field = None
     """The number of rows before padding."""
     extras: Extras = Extras()
     spread_basis: SpreadBasis | None = None
@@ -90,11 +98,11 @@ class Sample(NamedTuple):
     def per_row(self) -> "Sample":
         return Sample(**{name: getattr(self, name) for name in _PER_ROW})
 
-    def pick(self, rows: Any) -> "Sample":
+    def pick(self, rows: Index) -> "Sample":
         """Some of the rows, with all that they share."""
         return self.rearranged(lambda array: array[..., rows])
 
-    def rearranged(self, function: Callable[[Array], Array]) -> "Sample":
+    def rearranged(self, function: Callable[[AnyArray], AnyArray]) -> "Sample":
         """With a function applied to each array that runs over the rows."""
         changed = jax.tree.map(function, self.per_row())
         return self._replace(**{name: getattr(changed, name) for name in _PER_ROW})
@@ -110,7 +118,12 @@ class Sample(NamedTuple):
 NO_DESIGN = Sample(None, None)
 
 
-def as_observations(data: Any) -> Observations:
+def sample_of(setup: Setup) -> Sample:
+    """The data of a setup whose model is a built-in one."""
+    return cast(Sample, setup.data)
+
+
+def as_observations(data: Data) -> Observations:
     """Built-in models take `Observations`, plain values, or a frame with named bounds."""
     if isinstance(data, Observations):
         return data
@@ -123,7 +136,7 @@ def as_observations(data: Any) -> Observations:
         raise DataError("This model needs data: Observations, or an array of exact values.")
     columns = columns_of(data)
     if columns is None:
-        return Observations.exact(data)
+        return Observations.exact(cast(ArrayLike, data))
     rest = dict(columns)
     if "lower" not in rest or "upper" not in rest:
         raise DataError(
@@ -139,7 +152,7 @@ def as_observations(data: Any) -> Observations:
     return Observations(**named, covariates=rest)
 
 
-def positive_covariate(covariates: Columns, name: str, role: str) -> Array:
+def positive_covariate(covariates: Columns, name: str, role: str) -> np.ndarray:
     if covariates.find(name) is None:
         raise DataError(
             f"The data have no covariate {name!r} to give the {role}. Pass it in covariates=, or "
@@ -194,7 +207,9 @@ def check_whole(data: Observations, family: str) -> None:
         )
 
 
-def make_rows(lower: Array, upper: Array, floor: float, logarithmic: bool, lean: bool) -> Rows:
+def make_rows(
+    lower: AnyArray, upper: AnyArray, floor: float, logarithmic: bool, lean: bool
+) -> Rows:
     """A lower bound at or below `floor` is open. `lean` drops the survival branch if it can."""
     xp = namespace(lower, upper)
     exact, open_high = lower == upper, upper == np.inf
@@ -219,17 +234,19 @@ class _Appending:
     def __init__(self, spare: int) -> None:
         self.spare = spare
 
-    def of(self, array: Array) -> Array:
+    def of(self, array: ArrayT) -> ArrayT:
         return namespace(array).concatenate([array, array[..., -1:].repeat(self.spare, -1)], -1)
 
-    def of_counts(self, count: Array) -> Array:
+    def of_counts(self, count: ArrayT) -> ArrayT:
         return namespace(count).concatenate([count, np.zeros(self.spare)])
 
 
 class _Gathering:
     """Stacks data sets that lie end to end, and fills each out with copies of one of its rows."""
 
-    def __init__(self, lengths: Sequence[int] | int, size: int | None, count: Array) -> None:
+    def __init__(
+        self, lengths: Sequence[int] | int, size: int | None, count: AnyArray | None
+    ) -> None:
         sizes = np.asarray(lengths)[..., None]
         slots = np.arange(size or size_class(int(sizes.max())))
         first = np.cumsum(sizes).reshape(sizes.shape) - sizes
@@ -240,15 +257,15 @@ class _Gathering:
             index = np.where(self.real, index, counting)
         self.index = index
 
-    def of(self, array: Array) -> Array:
+    def of(self, array: ArrayT) -> ArrayT:
         return array.take(self.index, -1)
 
-    def of_counts(self, count: Array) -> Array:
+    def of_counts(self, count: ArrayT) -> ArrayT:
         return self.of(count) * self.real
 
 
 def padding_for(
-    lengths: Sequence[int] | int, size: int | None, count: Array = None
+    lengths: Sequence[int] | int, size: int | None, count: AnyArray | None = None
 ) -> _Appending | _Gathering:
     """What lengthens data sets to one size class, with rows that stand for no units.
 
@@ -261,8 +278,8 @@ def padding_for(
 
 
 def least_squares(
-    values: Array, count: Array, features: Array | None
-) -> tuple[Array, Array, Array]:
+    values: AnyArray, count: AnyArray, features: AnyArray | None
+) -> tuple[AnyArray, AnyArray, AnyArray]:
     """Coefficients on the features, the residuals' root mean square, and the largest of them."""
     xp = namespace(values, count, features)
     share = count / count.sum(-1, keepdims=True)
@@ -277,6 +294,6 @@ def least_squares(
         residual = values - coef @ features
     spread = xp.sqrt((share * residual * residual).sum(-1))
     # With no spread to speak of, any unit will do, so long as it follows the data's.
-    size = abs(coef).max(-1)
+    size = xp.abs(coef).max(-1)
     spread = xp.where(spread > _NO_SPREAD * size, spread, xp.where(size > 0, 0.1 * size, 1.0))
     return coef, spread, residual.max(-1)

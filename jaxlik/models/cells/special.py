@@ -11,8 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxlik.compiled.elementary import bounded_exp, log, one_less_exp, polynomial, stored
-from jaxlik.core.arrays import Array
+from jaxlik.core.arrays import AnyArray, Array, Scalar, computed_once, polynomial
 
 LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 _EXP_CAP = 300.0
@@ -35,9 +34,9 @@ class Probability(NamedTuple):
     factor: Array | None = None
 
     def log(self) -> Array:
-        return self.log_part if self.factor is None else self.log_part + log(self.factor)
+        return self.log_part if self.factor is None else self.log_part + jnp.log(self.factor)
 
-    def unless(self, condition: Array, log_probability: Array) -> "Probability":
+    def unless(self, condition: AnyArray, log_probability: Scalar) -> "Probability":
         """Another probability wherever the condition holds."""
         factor = None if self.factor is None else jnp.where(condition, 1.0, self.factor)
         return Probability(jnp.where(condition, log_probability, self.log_part), factor)
@@ -57,12 +56,12 @@ def pointwise(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
     return wrapped
 
 
-def at_most(x: Array, bound: Array) -> Array:
+def at_most(x: Array, bound: Scalar) -> Array:
     """A minimum whose derivative at a tie is that of x, where `jnp.minimum` would halve it."""
     return jnp.where(x > bound, bound, x)
 
 
-def at_least(x: Array, bound: Array) -> Array:
+def at_least(x: Array, bound: Scalar) -> Array:
     return jnp.where(x < bound, bound, x)
 
 
@@ -78,15 +77,15 @@ def capped_exp(z: Array) -> Array:
 @jax.custom_jvp
 def _capped_exp_with_slope(z: Array) -> tuple[Array, Array]:
     capped = at_most(z, _EXP_CAP)
-    slope = stored(bounded_exp(capped))
+    slope = computed_once(jnp.exp(capped))
     return slope * (1 + (z - capped)), slope
 
 
 @_capped_exp_with_slope.defjvp
 def _(point: tuple[Array], move: tuple[Array]) -> tuple[Any, Any]:
     value, slope = _capped_exp_with_slope(*point)
-    bend = jnp.where(slope < math.exp(_EXP_CAP - 1e-9), slope, 0.0)
-    return (value, slope), (slope * move[0], bend * move[0])
+    curvature = jnp.where(slope < math.exp(_EXP_CAP - 1e-9), slope, 0.0)
+    return (value, slope), (slope * move[0], curvature * move[0])
 
 
 def log_failing(hazard: Array) -> Array:
@@ -96,8 +95,8 @@ def log_failing(hazard: Array) -> Array:
 
 @jax.custom_jvp
 def _log_failing_with_odds(hazard: Array) -> tuple[Array, Array]:
-    failed = stored(one_less_exp(-hazard))
-    return log(failed), stored((1 - failed) / failed)
+    failed = computed_once(-jnp.expm1(-hazard))
+    return jnp.log(failed), computed_once((1 - failed) / failed)
 
 
 @_log_failing_with_odds.defjvp
@@ -115,17 +114,17 @@ def failing(log_hazard: Array) -> Probability:
 @jax.custom_jvp
 def _failing_with_slope(log_hazard: Array) -> tuple[Array, Array, Array, Array]:
     raised = at_least(log_hazard, _LEAST_LOG_FACTOR)
-    hazard = stored(bounded_exp(at_most(raised, _CERTAIN_LOG_HAZARD)))
-    failed = stored(one_less_exp(-hazard))
-    return log_hazard - raised, failed, stored(hazard * (1 - failed) / failed), hazard
+    hazard = computed_once(jnp.exp(at_most(raised, _CERTAIN_LOG_HAZARD)))
+    failed = computed_once(-jnp.expm1(-hazard))
+    return log_hazard - raised, failed, computed_once(hazard * (1 - failed) / failed), hazard
 
 
 @_failing_with_slope.defjvp
 def _(point: tuple[Array], move: tuple[Array]) -> tuple[Any, Any]:
     parts = _failing_with_slope(*point)
     _, failed, slope, hazard = parts
-    bend = slope * (1 - hazard - slope)
-    return parts, (slope * move[0], jnp.zeros_like(failed), bend * move[0], hazard * move[0])
+    curvature = slope * (1 - hazard - slope)
+    return parts, (slope * move[0], jnp.zeros_like(failed), curvature * move[0], hazard * move[0])
 
 
 @pointwise

@@ -5,11 +5,11 @@ from typing import ClassVar
 import jax.numpy as jnp
 
 from jaxlik.core.arrays import Array
-from jaxlik.core.constraints import Constraint, Positive, Real
+from jaxlik.core.parameters.constraints import Constraint, Positive, Real
 from jaxlik.models.cells import gamma, special
 from jaxlik.models.cells.special import at_least, at_most, capped_exp
 from jaxlik.models.families import closed_forms
-from jaxlik.models.families.family import Family, law_of
+from jaxlik.models.families.family import Family
 from jaxlik.models.families.law import Law
 
 _EDGE = 4e-15
@@ -20,10 +20,10 @@ class _FromTails(Family):
     """A family whose law gets both tails from one computation."""
 
     def log_cdf(self, z: Array, *shapes: Array) -> Array:
-        return law_of(self).tails(z, *shapes)[0]
+        return self._law_type(self).tails(z, *shapes)[0]
 
     def log_survival(self, z: Array, *shapes: Array) -> Array:
-        return law_of(self).tails(z, *shapes)[1]
+        return self._law_type(self).tails(z, *shapes)[1]
 
 
 class SmallestExtreme(Family):
@@ -116,7 +116,7 @@ class Logistic(_FromTails):
     _law_type: ClassVar[type[Law]] = closed_forms.LogisticLaw
 
     def log_density(self, z: Array, *shapes: Array) -> Array:
-        return sum(special.logistic_tails(z))
+        return jnp.add(*special.logistic_tails(z))
 
 
 class LogLogistic(Logistic):

@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlik.compiled.elementary import stored
-from jaxlik.core.arrays import Array, namespace
+from jaxlik.core.arrays import AnyArray, Array, ArrayT, computed_once, namespace
 from jaxlik.models.cells import gamma, special
 from jaxlik.models.cells.rows import Rows
 from jaxlik.models.cells.special import Probability, at_least, capped_exp
@@ -34,8 +33,8 @@ class WeibullLaw(Law):
         # Survive to low, then fail under the hazard that accrues in between: nothing cancels.
         share = special.log_failing(at_least(width, _LEAST_WIDTH))
         share = jnp.where(rows.open_low | rows.open_high, rows.open_high * _ENDLESS, share)
-        failing = special.failing(high + stored(share))
-        survived = -capped_exp(low - stored(rows.open_low * _ENDLESS))
+        failing = special.failing(high + computed_once(share))
+        survived = -capped_exp(low - computed_once(rows.open_low * _ENDLESS))
         return failing._replace(log_part=survived + failing.log_part)
 
     def quantile(self, log_cdf: Array, log_survival: Array, *shapes: Array) -> Array:
@@ -72,7 +71,7 @@ class GumbelLaw(WeibullLaw):
 
 
 class ExponentialLaw(WeibullLaw):
-    def completions(self, rows: Rows, variables: Variables) -> tuple[Array, Array]:
+    def completions(self, rows: Rows, variables: Variables) -> tuple[Array, AnyArray]:
         # Q is linear in the cumulative hazard, so its conditional mean is the one node needed.
         location, rate, _ = self.parts(variables)
         full = with_all_fields(rows)
@@ -114,8 +113,9 @@ class Weibull3Law(WeibullLaw):
         moved = Rows(jnp.log(low), rows.exact, rows.open_high, jnp.log(high), width, open_low)
         return super().probability(moved, variables).unless(impossible, -jnp.inf)
 
-    def guess(self, spread: Array, top: Array, threshold: Array) -> list[Array]:
-        return [*super().guess(spread, top, threshold)[:2], threshold]
+    def guess(self, spread: ArrayT, largest: ArrayT, threshold: ArrayT) -> list[ArrayT]:
+        location, rate = super().guess(spread, largest, threshold)[:2]
+        return [location, rate, threshold]
 
     def working(self, rows: Rows, threshold: Array) -> Array:
         return namespace(rows.low, threshold).log(abs(rows.middle() - threshold[..., None]))
@@ -137,7 +137,7 @@ class NormalLaw(Law):
     def standard_draws(self, rng: np.random.Generator, n: int, *shapes: Array) -> np.ndarray:
         return rng.standard_normal(n)
 
-    def completions(self, rows: Rows, variables: Variables) -> tuple[Array, Array]:
+    def completions(self, rows: Rows, variables: Variables) -> tuple[Array, AnyArray]:
         # Q is quadratic in y, so two nodes with the right mean and variance make it exact.
         location, rate, _ = self.parts(variables)
         full = with_all_fields(rows)
@@ -189,10 +189,10 @@ class GammaLaw(Law):
     def standard_draws(self, rng: np.random.Generator, n: int, *shapes: Array) -> np.ndarray:
         return _log_gamma_draws(rng, n, shapes[0])
 
-    def guess(self, spread: Array, top: Array, threshold: Array) -> list[Array]:
+    def guess(self, spread: ArrayT, largest: ArrayT, threshold: ArrayT) -> list[ArrayT]:
         xp = namespace(spread)
         shape = (1 + xp.sqrt(1 + 2 * spread**2)) / (2 * spread**2)  # Inverts trigamma, roughly.
-        return [xp.minimum(0.5 / shape, top) - xp.log(shape), shape]
+        return [xp.minimum(0.5 / shape, largest) - xp.log(shape), shape]
 
     def precision(self, variables: Variables) -> Array:
         return namespace(variables[1]).sqrt(variables[1])
@@ -235,13 +235,13 @@ class UniformLaw(Law):
         return log_cdf
 
     def mean(self, rate: Array, *shapes: Array) -> Array:
-        return 0.5
+        return jnp.asarray(0.5)
 
     def standard_draws(self, rng: np.random.Generator, n: int, *shapes: Array) -> np.ndarray:
         return -rng.standard_exponential(n)
 
-    def guess(self, spread: Array, top: Array, threshold: Array) -> list[Array]:
-        return [top + 0.2]
+    def guess(self, spread: ArrayT, largest: ArrayT, threshold: ArrayT) -> list[ArrayT]:
+        return [largest + 0.2]
 
 
 class PoissonLaw(Law):

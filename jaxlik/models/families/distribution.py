@@ -1,21 +1,21 @@
 """The likelihood of one family, with or without a regression on its location."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from jaxlik.compiled.owner import Programs
-from jaxlik.core.arrays import Array, Params, is_traced, namespace
-from jaxlik.core.constraints import Constraint, Positive, Real
-from jaxlik.core.layout import Layout
-from jaxlik.core.missing import MissingData
-from jaxlik.core.observations import Observations, bounds_of, is_truncated, window_of
+from jaxlik.core.arrays import AnyArray, Array, ArrayT, Data, Params, Scalar, is_traced, namespace
+from jaxlik.core.likelihoods.identity import Identity
+from jaxlik.core.likelihoods.missing import MissingData
+from jaxlik.core.parameters.constraints import Constraint, Positive, Real
+from jaxlik.core.parameters.layout import Layout
+from jaxlik.core.samples.observations import Observations, bounds_of, is_truncated, window_of
 from jaxlik.errors import ModelError
 from jaxlik.models.cells import rows as row_tools
 from jaxlik.models.cells.likelihood import CellLikelihood
 from jaxlik.models.cells.mixing import Link
-from jaxlik.models.cells.rows import NO_DESIGN, RoughFit, Rows, Sample
+from jaxlik.models.cells.rows import NO_DESIGN, Field, RoughFit, Rows, Sample
 from jaxlik.models.cells.special import Probability
 from jaxlik.models.families.advice import plain_advice
 from jaxlik.models.families.imputation import CellMissingData
@@ -97,6 +97,14 @@ class FamilyLikelihood(CellLikelihood):
     impute = True
     """Whether EM treats the value inside a censored row as missing."""
 
+    @property
+    def keeps_digits(self) -> bool:  # type: ignore[override]
+        return self.law.is_built_in
+
+    @property
+    def has_forward_mode(self) -> bool:  # type: ignore[override]
+        return self.law.is_built_in
+
     def cells(self, rows: Rows, variables: Variables) -> Probability:
         return self.life_type(self.law, variables).cells(rows)
 
@@ -109,7 +117,7 @@ class FamilyLikelihood(CellLikelihood):
         """Of the groups that have a distribution of their own."""
         return list(range(self.n_groups))
 
-    def rough_values(self, data: Any) -> Array:
+    def rough_values(self, data: Sample) -> Array:
         """One point of the location's axis for each row, less its offset."""
         return _less_offset(self.law.working(data.rows, data.rough_fit.threshold), data)
 
@@ -128,11 +136,11 @@ class FamilyLikelihood(CellLikelihood):
             )
         return CellMissingData(self, law if self.impute else None)
 
-    def params_of(self, variables: Variables, data: Sample) -> Params:
+    def params_of(self, variables: Sequence[ArrayT], data: Sample) -> dict[str, ArrayT]:
         """The inverse of `link`, for one group."""
         raise NotImplementedError
 
-    def design_at(self, covariates: Any, data: Sample) -> Sample:
+    def design_at(self, covariates: Data, data: Sample) -> Sample:
         """The design of new rows, on the scale of that in `data`."""
         return NO_DESIGN if self.regression is None else self.regression.at(covariates, data)
 
@@ -148,19 +156,19 @@ class Distribution(FamilyLikelihood):
     """One family, perhaps with a regression."""
 
     def __init__(
-        self, law: Law, name: str, programs: Programs, regression: Regression | None = None
+        self, law: Law, name: str, identity: Identity, regression: Regression | None = None
     ) -> None:
         self.law, self.name, self.regression = law, name, regression
         labels = {} if regression is None else regression.labels()
         sizes = [len(each) for each in labels.values()]
         self.layout = Layout(constraints_of(law, *sizes), labels)
-        self.programs = programs.variant(*(sizes or [0]))
+        self.identity = identity.variant(*(sizes or [0]))
         own_name = "log_sigma" if "log_sigma" in labels else "sigma" if labels else law.spread
         self.spread_name = law.spread and own_name
 
     def variables(
-        self, params: Params, loadings: Array | None, centre: Array = None
-    ) -> list[Array]:
+        self, params: Mapping[str, Field], loadings: AnyArray | None, centre: Field = None
+    ) -> list[Field]:
         """Each with a last axis, of the features or of length 1. Leading axes are kept.
 
         Args:
@@ -180,7 +188,7 @@ class Distribution(FamilyLikelihood):
             rest.insert(0, 1 / spread if self.spread_name == "sigma" else spread)
         return [location, *(value[..., None] for value in rest)]
 
-    def params_of(self, variables: Variables, data: Sample) -> Params:
+    def params_of(self, variables: Sequence[ArrayT], data: Sample) -> dict[str, ArrayT]:
         law, xp = self.law, namespace(*variables)
         location, rest = variables[0], [value[..., 0] for value in variables[1:]]
         if data.loadings is not None:
@@ -203,20 +211,20 @@ class Distribution(FamilyLikelihood):
         tilt = basis and params["log_sigma"][..., None, :]
         return Link([value[..., None, :] for value in variables], None, tilt)
 
-    def guess(self, data: Any, narrowing: Array = 1.0) -> list[Array]:
+    def guess(self, data: Sample, narrowing: Scalar = 1.0) -> list[Field]:
         """Variables that match the rough fit's moments, with its spread divided by `narrowing`."""
         rough_fit = data.rough_fit
         offset, *rest = self.law.guess(
-            rough_fit.spread / narrowing, rough_fit.top, rough_fit.threshold
+            rough_fit.spread / narrowing, rough_fit.largest, rough_fit.threshold
         )
         location = rough_fit.coef + offset[..., None] * level(data)
         return [location, *((value + 0 * offset)[..., None] for value in rest)]
 
-    def starts(self, data: Sample, seed: int) -> Array:
+    def starts(self, data: Sample, seed: int) -> np.ndarray:
         flat = self.layout.flatten(self.params_of(self.guess(data), data))
         return flat.reshape(-1, self.layout.size)
 
-    def metric(self, data: Any) -> dict[str, np.ndarray]:
+    def metric(self, data: Sample) -> dict[str, np.ndarray]:
         spread = data.rough_fit.spread
         metric = {}
         if data.spread_basis is not None and not is_traced(data.spread_basis):
@@ -235,7 +243,7 @@ class Distribution(FamilyLikelihood):
         return metric
 
 
-def level(data: Sample) -> Array:
+def level(data: Sample) -> Scalar:
     """The coefficients on the features that raise every row's location by about 1."""
     if data.features is None:
         return 1.0

@@ -7,25 +7,26 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from jaxlik.compiled.owner import Owner, Programs
-from jaxlik.compiled.snapshot import is_built_in
-from jaxlik.core.arrays import Array, Params
-from jaxlik.core.constraints import Constraint
-from jaxlik.core.layout import Layout
-from jaxlik.core.model import Model, check_model
-from jaxlik.core.observations import Observations
+from jaxlik.core.arrays import Array, Data, HostParams, Values
+from jaxlik.core.likelihoods.identity import Code, Identity
+from jaxlik.core.likelihoods.model import Model, check_model
+from jaxlik.core.parameters.constraints import Constraint
+from jaxlik.core.parameters.layout import Layout
+from jaxlik.core.public_calls import once_per_call
+from jaxlik.core.samples.observations import Observations
 from jaxlik.data.spelling import parse
 from jaxlik.data.table import Columns, covariate_columns
-from jaxlik.errors import ModelError
+from jaxlik.errors import ModelError, is_built_in
 from jaxlik.models.cells.rows import NO_DESIGN, Sample, as_observations
 from jaxlik.models.cells.special import log1mexp
 from jaxlik.models.families.distribution import Distribution, constraints_of, make_sample
 from jaxlik.models.families.law import Law
+from jaxlik.models.families.own_laws import own_law
 from jaxlik.models.families.regression import Matrices, Regression
 from jaxlik.models.families.replica import design_of
 from jaxlik.models.families.simulation import Draw, observe
 
-_OWN_ATTRIBUTES = ("formula", "name", "params", "_owner", "_spread_formula")
+_OWN_ATTRIBUTES = ("formula", "name", "params", "_recent_code", "_spread_formula")
 
 
 class Family(Model):
@@ -93,41 +94,31 @@ class Family(Model):
     def __repr__(self) -> str:
         return self.name + "()" * (self.formula is None)
 
-    def _current_owner(self) -> Owner:
-        """The owner of its programs. All instances of a built-in family have the same one."""
-        settings = {
-            name: value for name, value in vars(self).items() if name not in _OWN_ATTRIBUTES
-        }
-        if is_built_in(type(self)) and not settings:
-            return _built_in_owner(type(self).__name__)
-        owner: Owner = vars(self).setdefault("_owner", Owner())
-        owner.refresh(type(self), settings)
-        return owner
+    def _is_built_in(self) -> bool:
+        return is_built_in(type(self)) and vars(self).keys() <= {*_OWN_ATTRIBUTES}
 
     def _likelihood(self, regression: Regression | None = None) -> Distribution:
-        owner = self._current_owner()
-        if regression is not None:
-            return Distribution(law_of(self), self.name, owner.programs, regression)
-        if self.name not in owner.bound:
-            owner.bound[self.name] = Distribution(law_of(self), self.name, owner.programs)
-        return owner.bound[self.name]
+        if self._is_built_in() and regression is None:
+            return _built_in_distribution(type(self), self.name)  # type: ignore[arg-type]
+        law, identity = _law_and_identity(self)
+        return Distribution(law, self.name, identity, regression)
 
-    def _layout_for(self, data: Any) -> Layout:
+    def _layout_for(self, data: Data) -> Layout:
         if data is None and self.formula is not None:
             raise ModelError(f"The coefficients of {self.name} depend on the data: pass data=.")
         return super()._layout_for(data)
 
-    def _bind(self, data: Any) -> tuple[Distribution, Sample]:
+    def _bind(self, data: Data) -> tuple[Distribution, Sample]:
         return bind_family(self, as_observations(data))
 
-    def _replica(self, data: Any, given: dict[str, Any]) -> tuple[int, dict[str, Any]]:
+    def _replica(self, data: Data, given: dict[str, Any]) -> tuple[int, dict[str, Any]]:
         units, settings = design_of(
             as_observations(data), given, self._bind(data)[0].covariate_names()
         )
         return len(units), {"covariates": units.covariates} | settings
 
     def _draw(
-        self, params: Any, n: int, rng: np.random.Generator, /, **design: Any
+        self, params: Values, n: int, rng: np.random.Generator, /, **design: Any
     ) -> Observations:
         source = Source.of(self, design, n, rng)
         natural = source.likelihood.layout.unflatten(
@@ -136,16 +127,28 @@ class Family(Model):
         return source.observe(lambda: (source.values(natural), None), design)[0]
 
 
+def _law_and_identity(family: Family) -> tuple[Law, Identity]:
+    if family._is_built_in():
+        return family._law_type(copy.copy(family)), Identity((type(family).__name__,))
+
+    def as_it_is_now() -> tuple[Law, Identity]:
+        frozen = copy.copy(family)  # A later change to the object's attributes does not reach it.
+        frozen._recent_code = ()
+        law, fingerprint = own_law(frozen)
+        return law, Identity(code=Code.of(fingerprint))
+
+    return once_per_call(family, None, as_it_is_now)
+
+
 def law_of(family: Family) -> Law:
-    """The law of a family as it is now: a later change to the object does not reach it."""
-    frozen = copy.copy(family)
-    vars(frozen).pop("_owner", None)  # The law must not keep its own owner alive.
-    return family._law_type(frozen)
+    """The law of a family as it is at this public call."""
+    return _law_and_identity(family)[0]
 
 
 @functools.cache
-def _built_in_owner(name: str) -> Owner:
-    return Owner(Programs((name,)))
+def _built_in_distribution(kind: type[Family], name: str) -> Distribution:
+    law, identity = _law_and_identity(kind())
+    return Distribution(law, name, identity)
 
 
 def check_family(component: Any, structure: str) -> Family:
@@ -216,7 +219,7 @@ class Source(NamedTuple):
         covariates = covariate_columns(design.pop("covariates", None), n)
         return cls(*_learn(family, covariates, n, only_seen=False), covariates, n, rng)
 
-    def values(self, params: Params) -> np.ndarray:
+    def values(self, params: HostParams) -> np.ndarray:
         if self.matrices is None:
             return self.likelihood.law.draws(
                 self.rng, self.n, self.likelihood.variables(params, None)

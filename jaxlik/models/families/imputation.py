@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlik.core.arrays import Array, Params, computed_once
-from jaxlik.core.differentiation import Derivatives
-from jaxlik.core.likelihood import ToParams
-from jaxlik.core.missing import MissingData, drawn_shares
+from jaxlik.core.arrays import AnyArray, Array, Params, Tree, computed_once
+from jaxlik.core.likelihoods.likelihood import ToParams
+from jaxlik.core.likelihoods.missing import MissingData, drawn_shares
+from jaxlik.core.tracing.differentiation import Derivatives
 from jaxlik.models.cells.derivatives import Cells, add, chain_rule, table_derivatives
 from jaxlik.models.cells.mixing import weighted_sum
 from jaxlik.models.cells.rows import Sample
@@ -25,10 +25,10 @@ class Filled(NamedTuple):
     """The responsibilities, shaped (groups, rows)."""
     values: Array | None = None
     """Completions of each cell on the working axis, shaped (completions, groups, rows)."""
-    weights: Array | None = None
+    weights: AnyArray | None = None
 
 
-class CellMissingData(MissingData):
+class CellMissingData(MissingData[Sample]):
     """Labels are always missing. With a `law`, so is the value within each row's bounds.
 
     The units lost to truncation are not imputed: their term stays in Q exactly as it is in the
@@ -60,12 +60,10 @@ class CellMissingData(MissingData):
         return Filled(shares, values, jnp.full((1, 1, 1), 1 / n))
 
     def _cells(self, part: Sample, filled: Filled) -> Cells:
-        law = self.law
-        if law is None:
+        law, (_, values, weights) = self.law, filled
+        if law is None or values is None or weights is None:
             return lambda variables: self.likelihood.observed_cells(part, variables)
-        return lambda variables: Probability(
-            (filled.weights * law.log_exact(filled.values, variables)).sum(0)
-        )
+        return lambda variables: Probability((law.log_exact(values, variables) * weights).sum(0))
 
     def q(self, params: Params, data: Sample, filled: Filled) -> Array:
         link = self.likelihood.link(params, data)
@@ -97,7 +95,7 @@ class CellMissingData(MissingData):
         means = expectation(law.value(law.nodes(data.rows, variables)[0], variables))
         return (self.likelihood.membership(params, data) * means).sum(0)
 
-    def maximize(self, data: Sample, filled: Any) -> Params | None:
+    def maximize(self, data: Sample, filled: Tree) -> Params | None:
         if self.law is None or self.likelihood.n_groups > 1 or data.entries is not None:
             return None
         if data.spread_basis is not None or data.extras.offset is not None:

@@ -1,13 +1,14 @@
 """The probability of an exact or censored row, written once for every family."""
 
+import functools
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlik.core.arrays import TINY, Array, computed_once, namespace
+from jaxlik.core.arrays import TINY, AnyArray, Array, ArrayT, Tree, computed_once, namespace
 from jaxlik.models.cells.rows import Rows, make_rows
 from jaxlik.models.cells.special import Probability, log1mexp
 
@@ -42,6 +43,8 @@ class Law:
     moving_support: ClassVar[str] = ""
     """The parameter that moves the support, if one does."""
     discrete: ClassVar[bool] = False
+    is_built_in = True
+    """Whether the family is one of jaxlik's, as it stands."""
 
     def __init__(self, family: Any) -> None:
         self.name = type(family).__name__
@@ -49,6 +52,10 @@ class Law:
         self.spread, self.shapes = family.spread, family.shapes
         self.log_density, self.log_survival = family.log_density, family.log_survival
         self.log_cdf = family.log_cdf
+
+    def use_general_methods(self, names: Sequence[str]) -> None:
+        """Put this class's own methods in place of a subclass's closed forms."""
+        vars(self).update({name: functools.partial(getattr(Law, name), self) for name in names})
 
     # What a built-in family overrides where it has a closed form.
 
@@ -99,27 +106,30 @@ class Law:
     def mean(self, rate: Array, *shapes: Array) -> Array:
         """The mean of exp(z / rate) for a positive family, and of z / rate for another."""
         like = jnp.broadcast_arrays(rate, *shapes)[0]
-        y = self.quantile(_column(_LOG_U, like), _column(_LOG_U[::-1], like), *shapes) / rate
+        log_u = jnp.asarray(_column(_LOG_U, like))
+        y = self.quantile(log_u, log_u[::-1], *shapes) / rate
         return expectation(jnp.exp(y) if self.positive else y)
 
     def standard_draws(self, rng: np.random.Generator, n: int, *shapes: Array) -> np.ndarray:
         u = rng.random(n)
         return np.asarray(self.quantile(jnp.log(u), jnp.log1p(-u), *shapes))
 
-    def guess(self, spread: Array, top: Array, threshold: Array) -> list[Array]:
+    def guess(self, spread: ArrayT, largest: ArrayT, threshold: ArrayT) -> list[ArrayT]:
         """Starting variables for data of this spread, with the location measured from their mean."""
         mean, deviation = self.moments
         xp = namespace(spread)
         # An outlier must not start so far into a light tail that its term swamps the rest.
-        rate = (
-            xp.minimum(deviation / spread, 12 / xp.maximum(top, spread))
+        rate: Tree = (
+            xp.minimum(deviation / spread, 12 / xp.maximum(largest, spread))
             if self.spread
             else self.fixed_rate
         )
-        shapes = [each.constrain(0 * spread, None, None) for each in self.shapes.values()]
-        return [0 * spread - mean / rate - self.offset, *[rate] * bool(self.spread), *shapes]
+        starts: list[ArrayT] = [
+            each.constrain(0 * spread, None, None) for each in self.shapes.values()
+        ]
+        return [0 * spread - mean / rate - self.offset, *([rate] if self.spread else []), *starts]
 
-    def completions(self, rows: Rows, variables: Variables) -> tuple[Array, Array]:
+    def completions(self, rows: Rows, variables: Variables) -> tuple[Array, AnyArray]:
         """Values of y, on a new first axis, and weights that give Q its exact value."""
         return self.nodes(rows, variables)
 
@@ -137,7 +147,7 @@ class Law:
         location = variables[0] + self.offset if self.offset else variables[0]
         if self.spread:
             return location, variables[1], variables[2:]
-        return location, self.fixed_rate, variables[1:]
+        return location, cast(Array, self.fixed_rate), variables[1:]
 
     def log_exact(self, y: Array, variables: Variables) -> Array:
         """The log density of the value itself, in the data's units."""
@@ -160,7 +170,9 @@ class Law:
             return censored
         return censored.unless(rows.exact, self.log_exact(rows.low, variables))
 
-    def conditional(self, rows: Rows, variables: Variables, log_u: Array, log_rest: Array) -> Array:
+    def conditional(
+        self, rows: Rows, variables: Variables, log_u: AnyArray, log_rest: AnyArray
+    ) -> Array:
         """The quantile of y within each row's bounds at the level u, where rest = 1 - u."""
         location, rate, shapes = self.parts(variables)
         rows = with_all_fields(rows)
@@ -174,7 +186,7 @@ class Law:
         y = jnp.where(rows.open_high, y, jnp.fmin(y, rows.high))
         return jnp.where(rows.exact, rows.low, y)
 
-    def nodes(self, rows: Rows, variables: Variables) -> tuple[Array, Array]:
+    def nodes(self, rows: Rows, variables: Variables) -> tuple[Array, AnyArray]:
         """A quadrature rule for the law of y within each row's bounds."""
         log_u = _LOG_U[:, None, None]
         return self.conditional(rows, variables, log_u, log_u[::-1]), _WEIGHTS[:, None, None]
@@ -190,9 +202,10 @@ class Law:
 
     def draws(self, rng: np.random.Generator, n: int, variables: Variables) -> np.ndarray:
         location, rate, shapes = self.parts(variables)
-        return self.value(location + self.standard_draws(rng, n, *shapes) / rate, variables)
+        y = location + self.standard_draws(rng, n, *shapes) / rate
+        return np.asarray(self.value(y, variables))
 
-    def rows(self, lower: Array, upper: Array) -> Rows:
+    def rows(self, lower: AnyArray, upper: AnyArray) -> Rows:
         """Bounds in the data's units, as rows on the working axis."""
         floor = 0.0 if self.logarithmic else -TINY if self.discrete else -np.inf
         return make_rows(lower, upper, floor, self.logarithmic, self.costly_tails)

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlik.core.arrays import TINY, Array
-from jaxlik.core.differentiation import CHORD_STEPS
+from jaxlik.core.arrays import TINY, Array, Scalar
+from jaxlik.core.tracing.differentiation import CHORD_STEPS
 from jaxlik.errors import ModelError
 from jaxlik.models.cells.mixing import mix
 from jaxlik.models.cells.rows import Rows
@@ -64,11 +64,11 @@ class Life:
             self.law, [each if len(each) == 1 else of_group(each) for each in self.variables]
         )
 
-    def log_between(self, lower: Array, upper: Array) -> Array:
+    def log_between(self, lower: Scalar, upper: Scalar) -> Array:
         """The log of the chance of a value in (lower, upper]."""
         return mix(self.cells(self._censored(lower, upper)), self.log_weights)[0]
 
-    def _censored(self, lower: Array, upper: Array) -> Rows:
+    def _censored(self, lower: Scalar, upper: Scalar) -> Rows:
         return self.law.rows(*jnp.broadcast_arrays(lower, upper))._replace(exact=None)
 
     def log_survival(self, values: Array) -> Array:
@@ -77,7 +77,7 @@ class Life:
             endless, self.log_never(), self.log_between(jnp.where(endless, 1.0, values), jnp.inf)
         )
 
-    def log_never(self) -> Array:
+    def log_never(self) -> Scalar:
         """The log of the chance of never failing."""
         return -jnp.inf
 

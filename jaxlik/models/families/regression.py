@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxlik.core.arrays import Data
 from jaxlik.data.formula import Terms
 from jaxlik.data.table import Columns
 from jaxlik.models.cells.rows import Extras, Sample, SpreadBasis
@@ -68,7 +69,7 @@ class Regression:
             basis = SpreadBasis(matrices.spread.mean(0), loadings, constant)
         return matrices.design(*standardise(matrices.location, self.location.names), basis)
 
-    def at(self, covariates: Any, fitted: Sample) -> Sample:
+    def at(self, covariates: Data, fitted: Sample) -> Sample:
         """That of new rows, on the same scale."""
         parts: list[Any] = [
             part for terms in self._formulas() for part in terms.split(terms.matrix(covariates))

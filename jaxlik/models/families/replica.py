@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxlik.core.observations import Observations
+from jaxlik.core.samples.observations import Observations
 from jaxlik.data.table import strata
 from jaxlik.errors import ModelError
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxlik.core.observations import Observations
+from jaxlik.core.samples.observations import Observations
 from jaxlik.data.table import numeric_column, to_rows
 from jaxlik.errors import ModelError, first_row, suggestion
 

@@ -1,14 +1,14 @@
 """A component repeated for each group or cause, with some of its parameters shared."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from jaxlik.core.arrays import Params, namespace
-from jaxlik.core.constraints import Constraint, Interval, Positive, Real, Stacked
-from jaxlik.core.layout import Layout
-from jaxlik.core.model import Model
+from jaxlik.core.arrays import AnyParams, Array, ArrayT, Params, namespace
+from jaxlik.core.likelihoods.model import Model
+from jaxlik.core.parameters.constraints import Constraint, Interval, Positive, Real, Stacked
+from jaxlik.core.parameters.layout import Layout
 from jaxlik.errors import ModelError, suggestion
 from jaxlik.models.cells.likelihood import CellLikelihood
 from jaxlik.models.cells.mixing import Link
@@ -51,7 +51,7 @@ def _stacked(constraint: Constraint, count: int) -> Constraint:
     return Stacked(constraint, count)
 
 
-def of_group(params: Params, shared: Sequence[str], group: int) -> Params:
+def of_group(params: dict[str, ArrayT], shared: Sequence[str], group: int) -> dict[str, ArrayT]:
     """The component's parameters in one group."""
     return {name: value if name in shared else value[group] for name, value in params.items()}
 
@@ -75,13 +75,13 @@ class Copies(CellLikelihood):
                 f"In the labels, {word} {listed([f'{i} is {n}' for i, n in enumerate(names)])}."
             )
 
-    def _leading(self, params: Params) -> tuple[int, ...]:
+    def _leading(self, params: AnyParams) -> tuple[int, ...]:
         """The axes before a group's own, the last of which runs over the groups."""
         first = self.grouped[0]
         shape: tuple[int, ...] = params[first].shape
         return shape[: len(shape) - len(self.single.layout.constraints[first].shape)]
 
-    def by_group(self, params: Params) -> Params:
+    def by_group(self, params: dict[str, ArrayT]) -> dict[str, ArrayT]:
         """The component's parameters, each with an axis over the groups, after any leading ones."""
         leading = self._leading(params)
         return {
@@ -93,7 +93,7 @@ class Copies(CellLikelihood):
             for name, each in self.single.layout.constraints.items()
         }
 
-    def gathered(self, by_group: Params) -> Params:
+    def gathered(self, by_group: dict[str, ArrayT]) -> dict[str, ArrayT]:
         """The inverse of `by_group`. A shared parameter takes the groups' mean."""
         axis = len(self._leading(by_group)) - 1
         return {n: v if n in self.grouped else v.mean(axis) for n, v in by_group.items()}
@@ -112,7 +112,7 @@ class FamilyCopies(Copies, FamilyLikelihood):
         own, basis = self.by_group(params), data.spread_basis
         loadings = None if data.loadings is None else data.loadings[..., None, :, :]
         variables = self.single.variables(own, loadings, basis and basis.centre[..., None, :])
-        return Link(variables, np.zeros(self.n_groups), basis and own["log_sigma"])
+        return Link(variables, cast(Array, np.zeros(self.n_groups)), basis and own["log_sigma"])
 
     def group_names(self) -> list[Any]:
         return [*self.names, *range(self.n_named, self.n_groups)]

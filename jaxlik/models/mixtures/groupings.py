@@ -1,18 +1,18 @@
 """Where the groups of a `Mixture` lie, and where new ones are put down."""
 
 import warnings
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlik.core.arrays import TINY, Array, Params, namespace
-from jaxlik.core.matrices import Correlation, PositiveDefinite
-from jaxlik.core.resampling import take_rows
+from jaxlik import backend
+from jaxlik.core.arrays import TINY, Array, ArrayT, Params, namespace
+from jaxlik.core.parameters.frame import Frame
+from jaxlik.core.parameters.matrices import Correlation, PositiveDefinite
+from jaxlik.core.samples.resampling import take_rows
 from jaxlik.core.setup import Setup
-from jaxlik.engine.evaluator import Evaluator
-from jaxlik.engine.job import Job, run
+from jaxlik.execution.job import Job, run
 from jaxlik.models.cells.rows import Sample
 from jaxlik.models.families.distribution import level
 from jaxlik.models.mixtures.groups import (
@@ -22,7 +22,7 @@ from jaxlik.models.mixtures.groups import (
     random_weights,
 )
 from jaxlik.solvers.trust_region import TrustRegion
-from jaxlik.verdict.ground import SHORT_CLIMB
+from jaxlik.verdict.diagnosis import SHORT_CLIMB
 
 _CLUSTERED = 6
 """How many of the starts come from a clustering of the rows, where any do."""
@@ -31,18 +31,18 @@ _NUDGE = 1e-3
 
 
 class FamilyGrouping(Grouping):
-    def positions(self, params: Params, data: Sample) -> tuple[Array, Array]:
+    def positions(self, params: dict[str, ArrayT], data: Sample) -> tuple[ArrayT, ArrayT]:
         variables = self.likelihood.link(params, data).variables
         xp, precision = namespace(*variables), self.likelihood.law.precision(variables)
-        others = [xp.log(abs(value) + TINY) for value in variables[1:]]
+        others: list[ArrayT] = [xp.log(abs(value) + TINY) for value in variables[1:]]
         sharpness = [precision + 0 * variables[0], *(1 + 0 * value for value in others)]
         return xp.concatenate([variables[0], *others], -1), xp.concatenate(sharpness, -1)
 
-    def narrowness(self, params: Params, data: Any) -> Array:
+    def narrowness(self, params: dict[str, ArrayT], data: Sample) -> ArrayT:
         precision = self.likelihood.law.precision(self.likelihood.link(params, data).variables)
         return precision[..., 0] * data.rough_fit.spread[..., None]
 
-    def _residuals(self, data: Any, uniforms: Array, coef: Array) -> Array:
+    def _residuals(self, data: Sample, uniforms: ArrayT, coef: ArrayT) -> ArrayT:
         """How far the rows that `uniforms` picks lie above the locations that `coef` gives."""
         rows = pick_rows(data, uniforms)
         values = self.likelihood.rough_values(data)[rows]
@@ -50,7 +50,7 @@ class FamilyGrouping(Grouping):
             coef[..., 0] if data.features is None else (data.features.T[rows] * coef).sum(-1)
         )
 
-    def drawn(self, data: Any, uniforms: Array) -> Params:
+    def drawn(self, data: Sample, uniforms: ArrayT) -> dict[str, ArrayT]:
         xp, groups = namespace(uniforms), self.count
         place, width, share = (
             uniforms[..., 8 + i * groups : 8 + (i + 1) * groups] for i in range(3)
@@ -64,7 +64,7 @@ class FamilyGrouping(Grouping):
         if (
             self.likelihood.law.moving_support == self.likelihood.law.location
         ):  # One group must reach the largest value.
-            shift = xp.where(np.arange(groups) == 0, 0.0, shift - data.rough_fit.top)
+            shift = xp.where(np.arange(groups) == 0, 0.0, shift - data.rough_fit.largest)
         own = self.likelihood.single.params_of(
             [location + shift[..., None] * level(data), *rest], data
         )
@@ -87,13 +87,13 @@ class FamilyGrouping(Grouping):
 
 
 class UserGrouping(Grouping):
-    def _unconstrained(self, params: Params) -> tuple[Any, Array]:
+    def _unconstrained(self, params: dict[str, ArrayT]) -> tuple[Frame, ArrayT]:
         frame = Setup(self.likelihood.single, None, None).frame()
         return frame, frame.from_flat(
             self.likelihood.single.layout.flatten(self.likelihood.by_group(params))
         )
 
-    def positions(self, params: Params, data: Sample) -> tuple[Array, Array]:
+    def positions(self, params: dict[str, ArrayT], data: Sample) -> tuple[ArrayT, ArrayT]:
         frame, x = self._unconstrained(params)
         xp = namespace(x)
         # The spread of one observation is unknown here, so only near-exact ties count as merged.
@@ -160,6 +160,8 @@ class UserGrouping(Grouping):
         for group in range(self.count):
             members = np.flatnonzero(labels == group) if sizes[group] else np.arange(rows)
             own = single.with_data(take_rows(data.rows, rows, np.resize(members, rows)))
-            fitted.append(Evaluator(own).climb(np.zeros(1, int), centre[None], SHORT_CLIMB)[0])
+            fitted.append(
+                backend.examiner(own).climb(np.zeros(1, int), centre[None], SHORT_CLIMB)[0]
+            )
         each = single.layout.unflatten(single.frame().to_flat(np.array(fitted)))
         return self.layout.flatten(self.likelihood.weighted(each, (sizes + 1) / (sizes + 1).sum()))

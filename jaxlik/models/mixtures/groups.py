@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlik.core.arrays import TINY, Array, Params, namespace, select
-from jaxlik.core.layout import Layout
-from jaxlik.core.likelihood import GroupMeasures
+from jaxlik.core.arrays import TINY, Array, ArrayT, Params, namespace, select
+from jaxlik.core.likelihoods.likelihood import GroupMeasures
+from jaxlik.core.parameters.layout import Layout
 from jaxlik.models.cells.likelihood import CellLikelihood
 from jaxlik.models.cells.rows import Sample
 
@@ -33,11 +33,11 @@ class Grouping:
         self.count: int = likelihood.n_groups
         self.named: int = likelihood.n_named
 
-    def positions(self, params: Params, data: Sample) -> tuple[Array, Array]:
+    def positions(self, params: dict[str, ArrayT], data: Sample) -> tuple[ArrayT, ArrayT]:
         """Coordinates of each group, and the precision that turns differences into distances."""
         raise NotImplementedError
 
-    def narrowness(self, params: Params, data: Sample) -> Array:
+    def narrowness(self, params: dict[str, ArrayT], data: Sample) -> ArrayT:
         """How many times narrower each group is than the whole sample."""
         return 1 + 0 * params["p"]
 
@@ -45,7 +45,7 @@ class Grouping:
         """The grouped parameters of a new group: beside `group`, or where some row lies."""
         raise NotImplementedError
 
-    def drawn(self, data: Sample, uniforms: Array) -> Params | None:
+    def drawn(self, data: Sample, uniforms: ArrayT) -> dict[str, ArrayT] | None:
         """A whole random start from uniform numbers, in NumPy or JAX; leading axes are kept."""
         return None
 
@@ -57,7 +57,7 @@ class Grouping:
         uniforms = np.random.default_rng(seed).random((32 * self.count, self.n_uniforms))
         return self.layout.flatten(self.drawn(data, uniforms) or {})
 
-    def distances(self, params: Params, data: Sample) -> Array:
+    def distances(self, params: dict[str, ArrayT], data: Sample) -> ArrayT:
         """Between each pair of groups; infinite from a group to itself."""
         where, precision = self.positions(params, data)
         xp = namespace(where)
@@ -117,7 +117,7 @@ class Grouping:
             weights=weights,
         )
 
-    def spurious(self, flat: Array, data: Sample) -> Array:
+    def spurious(self, flat: ArrayT, data: Sample) -> ArrayT:
         params = self.layout.unflatten(flat)
         units = params["p"] * self.likelihood.n_obs(data)[..., None]
         narrow = self.narrowness(params, data)
@@ -198,7 +198,7 @@ def in_order(layout: Layout, flat: np.ndarray, names: Sequence[str], named: int)
     return _reordered(layout, flat, names, order)
 
 
-def pick_rows(data: Sample, uniforms: Array) -> Array:
+def pick_rows(data: Sample, uniforms: ArrayT) -> ArrayT:
     """The rows at the given shares of the way through the units."""
     xp = namespace(data.count, uniforms)
     reached = xp.cumsum(data.count)
@@ -207,10 +207,10 @@ def pick_rows(data: Sample, uniforms: Array) -> Array:
     return (reached <= uniforms[..., None] * reached[-1]).sum(-1)
 
 
-def random_weights(uniforms: Array) -> Array:
+def random_weights(uniforms: ArrayT) -> ArrayT:
     weights = 0.5 + uniforms
     return weights / weights.sum(-1, keepdims=True)
 
 
-def one_group(params: Params, names: tuple[str, ...], group: Array) -> Any:
+def one_group(params: Params, names: tuple[str, ...], group: Array | int) -> Any:
     return jax.tree.map(lambda value: value[group], {name: params[name] for name in names})

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxlik.core.arrays import is_traced
-from jaxlik.core.observations import Observations
+from jaxlik.core.arrays import Data, is_traced
+from jaxlik.core.samples.observations import Observations
 from jaxlik.data.column import Kind, read_column
 from jaxlik.data.table import Columns, folded
 from jaxlik.errors import DataError, ModelError, suggestion, warn
@@ -107,7 +107,7 @@ class Recording(NamedTuple):
             raise ModelError("hidden must be a share between 0 and 1.")
         return cls(column, list(design.pop("names", names)), hidden)
 
-    def added(self, data: Any, groups: np.ndarray, rng: np.random.Generator) -> Any:
+    def added(self, data: Data, groups: np.ndarray, rng: np.random.Generator) -> Any:
         """The data with that column. As a factor, it keeps a level that no unit happens to have."""
         if self.column is None:
             return data

@@ -1,17 +1,18 @@
 """The likelihoods of a `Mixture`: of a family, and of a user's own model."""
 
-from typing import Any
+import copy
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlik.compiled.jaxprs import Work
-from jaxlik.core.arrays import Array, Params, computed_once, namespace
-from jaxlik.core.differentiation import Derivatives, allows_forward_mode
-from jaxlik.core.layout import Layout
-from jaxlik.core.likelihood import ToParams
-from jaxlik.core.missing import MissingData
+from jaxlik.core.arrays import Array, ArrayT, HostParams, Params, computed_once, namespace
+from jaxlik.core.likelihoods.likelihood import ToParams
+from jaxlik.core.likelihoods.missing import MissingData
+from jaxlik.core.parameters.layout import Layout
+from jaxlik.core.tracing.differentiation import Derivatives, allows_forward_mode
+from jaxlik.core.tracing.jaxprs import Work
 from jaxlik.models.cells.derivatives import chain_rule
 from jaxlik.models.cells.mixing import Link, weighted_sum
 from jaxlik.models.cells.rows import Sample
@@ -32,9 +33,9 @@ class _Mixed(Copies, MixtureLikelihood):
     def __init__(self, model: Any, single: Any, layout: Layout, names: list[Any]) -> None:
         super().__init__(model, single, layout, names, "group")
         self.impute, self.known_column = model.impute, model.known
-        self.programs = single.programs.variant("Mixture", self.n_groups, self.grouped, self.impute)
+        self.identity = single.identity.variant("Mixture", self.n_groups, self.grouped, self.impute)
 
-    def weighted(self, by_group: Params, weights: Array) -> Params:
+    def weighted(self, by_group: dict[str, ArrayT], weights: ArrayT) -> dict[str, ArrayT]:
         return self.gathered(by_group) | {"p": weights}
 
 
@@ -52,6 +53,15 @@ class UserMixture(_Mixed):
     """Each of the component's numbers is one variable of a cell."""
 
     sums_in_chunks = False
+
+    def __init__(self, model: Any, single: Any, layout: Layout, names: list[Any]) -> None:
+        super().__init__(model, single, layout, names)
+        self.constants = single.constants
+
+    def with_constants(self, constants: tuple[Array, ...]) -> Self:
+        changed = copy.copy(self)
+        changed.single, changed.constants = self.single.with_constants(constants), constants
+        return changed
 
     def link(self, params: Params, data: Sample) -> Link:
         flat = self.single.layout.flatten(self.by_group(params))
@@ -80,8 +90,8 @@ class UserMixture(_Mixed):
                 return self.single.terms(self.single.layout.unflatten(point), data.rows)
 
             def gradient_and_terms(point: Array) -> tuple[Array, Array]:
-                values, pull = jax.vjp(own_terms, point)
-                return pull(weight)[0], values
+                values, vjp = jax.vjp(own_terms, point)
+                return vjp(weight)[0], values
 
             hessian, scores = jax.jacfwd(gradient_and_terms)(flat)
             return jnp.pad(hessian, (0, 1)), jnp.pad(scores, ((0, 0), (0, 1)), constant_values=1.0)
@@ -103,7 +113,9 @@ class UserMixture(_Mixed):
     def work(self, data: Sample) -> Work:
         return Work(*(size * self.n_groups for size in self.single.work(data.rows)))
 
-    def resample(self, params: Params, data: Sample, rng: np.random.Generator, n: int) -> Sample:
+    def resample(
+        self, params: HostParams, data: Sample, rng: np.random.Generator, n: int
+    ) -> Sample:
         if (data.count != 1).any() or data.extras.group is not None:
             return super().resample(params, data, rng, n)
         first_group = {name: value[0] for name, value in self.by_group(params).items()}

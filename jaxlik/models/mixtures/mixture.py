@@ -6,16 +6,22 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxlik.compiled.snapshot import is_built_in
-from jaxlik.core.arrays import Params
-from jaxlik.core.constraints import Simplex
-from jaxlik.core.counted import CountedLikelihood
-from jaxlik.core.layout import Layout
-from jaxlik.core.model import Model, bind, check_model, draw_sample, layout_for, replica_of
-from jaxlik.core.observations import Observations, covariates_in, is_truncated
-from jaxlik.core.user_likelihood import UserLikelihood
+from jaxlik.core.arrays import Data, HostParams, Tree, Values
+from jaxlik.core.likelihoods.counted import CountedLikelihood
+from jaxlik.core.likelihoods.model import (
+    Model,
+    bind,
+    check_model,
+    draw_sample,
+    layout_for,
+    replica_of,
+)
+from jaxlik.core.likelihoods.user_likelihood import UserLikelihood
+from jaxlik.core.parameters.constraints import Simplex
+from jaxlik.core.parameters.layout import Layout
+from jaxlik.core.samples.observations import Observations, covariates_in, is_truncated
 from jaxlik.data.table import Columns
-from jaxlik.errors import ModelError, whole_number
+from jaxlik.errors import ModelError, is_built_in, whole_number
 from jaxlik.models.cells.rows import HIDDEN, Extras, Sample, as_observations
 from jaxlik.models.families.family import Family, Source, bind_family
 from jaxlik.models.mixtures.copies import checked_shared, of_group, stacked_layout
@@ -79,10 +85,10 @@ class Mixture(Model):
             self.component, single, self.groups, self.shared, p=Simplex(self.groups)
         )
 
-    def _layout_for(self, data: Any) -> Layout:
+    def _layout_for(self, data: Data) -> Layout:
         return self._stack(layout_for(self.component, data))
 
-    def _bind(self, data: Any) -> tuple[MixtureLikelihood, Sample]:
+    def _bind(self, data: Data) -> tuple[MixtureLikelihood, Sample]:
         if isinstance(self.component, Family):
             data = as_observations(data)
             known = self._known_in(data.covariates)
@@ -108,7 +114,7 @@ class Mixture(Model):
     def _known_in(self, columns: Columns) -> Known:
         return Known.read(columns, self.known, "group", self.groups)
 
-    def _replica(self, data: Any, given: dict[str, Any]) -> tuple[int, dict[str, Any]]:
+    def _replica(self, data: Data, given: dict[str, Any]) -> tuple[int, dict[str, Any]]:
         size, design = replica_of(self.component, data, given)
         if self.known is None:
             return size, design
@@ -116,7 +122,7 @@ class Mixture(Model):
         hidden = True if known.numbers is None else known.numbers == HIDDEN
         return size, {"names": known.names, "hidden": hidden} | design
 
-    def _draw(self, params: Any, n: int, rng: np.random.Generator, /, **design: Any) -> Any:
+    def _draw(self, params: Values, n: int, rng: np.random.Generator, /, **design: Any) -> Any:
         component, record = self.component, Recording.of(self.known, self.groups, design)
         source = Source.of(component, design, n, rng) if isinstance(component, Family) else None
         layout = self._stack(source.likelihood.layout if source else Layout(component.params))
@@ -124,7 +130,7 @@ class Mixture(Model):
         weights = natural.pop("p")
         each = [of_group(natural, self.shared, group) for group in range(self.groups)]
 
-        def draw(values_of: Callable[[Params], Any]) -> tuple[Any, np.ndarray]:
+        def draw(values_of: Callable[[HostParams], Tree]) -> tuple[Tree, np.ndarray]:
             labels = rng.choice(self.groups, n, p=weights / weights.sum())
             drawn = list(map(values_of, each))
             return jax.tree.map(
@@ -136,7 +142,7 @@ class Mixture(Model):
         return record.added(*draw(lambda own: draw_sample(component, own, n, rng, **design)), rng)
 
 
-def _check_rows(data: Any, counted: bool) -> None:
+def _check_rows(data: Data, counted: bool) -> None:
     if isinstance(data, Observations) and (
         is_truncated(data) or not (counted or np.all(data.count == 1))
     ):

@@ -1,16 +1,16 @@
 """Hirose's mixture of Weibull power laws."""
 
-from typing import Any
+from typing import Any, cast
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlik.compiled.owner import Programs
-from jaxlik.core.arrays import Array, Params, namespace
-from jaxlik.core.constraints import Constraint, Positive, Real, Simplex
-from jaxlik.core.layout import Layout
-from jaxlik.core.model import Model
-from jaxlik.core.observations import Observations
+from jaxlik.core.arrays import AnyArray, Array, ArrayT, Data, Params, Values, namespace
+from jaxlik.core.likelihoods.identity import Identity
+from jaxlik.core.likelihoods.model import Model
+from jaxlik.core.parameters.constraints import Constraint, Positive, Real, Simplex
+from jaxlik.core.parameters.layout import Layout
+from jaxlik.core.samples.observations import Observations
 from jaxlik.data.table import covariate_columns
 from jaxlik.errors import whole_number
 from jaxlik.models.cells.mixing import Link
@@ -54,7 +54,7 @@ class PowerLawMixture(Model):
         options = f", age={self.age!r}" * (self.age != "age") + ", impute=True" * self.impute
         return f"PowerLawMixture({self.groups}{options})"
 
-    def _bind(self, data: Any) -> tuple["PowerLaw", Sample]:
+    def _bind(self, data: Data) -> tuple["PowerLaw", Sample]:
         data = as_observations(data)
         ages = positive_covariate(data.covariates, self.age, "age")
         xp = namespace(ages)
@@ -63,18 +63,18 @@ class PowerLawMixture(Model):
         loadings = xp.asarray([[1.0, centre], [0.0, spread]])
         return self._likelihood, make_sample(_WEIBULL, data, len(data), _design(ages, loadings))
 
-    def _replica(self, data: Any, given: dict[str, Any]) -> tuple[int, dict[str, Any]]:
+    def _replica(self, data: Data, given: dict[str, Any]) -> tuple[int, dict[str, Any]]:
         units, settings = design_of(as_observations(data), given, [self.age])
         return len(units), {"age": units.covariates[self.age]} | settings
 
     def _draw(
-        self, params: Any, n: int, rng: np.random.Generator, /, **design: Any
+        self, params: Values, n: int, rng: np.random.Generator, /, **design: Any
     ) -> Observations:
         age = design.pop("age", (4.0, 25.0))
         ages = rng.uniform(age[0], age[-1], n) if isinstance(age, tuple) else age
         covariates = covariate_columns({self.age: ages}, n)
         layout = self._likelihood.layout
-        natural = layout.unflatten(layout.read_all(params, "params"))
+        natural = cast(Params, layout.unflatten(layout.read_all(params, "params")))
         link = self._likelihood.link(natural, Sample(None, None, loadings=np.eye(2)))
         weights = natural.get("p", np.ones(1))
         log_ages = np.log(positive_covariate(covariates, self.age, "age"))
@@ -88,7 +88,7 @@ class PowerLawMixture(Model):
         return observe(draw, covariates, rng, **{"step": 0.5, **design})[0]
 
 
-def _design(ages: Array, loadings: Array) -> Sample:
+def _design(ages: AnyArray, loadings: AnyArray) -> Sample:
     xp = namespace(ages, loadings)
     features = xp.stack([xp.ones(len(ages)), (xp.log(ages) - loadings[0, 1]) / loadings[1, 1]])
     return Sample(None, None, features=features, loadings=loadings)
@@ -102,17 +102,19 @@ class PowerLaw(FamilyLikelihood):
     def __init__(self, model: PowerLawMixture, constraints: dict[str, Constraint]) -> None:
         self.name, self.age, self.layout = model.name, model.age, Layout(constraints)
         self.n_groups, self.impute = model.groups, model.impute
-        self.programs = Programs(("PowerLawMixture", model.groups, model.impute))
+        self.identity = Identity(("PowerLawMixture", model.groups, model.impute))
 
-    def lines(self, log_v0: Array, log_t0: Array, m: Array, beta: Array, data: Any) -> list[Array]:
+    def lines(
+        self, log_v0: Array, log_t0: Array, m: Array, beta: Array, data: Sample
+    ) -> list[Array]:
         centre, spread = data.loadings[..., 0, 1:], data.loadings[..., 1, 1:]
-        height = log_v0[..., None] - m * (centre - log_t0[..., None])
-        return [namespace(height).stack([height, -m * spread], -1), beta[..., None, None]]
+        intercept = log_v0[..., None] - m * (centre - log_t0[..., None])
+        return [namespace(intercept).stack([intercept, -m * spread], -1), beta[..., None, None]]
 
     def covariate_names(self) -> list[str]:
         return [self.age]
 
-    def design_at(self, covariates: Any, data: Sample) -> Sample:
+    def design_at(self, covariates: Data, data: Sample) -> Sample:
         return _design(
             positive_covariate(covariate_columns(covariates), self.age, "age"), data.loadings
         )
@@ -120,7 +122,7 @@ class PowerLaw(FamilyLikelihood):
     def metric(self, data: Sample) -> dict[str, np.ndarray]:
         return {"m": np.asarray(1.0)}  # An exponent has no units.
 
-    def advice(self, data: Any) -> str:
+    def advice(self, data: Sample) -> str:
         if not np.ptp(data.features[1]):
             return f"Every unit has the same {self.age}, so the data say nothing about ageing."
         return super().advice(data)
@@ -136,9 +138,9 @@ class OneLine(PowerLaw):
             self.lines(log_k, 0 * log_k, params["m"][..., None], params["beta"], data), None
         )
 
-    def starts(self, data: Any, seed: int) -> Array:
+    def starts(self, data: Sample, seed: int) -> np.ndarray:
         rough_fit = data.rough_fit
-        offset, beta = self.law.guess(rough_fit.spread, rough_fit.top, rough_fit.threshold)
+        offset, beta = self.law.guess(rough_fit.spread, rough_fit.largest, rough_fit.threshold)
         m = -rough_fit.coef[1] / data.loadings[1, 1]
         k = namespace(m).exp(rough_fit.coef[0] + offset + m * data.loadings[0, 1])
         return self.layout.flatten({"beta": beta, "k": k, "m": m})[None]
@@ -164,13 +166,13 @@ class Fan(PowerLaw, MixtureLikelihood):
 
 
 class FanGrouping(Grouping):
-    def positions(self, params: Params, data: Sample) -> tuple[Array, Array]:
+    def positions(self, params: dict[str, ArrayT], data: Sample) -> tuple[ArrayT, ArrayT]:
         lines, beta = self.likelihood.link(params, data).variables
         return lines, beta + 0 * lines
 
     def _slope_through(
-        self, data: Any, log_v0: Array, log_t0: Array, pooled: Array, uniforms: Array
-    ) -> Array:
+        self, data: Sample, log_v0: ArrayT, log_t0: ArrayT, pooled: ArrayT, uniforms: ArrayT
+    ) -> ArrayT:
         """The m of a line through a random row. It leans to `pooled` for a row near the pivot."""
         rows = pick_rows(data, uniforms)
         centre, spread = data.loadings[0, 1], data.loadings[1, 1]
@@ -178,7 +180,7 @@ class FanGrouping(Grouping):
         fall = log_v0 - data.rows.middle()[rows]
         return pooled + (fall - pooled * run) * run / (run * run + (0.4 * spread) ** 2)
 
-    def drawn(self, data: Any, uniforms: Array) -> Params:
+    def drawn(self, data: Sample, uniforms: ArrayT) -> dict[str, ArrayT]:
         xp, groups, rough_fit = namespace(uniforms), self.count, data.rough_fit
         centre, spread = data.loadings[0, 1], data.loadings[1, 1]
         # The pivot usually lies before the youngest unit, but it may lie anywhere.
@@ -199,7 +201,7 @@ class FanGrouping(Grouping):
             "p": random_weights(share),
         }
 
-    def moved(self, params: Params, data: Any, group: Array, uniforms: Array) -> Params:
+    def moved(self, params: Params, data: Sample, group: Array, uniforms: Array) -> Params:
         log_v0, log_t0, m = jnp.log(params["v0"]), jnp.log(params["t0"]), params["m"][group]
         lever = jnp.hypot(data.loadings[0, 1] - log_t0, data.loadings[1, 1])
         beside = m + (4 * uniforms[1] - 2) / (params["beta"] * lever)

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxlik.compiled.jaxprs import Work
-from jaxlik.core.arrays import TINY, Array, Params
-from jaxlik.core.layout import Layout
-from jaxlik.core.model import Model, layout_for, replica_of
-from jaxlik.core.observations import Observations
+from jaxlik.core.arrays import TINY, Array, Data, Params, Values
+from jaxlik.core.likelihoods.model import Model, layout_for, replica_of
+from jaxlik.core.parameters.layout import Layout
+from jaxlik.core.samples.observations import Observations
+from jaxlik.core.tracing.jaxprs import Work
 from jaxlik.errors import ModelError, whole_number
 from jaxlik.models.cells.mixing import Link, mix, only_known
 from jaxlik.models.cells.rows import HIDDEN, Sample, as_observations
@@ -74,14 +74,14 @@ class CompetingRisks(Model):
     def _stack(self, single: Layout) -> Layout:
         return stacked_layout(self.component, single, self.causes, self.shared)
 
-    def _layout_for(self, data: Any) -> Layout:
+    def _layout_for(self, data: Data) -> Layout:
         return self._stack(layout_for(self.component, data))
 
     def _known_in(self, data: Observations) -> Known:
         failed = data.upper < np.inf
         return Known.read(data.covariates, self.cause, "cause", self.causes, failed, self._names)
 
-    def _bind(self, data: Any) -> tuple["CompetingLikelihood", Sample]:
+    def _bind(self, data: Data) -> tuple["CompetingLikelihood", Sample]:
         data = as_observations(data)
         known = self._known_in(data)
         single, sample = bind_family(self.component, data, known.numbers)
@@ -89,7 +89,7 @@ class CompetingRisks(Model):
         likelihood.has_many_maxima = known.numbers is None or _hidden_share(data, known) > 0
         return likelihood, sample
 
-    def _replica(self, data: Any, given: dict[str, Any]) -> tuple[int, dict[str, Any]]:
+    def _replica(self, data: Data, given: dict[str, Any]) -> tuple[int, dict[str, Any]]:
         size, design = replica_of(self.component, data, given)
         if self.cause is None:
             return size, design
@@ -98,7 +98,7 @@ class CompetingRisks(Model):
         return size, {"names": known.names, "hidden": _hidden_share(data, known)} | design
 
     def _draw(
-        self, params: Any, n: int, rng: np.random.Generator, /, **design: Any
+        self, params: Values, n: int, rng: np.random.Generator, /, **design: Any
     ) -> Observations:
         record = Recording.of(self.cause, self._names or self.causes, design)
         source = Source.of(self.component, design, n, rng)
@@ -133,7 +133,7 @@ class CompetingLikelihood(FamilyCopies):
     ) -> None:
         super().__init__(model, single, layout, names, FirstLife.group_word)
         self.known_column = model.cause
-        self.programs = single.programs.variant("CompetingRisks", self.n_groups, self.grouped)
+        self.identity = single.identity.variant("CompetingRisks", self.n_groups, self.grouped)
 
     def observed_cells(self, part: Sample, variables: Variables) -> Probability:
         life = FirstLife(self.law, variables)
@@ -162,7 +162,7 @@ class CompetingLikelihood(FamilyCopies):
         group = HIDDEN if data.extras.group is None else data.extras.group
         return data.count * (np.arange(self.n_groups)[:, None] == group)
 
-    def starts(self, data: Any, seed: int) -> np.ndarray:
+    def starts(self, data: Sample, seed: int) -> np.ndarray:
         """One from the known failures, and random ones too if some causes are hidden."""
         coef, spread = data.rough_fit[:2]
         residuals = self.rough_values(data) - (

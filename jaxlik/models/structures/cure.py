@@ -5,11 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlik.core.arrays import Array, Params, namespace
-from jaxlik.core.constraints import Interval
-from jaxlik.core.layout import Layout
-from jaxlik.core.model import Model, layout_for, replica_of
-from jaxlik.core.observations import Observations, last_seen
+from jaxlik.core.arrays import Array, Data, Params, Values, namespace
+from jaxlik.core.likelihoods.model import Model, layout_for, replica_of
+from jaxlik.core.parameters.constraints import Interval
+from jaxlik.core.parameters.layout import Layout
+from jaxlik.core.samples.observations import Observations, last_seen
 from jaxlik.errors import ModelError
 from jaxlik.models.cells.mixing import Link
 from jaxlik.models.cells.rows import RoughFit, Rows, Sample, as_observations, least_squares
@@ -48,14 +48,14 @@ class Cure(Model):
     def __repr__(self) -> str:
         return f"Cure({self.component!r})"
 
-    def _layout_for(self, data: Any) -> Layout:
+    def _layout_for(self, data: Data) -> Layout:
         return _with_share(layout_for(self.component, data))
 
-    def _bind(self, data: Any) -> tuple["CureLikelihood", Sample]:
+    def _bind(self, data: Data) -> tuple["CureLikelihood", Sample]:
         single, sample = bind_family(self.component, as_observations(data))
         return CureLikelihood(single, self.name), sample
 
-    def _replica(self, data: Any, given: dict[str, Any]) -> tuple[int, dict[str, Any]]:
+    def _replica(self, data: Data, given: dict[str, Any]) -> tuple[int, dict[str, Any]]:
         size, design = replica_of(self.component, data, given)
         if "censor" in given:
             return size, design
@@ -64,7 +64,7 @@ class Cure(Model):
         return size, design | {"censor": lambda n, rng: np.minimum(censor(n, rng), end)}
 
     def _draw(
-        self, params: Any, n: int, rng: np.random.Generator, /, **design: Any
+        self, params: Values, n: int, rng: np.random.Generator, /, **design: Any
     ) -> Observations:
         source = Source.of(self.component, design, n, rng)
         layout = _with_share(source.likelihood.layout)
@@ -111,7 +111,7 @@ class CureLikelihood(FamilyLikelihood):
     def __init__(self, single: Distribution, name: str) -> None:
         self.single, self.name, self.layout = single, name, _with_share(single.layout)
         self.law, self.regression = single.law, single.regression
-        self.programs = single.programs.variant("Cure")
+        self.identity = single.identity.variant("Cure")
 
     def link(self, params: Params, data: Sample) -> Link:
         cured, xp = params["cured"], namespace(params["cured"])
@@ -124,7 +124,7 @@ class CureLikelihood(FamilyLikelihood):
     def metric(self, data: Sample) -> dict[str, np.ndarray]:
         return self.single.metric(data)
 
-    def starts(self, data: Any, seed: int) -> np.ndarray:
+    def starts(self, data: Sample, seed: int) -> np.ndarray:
         """For each share of cured survivors, a rough fit in which those have no weight."""
         surviving, starts = _surviving(data), []
         for share in _STARTING_SHARES:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlik.core.arrays import TINY, Array
+from jaxlik.core.arrays import TINY, Array, Scalar
 from jaxlik.errors import ModelError
 from jaxlik.models.cells.rows import Rows
 from jaxlik.models.cells.special import Probability
@@ -37,7 +37,7 @@ class FirstLife(Life):
         """Each cause's own, at points of the working axis."""
         return self.law.probability(Rows(y, None, jnp.ones(y.shape, bool)), self.variables).log()
 
-    def _with_shares(self, rows: Rows, log_shares: Array) -> Probability:
+    def _with_shares(self, rows: Rows, log_shares: Scalar) -> Probability:
         full = with_all_fields(rows)
         at_low = jnp.where(full.open_low, 0.0, self._log_survivals(full.low))
         at_high = at_low if rows.high is None else self._log_survivals(full.high)

@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from jaxlik.core.arrays import Array
-from jaxlik.core.counting import E_STEP, mark
-from jaxlik.core.differentiation import Derivatives, derivatives_of
+from jaxlik.core.arrays import Array, Tree
 from jaxlik.core.problem import Problem, guarded
+from jaxlik.core.tracing.counting import E_STEP, mark
+from jaxlik.core.tracing.differentiation import Derivatives, derivatives_of
 
 
 def expect(problem: Problem, x: Array) -> Any:
@@ -18,7 +18,7 @@ def draw(problem: Problem, x: Array, key: Array, n: int) -> Any:
     return problem.likelihood.missing().draw(problem.params(x), problem.data, key, n)
 
 
-def q_derivatives(problem: Problem, x: Array, filled: Any) -> Derivatives:
+def q_derivatives(problem: Problem, x: Array, filled: Tree) -> Derivatives:
     """The value, gradient and Hessian at x of the Q that an E-step has defined."""
     missing, data = problem.likelihood.missing(), problem.data
     own = missing.q_derivatives(problem.params, x, data, filled)

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxlik.core.arrays import Array
+from jaxlik.core.arrays import Array, Tree
 from jaxlik.core.linalg import apply, diagonal, eigh, inverse_sqrt, whiten
 from jaxlik.core.problem import Problem
 from jaxlik.core.status import RUNNING
@@ -18,7 +18,7 @@ _M_STEP_GAIN = 1e-11
 """A numerical M-step ends when Q can gain less than this."""
 _SLOWEST = 1e-6
 """The least share of its error that one EM step is taken to remove."""
-_LEAST_BEND = 1e-200
+_LEAST_CURVATURE = 1e-200
 """Gives a coordinate with no curvature a finite unit."""
 _FLATTEST = 1e-12
 """The least eigenvalue of the scaled Hessian that a step divides by."""
@@ -26,7 +26,7 @@ _CLEARLY_DEFINITE = 1e-8
 """With a least pivot above this, elimination gives the same step as the eigenvalues, and sooner."""
 
 
-def m_step(problem: Problem, x: Array, filled: Any) -> Array:
+def m_step(problem: Problem, x: Array, filled: Tree) -> Array:
     """Maximise Q: in closed form if there is one, else by a trust region, so Q never falls."""
     if problem.frame.held is None:  # A closed form cannot hold some parameters still.
         params = problem.likelihood.missing().maximize(problem.data, filled)
@@ -71,7 +71,7 @@ def ascent_step(gradient: Array, hessian: Array) -> Array:
 
 def _mirrored_step(gradient: Array, hessian: Array) -> Array:
     """Newton's step, with each curvature taken to be downward."""
-    unit = inverse_sqrt(jnp.abs(diagonal(hessian)) + _LEAST_BEND)
+    unit = inverse_sqrt(jnp.abs(diagonal(hessian)) + _LEAST_CURVATURE)
     values, vectors = eigh(-hessian * unit * unit[:, None])
     along = apply(vectors.T, gradient * unit) / jnp.maximum(jnp.abs(values), _FLATTEST)
     return unit * apply(vectors, along)

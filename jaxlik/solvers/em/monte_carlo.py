@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxlik.core.arrays import Array, all_finite
-from jaxlik.core.counting import E_STEP, mark
-from jaxlik.core.differentiation import Derivatives
+from jaxlik.core.arrays import Array, Scalar, all_finite
 from jaxlik.core.linalg import apply, diagonal, eigh, whiten
 from jaxlik.core.problem import Problem
 from jaxlik.core.status import Status
+from jaxlik.core.tracing.counting import E_STEP, mark
+from jaxlik.core.tracing.differentiation import Derivatives
 from jaxlik.errors import whole_number
 from jaxlik.solvers.em.e_step import draw, q_derivatives
 from jaxlik.solvers.em.m_step import ascent_step, m_step, within_reach
@@ -72,7 +72,7 @@ class MonteCarloEM(SecondOrder):
         self._set(seed=whole_number(self.seed, "seed", least=0))
         self._set(max_draws=whole_number(self.max_draws, "max_draws", least=1024))
 
-    def _random_error(self) -> Array:
+    def _random_error(self) -> Scalar:
         return 1.5 * _SPREAD * self.tol
 
     def _report(self, state: State) -> dict[str, Array]:
@@ -153,16 +153,16 @@ def _averaged_step(
     def add_block(index: Array, sums: Any) -> Any:
         filled = draw(problem, x, jax.random.fold_in(key, index), _BLOCK)
         _, gradient, hessian = q_derivatives(problem, x, filled)
-        mean, scatter, bend = sums
+        mean, scatter, hessians = sums
         change = gradient - mean  # Welford's update, which keeps a small variance's digits.
         mean += change / (index + 1)
-        return mean, scatter + change[:, None] * (gradient - mean), bend + hessian
+        return mean, scatter + change[:, None] * (gradient - mean), hessians + hessian
 
     square = jnp.zeros((len(x), len(x)))
-    mean, scatter, bend = jax.lax.fori_loop(
+    mean, scatter, hessians = jax.lax.fori_loop(
         0, blocks.astype(int), add_block, (0 * x, square, square)
     )
-    hessian = bend / blocks
+    hessian = hessians / blocks
     whitener = whiten(-hessian)[0]
     inverse = whitener.T @ whitener
     move = within_reach(problem, x, ascent_step(mean, hessian), 1.0)

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxlik.core.arrays import Array, all_finite
-from jaxlik.core.differentiation import Derivatives
 from jaxlik.core.problem import Problem
 from jaxlik.core.status import Status
+from jaxlik.core.tracing.differentiation import Derivatives
 from jaxlik.solvers.em.m_step import ascent_step, em_update, within_reach
 from jaxlik.solvers.protocol import State, Traits, has_not_fallen
 from jaxlik.solvers.second_order import SecondOrder

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxlik.core.arrays import Params
+from jaxlik.core.arrays import HostParams
 from jaxlik.core.status import Status
 from jaxlik.errors import ModelError
 from jaxlik.solvers.protocol import Solver, Traits
@@ -20,7 +20,7 @@ class HostProblem:
     value: Callable[[Any], float]
     gradient: Callable[[Any], np.ndarray]
     hessian: Callable[[Any], np.ndarray]
-    params: Callable[[Any], Params]
+    params: Callable[[Any], HostParams]
     """The natural parameters at x."""
 
 

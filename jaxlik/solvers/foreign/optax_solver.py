@@ -9,7 +9,7 @@ from jaxlik.core.arrays import Array, all_finite
 from jaxlik.core.problem import Problem
 from jaxlik.core.status import Status
 from jaxlik.errors import ModelError
-from jaxlik.solvers.protocol import Solver, State
+from jaxlik.solvers.protocol import Solver, State, Traits
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -24,6 +24,8 @@ class Optax(Solver):
     _: dataclasses.KW_ONLY
     max_steps: int = 20_000
     tol: float = 1e-8
+
+    _traits = Traits(has_user_code=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()

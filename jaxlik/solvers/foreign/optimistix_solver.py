@@ -6,11 +6,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxlik.core.arrays import Array
+from jaxlik.core.arrays import Array, Tree
 from jaxlik.core.problem import Problem
 from jaxlik.core.status import Status
 from jaxlik.errors import ModelError, import_extra
-from jaxlik.solvers.protocol import Solver, State
+from jaxlik.solvers.protocol import Solver, State, Traits
 
 _NO_TAGS: frozenset[object] = frozenset()
 
@@ -26,6 +26,8 @@ class Optimistix(Solver):
     solver: Any
     _: dataclasses.KW_ONLY
     max_steps: int = 256
+
+    _traits = Traits(has_user_code=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -51,7 +53,7 @@ class Optimistix(Solver):
         return self.solver.init(_loss(problem), x, None, {}, value, None, _NO_TAGS)
 
     def init(self, problem: Problem, x: Array) -> State:
-        return State(x, _arrays(self._begun(problem, x)))
+        return State(x, (x, _arrays(self._begun(problem, x))))
 
     def step(self, problem: Problem, state: State) -> State:
         import equinox
@@ -60,23 +62,26 @@ class Optimistix(Solver):
         # A lane carries arrays alone. The rest of the minimiser's state never changes.
         blank = equinox.filter_eval_shape(lambda x: self._begun(problem, x), state.x)
         leaves, structure = jax.tree.flatten(blank)
-        arrays, loss = iter(state.memory), _loss(problem)
+        iterate, arrays, loss = state.memory[0], iter(state.memory[1]), _loss(problem)
         old = jax.tree.unflatten(
             structure,
             [next(arrays) if isinstance(leaf, jax.ShapeDtypeStruct) else leaf for leaf in leaves],
         )
-        x, new, _ = self.solver.step(loss, state.x, None, {}, old, _NO_TAGS)
-        finished, result = self.solver.terminate(loss, x, None, {}, new, _NO_TAGS)
-        state = state.replace(x=x, memory=_arrays(new), accepted=(x != state.x).any())
+        iterate, new, _ = self.solver.step(loss, iterate, None, {}, old, _NO_TAGS)
+        finished, result = self.solver.terminate(loss, iterate, None, {}, new, _NO_TAGS)
+        # The answer so far need not be the iterate: a BestSoFarMinimiser gives its best point.
+        x = self.solver.postprocess(loss, iterate, None, None, {}, new, _NO_TAGS, result)[0]
+        state = state.replace(x=x, memory=(iterate, _arrays(new)), accepted=(x != state.x).any())
         state = state.stop(~jnp.isfinite(x).all(), Status.NONFINITE)
-        return state.stop(result != optimistix.RESULTS.successful, Status.STALLED).stop(finished)
+        failed = (result != optimistix.RESULTS.successful) | ~jnp.isfinite(iterate).all()
+        return state.stop(failed, Status.STALLED).stop(finished)
 
 
 def _loss(problem: Problem) -> Any:
     return lambda x, _: (-problem.value(x), None)
 
 
-def _arrays(tree: Any) -> list[Array]:
+def _arrays(tree: Tree) -> list[Array]:
     import equinox
 
     return [leaf for leaf in jax.tree.leaves(tree) if equinox.is_array(leaf)]

@@ -9,14 +9,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxlik.core.model import Model
+from jaxlik.core.likelihoods.model import Model
+from jaxlik.core.public_calls import public_call
 from jaxlik.core.setup import Setup
-from jaxlik.engine.runner import Runner
 from jaxlik.errors import DataError, ModelError
+from jaxlik.execution.runner import Runner
 from jaxlik.io import tables
 from jaxlik.io.saved import Saved, describe
 from jaxlik.plots import studies as draw
-from jaxlik.progress import shown, task
+from jaxlik.progress import task
 from jaxlik.solvers.protocol import Solver, traits_of
 from jaxlik.studies.comparisons.comparing import Scatter, check_solvers, run_all
 from jaxlik.studies.comparisons.result import Comparison
@@ -86,7 +87,7 @@ class Benchmark(Saved, tables.Displayed):
         return heading, *scores.brief(errors.values())
 
 
-@shown
+@public_call
 def benchmark(
     problems: Mapping[str, tuple[Model, Any, Mapping[str, Any]]],
     solvers: Mapping[str, Solver],

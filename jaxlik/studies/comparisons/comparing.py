@@ -7,27 +7,29 @@ from os import PathLike
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jaxlik.core.model import Model
+from jaxlik.core.arrays import Data, Values
+from jaxlik.core.likelihoods.model import Model
+from jaxlik.core.public_calls import public_call
 from jaxlik.core.setup import Setup
-from jaxlik.engine.blocks import Blocks
-from jaxlik.engine.job import Job, run
-from jaxlik.engine.outcome import Outcome
-from jaxlik.engine.paths import Detail
-from jaxlik.engine.runner import Runner
-from jaxlik.engine.threads import in_threads
 from jaxlik.errors import ModelError
+from jaxlik.execution.job import Job, run
+from jaxlik.execution.paths import Detail
+from jaxlik.execution.runner import Runner
+from jaxlik.execution.threads import in_threads
 from jaxlik.io.saved import describe
-from jaxlik.progress import shown
 from jaxlik.search.attractors import Attractors, near_misses, unfinished
-from jaxlik.search.search import DEFAULT
+from jaxlik.search.estimate import DEFAULT
 from jaxlik.solvers.chain import Chain
 from jaxlik.solvers.protocol import Solver, check_solver, stages_of, traits_of, with_settings
 from jaxlik.studies.comparisons.result import Comparison
-from jaxlik.studies.maps.grid import Ahead, Grid, Runs
+from jaxlik.studies.maps.grid import Grid, Runs
+from jaxlik.studies.maps.laying_out import lay_out_grid
 from jaxlik.studies.maps.result import map_of
 from jaxlik.studies.maps.slices import Plane
 from jaxlik.studies.multistart import read_starts
+from jaxlik.verdict.results import Outcome
 
 _CURVE_STEPS = 2000
 
@@ -42,7 +44,7 @@ class Scatter:
     @classmethod
     def of(cls, setup: Setup, starts: Any) -> "Scatter":
         flat = read_starts(setup, starts)
-        return cls(Attractors(setup, Blocks.for_runs(setup, len(flat))), flat)
+        return cls(Attractors(setup, len(flat)), flat)
 
     def job_of(self, solver: Solver, runs: np.ndarray) -> Job:
         return Job.batch(self.known.setup, solver, self.starts).part(runs)
@@ -57,16 +59,16 @@ def check_solvers(solvers: Any) -> dict[str, Solver]:
     return {name: check_solver(solver) for name, solver in solvers.items()}
 
 
-@shown
+@public_call
 def compare(
     model: Model,
-    data: Any,
+    data: Data,
     solvers: Mapping[str, Solver],
-    starts: Mapping[str, Any] | None = None,
+    starts: Values | None = None,
     *,
-    axes: Mapping[str, Any] | Plane | None = None,
-    at: Mapping[str, Any] | None = None,
-    fixed: Mapping[str, Any] | None = None,
+    axes: Mapping[str, ArrayLike] | Plane | None = None,
+    at: Values | None = None,
+    fixed: Values | None = None,
     refine: bool = False,
     progress: bool | None = None,
     executor: Executor | None = None,
@@ -86,7 +88,9 @@ def compare(
     field = (
         Scatter.of(setup, starts)
         if axes is None
-        else Grid.of(setup, axes, at, refine, Ahead(runner, solvers.values()))
+        else lay_out_grid(
+            setup, axes, at=at, refine=refine, runner=runner, solvers=solvers.values()
+        )
     )
     result = run_all(field, solvers, runner, getattr(starts, "seed", None))
     telling = _telling_start(result)
@@ -145,10 +149,10 @@ def run_all(
 
 def _add_nearly_missed(field: Scatter | Grid, outcomes: list[Outcome]) -> None:
     """The best maximum may be one that runs only stopped beside. Finish the highest of those."""
-    heights = [np.where(unfinished(each.status), each.loglik, -np.inf) for each in outcomes]
-    solver = int(np.argmax([each.max() for each in heights]))
-    highest = outcomes[solver][[heights[solver].argmax()]]
-    if heights[solver].max() <= max(field.known.heights, default=-np.inf):
+    logliks = [np.where(unfinished(each.status), each.loglik, -np.inf) for each in outcomes]
+    solver = int(np.argmax([each.max() for each in logliks]))
+    highest = outcomes[solver][[logliks[solver].argmax()]]
+    if logliks[solver].max() <= max(field.known.logliks, default=-np.inf):
         return
     finished = run(
         dataclasses.replace(field.job_of(DEFAULT, np.zeros(1, int)), starts=highest.flat)

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxlik.core.status import Status
-from jaxlik.engine.outcome import UNRECORDED
 from jaxlik.errors import ModelError
 from jaxlik.io import tables
 from jaxlik.io.saved import Saved
@@ -15,6 +14,7 @@ from jaxlik.plots import studies as draw
 from jaxlik.search.attractors import near_misses
 from jaxlik.studies.comparisons.scores import PLOTS, Record, Scores, check_plot
 from jaxlik.studies.maps.result import AttractionMap
+from jaxlik.verdict.results import UNRECORDED
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Series

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from jaxlik.core.status import Status
-from jaxlik.engine.outcome import UNRECORDED
 from jaxlik.errors import ModelError, suggestion
-from jaxlik.inference.proportions import paired_difference, wilson
+from jaxlik.inference.intervals.proportions import paired_difference, wilson
 from jaxlik.io import tables
 from jaxlik.plots import studies as draw
-from jaxlik.verdict.ground import NEGLIGIBLE
+from jaxlik.verdict.diagnosis import NEGLIGIBLE
+from jaxlik.verdict.results import UNRECORDED
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Series

@@ -5,23 +5,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxlik import backend
 from jaxlik.core.setup import Setup
 from jaxlik.core.status import FEWER_GROUPS, Status, is_supremum
-from jaxlik.engine.blocks import Blocks
-from jaxlik.engine.evaluator import Evaluator, values_at
-from jaxlik.engine.job import Job
-from jaxlik.engine.outcome import Outcome
-from jaxlik.engine.runner import Runner
+from jaxlik.execution.job import Job
+from jaxlik.execution.runner import Runner
 from jaxlik.search.attractors import Attractors
+from jaxlik.search.estimate import DEFAULT
 from jaxlik.search.ranking import is_spurious
-from jaxlik.search.search import DEFAULT, Search
+from jaxlik.search.search import Search
 from jaxlik.solvers.chain import Chain
 from jaxlik.solvers.eigenvector_following import EigenvectorFollowing
 from jaxlik.solvers.protocol import Solver
 from jaxlik.solvers.steepest_path import SteepestPath
 from jaxlik.studies.landscapes import launching
-from jaxlik.verdict.ground import NEGLIGIBLE, Points
+from jaxlik.verdict.diagnosis import NEGLIGIBLE, Points
 from jaxlik.verdict.mixtures import distinct_groups
+from jaxlik.verdict.results import Outcome
 from jaxlik.verdict.saddles import examine_saddles
 
 MOST_EXPLORED = 40
@@ -35,7 +35,7 @@ those that gain are followed up."""
 _SAME_PLACE = 0.01
 
 
-class End(NamedTuple):
+class OtherEnd(NamedTuple):
     """Where a path ended, if that is no strict maximum."""
 
     flat: np.ndarray
@@ -43,19 +43,21 @@ class End(NamedTuple):
     status: Status
     groups: int
     """For a mixture that has become a smaller one, how many groups are left; else 0."""
-    is_top: bool
-    """Whether nothing nearby is higher, as on a boundary. If not, its height means little."""
+    is_local_supremum: bool
+    """Whether nothing nearby is higher, as on a boundary. If not, its log-likelihood means little."""
 
-    def is_same(self, other: "End") -> bool:
+    def is_same(self, other: "OtherEnd") -> bool:
         """A smaller mixture is the same wherever its spare group lies."""
         if self.groups or other.groups:
             alike = self.groups == other.groups
         else:
-            alike = self.is_top and np.allclose(self.flat, other.flat, _SAME_PLACE, _SAME_PLACE**3)
+            alike = self.is_local_supremum and np.allclose(
+                self.flat, other.flat, _SAME_PLACE, _SAME_PLACE**3
+            )
         return bool(alike and abs(self.loglik - other.loglik) < NEGLIGIBLE / 10)
 
 
-class Top(NamedTuple):
+class Node(NamedTuple):
     """An index into the maxima, or into the other ends."""
 
     is_maximum: bool
@@ -71,17 +73,16 @@ class Chart:
     seed: int
 
     def __post_init__(self) -> None:
-        self.blocks = Blocks.for_runs(self.setup, _BATCH)
-        self.maxima = Attractors(self.setup, self.blocks)
-        self.saddles = Attractors(self.setup, self.blocks)
-        self.ends: list[End] = []
-        self.sides: list[tuple[Top, Top]] = []
+        self.maxima = Attractors(self.setup, _BATCH)
+        self.saddles = Attractors(self.setup, _BATCH)
+        self.ends: list[OtherEnd] = []
+        self.sides: list[tuple[Node, Node]] = []
         """What each saddle joins."""
-        self.ascents: list[tuple[Top, Top]] = []
-        """From a smaller mixture to a top that it leads up to, with no saddle between."""
+        self.ascents: list[tuple[Node, Node]] = []
+        """From a smaller mixture to a node that it leads up to, with no saddle between."""
         self.start_hits, self.search_hits = np.empty(0, int), np.empty(0, int)
         """The maximum that each start reached, and the saddle that each search did; or -1."""
-        self.explored: set[Top] = set()
+        self.explored: set[Node] = set()
         self.units = np.ones(0)
         self.rng = np.random.default_rng(self.seed)
 
@@ -91,7 +92,7 @@ class Chart:
 
     def _points(self, flat: np.ndarray) -> Points:
         x = self.setup.frame().from_flat(flat)
-        return Points.at(Evaluator(self.setup, self.blocks), np.zeros(len(x), int), x)
+        return Points.at(backend.examiner(self.setup, _BATCH), np.zeros(len(x), int), x)
 
     def find_maxima(self, starts: np.ndarray | None) -> None:
         """From the user's starts or from ours, and from what `fit` would find by itself."""
@@ -100,7 +101,7 @@ class Chart:
         solvers = DEFAULT, EigenvectorFollowing(units=units), SteepestPath(units=units)
         self.runner.prepare(Job(setup, solver, np.empty(0), _BATCH) for solver in solvers)
         found = Search(setup, self.seed).best(self.runner)
-        estimate = found.outcome.flat[0] if found.converged else None
+        estimate = found.flat if found.converged else None
         if starts is None:
             starts = launching.for_maxima(setup, estimate, self.seed)
         rivals: Any = [] if found.rivals is None else found.rivals[:, :-1]
@@ -110,25 +111,25 @@ class Chart:
         self.start_hits = self.maxima.assign(outcome, DEFAULT)[: len(starts)]
         for run in np.flatnonzero(np.isin(outcome.cause, FEWER_GROUPS)):
             self._other_end(outcome[run])
-        if found.reached_top and not found.converged:
+        if found.is_supremum and not found.converged:
             self._other_end(found.outcome[0])
 
     def explore(self) -> None:
         if not (self.maxima.points and self.setup.frame().size):
             return
         self.units = launching.units_for(self.setup, self._points(np.array(self.maxima.points)))
-        while tops := self._unexplored()[:_PER_ROUND]:
-            self.explored.update(tops)
-            self._find_saddles([top.index for top in tops if top.is_maximum])
-            self._regrow([top for top in tops if not top.is_maximum])
+        while nodes := self._unexplored()[:_PER_ROUND]:
+            self.explored.update(nodes)
+            self._find_saddles([node.index for node in nodes if node.is_maximum])
+            self._regrow([node for node in nodes if not node.is_maximum])
 
-    def _unexplored(self) -> list[Top]:
-        """The maxima, but for any that a few units hold, and then the smaller mixtures."""
+    def _unexplored(self) -> list[Node]:
+        """The maxima that are not spurious, and then the smaller mixtures."""
         ranking = self.maxima.ranking()
         spurious = is_spurious(self.setup, np.array(self.maxima.points)[ranking])
-        tops = [Top(True, int(i)) for i in ranking[~spurious]]
-        tops += [Top(False, i) for i, end in enumerate(self.ends) if end.groups]
-        return [top for top in tops if top not in self.explored][
+        nodes = [Node(True, int(i)) for i in ranking[~spurious]]
+        nodes += [Node(False, i) for i, end in enumerate(self.ends) if end.groups]
+        return [node for node in nodes if node not in self.explored][
             : MOST_EXPLORED - len(self.explored)
         ]
 
@@ -136,8 +137,8 @@ class Chart:
         if not chosen:
             return
         setup, frame, maxima = self.setup, self.setup.frame(), np.array(self.maxima.points)
-        tops, starts = self._points(maxima[chosen]), []
-        for index, x, hessian in zip(chosen, tops.x, tops.hessian, strict=True):
+        points, starts = self._points(maxima[chosen]), []
+        for index, x, hessian in zip(chosen, points.x, points.hessian, strict=True):
             others = np.delete(maxima, index, 0)
             starts.append(launching.round_maximum(x, hessian, self.units, self.rng))
             starts.append(launching.between(setup, maxima[index], others, self.units))
@@ -145,7 +146,7 @@ class Chart:
         ends = self._run(EigenvectorFollowing(units=self.units), flat, "saddles", diagnosed=False)
 
         found = examine_saddles(
-            Evaluator(setup, self.blocks), frame.unit, frame.from_flat(ends.flat)
+            backend.examiner(setup, _BATCH), frame.unit, frame.from_flat(ends.flat)
         )
         passes = np.flatnonzero(found.certified)
         x, axes = found.points.x[passes], found.axes[passes]
@@ -162,40 +163,46 @@ class Chart:
     def _saddle_error(self, flat: np.ndarray) -> np.ndarray:
         frame = self.setup.frame()
         x = frame.from_flat(flat[None])
-        axes = examine_saddles(Evaluator(self.setup, self.blocks), frame.unit, x).axes
+        axes = examine_saddles(backend.examiner(self.setup, _BATCH), frame.unit, x).axes
         return np.linalg.norm(frame.jacobian(x)[0] @ axes[0], axis=1)
 
-    def _ascend(self, x: np.ndarray) -> list[Top]:
+    def _ascend(self, x: np.ndarray) -> list[Node]:
         """What the steepest path leads to from each point. The trust region finishes a long one."""
         solver = Chain(SteepestPath(units=self.units), DEFAULT)
         outcome = self._run(solver, self.setup.frame().to_flat(x), "paths")
         return [
-            Top(True, int(index)) if index >= 0 else self._other_end(outcome[run])
+            Node(True, int(index)) if index >= 0 else self._other_end(outcome[run])
             for run, index in enumerate(self.maxima.assign(outcome, solver))
         ]
 
-    def _other_end(self, run: Outcome) -> Top:
+    def _other_end(self, run: Outcome) -> Node:
         groups, left = self.setup.likelihood.groups, 0
         if groups is not None and run.cause in FEWER_GROUPS:
             left = distinct_groups(groups.measure(run.flat[None], self.setup.data))
-        is_top = bool(left or is_supremum(run.status, run.cause))
-        new = End(run.flat, float(run.loglik), Status(int(run.status)), left, is_top)
+        is_local_supremum = bool(left or is_supremum(run.status, run.cause))
+        new = OtherEnd(
+            run.flat, float(run.loglik), Status(int(run.status)), left, is_local_supremum
+        )
         known = [end.is_same(new) for end in self.ends]
         self.ends += [new] * (not any(known))
-        return Top(False, [*known, True].index(True))
+        return Node(False, [*known, True].index(True))
 
     def links(self) -> list[int]:
-        """The other tops that matter: beside a saddle, below several maxima, or above them all."""
-        beside_saddles = {top for pair in self.sides for top in pair}
+        """The other ends that matter: beside a saddle, below several maxima, or above them all."""
+        beside_saddles = {node for pair in self.sides for node in pair}
 
-        def matters(top: Top) -> bool:
-            reached = {end for start, end in self.ascents if start == top and end.is_maximum}
-            above = self.ends[top.index].loglik > self.maxima.best + NEGLIGIBLE
-            return top in beside_saddles or len(reached) > 1 or above
+        def matters(node: Node) -> bool:
+            reached = {end for start, end in self.ascents if start == node and end.is_maximum}
+            above = self.ends[node.index].loglik > self.maxima.best + NEGLIGIBLE
+            return node in beside_saddles or len(reached) > 1 or above
 
-        return [i for i, end in enumerate(self.ends) if end.is_top and matters(Top(False, i))]
+        return [
+            i
+            for i, end in enumerate(self.ends)
+            if end.is_local_supremum and matters(Node(False, i))
+        ]
 
-    def _regrow(self, smaller: list[Top]) -> None:
+    def _regrow(self, smaller: list[Node]) -> None:
         """A smaller mixture leads uphill wherever a tiny new group raises its log-likelihood."""
         if not smaller:
             return
@@ -203,15 +210,15 @@ class Chart:
         donors = np.vstack(
             [*self.maxima.points, launching.for_maxima(setup, None, self.seed)[:_DONORS]]
         )
-        for top in smaller:
+        for node in smaller:
             assert setup.likelihood.groups is not None
-            end = self.ends[top.index]
+            end = self.ends[node.index]
             grown = setup.imposed(setup.likelihood.groups.regrown(end.flat, donors, setup.data))
-            rise = values_at(setup, grown, self.blocks) - end.loglik
+            rise = backend.values_at(setup, grown, _BATCH) - end.loglik
             rising = np.flatnonzero(rise > 0)
             like_maxima = rising < len(self.maxima.points) * setup.likelihood.groups.count
             best = np.append(rising[like_maxima], rising[~like_maxima][:_REGROWTHS])
-            origins += [top] * len(best)
+            origins += [node] * len(best)
             starts += list(grown[best])
         if starts:
             reached = self._ascend(setup.frame().from_flat(np.array(starts)))

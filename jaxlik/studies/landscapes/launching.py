@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxlik.core.setup import Setup
 from jaxlik.search.starts import first_starts, scattered
-from jaxlik.verdict.ground import Points
+from jaxlik.verdict.diagnosis import Points
 
 _STARTS = 240
 _AXES = 6
@@ -13,7 +13,7 @@ _RANDOM_WAYS = 12
 _DEPARTURES = (0.5, 2.0)
 """How far out they begin, in standard errors."""
 _FURTHEST_DEPARTURE = 0.25
-"""But no further than this many units for each standard error, since the next top may be near."""
+"""But no further than this many units for each standard error, since the next maximum may be near."""
 _BETWEEN = np.array([0.25, 0.5, 0.75])[:, None]
 _NEIGHBOURS = 6
 """Searches also begin on the lines to this many of the nearest maxima."""
@@ -48,8 +48,8 @@ def round_maximum(
     x: np.ndarray, hessian: np.ndarray, units: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     """Points a little way down from a maximum, along its softest axes and in random directions."""
-    bends, axes = np.linalg.eigh(-hessian * units * units[:, None])
-    whitened = (axes / np.sqrt(abs(bends))).T
+    curvatures, axes = np.linalg.eigh(-hessian * units * units[:, None])
+    whitened = (axes / np.sqrt(abs(curvatures))).T
     random = rng.standard_normal((_RANDOM_WAYS if len(x) > 1 else 0, len(x)))
     random /= np.linalg.norm(random, axis=1, keepdims=True)
     ways = np.concatenate([whitened[:_AXES], -whitened[:_AXES], random @ whitened])
@@ -58,7 +58,7 @@ def round_maximum(
 
 
 def between(setup: Setup, flat: np.ndarray, others: np.ndarray, units: np.ndarray) -> np.ndarray:
-    """Points on the lines from one top to its nearest neighbours, whose groups are matched to it."""
+    """Points on the lines from one maximum to its nearest neighbours, whose groups are matched to it."""
     frame = setup.frame()
     x = frame.from_flat(flat)
     ends = [frame.from_flat(setup.matched(other, flat)) for other in others]

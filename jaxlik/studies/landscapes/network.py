@@ -1,4 +1,4 @@
-"""Tops joined by routes, and the tree of the levels at which they join."""
+"""Maxima and other suprema as the nodes of a graph, and the tree of the levels at which they join."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -7,10 +7,10 @@ import numpy as np
 
 
 class Branch(NamedTuple):
-    """A top, or two branches and the level at which they join."""
+    """A node, or two branches and the level at which they join."""
 
     level: float
-    tops: tuple[int, ...]
+    nodes: tuple[int, ...]
     parts: tuple["Branch", ...] = ()
 
     def walk(self) -> Iterator["Branch"]:
@@ -20,30 +20,32 @@ class Branch(NamedTuple):
         yield self
 
     def without(self, hidden: set[int]) -> "Branch | None":
-        """The same joins between the tops that are left, if any are."""
+        """The same joins between the nodes that are left, if any are."""
         if not self.parts:
-            return None if self.tops[0] in hidden else self
+            return None if self.nodes[0] in hidden else self
         parts = tuple(kept for part in self.parts if (kept := part.without(hidden)))
         if len(parts) < 2:
             return parts[0] if parts else None
-        return Branch(self.level, parts[0].tops + parts[1].tops, parts)
+        return Branch(self.level, parts[0].nodes + parts[1].nodes, parts)
 
 
-def trees(heights: np.ndarray, pairs: np.ndarray, levels: np.ndarray) -> list[Branch]:
-    """Lower the water, and join two islands whenever a route between them comes dry.
+def trees(logliks: np.ndarray, pairs: np.ndarray, levels: np.ndarray) -> list[Branch]:
+    """Single linkage: take the routes from the highest, and join the components at their ends.
 
-    Route i joins the tops `pairs[i]`, and never falls below `levels[i]`.
+    Route i joins the nodes `pairs[i]`, and never falls below `levels[i]`.
     """
-    islands = {top: Branch(float(height), (top,)) for top, height in enumerate(heights)}
+    components = {node: Branch(float(loglik), (node,)) for node, loglik in enumerate(logliks)}
     for route in np.argsort(-levels, kind="stable"):
-        first, second = sorted((islands[top] for top in pairs[route]), key=lambda b: b.tops[0])
+        first, second = sorted(
+            (components[node] for node in pairs[route]), key=lambda b: b.nodes[0]
+        )
         if first is not second:
-            joined = Branch(float(levels[route]), first.tops + second.tops, (first, second))
-            islands |= dict.fromkeys(joined.tops, joined)
-    return list({id(each): each for each in islands.values()}.values())
+            joined = Branch(float(levels[route]), first.nodes + second.nodes, (first, second))
+            components |= dict.fromkeys(joined.nodes, joined)
+    return list({id(each): each for each in components.values()}.values())
 
 
 def joining_level(forest: list[Branch], first: int, second: int) -> float:
-    """The lowest point of the best route between two tops; minus infinity if there is none."""
+    """The lowest point of the best route between two nodes; minus infinity if there is none."""
     branches = (branch for tree in forest for branch in tree.walk())
-    return next((b.level for b in branches if first in b.tops and second in b.tops), -np.inf)
+    return next((b.level for b in branches if first in b.nodes and second in b.nodes), -np.inf)

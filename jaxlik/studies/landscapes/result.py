@@ -3,28 +3,28 @@
 import dataclasses
 import functools
 import numbers
-from collections.abc import Mapping
 from concurrent.futures import Executor
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxlik.core.model import Model
+from jaxlik.core.arrays import Data, Values
+from jaxlik.core.likelihoods.model import Model
+from jaxlik.core.public_calls import public_call
 from jaxlik.core.setup import Setup
-from jaxlik.engine.runner import Runner
 from jaxlik.errors import ModelError, warn, whole_number
+from jaxlik.execution.runner import Runner
 from jaxlik.io import tables
 from jaxlik.io.saved import Saved, describe
 from jaxlik.plots import landscapes as draw
-from jaxlik.progress import shown
 from jaxlik.search.attractors import chance_of_new
-from jaxlik.search.ranking import SAME_HEIGHT
-from jaxlik.search.search import DEFAULT
+from jaxlik.search.estimate import DEFAULT
+from jaxlik.search.ranking import SAME_LOGLIK
 from jaxlik.studies.landscapes import network
-from jaxlik.studies.landscapes.charting import Chart, End, Top
+from jaxlik.studies.landscapes.charting import Chart, Node, OtherEnd
 from jaxlik.studies.multistart import read_starts
-from jaxlik.verdict.ground import NEGLIGIBLE
+from jaxlik.verdict.diagnosis import NEGLIGIBLE
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -46,19 +46,19 @@ class Landscape(Saved, tables.Displayed):
     unseen_saddles: float
     """The chance that one more search finds a new saddle."""
     metadata: dict[str, Any]
-    _heights: np.ndarray
-    """Of the tops: the maxima, and then others, such as smaller mixtures and boundaries."""
+    _logliks: np.ndarray = dataclasses.field(metadata={"saved_as": "heights"})
+    """Of the nodes: the maxima, and then others, such as smaller mixtures and boundaries."""
     _others: list[str]
     """What each of those is."""
     _pairs: np.ndarray
     _levels: np.ndarray
-    """The lowest point of the route between each pair of tops."""
+    """The lowest point of the route between each pair of nodes."""
     _remarks: list[str]
     """What a reader should know of how complete it is."""
 
     @functools.cached_property
     def _forest(self) -> list[network.Branch]:
-        return network.trees(self._heights, self._pairs, self._levels)
+        return network.trees(self._logliks, self._pairs, self._levels)
 
     def barrier(self, i: int, j: int) -> float:
         """How far the best known route between two rows of `maxima` falls below the lower of them.
@@ -72,7 +72,7 @@ class Landscape(Saved, tables.Displayed):
                     f"barrier takes rows of maxima, from 0 to {count - 1}, not {row!r}."
                 )
         i, j = int(i), int(j)
-        lower = min(self._heights[i], self._heights[j])
+        lower = min(self._logliks[i], self._logliks[j])
         return float(lower - network.joining_level(self._forest, i, j))
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
@@ -95,13 +95,13 @@ class Landscape(Saved, tables.Displayed):
         return heading, tables.frame(tables.beside(self.maxima, barriers)), " ".join(self._remarks)
 
 
-@shown
+@public_call
 def landscape(
     model: Model,
-    data: Any,
-    starts: Mapping[str, Any] | None = None,
+    data: Data,
+    starts: Values | None = None,
     *,
-    fixed: Mapping[str, Any] | None = None,
+    fixed: Values | None = None,
     seed: int = 0,
     progress: bool | None = None,
     executor: Executor | None = None,
@@ -138,25 +138,25 @@ def _drawn_up(chart: Chart) -> Landscape:
     labels, maxima, saddles = chart.setup.layout.labels, chart.maxima, chart.saddles
     ranking, order = maxima.ranking(), saddles.ranking()
     links = chart.links()
-    tops = [Top(True, int(i)) for i in ranking] + [Top(False, i) for i in links]
-    number = {top: place for place, top in enumerate(tops)}
-    heights = [maxima.heights[i] for i in ranking] + [chart.ends[i].loglik for i in links]
+    nodes = [Node(True, int(i)) for i in ranking] + [Node(False, i) for i in links]
+    number = {node: place for place, node in enumerate(nodes)}
+    logliks = [maxima.logliks[i] for i in ranking] + [chart.ends[i].loglik for i in links]
 
-    sides = [sorted(chart.sides[i], key=lambda top: number.get(top, len(tops))) for i in order]
+    sides = [sorted(chart.sides[i], key=lambda node: number.get(node, len(nodes))) for i in order]
     rows = np.array(
-        [[number[top] if top.is_maximum else -1 for top in pair] for pair in sides], int
+        [[number[node] if node.is_maximum else -1 for node in pair] for pair in sides], int
     )
     others = [
-        "; ".join(_in_words(chart.ends[top.index]) for top in pair if not top.is_maximum)
+        "; ".join(_in_words(chart.ends[node.index]) for node in pair if not node.is_maximum)
         for pair in sides
     ]
-    routes = [*zip(chart.sides, saddles.heights, strict=True)]
+    routes = [*zip(chart.sides, saddles.logliks, strict=True)]
     routes += [(pair, chart.ends[pair[0].index].loglik) for pair in chart.ascents]
-    routes = [(pair, level) for pair, level in routes if all(top in number for top in pair)]
+    routes = [(pair, level) for pair, level in routes if all(node in number for node in pair)]
 
     def table(found: Any, order: np.ndarray, name: str, **more: Any) -> Any:
         points = np.reshape(found.points, (-1, len(labels)))[order]
-        loglik = np.array(found.heights, float)[order]
+        loglik = np.array(found.logliks, float)[order]
         return tables.frame(tables.by_label(labels, points, loglik=loglik, **more), name=name)
 
     first, second = rows.reshape(-1, 2).T
@@ -166,33 +166,35 @@ def _drawn_up(chart: Chart) -> Landscape:
         unseen=chance_of_new(chart.start_hits),
         unseen_saddles=chance_of_new(chart.search_hits),
         metadata=describe(chart.setup.likelihood.name, DEFAULT, chart.seed),
-        _heights=np.array(heights, float),
+        _logliks=np.array(logliks, float),
         _others=[_kind(chart.ends[index]) for index in links],
-        _pairs=np.array([[number[top] for top in pair] for pair, _ in routes], int).reshape(-1, 2),
+        _pairs=np.array([[number[node] for node in pair] for pair, _ in routes], int).reshape(
+            -1, 2
+        ),
         _levels=np.array([level for _, level in routes], float),
         _remarks=_remarks(chart),
     )
 
 
-def _kind(end: End) -> str:
+def _kind(end: OtherEnd) -> str:
     return f"{end.groups} group{'s' * (end.groups > 1)}" if end.groups else end.status.name
 
 
-def _in_words(end: End) -> str:
-    return f"{_kind(end)} at {end.loglik:{'.6f' if end.is_top else '.6g'}}"
+def _in_words(end: OtherEnd) -> str:
+    return f"{_kind(end)} at {end.loglik:{'.6f' if end.is_local_supremum else '.6g'}}"
 
 
 def _remarks(chart: Chart) -> list[str]:
-    likelihood, heights = chart.setup.likelihood, np.sort(chart.maxima.heights)
+    likelihood, logliks = chart.setup.likelihood, np.sort(chart.maxima.logliks)
     higher = [end for end in chart.ends if end.loglik > chart.maxima.best + NEGLIGIBLE]
-    skipped = len(heights) - sum(top.is_maximum for top in chart.explored)
-    tied = likelihood.groups is None and (np.diff(heights) < SAME_HEIGHT).any()
+    skipped = len(logliks) - sum(node.is_maximum for node in chart.explored)
+    tied = likelihood.groups is None and (np.diff(logliks) < SAME_LOGLIK).any()
     remarks = []
     if higher:
         highest = _in_words(max(higher, key=lambda end: end.loglik))
         remarks.append(f"An end that is no strict maximum is higher than all these: {highest}.")
     if tied:
-        remarks.append("If maxima of one height only switch labels, give the Model canonical=.")
+        remarks.append("If equally high maxima only switch labels, give the Model canonical=.")
     remarks.append(
         f"Chance of a new maximum from one more start: {chance_of_new(chart.start_hits):.2g}."
     )

@@ -1,30 +1,26 @@
 """Run a solver over the starts of a map."""
 
 import dataclasses
-import functools
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jaxlik.core.frame import impose
-from jaxlik.core.linalg import row_norms
+from jaxlik import backend
 from jaxlik.core.setup import Setup
-from jaxlik.engine.blocks import Blocks
-from jaxlik.engine.evaluator import values_at
-from jaxlik.engine.job import Job, run
-from jaxlik.engine.outcome import Outcome, in_order, joined
-from jaxlik.engine.paths import Detail
-from jaxlik.engine.runner import Runner
 from jaxlik.errors import ModelError
-from jaxlik.limits import check_study
+from jaxlik.execution.job import Job, run
+from jaxlik.execution.paths import Detail
+from jaxlik.execution.runner import Runner
 from jaxlik.search.attractors import Attractors
-from jaxlik.search.search import DEFAULT, Found, Search
+from jaxlik.search.estimate import Estimate
 from jaxlik.solvers.protocol import Solver
 from jaxlik.studies.maps import slices
 from jaxlik.studies.maps.refining import refined
-from jaxlik.studies.maps.slices import AlongAxes, Axes, InPlane, Plane, Slice
+from jaxlik.studies.maps.slices import Axes, Slice
+from jaxlik.verdict.results import Outcome, joined
 
 _CONTOUR_POINTS = 64
 
@@ -42,19 +38,6 @@ class Runs(NamedTuple):
         """Run every start of a job."""
         outcome = runner.run(job, title)
         return cls(outcome, known.assign(outcome, job.solver), np.ones(len(job.starts), bool))
-
-
-class Ahead(NamedTuple):
-    """What will run on a grid, so that it can compile while the estimate is sought."""
-
-    runner: Runner
-    solvers: Collection[Solver]
-
-    def search(self, setup: Setup, axes: Axes) -> Found:
-        size = math.prod(map(len, axes.values()))
-        Job(setup, DEFAULT, np.empty(0)).prepare()
-        self.runner.prepare(Job(setup, solver, np.empty(0), size) for solver in self.solvers)
-        return Search(setup).best()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,46 +59,7 @@ class Grid:
     def shape(self) -> tuple[int, ...]:
         return tuple(map(len, self.axes.values()))
 
-    @classmethod
-    def of(cls, setup: Setup, axes: Any, at: Any, refine: bool, ahead: Ahead) -> "Grid":
-        """Find the estimate, which is the first known maximum and the default for `at`."""
-        if not isinstance(refine, bool | np.bool_):
-            raise ModelError(f"refine must be True or False, not {refine!r}.")
-        if not isinstance(axes, Plane):
-            return cls._along_axes(setup, axes, at, bool(refine), ahead)
-        if at is not None:
-            raise ModelError("A Plane's three points give every parameter, so leave out at=.")
-        check_study(axes.n**2, setup.layout.size)
-        plane, side = InPlane.of(setup, axes), np.linspace(-axes.margin, 1 + axes.margin, axes.n)
-        checked = slices.read_axes(setup, {"u": side, "v": side}, plane.bounds)
-        known = _first_known(setup, ahead.search(setup, checked), checked)[0]
-        return cls(known, plane, checked, True, bool(refine))
-
-    @classmethod
-    def _along_axes(cls, setup: Setup, axes: Any, at: Any, refine: bool, ahead: Ahead) -> "Grid":
-        layout = setup.layout
-        axes = slices.read_axes(setup, axes, functools.partial(slices.bounds_of_label, setup))
-        point, given = layout.read(at or {}, "at")
-        for label, values in axes.items():
-            index = layout.positions[label]
-            point[index] = point[index] if given[index] else np.median(values)
-        chosen = given | np.isin(layout.labels, list(axes))
-        complete = (chosen if setup.held is None else chosen | setup.held).all()
-
-        found = ahead.search(setup, axes)
-        if not found.converged and complete and layout.contains(setup.imposed(point)).all():
-            found = Search(setup).climb(setup.imposed(point))
-        known, estimate = _first_known(setup, found, axes)
-        usable = layout.contains(estimate).all()
-        if not (usable or complete or found.converged):
-            raise ModelError(
-                "No estimate was found for the parameters off the axes to start from. Give them in at=."
-            )
-        base = setup.imposed(impose(layout, estimate if usable else point, given, point))
-        layout.check(base, "at", exempt=setup.held)
-        return cls(known, AlongAxes(setup, base, list(axes)), axes, not complete, refine)
-
-    def over(self, axes: Mapping[str, Any]) -> "Grid":
+    def over(self, axes: Mapping[str, ArrayLike]) -> "Grid":
         """Other values on the same axes, with the same maxima known."""
         checked = slices.read_axes(self.setup, axes, self.slice.bounds)
         return dataclasses.replace(self, known=self.known.copy(), axes=checked)
@@ -172,12 +116,12 @@ class Grid:
         ]
         return np.ravel_multi_index(nearest, self.shape)
 
-    def traced(self, solver: Solver, place: np.ndarray) -> Found:
+    def traced(self, solver: Solver, place: np.ndarray) -> Estimate:
         """One run with its path. It takes the map's own programs, and so ends as the map does."""
         job = self.job(solver, place[None], traced=Detail.EVERY_STEP, covariance=True)
         if np.isnan(job.starts).any():
             raise ModelError(f"The start at {place.tolist()} lies outside the constraints.")
-        return Found(solver, job.starts[0], run(job), job.blocks)
+        return Estimate(self.setup, run(job), solver, job.batch_size)
 
     @np.errstate(all="ignore")
     def contour(self) -> tuple[list[np.ndarray], np.ndarray]:
@@ -190,14 +134,5 @@ class Grid:
             for label, values in self.axes.items()
         }
         starts = self.slice.starts(slices.all_places(coarse))
-        heights = values_at(self.setup, starts, self.known.blocks)
-        return list(coarse.values()), heights.reshape([len(values) for values in coarse.values()])
-
-
-def _first_known(setup: Setup, found: Found, axes: Axes) -> tuple[Attractors, np.ndarray]:
-    """The maxima to begin a map with, and where the search ended."""
-    estimate = in_order(setup, found.outcome, found.blocks)
-    known = Attractors(setup, Blocks.for_runs(setup, math.prod(map(len, axes.values()))))
-    if found.converged:
-        known.add(estimate.flat[0], estimate.loglik[0], row_norms(estimate.factor[0]))
-    return known, estimate.flat[0]
+        logliks = backend.values_at(self.setup, starts, self.known.batch_size)
+        return list(coarse.values()), logliks.reshape([len(values) for values in coarse.values()])

@@ -7,21 +7,23 @@ from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jaxlik.core.arrays import Params
-from jaxlik.core.model import Model
+from jaxlik.core.arrays import Data, HostParams, Values
+from jaxlik.core.likelihoods.model import Model
+from jaxlik.core.public_calls import public_call
 from jaxlik.core.setup import Setup
-from jaxlik.engine.runner import Runner
 from jaxlik.errors import ModelError, warn, whole_number
+from jaxlik.execution.runner import Runner
 from jaxlik.fitting.result import Fit, report
 from jaxlik.io import tables
 from jaxlik.io.saved import LIVE, Saved, describe, name_of, solver_name_in
 from jaxlik.plots import maps as draw
-from jaxlik.progress import shown
 from jaxlik.search.attractors import near_misses
 from jaxlik.solvers.protocol import Solver, check_solver
 from jaxlik.studies.maps import edges
-from jaxlik.studies.maps.grid import Ahead, Grid, Runs
+from jaxlik.studies.maps.grid import Grid, Runs
+from jaxlik.studies.maps.laying_out import lay_out_grid
 from jaxlik.studies.maps.slices import Plane, read_axes
 
 if TYPE_CHECKING:
@@ -48,14 +50,14 @@ class AttractionMap(Saved, tables.Displayed):
     """Whether each start was run. With `refine=True`, the others repeat a neighbour that was."""
     attractors: Any
     """Each maximum reached, highest first, with its `loglik`, `count` and `share`."""
-    at: Params
+    at: HostParams
     """Where the parameters off the axes started."""
-    estimate: Params | None
+    estimate: HostParams | None
     """The best maximum known."""
     metadata: dict[str, Any]
     _near_misses: np.ndarray
     _ranks: np.ndarray
-    _heights: np.ndarray
+    _logliks: np.ndarray = dataclasses.field(metadata={"saved_as": "heights"})
     _marker: list[float] | None
     _marks: dict[str, list[float]]
     _contour_axes: list[np.ndarray]
@@ -100,7 +102,7 @@ class AttractionMap(Saved, tables.Displayed):
             raise ModelError(f"path takes one number for each of the axes {list(self.axes)}.")
         given = {name: [value] for name, value in zip(self.axes, values, strict=True)}
         place = np.concatenate(list(read_axes(grid.setup, given, grid.slice.bounds).values()))
-        return report(grid.setup, grid.traced(solver, place), traced=True)
+        return report(grid.traced(solver, place), traced=True)
 
     def explore(self) -> "Figure":
         """A live figure: point for a start's outcome, click for its path, zoom to map a window anew.
@@ -117,7 +119,7 @@ class AttractionMap(Saved, tables.Displayed):
             warn(explorer.NEEDS_BACK_END, UserWarning)
         return figure
 
-    @shown
+    @public_call
     def zoom(
         self,
         limits: Mapping[str, tuple[float, float]],
@@ -142,7 +144,7 @@ class AttractionMap(Saved, tables.Displayed):
     def _picture(self, name: str | None = None) -> draw.Picture:
         name = solver_name_in(self.metadata) if name is None else name
         rank = np.append(self._ranks, -1)[self.labels]
-        drop = self._contour - (self._heights[0] if len(self._heights) else self._contour.max())
+        drop = self._contour - (self._logliks[0] if len(self._logliks) else self._contour.max())
         decimals = int(0 < min(self.fraction, 1 - self.fraction) < 0.01)
         title = f"{name}\n{self.fraction:.{decimals}%} reach the best"
         if (share := self._near_misses.mean()) >= _WORTH_A_TITLE:
@@ -151,7 +153,7 @@ class AttractionMap(Saved, tables.Displayed):
             title,
             self.axes,
             rank,
-            self._heights,
+            self._logliks,
             self.status,
             self.n_steps,
             self.evaluated,
@@ -221,7 +223,7 @@ def map_of(grid: Grid, solver: Solver, runs: Runs, contour: Any) -> AttractionMa
             shape
         ),
         _ranks=ranks,
-        _heights=np.array(known.heights, float)[known.ranking()],
+        _logliks=np.array(known.logliks, float)[known.ranking()],
         _marker=None if best is None else grid.slice.estimate_place(best),
         _marks=grid.slice.marks,
         _contour_axes=contour[0],
@@ -234,15 +236,15 @@ def _mapped(grid: Grid, solver: Solver, runner: Runner) -> AttractionMap:
     return map_of(grid, solver, grid.run(solver, runner), grid.contour())
 
 
-@shown
+@public_call
 def attraction_map(
     model: Model,
-    data: Any,
+    data: Data,
     solver: Solver,
-    axes: Mapping[str, Any] | Plane,
+    axes: Mapping[str, ArrayLike] | Plane,
     *,
-    at: Mapping[str, Any] | None = None,
-    fixed: Mapping[str, Any] | None = None,
+    at: Values | None = None,
+    fixed: Values | None = None,
     refine: bool = False,
     progress: bool | None = None,
     executor: Executor | None = None,
@@ -266,5 +268,6 @@ def attraction_map(
     1.0
     """
     runner, solver = Runner("attraction_map", executor, checkpoint), check_solver(solver)
-    grid = Grid.of(Setup.of(model, data, fixed), axes, at, refine, Ahead(runner, [solver]))
+    setup = Setup.of(model, data, fixed)
+    grid = lay_out_grid(setup, axes, at=at, refine=refine, runner=runner, solvers=[solver])
     return _mapped(grid, solver, runner)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxlik.core.frame import impose
+from jaxlik.core.parameters.frame import impose
 from jaxlik.core.setup import Setup
 from jaxlik.errors import ModelError, whole_number
 from jaxlik.limits import check_study

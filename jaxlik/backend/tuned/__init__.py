@@ -1,0 +1,1 @@
+"""The default backend. It computes what `backend.plain` does, with less compiling and waiting."""

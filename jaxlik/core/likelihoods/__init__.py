@@ -1,0 +1,1 @@
+"""A `Model`, and the `Likelihood` that it becomes once it has data."""

@@ -1,0 +1,158 @@
+"""A user's own model: a log-likelihood, and constraints on its parameters."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxlik.core.arrays import Data, Params, Values, is_traced
+from jaxlik.core.likelihoods.counted import Counted, CountedLikelihood, checked_counts
+from jaxlik.core.likelihoods.identity import BUILT_IN, Code
+from jaxlik.core.likelihoods.likelihood import Likelihood, total_at
+from jaxlik.core.likelihoods.missing import Latent
+from jaxlik.core.likelihoods.nan_check import check_nan
+from jaxlik.core.likelihoods.user_likelihood import Functions, UserLikelihood
+from jaxlik.core.parameters.constraints import Constraint
+from jaxlik.core.parameters.layout import Layout
+from jaxlik.core.public_calls import new_call
+from jaxlik.core.samples.observations import Observations
+from jaxlik.core.samples.user_data import as_arrays, row_count
+from jaxlik.core.tracing.user_errors import explained
+from jaxlik.errors import ModelError, whole_number
+from jaxlik.limits import check_simulation
+
+_RECENT_CODES = 16
+
+
+class Model:
+    """A log-likelihood written once, in JAX.
+
+    Args:
+        loglik: `loglik(params, data)` gives one term per observation, or their sum.
+        params: The constraint on each parameter, by name.
+        start: `start(data)` proposes starting values: a dict, or a list of dicts to try.
+        latent: The missing data, for the EM solvers.
+        canonical: `canonical(params)` undoes label switching.
+        simulate: `simulate(params, n, rng, **design)` draws a data set with a NumPy generator.
+        count: `count(data)` gives how many units each term stands for. `loglik` then gives the terms
+            of one unit.
+        name: What tables and messages call the model.
+
+    >>> import jax.numpy as jnp
+    >>> from jaxlik import Positive
+    >>> model = Model(lambda p, x: jnp.log(p["rate"]) - p["rate"] * x, {"rate": Positive()})
+    >>> float(model.loglik({"rate": 1.0}, [0.5, 2.0]))
+    -2.5
+    """
+
+    name: str
+    params: dict[str, Constraint]
+    _recent_code: tuple[Code, ...] = ()
+    """That of its last few likelihoods. Holding it keeps their compiled functions for the next call."""
+
+    def __init__(
+        self,
+        loglik: Callable[[Params, Any], Any],
+        params: Mapping[str, Constraint],
+        *,
+        start: Callable[[Any], Any] | None = None,
+        latent: Latent | None = None,
+        canonical: Callable[[Params], Params] | None = None,
+        simulate: Callable[..., Any] | None = None,
+        count: Callable[[Any], Any] | None = None,
+        name: str | None = None,
+    ) -> None:
+        hooks = {"start": start, "canonical": canonical, "simulate": simulate, "count": count}
+        for key, hook in {"loglik": loglik, **hooks}.items():
+            if not callable(hook) and (hook is not None or key == "loglik"):
+                raise ModelError(f"{key} must be a function, not {hook!r}.")
+        if latent is not None and not isinstance(latent, Latent):
+            raise ModelError(f"latent must be a jaxlik.Latent, not {latent!r}.")
+        self._layout = Layout(params)
+        self.params = dict(params)
+        self.name = "Model" if name is None else str(name)
+        self._functions = Functions(loglik, start, latent, canonical)
+        self._simulate, self._count = simulate, count
+
+    def __repr__(self) -> str:
+        return f"{self.name}({', '.join(self.params)})"
+
+    @new_call()
+    def loglik(self, params: Values, data: Data) -> Any:
+        """The total log-likelihood. JAX can differentiate it in `params`."""
+        likelihood, arrays = bind(self, data)
+        flat, given = likelihood.layout.read(params, "params")
+        likelihood.layout.require(given, "params")
+        value = total_at(likelihood, flat, arrays)
+        return value if is_traced(value) else np.float64(value)
+
+    @new_call()
+    def simulate(self, params: Values, n: int, *, seed: Any = 0, **design: Any) -> Any:
+        """Draw a data set of `n` observations. `design` goes to the model's own simulator."""
+        check_simulation(whole_number(n, "n"))
+        return self._draw(params, int(n), np.random.default_rng(seed), **design)
+
+    # What a built-in model overrides. Other packages call these through the functions below the
+    # class, which keeps every plain name free for users' subclasses.
+
+    def _draw(self, params: Values, n: int, rng: np.random.Generator, /, **design: Any) -> Any:
+        if self._simulate is None:
+            raise ModelError(
+                f"{self.name} cannot simulate data. Pass simulate=, a function of "
+                "(params, n, rng), to Model."
+            )
+        flat = self._layout.read_all(params, "params")
+        return self._simulate(self._layout.unflatten(flat), n, rng, **design)
+
+    def _layout_for(self, data: Data) -> Layout:
+        return Layout(self.params) if data is None else self._bind(data)[0].layout
+
+    def _bind(self, data: Data) -> tuple[Likelihood, Any]:
+        arrays = as_arrays(data)
+        likelihood = UserLikelihood.of(self.name, self._layout, self._functions, arrays)
+        check_nan(likelihood, arrays)
+        if self._count is None:
+            return likelihood, arrays
+        with explained("count", self._count, arrays if isinstance(arrays, dict) else ()):
+            counts = checked_counts(self._count(arrays), likelihood.shape)
+        return CountedLikelihood(likelihood), Counted(arrays, counts)
+
+    def _replica(self, data: Data, given: dict[str, Any]) -> tuple[int, dict[str, Any]]:
+        likelihood, arrays = self._bind(data)
+        counted = isinstance(arrays, Counted | Observations)
+        size = likelihood.n_obs(arrays) if counted else row_count(arrays)
+        return round(size or 1), given
+
+
+def bind(model: Model, data: Data) -> tuple[Likelihood, Any]:
+    """Check the data, and split the job into a static likelihood and a pytree of arrays."""
+    likelihood, arrays = check_model(model)._bind(data)
+    if (code := likelihood.identity.code) is not BUILT_IN:
+        others = (each for each in model._recent_code if each is not code)
+        model._recent_code = (code, *others)[:_RECENT_CODES]
+    return likelihood, arrays
+
+
+def layout_for(model: Model, data: Data) -> Layout:
+    """The parameters' layout. Only a formula needs the data for it; others take `None`."""
+    return check_model(model)._layout_for(data)
+
+
+def draw_sample(
+    model: Model, params: Values, n: int, rng: np.random.Generator, /, **design: Any
+) -> Any:
+    """`model.simulate`, from a generator that is already under way."""
+    return model._draw(params, n, rng, **design)
+
+
+def replica_of(model: Model, data: Data, given: dict[str, Any]) -> tuple[int, dict[str, Any]]:
+    """The size and the design with which `simulate` makes data like these. `given` takes precedence."""
+    return model._replica(data, given)
+
+
+def check_model(model: Any) -> Model:
+    """The model itself, or an error that says what was given instead."""
+    if not isinstance(model, Model):
+        hint = f" Call it: {model.__name__}()." if isinstance(model, type) else ""
+        raise ModelError(f"model must be a jaxlik.Model or a built-in model, not {model!r}.{hint}")
+    return model

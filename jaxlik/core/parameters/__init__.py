@@ -1,0 +1,1 @@
+"""Constraints, the layout of the parameters, and a solver's coordinates."""

@@ -1,0 +1,257 @@
+"""The coordinates in which a solver moves."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlik.core.arrays import AnyArray, Array, ArrayT, Params, computed_once, namespace
+from jaxlik.core.linalg import apply
+from jaxlik.core.parameters.layout import Layout
+from jaxlik.errors import ModelError
+
+_COMPLEX_STEP = 2.0**-34
+"""Its square is lost to rounding, and it leaves a parameter of 1e-290 clear of underflow."""
+_FUSED_PRODUCT = 16
+"""Up to this size, a product with the basis costs less inside its neighbours than by itself."""
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Frame:
+    """The map between a solver's vector x and the flat vector of natural parameters.
+
+    `basis` spreads x over the labels: it leaves out fixed entries and the dependent weight of
+    each simplex, and standardises regression coefficients. The constraints then act on the
+    result, unless the coordinates are natural. Arrays that would do nothing are `None`.
+    """
+
+    layout: Layout = dataclasses.field(metadata={"static": True})
+    natural: bool = dataclasses.field(metadata={"static": True})
+    unit: AnyArray
+    """The typical size of a move in each coordinate, or 0 where the model does not know it."""
+    basis: AnyArray | None = None
+    inverse: AnyArray | None = None
+    held: AnyArray | None = None
+    fixed: AnyArray | None = None
+    offset: AnyArray | None = None
+    """What the constraints are given in place of each coordinate that is pinned."""
+
+    @property
+    def size(self) -> int:
+        return int(self.unit.shape[-1])
+
+    def spread(self, x: ArrayT) -> ArrayT:
+        """x, or a direction in its space, with one entry for each label."""
+        if self.basis is None:
+            return x
+        return x @ self.basis.T
+
+    def to_flat(self, x: ArrayT) -> ArrayT:
+        u = self.spread(x)
+        if self.natural:
+            return u if self.fixed is None else u + self.fixed
+        u = u if self.offset is None else u + self.offset
+        return _constrained(self.layout, u, self.held, self.fixed)
+
+    def from_flat(self, flat: ArrayT) -> ArrayT:
+        u = flat if self.natural else _unconstrained(self.layout, flat, self.held)
+        return u if self.inverse is None else u @ self.inverse.T
+
+    def from_params(self, params: Params) -> Array:
+        return self.from_flat(self.layout.flatten(params))
+
+    def admits(self, x: Array) -> Array | bool:
+        """Whether x satisfies the constraints, as it always does in unconstrained coordinates."""
+        return _satisfies(self.layout, self.to_flat(x), self.held) if self.natural else True
+
+    @np.errstate(all="ignore")
+    def jacobian(self, x: np.ndarray) -> np.ndarray:
+        """The derivative of `to_flat`, shaped (..., labels, size), without compiling anything.
+
+        A complex step is exact to rounding, since nothing is subtracted (Squire and Trapp 1998).
+        """
+        moved = self.to_flat(x[..., None, :] + 1j * _COMPLEX_STEP * np.eye(self.size))
+        return np.swapaxes(moved.imag, -1, -2) / _COMPLEX_STEP
+
+    def general(self) -> "GeneralFrame":
+        """The same map, in the form that the main program takes."""
+        plain = _plain_general(self.layout)
+        if self.basis is None:  # Then nothing is held, and there is no padding.
+            return GeneralFrame(self.layout, np.asarray(self.natural), self.unit, *plain)
+        basis, inverse, held, fixed, offset = plain
+        basis, inverse, unit = 0 * basis, 0 * inverse, np.ones(self.layout.dimension)
+        basis[:, : self.size], inverse[: self.size] = self.basis, self.inverse
+        unit[: self.size] = self.unit
+        return GeneralFrame(
+            self.layout,
+            natural=np.asarray(self.natural),
+            unit=unit,
+            basis=basis,
+            inverse=inverse,
+            held=held if self.held is None else self.held,
+            fixed=fixed if self.fixed is None else self.fixed,
+            offset=offset if self.offset is None else self.offset,
+        )
+
+    def sizes_only(self) -> "Frame":
+        """All that `Problem.scale` needs, with nothing that tells one model from another."""
+        return Frame(None, self.natural, self.unit)  # type: ignore[arg-type]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class GeneralFrame:
+    """Any frame of one layout, as arrays of one shape, so that one compiled program serves all.
+
+    Its x is the frame's own, padded to `layout.dimension` with entries that move nothing.
+    """
+
+    layout: Layout = dataclasses.field(metadata={"static": True})
+    natural: AnyArray
+    unit: AnyArray
+    basis: AnyArray
+    inverse: AnyArray
+    held: AnyArray
+    fixed: AnyArray
+    offset: AnyArray
+
+    @property
+    def size(self) -> int:
+        return len(self.unit)
+
+    def to_flat(self, x: Array) -> Array:
+        u = computed_once(
+            apply(self.basis, x) if len(x) <= _FUSED_PRODUCT else jnp.matmul(self.basis, x)
+        )
+        mapped = _constrained(
+            self.layout, jnp.where(self.natural, 0.0, u + self.offset), self.held, self.fixed
+        )
+        return computed_once(
+            jnp.where(self.natural, jnp.where(self.held, 0.0, u) + self.fixed, mapped)
+        )
+
+    def from_params(self, params: Params) -> Array:
+        flat = self.layout.flatten(params)
+        u = jnp.where(self.natural, flat, _unconstrained(self.layout, flat, self.held))
+        return apply(self.inverse, u)
+
+    def admits(self, x: Array) -> Array:
+        return _satisfies(self.layout, self.to_flat(x), self.held) | ~self.natural
+
+
+@functools.lru_cache(4)
+def _plain_general(layout: Layout) -> tuple[np.ndarray, ...]:
+    """The last five fields of a `GeneralFrame` that does nothing but constrain."""
+    basis = np.eye(layout.size, layout.dimension)
+    nothing = np.zeros(layout.size)
+    return basis, basis.T.copy(), nothing > 0, nothing, nothing
+
+
+def _part(array: AnyArray | None, where: slice) -> AnyArray | None:
+    return None if array is None else array[where]
+
+
+def _over_pieces(layout: Layout, method: str, values: ArrayT, *masks: AnyArray | None) -> ArrayT:
+    """Apply each piece's map. Under JAX, a run of like pieces is traced only once."""
+    parts, xp = [], namespace(values, *masks)
+    for piece, places in layout.stretches:
+        function = getattr(piece, method)
+        if xp is np or len(places) == 1 or not piece.joint:
+            parts += [function(values[..., at], *(_part(m, at) for m in masks)) for at in places]
+            continue
+        whole, shape = slice(places[0].start, places[-1].stop), (len(places), piece.size)
+        own = values[..., whole].reshape(*values.shape[:-1], *shape)
+        others = [None if mask is None else mask[whole].reshape(shape) for mask in masks]
+        mapped = jax.vmap(function, (-2, *[0] * len(masks)), -2)(own, *others)
+        parts.append(mapped.reshape(*values.shape[:-1], -1))
+    return xp.concatenate(parts, -1)
+
+
+def _constrained(
+    layout: Layout, u: ArrayT, held: AnyArray | None, fixed: AnyArray | None
+) -> ArrayT:
+    return _over_pieces(layout, "constrain", u, held, fixed)
+
+
+def _unconstrained(layout: Layout, flat: ArrayT, held: AnyArray | None) -> ArrayT:
+    return _over_pieces(layout, "unconstrain", flat, held)
+
+
+def _satisfies(layout: Layout, flat: Array, held: AnyArray | None) -> Array:
+    """Whether the entries that are not held lie within their constraints."""
+    inside = layout.contains(flat)
+    return (inside if held is None else inside | held).all(-1)
+
+
+def make_frame(
+    layout: Layout,
+    natural: bool,
+    held: np.ndarray | None,
+    fixed: np.ndarray | None,
+    metric: Mapping[str, np.ndarray],
+    pins: np.ndarray | None = None,
+) -> Frame:
+    """Build the coordinates. `metric` is a likelihood's `metric`, and `pins` are a `Setup`'s."""
+    free = np.ones(layout.size, bool) if held is None else ~held
+    offset = None if pins is None else np.nan_to_num(pins)
+    if pins is not None:
+        assert not natural
+        free &= np.isnan(pins)
+    unit = np.zeros(layout.size) if natural else layout.ends.any(1).astype(float)
+    dependent = []
+    for where in layout.simplexes:
+        entries = where.start + np.flatnonzero(free[where])
+        if len(entries):
+            free[entries[-1]] = False
+            dependent.append(entries)
+    matrices = {}
+    for name, scaling in metric.items():
+        if scaling.ndim == 0:
+            unit[layout.slices[name]] = 1 / scaling
+        elif not natural:
+            matrices[name] = scaling
+    if free.all() and not matrices:
+        return Frame(layout, natural, unit)
+
+    basis, inverse = np.eye(layout.size), np.eye(layout.size)
+    for name, scaling in matrices.items():
+        where = layout.slices[name]
+        entries = where.start + np.flatnonzero(free[where])
+        if len(entries):
+            block = np.ix_(entries, entries)
+            inverse[block] = np.linalg.qr(scaling[:, free[where]], mode="r")
+            basis[block] = np.linalg.inv(inverse[block])
+            unit[entries] = 1.0
+    if natural:
+        fixed = (
+            np.zeros(layout.size) if held is None or fixed is None else np.where(held, fixed, 0.0)
+        )
+        for where, entries in ((w, e) for w in layout.simplexes for e in dependent):
+            if where.start <= entries[0] < where.stop:
+                basis[entries[-1], entries[:-1]] = -1.0
+                fixed[entries[-1]] = 1 - fixed[where].sum()
+    return Frame(layout, natural, unit[free], basis[:, free], inverse[free], held, fixed, offset)
+
+
+def check_fixed(layout: Layout, held: np.ndarray, fixed: np.ndarray) -> None:
+    """Refuse fixed values that leave the other entries no room. A bound itself is allowed."""
+    for piece, where in layout.pieces:
+        if held[where].any() and not piece.allows(held[where], fixed[where]):
+            values = ", ".join(f"{value:g}" for value in fixed[where][held[where]])
+            raise ModelError(
+                f"fixed gives {layout.owner(where.start)} the value {values}, but it must be "
+                f"{piece.requirement}."
+            )
+
+
+def impose(layout: Layout, flat: np.ndarray, held: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Set the held entries, and move the others only as far as their constraints then demand."""
+    result = np.where(held, values, flat)
+    for piece, where in layout.pieces:
+        if held[where].any() and not held[where].all():
+            piece.make_room(result[..., where], flat[..., where], held[where])
+    return result

@@ -1,0 +1,1 @@
+"""Observations and a user's own data, and how their rows are resampled."""

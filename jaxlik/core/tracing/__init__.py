@@ -1,0 +1,1 @@
+"""Tracing functions with JAX, and reading, comparing and differentiating the traces."""

@@ -1,0 +1,1 @@
+"""Jobs of many runs, and the threads, executors and checkpoints that carry them out."""

@@ -1,0 +1,1 @@
+"""Confidence limits: Wald's, the bootstrap's, and the choice between the methods."""

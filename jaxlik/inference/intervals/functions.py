@@ -1,0 +1,88 @@
+"""Intervals for a user's function of the parameters."""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlik.core.arrays import Array
+from jaxlik.core.likelihoods.identity import Code, Identity
+from jaxlik.core.linalg import row_norms
+from jaxlik.core.parameters.layout import Layout
+from jaxlik.core.tracing.differentiation import jacobian_of
+from jaxlik.core.tracing.fingerprints import Fingerprint
+from jaxlik.core.tracing.retracing import Trace
+from jaxlik.core.tracing.user_errors import explained
+from jaxlik.errors import ModelError
+from jaxlik.inference.intervals.wald import wald_table
+from jaxlik.inference.profiles.quantities import Entry, WithPenalty
+from jaxlik.search.estimate import Estimate
+
+
+class Function:
+    """A function of `params` that gives a number, an array or a dict, as a vector of named entries."""
+
+    bounds = (-np.inf, np.inf)
+
+    def __init__(self, layout: Layout, function: Callable[..., Any], flat: np.ndarray) -> None:
+        if not callable(function):
+            raise ModelError(
+                f"Give a function of params, such as lambda p: p[{next(iter(layout.slices))!r}], "
+                f"not {function!r}."
+            )
+        self.layout, self.function = layout, function
+        self.names: list[Any] = []
+        entries: Callable[[Array], Array] = self._entries
+        with contextlib.suppress(ModelError):  # The delta method allows an `if` on a parameter.
+            entries = self._trace.__call__
+        with explained("the function", function, layout.constraints):
+            self.jacobian, self.estimate = map(np.asarray, jacobian_of(entries, flat))
+
+    def _entries(self, flat: Array) -> Array:
+        result = self.function(self.layout.unflatten(flat))
+        named = result if isinstance(result, dict) else {"": result}
+        parts = {name: jnp.asarray(value, float) for name, value in named.items()}
+        self.names = [
+            (f"{name}[{i}]" if name else i) if part.ndim else name or 0
+            for name, part in parts.items()
+            for i in range(part.size)
+        ]
+        return jnp.concatenate([part.ravel() for part in parts.values()])
+
+    @functools.cached_property
+    def _trace(self) -> Trace:
+        with explained("the function", self.function, self.layout.constraints):
+            return Trace.of(self._entries, np.ones(self.layout.size))
+
+    def over(self, flat: np.ndarray) -> np.ndarray:
+        """The entries at each of many points."""
+        return np.asarray(jax.vmap(self._trace.__call__)(flat))
+
+    def wald_table(self, factor: np.ndarray, level: float) -> Any:
+        """The delta method."""
+        errors = row_norms(self.jacobian @ factor)
+        return wald_table(self.estimate, errors, self.bounds, level, self.names)
+
+    def quantities(self, estimate: Estimate) -> list[Entry]:
+        trace, base, entries = self._trace, estimate.setup.likelihood, []
+        own = trace.fingerprint_with_rules(np.ones(self.layout.size))
+        code = Code.of(Fingerprint.joined([Fingerprint(base.identity.code.name), own]))
+        penalised = WithPenalty(
+            base,
+            lambda flat, entry: trace(flat)[entry],
+            Identity(base.identity.name, code),
+            keeps_digits=False,
+        )
+        if not np.isfinite(self.estimate).all():
+            raise ModelError(f"The function is not finite at the estimate: {self.estimate}.")
+        for entry, name in enumerate(self.names):
+            shown = name if isinstance(name, str) else f"entry {name} of the function"
+            shown = "the function" if self.names == [0] else shown
+            entries.append(
+                Entry(shown, estimate.setup, penalised, np.asarray(entry), self.jacobian[entry])
+            )
+        return entries

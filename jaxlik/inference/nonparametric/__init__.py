@@ -1,0 +1,1 @@
+"""The estimate of survival that assumes no family."""

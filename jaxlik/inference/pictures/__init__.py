@@ -1,0 +1,1 @@
+"""The arrays for each plot of a fit. The drawing is in `jaxlik.plots`."""

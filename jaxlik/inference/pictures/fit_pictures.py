@@ -1,0 +1,100 @@
+"""Gather the arrays for each plot of a fit. The drawing is in `jaxlik.plots`."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxlik import backend
+from jaxlik.core.linalg import row_norms
+from jaxlik.core.parameters.frame import impose
+from jaxlik.errors import ModelError
+from jaxlik.inference import information
+from jaxlik.inference.intervals.wald import normal_quantile
+from jaxlik.inference.pictures import life_pictures
+from jaxlik.inference.profiles import region
+from jaxlik.inference.profiles.profile import Profile, report
+from jaxlik.inference.profiles.quantities import Label
+from jaxlik.models.cells.rows import sample_of
+from jaxlik.models.families.law import Law, with_all_fields
+from jaxlik.models.mixtures.power_law import PowerLaw
+from jaxlik.plots import fits as draw
+from jaxlik.search.estimate import Estimate
+
+
+def _bounds(law: Law, rows: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The rows' bounds in the data's own units."""
+    full = with_all_fields(rows)
+    low = np.where(full.open_low, -np.inf, full.low)
+    high = np.where(full.open_high, np.inf, full.high)
+    return (np.exp(low), np.exp(high)) if law.logarithmic else (low, high)
+
+
+def default(estimate: Estimate, ax: Any) -> Any:
+    """A power law's lines over the data, and for other models the probability plot."""
+    likelihood, data = estimate.setup.likelihood, sample_of(estimate.setup)
+    if not isinstance(likelihood, PowerLaw):
+        return life_pictures.probability(estimate, ax)
+    shown = np.flatnonzero(data.count > 0)
+    ages = np.exp(data.loadings[0, 1] + data.loadings[1, 1] * data.features[1])[shown]
+    lower, upper = (bound[shown] for bound in _bounds(likelihood.law, data.rows))
+    params = estimate.params
+    pivot = (float(params["t0"]), float(params["v0"])) if "t0" in params else None
+    through = pivot or (1.0, float(params["k"]))
+    lines = through, np.atleast_1d(params["m"]), params.get("p", np.ones(1))
+    groups = information.membership(estimate).argmax(1)[shown]
+    return draw.power_law(ax, likelihood.age, ages, lower, upper, groups, *lines, pivot is not None)
+
+
+def profile_curve(estimate: Estimate, index: int, level: float, ax: Any) -> Any:
+    """One label's profile."""
+    profile, quantile = Profile(estimate, Label(estimate, index)), normal_quantile(level)
+    values, loglik = profile.along()
+    ends = profile.interval(quantile)
+    report([profile])
+    wald = estimate.flat[index], float(row_norms(estimate.factor[index]))
+    drop = loglik - estimate.loglik
+    return draw.profile(ax, profile.quantity.name, values, drop, wald, level, quantile, ends)
+
+
+def joint_region(estimate: Estimate, indices: list[int], levels: Any, ax: Any) -> Any:
+    """The joint profile of two labels."""
+    levels = list(levels) if np.iterable(levels) and not isinstance(levels, str) else [levels]
+    for level in levels or [None]:
+        normal_quantile(level)
+    falls = {float(level): region.fall_for(level) for level in sorted(levels)}
+    found = region.sheets(estimate, indices, max(falls))
+    rivals = [each.flat[indices] for each in estimate.rival_estimates()[: len(found) - 1]]
+    labels = [estimate.setup.layout.labels[index] for index in indices]
+    return draw.region(
+        ax, labels, [each[:3] for each in found], falls, estimate.flat[indices], rivals
+    )
+
+
+def paths(estimate: Estimate, traces: dict[str, Any], x: str | None, y: str | None, ax: Any) -> Any:
+    """Traces over the contours in two labels, with the others at the estimate."""
+    setup, layout = estimate.setup, estimate.setup.layout
+    spare = [label for label in layout.labels if label not in (x, y)]
+    if layout.size < 2:
+        raise ModelError("plot_paths needs a model with at least two parameters.")
+    labels = [spare.pop(0) if label is None else label for label in (x, y)]
+    indices = [layout.position(label, "plot_paths") for label in labels]
+    lines = {
+        name: (trace[labels].to_numpy(), converged) for name, (trace, converged) in traces.items()
+    }
+    # Frame the starts and the runs that arrived. A run that shot off just leaves the picture.
+    shown = np.concatenate([path if converged else path[:1] for path, converged in lines.values()])
+    margin = 0.15 * np.where(np.ptp(shown, axis=0) > 0, np.ptp(shown, axis=0), 1.0)
+    low = np.maximum(shown.min(0) - margin, layout.bounds[0, indices])
+    high = np.minimum(shown.max(0) + margin, layout.bounds[1, indices])
+    axes = [np.linspace(a, b, 50) for a, b in zip(low, high, strict=True)]
+    grid = np.tile(estimate.flat, (2500, 1))
+    grid[:, indices] = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, 2)
+    with np.errstate(all="ignore"):
+        grid = impose(
+            layout,
+            np.tile(estimate.flat, (2500, 1)),
+            np.isin(np.arange(layout.size), indices),
+            grid,
+        )
+        logliks = backend.values_at(setup, grid).reshape(50, 50)
+    return draw.paths(ax, labels, axes, logliks - estimate.loglik, estimate.flat[indices], lines)

@@ -1,0 +1,1 @@
+"""Profile likelihoods of labels and of functions, and their intervals and regions."""
