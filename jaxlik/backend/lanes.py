@@ -204,7 +204,7 @@ def _own_method(solver: Solver, name: str, method: Callable[[Tree], Tree], argum
         )
 
 
-def _checked(state: Any, solver: Solver, method: str) -> State:
+def _checked(state: object, solver: Solver, method: str) -> State:
     if not isinstance(state, State):
         raise ModelError(f"{type(solver).__name__}.{method} must return a jaxlik.State.")
     return state
@@ -235,16 +235,16 @@ class _StowedKey:
     kind: Any = dataclasses.field(metadata={"static": True})
 
 
-def _is_key(leaf: Any) -> bool:
+def _is_key(leaf: Tree) -> bool:
     return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
-def _of_definite_type(leaf: Any) -> Array:
+def _of_definite_type(leaf: Tree) -> Array:
     return leaf if _is_key(leaf) else jnp.asarray(leaf, jnp.result_type(leaf))
 
 
 def _stowed(state: State) -> State:
-    def stow(leaf: Any) -> Any:
+    def stow(leaf: Tree) -> Tree:
         if not _is_key(leaf):
             return leaf
         return _StowedKey(jax.random.key_data(leaf), jax.random.key_impl(leaf))
@@ -253,10 +253,10 @@ def _stowed(state: State) -> State:
 
 
 def _unstowed(state: State) -> State:
-    def is_stowed(node: Any) -> bool:
+    def is_stowed(node: Tree) -> bool:
         return isinstance(node, _StowedKey)
 
-    def unstow(node: Any) -> Any:
+    def unstow(node: Tree) -> Tree:
         return jax.random.wrap_key_data(node.bits, impl=node.kind) if is_stowed(node) else node
 
     return jax.tree.map(unstow, state, is_leaf=is_stowed)

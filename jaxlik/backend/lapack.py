@@ -14,8 +14,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import JaxprEqn
+from jax.extend.core import ClosedJaxpr, JaxprEqn
 
+from jaxlik.core.arrays import Tree
 from jaxlik.core.tracing.jaxprs import all_equations, opened, rewritten
 
 _CAN_DEADLOCK = jax.__version_info__ < (0, 12)
@@ -29,7 +30,7 @@ _CUBES = {
 """For each primitive, more than jaxlib's estimate for one n by n matrix, in units of n^3."""
 
 
-def uses_lapack(program: Any) -> bool:
+def uses_lapack(program: ClosedJaxpr) -> bool:
     return any(equation.primitive.name in _CUBES for equation in all_equations(program))
 
 
@@ -48,11 +49,11 @@ def _batch_and_limit(equation: JaxprEqn) -> tuple[tuple[int, ...], int]:
     return shapes[0][:rank], max(_INLINE_OPERATIONS // max(cost, 1), 1)
 
 
-def _call_of(equation: JaxprEqn) -> Callable[..., Any]:
+def _call_of(equation: JaxprEqn) -> Callable[..., Tree]:
     return functools.partial(equation.primitive.bind, **equation.params)
 
 
-def _in_slices(equation: JaxprEqn) -> Callable[..., Any] | None:
+def _in_slices(equation: JaxprEqn) -> Callable[..., Tree] | None:
     if equation.primitive.name not in _CUBES:
         return None
     batch, limit = _batch_and_limit(equation)
@@ -62,31 +63,31 @@ def _in_slices(equation: JaxprEqn) -> Callable[..., Any] | None:
     slices = -(-count // limit)
     length = -(-count // slices)
 
-    def cut(operand: Any) -> Any:
+    def cut(operand: Tree) -> Tree:
         flat = operand.reshape(count, *operand.shape[len(batch) :])
         spare = [(0, slices * length - count)] + [(0, 0)] * (flat.ndim - 1)
         return jnp.pad(flat, spare, mode="edge").reshape(slices, length, *flat.shape[1:])
 
-    def join(result: Any) -> Any:
+    def join(result: Tree) -> Tree:
         own = result.shape[2:]
         return result.reshape(slices * length, *own)[:count].reshape(*batch, *own)
 
-    def looped(*operands: Any) -> Any:
+    def looped(*operands: Tree) -> Tree:
         results = jax.lax.map(lambda each: _call_of(equation)(*each), tuple(map(cut, operands)))
         return jax.tree.map(join, results)
 
     return looped
 
 
-def without_deadlock(program: Any) -> Any:
+def without_deadlock(program: ClosedJaxpr) -> ClosedJaxpr:
     """A traced program that computes the same, and never waits for XLA's pool."""
     return rewritten(program, _in_slices) if _CAN_DEADLOCK else program
 
 
-def safe_under_vmap(function: Callable[..., Any]) -> Callable[..., Any]:
+def safe_under_vmap(function: Callable[..., Tree]) -> Callable[..., Tree]:
     """The same care for a function inside a user's own `jit` and `vmap`, but not for its derivative."""
 
-    def careful(*arguments: Any) -> Any:
+    def careful(*arguments: Tree) -> Tree:
         program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
         plain, safe = opened(program), opened(rewritten(program, _at_any_batch))
         run: Any = functools.partial(jax.core.eval_jaxpr, safe)
@@ -101,13 +102,13 @@ def safe_under_vmap(function: Callable[..., Any]) -> Callable[..., Any]:
     return careful if _CAN_DEADLOCK else function
 
 
-def _at_any_batch(equation: JaxprEqn) -> Callable[..., Any] | None:
+def _at_any_batch(equation: JaxprEqn) -> Callable[..., Tree] | None:
     if equation.primitive.name not in _CUBES:
         return None
     call = jax.custom_batching.custom_vmap(_in_slices(equation) or _call_of(equation))
 
     @call.def_vmap
-    def _(size: int, batched: list[bool], *operands: Any) -> tuple[Any, Any]:
+    def _(size: int, batched: list[bool], *operands: Tree) -> tuple[Any, Any]:
         whole = [
             operand if has_axis else jnp.broadcast_to(operand, (size, *operand.shape))
             for operand, has_axis in zip(operands, batched, strict=True)

@@ -7,6 +7,7 @@ from typing import Any, NoReturn
 
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxlik.core.arrays import Array, Data, HostParams
 from jaxlik.core.parameters.frame import Frame
@@ -71,19 +72,19 @@ class Metered:
         """All of it that the optimizer sees."""
         return HostProblem(self.size, self.value, self.gradient, self.hessian, self.params)
 
-    def value(self, x: Any) -> float:
+    def value(self, x: ArrayLike) -> float:
         return float(self._evaluated(x, VALUE)[0])
 
-    def gradient(self, x: Any) -> np.ndarray:
+    def gradient(self, x: ArrayLike) -> np.ndarray:
         return self._evaluated(x, GRADIENT)[1 : 1 + self.size].copy()
 
-    def hessian(self, x: Any) -> np.ndarray:
+    def hessian(self, x: ArrayLike) -> np.ndarray:
         return self._evaluated(x, HESSIAN)[1 + self.size :].reshape(self.size, -1).copy()
 
-    def params(self, x: Any) -> HostParams:
+    def params(self, x: ArrayLike) -> HostParams:
         return self._frame.layout.result(self._frame.to_flat(self.point(x)))
 
-    def point(self, x: Any) -> np.ndarray:
+    def point(self, x: ArrayLike) -> np.ndarray:
         """A private copy of x, checked."""
         point = np.array(x, float, ndmin=1)
         if point.shape != (self.size,):
@@ -96,7 +97,7 @@ class Metered:
             time.sleep(1)
         raise Stopped
 
-    def _evaluated(self, x: Any, order: int) -> np.ndarray:
+    def _evaluated(self, x: ArrayLike, order: int) -> np.ndarray:
         with self.lock:
             if not (self.stopped or self.counts[order] >= self._budget):
                 return self._answer(self.point(x), order)

@@ -36,7 +36,7 @@ class Setup:
     """The fixed values, with some moved slightly inside the bound on which the formula fails."""
     pins: np.ndarray | None = None
     """Values at which coordinates that are no label are held, such as a gap's logarithm; else NaN."""
-    source: tuple[Model, Any] | None = None
+    source: tuple[Model, Data] | None = None
     """The model and the data as they were given, for simulating more."""
     _frames: dict[bool, Frame] = dataclasses.field(default_factory=dict, init=False, repr=False)
 
@@ -131,7 +131,7 @@ class Setup:
         """The setup of some of the runs."""
         return self.with_data(self.data_of(runs), stacked=True) if self.stacked else self
 
-    def data_of(self, runs: Index) -> Any:
+    def data_of(self, runs: Index) -> Tree:
         """The data that the given runs see."""
         if not self.stacked:
             return self.data

@@ -1,9 +1,9 @@
 """How a run ended."""
 
 import enum
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 RUNNING = -1
 """The status of a solver's state while it has more to do."""
@@ -63,7 +63,7 @@ ON_AN_EDGE = (Cause.WALL, Cause.KINK, Cause.CAUGHT)
 """A smooth climb can go no further, and the simplex may."""
 
 
-def is_supremum(status: Any, cause: Any) -> np.ndarray:
+def is_supremum(status: ArrayLike, cause: ArrayLike) -> np.ndarray:
     """Whether nothing nearby is higher, even if the point is no strict maximum."""
     reached = (status == Status.CONVERGED) | (status == Status.BOUNDARY) | (status == Status.FLAT)
     return np.asarray(reached | (cause == Cause.ASYMPTOTE))

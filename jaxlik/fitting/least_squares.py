@@ -1,7 +1,7 @@
 """Schmee and Hahn's iterated least squares for censored normal regression."""
 
 import dataclasses
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -16,6 +16,9 @@ from jaxlik.models.cells.rows import Sample, sample_of
 from jaxlik.models.families.catalogue import Normal
 from jaxlik.models.families.distribution import Distribution
 
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class LeastSquares(tables.Displayed):
@@ -28,7 +31,7 @@ class LeastSquares(tables.Displayed):
     """After each pass, each row's expected value (of the logarithm, for `LogNormal`)."""
     converged: bool
 
-    def _display(self) -> tuple[str, Any, str]:
+    def _display(self) -> "tuple[str, DataFrame | None, str]":
         return f"Iterated least squares, {len(self.trace)} passes", self.trace.tail(1), ""
 
 

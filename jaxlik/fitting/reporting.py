@@ -1,6 +1,6 @@
 """Put the outcome of one run into words, and its path into a table."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,8 +14,11 @@ from jaxlik.solvers.protocol import traits_of
 from jaxlik.verdict.messages import CHECK_E_STEP, closer_look, message, on_rivals
 from jaxlik.verdict.results import Outcome
 
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
-def trace_table(found: Estimate) -> Any:
+
+def trace_table(found: Estimate) -> "DataFrame":
     """A row for each accepted point."""
     trace = found.outcome.report["path"][0].trace(found.setup)
     columns = {"loglik": trace.loglik, "stage": trace.stage, "step": trace.step}

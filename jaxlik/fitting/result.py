@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxlik.core.arrays import HostParams, Params
+from jaxlik.core.arrays import HostParams, Params, Tree
 from jaxlik.core.linalg import row_norms
 from jaxlik.core.parameters.layout import Layout
 from jaxlik.core.public_calls import new_call, public_call
@@ -187,7 +187,7 @@ class Fit(Saved, tables.Displayed, Predicting):
     @public_call
     def interval(
         self,
-        function: Callable[[Params], Any],
+        function: Callable[[Params], Tree],
         level: float = 0.95,
         *,
         method: str = "profile",
@@ -243,7 +243,7 @@ class Fit(Saved, tables.Displayed, Predicting):
         return tables.frame(tables.beside({label: grid}, {"loglik": loglik}))
 
     @new_call()
-    def delta(self, function: Callable[[Params], Any], level: float = 0.95) -> "DataFrame":
+    def delta(self, function: Callable[[Params], Tree], level: float = 0.95) -> "DataFrame":
         """The delta method, for a JAX function of `params` that gives a number, an array or a dict."""
         return Function(self._layout, function, self._flat).wald_table(self._factor, level)
 
@@ -251,7 +251,7 @@ class Fit(Saved, tables.Displayed, Predicting):
         """The probability that each row belongs to each group, or fails from each cause: (rows, groups)."""
         return information.membership(self._estimate("Membership"))
 
-    def imputed(self) -> Any:
+    def imputed(self) -> Tree:
         """Each row's expected value within its bounds, or the mean of a `Latent`'s `missing`."""
         return information.imputed(self._estimate("Imputation"))
 

@@ -136,7 +136,7 @@ def _imputed(likelihood: Likelihood, params: Params, data: Tree) -> Tree:
     return CellMissingData(likelihood, likelihood.law).imputed(params, data)
 
 
-def imputed(estimate: Estimate) -> Any:
+def imputed(estimate: Estimate) -> Tree:
     """The expected value of whatever is missing, at the estimate."""
     likelihood, data = estimate.setup.likelihood, estimate.setup.data
     values = jax.tree.map(np.array, backend.evaluate(_imputed, likelihood, estimate.params, data))

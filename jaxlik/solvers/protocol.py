@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlik.core.arrays import EPS, AnyArray, Array, Scalar
+from jaxlik.core.arrays import EPS, AnyArray, Array, Scalar, Tree
 from jaxlik.core.problem import Problem
 from jaxlik.core.status import RUNNING, Status
 from jaxlik.errors import ModelError, is_built_in, whole_number
@@ -28,7 +28,7 @@ class State:
 
     x: Array
     """The current point."""
-    memory: Any = None
+    memory: Tree = None
     """Any pytree of arrays that the solver carries from step to step."""
     status: Array | int = RUNNING
     """Set through `stop`. It is only a claim: the verdict judges the end point for itself."""
@@ -126,7 +126,7 @@ class Solver:
         """Vectors that the driver keeps from a final state, beside the point."""
         return {}
 
-    def _set(self, **settings: Any) -> None:
+    def _set(self, **settings: object) -> None:
         vars(self).update(settings)
 
     def _set_positive(self, name: str, value: Any, shown: str | None = None) -> None:
@@ -134,7 +134,7 @@ class Solver:
             raise ModelError(f"{shown or name} must be a positive number, not {value!r}.")
         self._set(**{name: float(value)})
 
-    def _with(self, **settings: Any) -> Self:
+    def _with(self, **settings: object) -> Self:
         changed = copy.copy(self)
         changed._set(**settings)
         changed.__post_init__()
@@ -162,7 +162,7 @@ class Solver:
         return self
 
 
-def _is_leaf(value: Any) -> bool:
+def _is_leaf(value: object) -> bool:
     kinds = (int, float, np.number, np.ndarray, jax.Array, Solver, list, dict)
     return isinstance(value, kinds) and not isinstance(value, bool)
 
@@ -188,7 +188,7 @@ def report_of(solver: Solver, state: State) -> dict[str, Array]:
     return solver._report(state)
 
 
-def with_settings(solver: Solver, **settings: Any) -> Solver:
+def with_settings(solver: Solver, **settings: object) -> Solver:
     """A checked copy with some settings changed."""
     return solver._with(**settings)
 
@@ -202,7 +202,7 @@ def numeric_settings(solver: Solver) -> list[object]:
     return [number for part in nested for number in part]
 
 
-def check_solver(solver: Any) -> Solver:
+def check_solver(solver: object) -> Solver:
     """The solver itself, or an error that says what was given instead."""
     if not isinstance(solver, Solver):
         hint = f" Call it: {solver.__name__}()." if isinstance(solver, type) else ""

@@ -115,7 +115,7 @@ class Fits(Saved, tables.Displayed):
             len(self),
         )
 
-    def _display(self) -> tuple[str, Any, str]:
+    def _display(self) -> "tuple[str, DataFrame | None, str]":
         return (
             f"{len(self):,} fits of {self.metadata['model']}",
             self.table(),

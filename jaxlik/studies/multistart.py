@@ -29,6 +29,7 @@ from jaxlik.studies.box import Box
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from pandas import DataFrame
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -44,7 +45,7 @@ class MultiStart(Saved, tables.Displayed):
     """The row of `attractors` that each start reached, or -1."""
     success: np.ndarray
     """Whether each start reached the highest maximum that any did."""
-    attractors: Any
+    attractors: "DataFrame"
     best: Fit
     metadata: dict[str, Any]
 
@@ -62,7 +63,7 @@ class MultiStart(Saved, tables.Displayed):
         logliks, _, shares = self.attractors.iloc[:, -3:].to_numpy().T
         return draw.outcomes(ax, solver_name_in(self.metadata), logliks, shares, self.status)
 
-    def _display(self) -> tuple[str, Any, str]:
+    def _display(self) -> "tuple[str, DataFrame | None, str]":
         heading = (
             f"{len(self.status):,} starts of {self.metadata['model']}: {self.fraction:.1%} reach "
             "the best maximum found"

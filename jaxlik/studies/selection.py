@@ -89,7 +89,7 @@ class GroupSelection(Saved, tables.Displayed):
             ax, list(self.fits), values, (table["status"] == "CONVERGED").to_numpy()
         )
 
-    def _display(self) -> tuple[str, Any, str]:
+    def _display(self) -> "tuple[str, DataFrame | None, str]":
         chosen = any(fit.converged for fit in self.fits.values())
         remark = f"AIC chooses {self.best()}, and BIC {self.best('bic')}." if chosen else ""
         return "The number of groups", self.table().iloc[:, : 5 + len(self._tests())], remark

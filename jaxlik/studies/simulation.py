@@ -115,7 +115,7 @@ class SimulationStudy(Saved, tables.Displayed):
             {"bias": 0.0, "coverage": 0.95}.get(statistic),
         )
 
-    def _display(self) -> tuple[str, Any, str]:
+    def _display(self) -> "tuple[str, DataFrame | None, str]":
         status = np.concatenate([fits.status for fits in self.fits])
         return (
             f"{len(status):,} simulated fits of {self.metadata['model']}",

@@ -67,7 +67,7 @@ def measure(examiner: Examiner, points: Points, size: np.ndarray) -> Noise:
         found = Points.at(examiner, np.tile(points.runs[rows], len(line)), np.concatenate(line))
         behind, ahead = found[: -len(rows)], found[len(rows) :]
         steps = Increment.over(ahead.x - behind.x, behind.derivatives, ahead.derivatives)
-        observed, implied, doubt, _ = (part.reshape(-1, len(rows)) for part in steps)
+        observed, implied, doubt, _ = (np.reshape(part, (-1, len(rows))) for part in steps)
         excess = np.nan_to_num(abs(observed - implied) - doubt, posinf=0.0).clip(0)
         error[rows] = np.maximum(error[rows], excess.max(0))
         unclear = error[rows] >= _CLEAR * np.nan_to_num(abs(implied)).max(0)

@@ -9,7 +9,7 @@ The test is a short walk: a few Newton steps to polish the point, and then one p
 evaluation at a time, so that it can share a compiled loop with the default solver.
 """
 
-from typing import Generic, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -65,20 +65,23 @@ def probe_radius(newton_step: ArrayT, resolution: ArrayT) -> ArrayT:
     )
 
 
-class Examination(NamedTuple, Generic[ArrayT]):
+_Kind = TypeVar("_Kind", bound=AnyArray)
+
+
+class Examination(NamedTuple, Generic[_Kind]):
     """What the test found, with the derivatives at the point that it began from."""
 
-    certified: ArrayT
-    rough: ArrayT
+    certified: _Kind
+    rough: _Kind
     """Whether the value at the probe was not what the gradients imply, so that it may be noisy."""
-    value: ArrayT
-    gradient: ArrayT
-    hessian: ArrayT
-    whitener: ArrayT
+    value: _Kind
+    gradient: _Kind
+    hessian: _Kind
+    whitener: _Kind
     """R, such that R'R is the inverse of -H. At a certified point, H is that of the polished one."""
 
     @property
-    def derivatives(self) -> tuple[ArrayT, ArrayT, ArrayT]:
+    def derivatives(self) -> tuple[_Kind, _Kind, _Kind]:
         return self.value, self.gradient, self.hessian
 
     @classmethod

@@ -6,7 +6,7 @@ same digits each time.
 
 import sys
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -67,11 +67,11 @@ class _Lanes(NamedTuple):
     def running(self) -> np.ndarray:
         return np.asarray(self.table.running)[: len(self.runs)]
 
-    def pick(self, lanes: Any) -> "_Lanes":
+    def pick(self, lanes: slice | np.ndarray) -> "_Lanes":
         return _Lanes(self.runs[lanes], _pick(self.table, lanes))
 
 
-def _pick(tree: Tree, lanes: slice | np.ndarray) -> Any:
+def _pick(tree: Tree, lanes: slice | np.ndarray) -> Tree:
     if isinstance(lanes, slice):
         return jax.tree.map(lambda a: np.asarray(a)[lanes], tree)
     return jax.tree.map(lambda a: np.asarray(a).take(lanes, 0), tree)

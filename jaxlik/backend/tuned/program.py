@@ -20,7 +20,7 @@ from jaxlik.backend import environment, lapack
 from jaxlik.backend.tuned import disk
 from jaxlik.backend.tuned.options import Purpose, compile_with
 from jaxlik.backend.tuned.vectorising import vectorised
-from jaxlik.core.arrays import Tree
+from jaxlik.core.arrays import Array, Tree
 from jaxlik.core.jax_settings import setting, standard_settings
 from jaxlik.core.tracing.fingerprints import digest, fingerprint
 from jaxlik.core.tracing.jaxprs import evaluate, work_of
@@ -52,7 +52,7 @@ def _hits_in_jaxs_cache() -> Iterator[list[str]]:
     """A program that came from JAX's own disk cache serialises without its code, and in silence."""
     hits, thread = list[str](), threading.get_ident()
 
-    def listen(event: str, **_: Any) -> None:
+    def listen(event: str, **_: object) -> None:
         if event.endswith("/cache_hits") and threading.get_ident() == thread:
             hits.append(event)
 
@@ -70,11 +70,11 @@ def _hits_in_jaxs_cache() -> Iterator[list[str]]:
 class Lowering(NamedTuple):
     traced: Any
     program: Any
-    results: Any
+    results: Tree
     """Their shapes and types."""
 
 
-def lower(function: Callable[..., Any], arguments: Any, title: str) -> Lowering:
+def lower(function: Callable[..., Tree], arguments: Tree, title: str) -> Lowering:
     """`function(*arguments)`, ready for XLA.
 
     The program takes and returns flat lists, so that JAX's own caches keep no hold on a model.
@@ -82,7 +82,7 @@ def lower(function: Callable[..., Any], arguments: Any, title: str) -> Lowering:
     leaves, structure = jax.tree.flatten(arguments)
     shapes = []
 
-    def flat(*inputs: Tree) -> list[Any]:
+    def flat(*inputs: Tree) -> list[Array]:
         results = function(*jax.tree.unflatten(structure, inputs))
         shapes.append(jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), results))
         return jax.tree.leaves(results)
@@ -109,7 +109,7 @@ class Program:
     """Tracing happens in the thread that asks. Compiling goes on beside it, until the first call."""
 
     def __init__(self) -> None:
-        self.results: Any = None
+        self.results: Tree = None
         """The shapes and types of what it returns."""
         self.created = time.perf_counter()
         self.seconds = 0.0
@@ -125,8 +125,8 @@ class Program:
 
     def start(
         self,
-        function: Callable[..., Any],
-        arguments: Any,
+        function: Callable[..., Tree],
+        arguments: Tree,
         title: str,
         name: str | None,
         purpose: Purpose,
@@ -200,7 +200,7 @@ class Program:
             self._ready = self._executable.result()
         return self._ready
 
-    def given(self, *arguments: Any) -> Callable[..., Any]:
+    def given(self, *arguments: Tree) -> Callable[..., Tree]:
         """The function of the remaining arguments, for many calls with these leading ones."""
         executable, structure = self.wait(), self._structure
         leading = jax.tree.leaves(arguments)
@@ -209,16 +209,16 @@ class Program:
         return lambda *rest: structure.unflatten(executable(*leading, *jax.tree.leaves(rest)))
 
 
-def on_device(tree: Tree) -> Any:
+def on_device(tree: Tree) -> Tree:
     """The same arrays, with the large ones on the device, for use in many calls."""
 
-    def place(leaf: Any) -> Any:
+    def place(leaf: Tree) -> Tree:
         return jax.device_put(leaf) if _is_large(leaf) else leaf
 
     return jax.tree.map(place, tree) if any(map(_is_large, jax.tree.leaves(tree))) else tree
 
 
-def _is_large(leaf: Any) -> bool:
+def _is_large(leaf: Tree) -> bool:
     return isinstance(leaf, np.ndarray) and leaf.nbytes > _DEVICE_BYTES
 
 
@@ -226,11 +226,11 @@ class _Entry(NamedTuple):
     """A program as the disk holds it."""
 
     serialised: Any
-    results: Any
+    results: Tree
     needs_lapack: bool
 
 
-def _write(key: str, executable: Any, results: Any, needs_lapack: bool) -> None:
+def _write(key: str, executable: Any, results: Tree, needs_lapack: bool) -> None:
     # Not every program or device can be serialised, and JAX has no one error for that.
     with contextlib.suppress(Exception):
         serialised = serialize_executable.serialize(executable)

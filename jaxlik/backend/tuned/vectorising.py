@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.ad_checkpoint import checkpoint_name
-from jax.extend.core import JaxprEqn
+from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from jaxlik.backend.tuned import elementary
 from jaxlik.core.arrays import Tree, computed_once
@@ -27,15 +27,15 @@ _Candidate = tuple[JaxprEqn, bool]
 """An equation that could be replaced, and whether it moves with the iterate."""
 
 
-def as_iterate(tree: Tree) -> Any:
+def as_iterate(tree: Tree) -> Tree:
     """The same arrays, with the real ones marked as a solver's iterate."""
     return jax.tree.map(lambda a: checkpoint_name(a, _ITERATE) if a.dtype == float else a, tree)
 
 
-def _in_one_row(function: Callable[..., Any]) -> Callable[..., Any]:
+def _in_one_row(function: Callable[..., Tree]) -> Callable[..., Tree]:
     """Only the last axis is vectorised, and a user's may be short."""
 
-    def flattened(*operands: Any) -> Any:
+    def flattened(*operands: Tree) -> Tree:
         operands = tuple(jnp.broadcast_arrays(*operands))
         return function(*(computed_once(each.ravel()) for each in operands)).reshape(
             operands[0].shape
@@ -53,7 +53,7 @@ _REPLACEMENTS = {
 }
 
 
-def vectorised(program: Any) -> Any:
+def vectorised(program: ClosedJaxpr) -> ClosedJaxpr:
     """The program with the replacements made; the same object if there are none to make."""
     chosen: dict[int, bool] = {}
     for equation, moves in _follow(opened(program), [])[0]:

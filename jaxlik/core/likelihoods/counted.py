@@ -1,10 +1,11 @@
 """A user's likelihood with a count for each of its terms."""
 
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jaxlik.core.arrays import AnyArray, Array, Data, HostParams, Params
+from jaxlik.core.arrays import AnyArray, Array, Data, HostParams, Params, Tree
 from jaxlik.core.likelihoods.likelihood import Likelihood, redrawn_counts, repeated
 from jaxlik.core.likelihoods.missing import MissingData, UserMissingData
 from jaxlik.core.likelihoods.user_likelihood import UserLikelihood
@@ -23,7 +24,7 @@ class Counted(NamedTuple):
 class _CountedMissingData(UserMissingData):
     """The user's hooks see their own data, and Q weights each row by its count."""
 
-    def own(self, data: Counted) -> Any:
+    def own(self, data: Counted) -> Tree:
         return data.data
 
     def counts(self, data: Counted) -> AnyArray:
@@ -68,7 +69,7 @@ class CountedLikelihood(Likelihood[Counted]):
         return Counted(repeated(data.data, n), redrawn_counts(np.asarray(data.count), rng, n))
 
 
-def checked_counts(counts: Any, shape: tuple[int, ...]) -> AnyArray:
+def checked_counts(counts: ArrayLike, shape: tuple[int, ...]) -> AnyArray:
     """What a model's `count` gave, for terms of this shape."""
     counts = numeric_column(counts, "The model's count")
     if not shape or counts.shape != shape[:1]:

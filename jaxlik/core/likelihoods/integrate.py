@@ -4,11 +4,12 @@ import functools
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxlik.core.arrays import EPS, TINY, Array, all_finite, select
 from jaxlik.core.linalg import apply, diagonal, whiten
@@ -78,7 +79,9 @@ def _rule(nodes: int, dimensions: int) -> tuple[np.ndarray, np.ndarray]:
     return points[index], (np.log(weights) + points**2 / 2)[index].sum(1)
 
 
-def integrate(log_joint: Callable[[Array], Any], start: Any, *, nodes: int = 1) -> Array:
+def integrate(
+    log_joint: Callable[[Array], ArrayLike], start: ArrayLike, *, nodes: int = 1
+) -> Array:
     """The logarithm of the integral of exp(log_joint(u)), for use inside `loglik`.
 
     The nodes are centred on the mode of `log_joint` and scaled by its curvature there (Liu and

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, Generic, TypeVar
+from typing import Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxlik.core.arrays import AnyArray, Array, Params, Tree
 from jaxlik.core.parameters.layout import Layout
+from jaxlik.core.tracing.differentiation import Derivatives
 from jaxlik.core.tracing.fingerprints import Fingerprint
 from jaxlik.core.tracing.retracing import LiveCode
 from jaxlik.errors import ModelError
@@ -39,12 +40,12 @@ class Latent:
             Without it, the M-step is numerical.
     """
 
-    complete: Callable[..., Any]
+    complete: Callable[..., Tree]
     _: dataclasses.KW_ONLY
-    completions: Callable[..., Any] | None = None
-    expectations: Callable[..., Any] | None = None
-    sample: Callable[..., Any] | None = None
-    maximize: Callable[..., Any] | None = None
+    completions: Callable[..., Tree] | None = None
+    expectations: Callable[..., Tree] | None = None
+    sample: Callable[..., Tree] | None = None
+    maximize: Callable[..., Tree] | None = None
 
     def __post_init__(self) -> None:
         for name, function in vars(self).items():
@@ -67,18 +68,20 @@ class MissingData(Generic[_DataT]):
     may_be_wrong = False
     """Whether a user wrote the steps, so that a fault in them could explain a stalled run."""
 
-    def expect(self, params: Params, data: _DataT) -> Any:
+    def expect(self, params: Params, data: _DataT) -> Tree:
         """The exact E-step: whatever `q` needs."""
         raise NotImplementedError
 
-    def draw(self, params: Params, data: _DataT, key: Array, n: int) -> Any:
+    def draw(self, params: Params, data: _DataT, key: Array, n: int) -> Tree:
         """A Monte Carlo E-step from `n` draws, in a form that `q` takes."""
         raise NotImplementedError
 
     def q(self, params: Params, data: _DataT, filled: Tree) -> Array:
         raise NotImplementedError
 
-    def q_derivatives(self, to_params: Any, x: Array, data: _DataT, filled: Tree) -> Any:
+    def q_derivatives(
+        self, to_params: Callable[[Array], Params], x: Array, data: _DataT, filled: Tree
+    ) -> Derivatives | None:
         """A cheaper route to the value, gradient and Hessian of Q, or `None`."""
         return None
 
@@ -86,7 +89,7 @@ class MissingData(Generic[_DataT]):
         """The closed-form M-step, or `None`."""
         return None
 
-    def imputed(self, params: Params, data: _DataT) -> Any:
+    def imputed(self, params: Params, data: _DataT) -> Tree:
         """The expected value of the missing data."""
         raise NotImplementedError
 
@@ -100,7 +103,7 @@ class UserMissingData(MissingData):
         self.latent = latent
         self.exact = bool(latent.expectations or latent.completions)
 
-    def own(self, data: Tree) -> Any:
+    def own(self, data: Tree) -> Tree:
         """The data as the user's functions take them."""
         return data
 
@@ -108,7 +111,7 @@ class UserMissingData(MissingData):
         """How many units each row stands for; `None` means one."""
         return None
 
-    def expect(self, params: Params, data: Tree) -> Any:
+    def expect(self, params: Params, data: Tree) -> Tree:
         if self.latent.expectations:
             missing = self.latent.expectations(params, self.own(data))
             return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], missing), jnp.ones(1)
@@ -129,7 +132,7 @@ class UserMissingData(MissingData):
             )
         return missing, weights
 
-    def draw(self, params: Params, data: Tree, key: Array, n: int) -> Any:
+    def draw(self, params: Params, data: Tree, key: Array, n: int) -> Tree:
         if self.latent.sample:
             draws = jax.vmap(self.latent.sample, (None, None, 0))
             return draws(params, self.own(data), jax.random.split(key, n)), jnp.full(n, 1 / n)
@@ -166,13 +169,13 @@ class UserMissingData(MissingData):
             return dict(self.latent.maximize(self.own(data), _average(missing, weights)))
         return dict(self.latent.maximize(self.own(data), missing, weights))
 
-    def imputed(self, params: Params, data: Tree) -> Any:
+    def imputed(self, params: Params, data: Tree) -> Tree:
         if self.exact:
             return _average(*self.expect(params, data))
         return _average(*self.draw(params, data, jax.random.key(0), 4096))
 
 
-def _average(missing: Any, weights: Array) -> Any:
+def _average(missing: Tree, weights: Array) -> Tree:
     def mean(leaf: Array) -> Array:
         rank = max(leaf.ndim, weights.ndim)
         left, right = (a.reshape(a.shape + (1,) * (rank - a.ndim)) for a in (leaf, weights))

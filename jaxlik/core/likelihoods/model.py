@@ -4,8 +4,9 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jaxlik.core.arrays import Data, Params, Values, is_traced
+from jaxlik.core.arrays import Array, Data, Params, Tree, Values, is_traced
 from jaxlik.core.likelihoods.counted import Counted, CountedLikelihood, checked_counts
 from jaxlik.core.likelihoods.identity import BUILT_IN, Code
 from jaxlik.core.likelihoods.likelihood import Likelihood, total_at
@@ -52,14 +53,14 @@ class Model:
 
     def __init__(
         self,
-        loglik: Callable[[Params, Any], Any],
+        loglik: Callable[[Params, Tree], Array],
         params: Mapping[str, Constraint],
         *,
-        start: Callable[[Any], Any] | None = None,
+        start: Callable[[Tree], Values] | None = None,
         latent: Latent | None = None,
         canonical: Callable[[Params], Params] | None = None,
         simulate: Callable[..., Any] | None = None,
-        count: Callable[[Any], Any] | None = None,
+        count: Callable[[Tree], ArrayLike] | None = None,
         name: str | None = None,
     ) -> None:
         hooks = {"start": start, "canonical": canonical, "simulate": simulate, "count": count}
@@ -107,7 +108,7 @@ class Model:
     def _layout_for(self, data: Data) -> Layout:
         return Layout(self.params) if data is None else self._bind(data)[0].layout
 
-    def _bind(self, data: Data) -> tuple[Likelihood, Any]:
+    def _bind(self, data: Data) -> tuple[Likelihood, Tree]:
         arrays = as_arrays(data)
         likelihood = UserLikelihood.of(self.name, self._layout, self._functions, arrays)
         check_nan(likelihood, arrays)
@@ -124,7 +125,7 @@ class Model:
         return round(size or 1), given
 
 
-def bind(model: Model, data: Data) -> tuple[Likelihood, Any]:
+def bind(model: Model, data: Data) -> tuple[Likelihood, Tree]:
     """Check the data, and split the job into a static likelihood and a pytree of arrays."""
     likelihood, arrays = check_model(model)._bind(data)
     if (code := likelihood.identity.code) is not BUILT_IN:
@@ -150,7 +151,7 @@ def replica_of(model: Model, data: Data, given: dict[str, Any]) -> tuple[int, di
     return model._replica(data, given)
 
 
-def check_model(model: Any) -> Model:
+def check_model(model: object) -> Model:
     """The model itself, or an error that says what was given instead."""
     if not isinstance(model, Model):
         hint = f" Call it: {model.__name__}()." if isinstance(model, type) else ""

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlik.core.arrays import Array, Data, HostParams, Params, Tree, signature
+from jaxlik.core.arrays import Array, Data, HostParams, Params, Tree, Values, signature
 from jaxlik.core.likelihoods.identity import Code, Identity
 from jaxlik.core.likelihoods.likelihood import Likelihood, call_jitted, redrawn_counts, repeated
 from jaxlik.core.likelihoods.missing import Latent, MissingData, UserMissingData, live_latent
@@ -31,8 +31,8 @@ _CANONICAL_BLOCK = 1024
 class Functions(NamedTuple):
     """What the user wrote."""
 
-    loglik: Callable[[Params, Any], Any]
-    start: Callable[[Any], Any] | None
+    loglik: Callable[[Params, Tree], Array]
+    start: Callable[[Tree], Values] | None
     latent: Latent | None
     canonical: Callable[[Params], Params] | None
 
@@ -141,7 +141,7 @@ class UserLikelihood(Likelihood[Data]):
             )
         return data.count
 
-    def resample(self, params: HostParams, data: Data, rng: np.random.Generator, n: int) -> Any:
+    def resample(self, params: HostParams, data: Data, rng: np.random.Generator, n: int) -> Tree:
         if (counts := self.units_within(params, data)) is not None:
             return _recounted(cast(Observations, repeated(data, n)), redrawn_counts(counts, rng, n))
         samples = samples_in(

@@ -7,12 +7,11 @@ two rows. The first fails in a time series. The second fails where rows share a 
 import collections
 import itertools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
 
-from jaxlik.core.arrays import Data
+from jaxlik.core.arrays import Data, Tree
 from jaxlik.errors import ModelError
 
 _SAME_TOTAL = 1e-9
@@ -33,7 +32,7 @@ _REFUSAL = (
 )
 
 
-def take_rows(data: Data, rows: int, index: np.ndarray) -> Any:
+def take_rows(data: Data, rows: int, index: np.ndarray) -> Tree:
     """Index every leaf that has `rows` rows. The others are repeated along any extra axes."""
 
     def take(leaf: np.ndarray) -> np.ndarray:
@@ -47,7 +46,7 @@ def take_rows(data: Data, rows: int, index: np.ndarray) -> Any:
 class _Trials:
     """The total at the estimate, with the rows of some leaves rearranged."""
 
-    def __init__(self, total: Callable[[Any], float], data: Data) -> None:
+    def __init__(self, total: Callable[[Tree], float], data: Data) -> None:
         self.total, self.rng = total, np.random.default_rng(0)
         self.leaves, self.structure = jax.tree.flatten(data)
         self.whole = total(data)
@@ -91,7 +90,7 @@ class _Trials:
 
 
 def samples_in(
-    total: Callable[[Any], float], data: Data, read: list[bool], terms: int | None, gathers: bool
+    total: Callable[[Tree], float], data: Data, read: list[bool], terms: int | None, gathers: bool
 ) -> list[Linked]:
     """The samples whose rows are independent units.
 
@@ -126,7 +125,7 @@ def samples_in(
     return samples
 
 
-def draw_rows(data: Data, samples: list[Linked], rng: np.random.Generator, n: int) -> Any:
+def draw_rows(data: Data, samples: list[Linked], rng: np.random.Generator, n: int) -> Tree:
     """`n` resamples on a leading axis."""
     leaves, structure = jax.tree.flatten(data)
     drawn = [np.broadcast_to(leaf, (n, *leaf.shape)) for leaf in leaves]

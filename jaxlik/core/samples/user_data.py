@@ -7,14 +7,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxlik.core.arrays import Data
+from jaxlik.core.arrays import Data, Tree
 from jaxlik.core.samples.observations import Observations
 from jaxlik.data.column import Kind, read_column
 from jaxlik.data.table import columns_of
 from jaxlik.errors import DataError
 
 
-def as_arrays(data: Data, path: str = "data") -> Any:
+def as_arrays(data: Data, path: str = "data") -> Tree:
     """Frames become dicts of columns and lists of numbers become arrays.
 
     Columns of a frame that hold text or times are left out, since JAX cannot take them.

@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.ad_checkpoint import checkpoint_name
-from jax.extend.core import DropVar, Jaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, DropVar, Jaxpr, JaxprEqn, Literal
 
-from jaxlik.core.arrays import AnyArray, Array
+from jaxlik.core.arrays import AnyArray, Array, Tree
 from jaxlik.core.tracing.jaxprs import evaluate, inner_programs, opened
 
 EVALUATIONS = ("value", "gradient", "hessian", "em")
@@ -34,7 +34,7 @@ def _marked(x: Array, kind: int, size: int) -> Array:
 
 
 @_marked.defjvp
-def _differentiated(kind: int, size: int, point: Any, move: Any) -> tuple[Array, Array]:
+def _differentiated(kind: int, size: int, point: Tree, move: Tree) -> tuple[Array, Array]:
     """A solver that differentiates an evaluation has made one of a higher order."""
     return _marked(point[0], kind + (kind < HESSIAN), size), move[0]
 
@@ -61,14 +61,14 @@ def _known_counts(equations: list[JaxprEqn]) -> np.ndarray | None:
     return total.astype(np.int32)
 
 
-def counting(function: Callable[..., Any], *arguments: Any) -> tuple[Any, AnyArray]:
+def counting(function: Callable[..., Tree], *arguments: Tree) -> tuple[Any, AnyArray]:
     """`function(*arguments)`, and the number of evaluations of each kind that it made."""
     program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     results, counts = _run(program, jax.tree.leaves(arguments))
     return jax.tree.unflatten(jax.tree.structure(shapes), map(jnp.asarray, results)), counts
 
 
-def _run(program: Any, arguments: Any) -> tuple[list[Any], AnyArray]:
+def _run(program: ClosedJaxpr, arguments: Tree) -> tuple[list[Tree], AnyArray]:
     body = opened(program)
     if (known := _known_counts(body.eqns)) is not None:
         return evaluate(program, *arguments), known
@@ -99,7 +99,7 @@ def _alone(equation: JaxprEqn, within: Jaxpr) -> Jaxpr:
     return within.replace(constvars=[], invars=inputs, outvars=outputs, eqns=[equation])
 
 
-def _call(equation: JaxprEqn, operands: list[Any]) -> tuple[list[Any], AnyArray]:
+def _call(equation: JaxprEqn, operands: list[Tree]) -> tuple[list[Tree], AnyArray]:
     """A call of one inner program, as from `jit`."""
     inner, *others = inner_programs(equation)
     if others:  # Such as a linear solve, whose inner programs are not its own steps.
@@ -107,21 +107,21 @@ def _call(equation: JaxprEqn, operands: list[Any]) -> tuple[list[Any], AnyArray]
     return _run(inner, operands)
 
 
-def _cond(equation: JaxprEqn, operands: list[Any]) -> tuple[list[Any], AnyArray]:
+def _cond(equation: JaxprEqn, operands: list[Tree]) -> tuple[list[Tree], AnyArray]:
     branches = [functools.partial(_run, each) for each in equation.params["branches"]]
     return jax.lax.switch(operands[0], branches, operands[1:])
 
 
-def _while(equation: JaxprEqn, operands: list[Any]) -> tuple[list[Any], AnyArray]:
+def _while(equation: JaxprEqn, operands: list[Tree]) -> tuple[list[Tree], AnyArray]:
     params = equation.params
     first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
     for_test, for_body, start = operands[:first], operands[first:second], operands[second:]
 
-    def tested(carry: list[Any], counts: AnyArray) -> tuple[list[Any], AnyArray, AnyArray]:
+    def tested(carry: list[Tree], counts: AnyArray) -> tuple[list[Tree], AnyArray, AnyArray]:
         (going,), more = _run(params["cond_jaxpr"], [*for_test, *carry])
         return carry, going, counts + more
 
-    def iterate(now: Any) -> Any:
+    def iterate(now: Tree) -> Tree:
         carry, going, counts = now
         new, more = _run(params["body_jaxpr"], [*for_body, *carry])
         if going.ndim:  # Under the solver's own `vmap`, each entry stops in its own time.
@@ -132,7 +132,7 @@ def _while(equation: JaxprEqn, operands: list[Any]) -> tuple[list[Any], AnyArray
     return results, counts
 
 
-def _scan(equation: JaxprEqn, operands: list[Any]) -> tuple[list[Any], AnyArray]:
+def _scan(equation: JaxprEqn, operands: list[Tree]) -> tuple[list[Tree], AnyArray]:
     params, body = equation.params, opened(equation.params["jaxpr"])
 
     def unsliced(outer: Any, inner: Any) -> int:
@@ -143,7 +143,7 @@ def _scan(equation: JaxprEqn, operands: list[Any]) -> tuple[list[Any], AnyArray]
     whole = unsliced(equation.invars, body.invars)
     constants, start = operands[: whole - carried], operands[whole - carried : whole]
 
-    def iterate(now: Any, slices: Any) -> Any:
+    def iterate(now: Tree, slices: Tree) -> Tree:
         results, more = _run(params["jaxpr"], [*constants, *now[0], *slices])
         return (results[:carried], now[1] + more), results[carried:]
 

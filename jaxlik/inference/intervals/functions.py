@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,9 @@ from jaxlik.errors import ModelError
 from jaxlik.inference.intervals.wald import wald_table
 from jaxlik.inference.profiles.quantities import Entry, WithPenalty
 from jaxlik.search.estimate import Estimate
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
 class Function:
@@ -62,7 +65,7 @@ class Function:
         """The entries at each of many points."""
         return np.asarray(jax.vmap(self._trace.__call__)(flat))
 
-    def wald_table(self, factor: np.ndarray, level: float) -> Any:
+    def wald_table(self, factor: np.ndarray, level: float) -> "DataFrame":
         """The delta method."""
         errors = row_norms(self.jacobian @ factor)
         return wald_table(self.estimate, errors, self.bounds, level, self.names)

@@ -3,12 +3,15 @@
 import math
 import numbers
 import statistics
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxlik.errors import ModelError
 from jaxlik.io import tables
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
 def normal_quantile(level: float) -> float:
@@ -19,7 +22,9 @@ def normal_quantile(level: float) -> float:
 
 
 @np.errstate(all="ignore")
-def wald(estimate: Any, error: Any, bounds: Any, level: float) -> tuple[np.ndarray, np.ndarray]:
+def wald(
+    estimate: np.ndarray, error: np.ndarray, bounds: Any, level: float
+) -> tuple[np.ndarray, np.ndarray]:
     """Intervals that are symmetric on the scale on which (low, high) is the whole line."""
     low, high = bounds
     reach = normal_quantile(level) * error
@@ -44,7 +49,9 @@ def wald_test(estimate: np.ndarray, error: np.ndarray) -> tuple[np.ndarray, np.n
     return z, np.array([math.erfc(abs(each) / math.sqrt(2)) for each in z])
 
 
-def wald_table(estimate: Any, error: Any, bounds: Any, level: float, index: Any) -> Any:
+def wald_table(
+    estimate: np.ndarray, error: np.ndarray, bounds: Any, level: float, index: Any
+) -> "DataFrame":
     """Estimates, their errors and their Wald intervals, as a table."""
     lower, upper = wald(estimate, error, bounds, level)
     return tables.frame({"estimate": estimate, "se": error, "lower": lower, "upper": upper}, index)

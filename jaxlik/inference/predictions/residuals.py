@@ -1,6 +1,6 @@
 """Residuals of a built-in model, from each row's cumulative hazard."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +14,9 @@ from jaxlik.io import tables
 from jaxlik.models.cells.rows import Sample, as_observations, sample_of
 from jaxlik.models.families.distribution import FamilyLikelihood
 from jaxlik.search.estimate import Estimate
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 _NARROW = 1e-6
 """Over a shorter span, the mean of a unit exponential is the span's middle."""
@@ -50,7 +53,7 @@ def cox_snell_bounds(estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
 
 
 @np.errstate(all="ignore")
-def residuals(estimate: Estimate) -> Any:
+def residuals(estimate: Estimate) -> "DataFrame":
     """The table behind `Fit.residuals`."""
     (lower, upper), data = cox_snell_bounds(estimate), observations_of(estimate)
     span, exact = upper - lower, data.lower == data.upper

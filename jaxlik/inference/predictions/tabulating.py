@@ -1,7 +1,7 @@
 """From a user's values and covariates to a table of predictions."""
 
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,6 +19,9 @@ from jaxlik.limits import check_memory
 from jaxlik.models.cells.rows import sample_of
 from jaxlik.models.families.distribution import FamilyLikelihood
 from jaxlik.search.estimate import Estimate
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 _BYTES_PER_SLOPE = 64
 """For the derivative of one prediction in one parameter, with its intermediate arrays."""
@@ -67,7 +70,9 @@ class Request:
         )
         return Query(design.pick(rows), at[place], given, group if self.by_group else None), keys
 
-    def _table(self, position: Any, axis: Interval, query: Query, keys: dict[str, Any]) -> Any:
+    def _table(
+        self, position: Any, axis: Interval, query: Query, keys: dict[str, Any]
+    ) -> "DataFrame":
         return _as_table(keys, predict(self.estimate, position, axis, query, self.limits))
 
     @property
@@ -82,26 +87,26 @@ class Request:
     def _value_axis(self) -> Interval:
         return POSITIVE if self._law.logarithmic or self._law.discrete else WHOLE_LINE
 
-    def survival(self, values: ArrayLike, given: Any) -> Any:
+    def survival(self, values: ArrayLike, given: ArrayLike | None) -> "DataFrame":
         query, keys = self._crossed("value", values, given)
         return _as_table(keys, prediction.survival(self.estimate, query, self.limits))
 
-    def cumulative_hazard(self, values: ArrayLike, given: Any) -> Any:
+    def cumulative_hazard(self, values: ArrayLike, given: ArrayLike | None) -> "DataFrame":
         return self._table(
             prediction.cumulative_hazard, POSITIVE, *self._crossed("value", values, given)
         )
 
-    def hazard(self, values: ArrayLike) -> Any:
+    def hazard(self, values: ArrayLike) -> "DataFrame":
         query, keys = self._crossed("value", values)
         if not np.isfinite(query.at).all():
             raise DataError("The hazard needs finite values.")
         return self._table(prediction.hazard, POSITIVE, query, keys)
 
-    def incidence(self, values: ArrayLike) -> Any:
+    def incidence(self, values: ArrayLike) -> "DataFrame":
         crossed = self._crossed("value", values, cost=_INTEGRAL_NODES)
         return self._table(prediction.incidence, SHARE, *crossed)
 
-    def mean(self, upto: Any) -> Any:
+    def mean(self, upto: ArrayLike | None) -> "DataFrame":
         if upto is None or (np.ndim(upto) == 0 and upto == np.inf):
             return self._table(prediction.mean, self._value_axis, *self._crossed("", 0.0))
         query, keys = self._crossed("upto", upto, cost=_INTEGRAL_NODES)
@@ -111,7 +116,7 @@ class Request:
             )
         return self._table(prediction.restricted_mean, self._value_axis, query, keys)
 
-    def quantile(self, q: ArrayLike) -> Any:
+    def quantile(self, q: ArrayLike) -> "DataFrame":
         query, keys = self._crossed("q", q)
         if not ((query.at > 0) & (query.at < 1)).all():
             raise DataError(f"q must lie strictly between 0 and 1, such as 0.1, not {q!r}.")
@@ -142,6 +147,6 @@ def _check_columns(likelihood: FamilyLikelihood, columns: Columns) -> None:
         )
 
 
-def _as_table(keys: dict[str, Any], columns: Any) -> Any:
+def _as_table(keys: dict[str, Any], columns: Any) -> "DataFrame":
     named = dict(zip(("estimate", "se", "lower", "upper"), columns, strict=True))
     return tables.frame(tables.beside(keys, named))

@@ -8,7 +8,7 @@ value, where differentiating the whole sum costs that much for each parameter.
 import functools
 import itertools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -37,11 +37,11 @@ class _PerCell(NamedTuple):
 
     @classmethod
     def of(cls, cells: Cells, variables: Variables) -> "_PerCell":
-        def along(linear: Callable[..., Any], index: int, like: Variables) -> Any:
+        def along(linear: Callable[..., Tree], index: int, like: Variables) -> Tree:
             """A linear map's column. As a derivative, it spends nothing on the other columns."""
             ones = [jnp.ones_like(variable) for variable in like]
 
-            def moved(one: Array) -> Any:
+            def moved(one: Array) -> Tree:
                 return linear([*ones[:index], one, *ones[index + 1 :]])
 
             return jax.jvp(moved, (ones[index],), (ones[index],))[1]

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlik.core.arrays import Array, HostParams, Params, computed_once
+from jaxlik.core.arrays import Array, HostParams, Params, Tree, computed_once
 from jaxlik.core.likelihoods.likelihood import Likelihood, ToParams, redrawn_counts, repeated
 from jaxlik.core.tracing.differentiation import Derivatives, allows_forward_mode, derivatives_of
 from jaxlik.core.tracing.jaxprs import Work
@@ -62,7 +62,7 @@ class CellLikelihood(Likelihood[Sample]):
     def counts(self, data: Sample) -> Array:
         return data.count
 
-    def over_chunks(self, function: Callable[..., Any], data: Sample, *more: Any) -> Any:
+    def over_chunks(self, function: Callable[..., Tree], data: Sample, *more: Tree) -> Tree:
         """The sum of `function` over chunks of the rows, and of any further per-row arrays."""
         rows = data.count.shape[-1]
         per_row = self.n_groups * (1 if data.features is None else len(data.features))
@@ -72,7 +72,7 @@ class CellLikelihood(Likelihood[Sample]):
             return function(data.per_row(), *more)
 
         @jax.checkpoint
-        def one(first: Array) -> Any:
+        def one(first: Array) -> Tree:
             def cut(array: Array) -> Array:
                 if array.shape[-1] == 1:
                     return array

@@ -75,13 +75,15 @@ class CellMissingData(MissingData[Sample]):
             return q
         return q - weighted_sum(self.likelihood.log_seen(link, data), data.count)
 
-    def q_derivatives(self, to_params: ToParams, x: Array, data: Sample, filled: Filled) -> Any:
+    def q_derivatives(
+        self, to_params: ToParams, x: Array, data: Sample, filled: Filled
+    ) -> Derivatives | None:
         likelihood = self.likelihood
         link = computed_once(likelihood.link(to_params(x), data))
         if not likelihood.differentiates_per_cell(link, data):
             return None
 
-        def summed(part: Sample, filled: Filled) -> Derivatives:
+        def summed(part: Sample, filled: Filled) -> Derivatives | None:
             own = table_derivatives(
                 self._cells(part, filled), link, part, part.count, filled.shares
             )

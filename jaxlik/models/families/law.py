@@ -124,10 +124,10 @@ class Law:
             if self.spread
             else self.fixed_rate
         )
-        starts: list[ArrayT] = [
+        shapes: list[Tree] = [
             each.constrain(0 * spread, None, None) for each in self.shapes.values()
         ]
-        return [0 * spread - mean / rate - self.offset, *([rate] if self.spread else []), *starts]
+        return [0 * spread - mean / rate - self.offset, *([rate] if self.spread else []), *shapes]
 
     def completions(self, rows: Rows, variables: Variables) -> tuple[Array, AnyArray]:
         """Values of y, on a new first axis, and weights that give Q its exact value."""

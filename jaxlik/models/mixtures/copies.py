@@ -83,20 +83,23 @@ class Copies(CellLikelihood):
 
     def by_group(self, params: dict[str, ArrayT]) -> dict[str, ArrayT]:
         """The component's parameters, each with an axis over the groups, after any leading ones."""
-        leading = self._leading(params)
+        leading, constraints = self._leading(params), self.single.layout.constraints
         return {
             name: params[name]
             if name in self.grouped
-            else namespace(params[name]).broadcast_to(
-                params[name].reshape((*leading[:-1], 1, *each.shape)), leading + each.shape
-            )
-            for name, each in self.single.layout.constraints.items()
+            else _for_each_group(params[name], leading, each.shape)
+            for name, each in constraints.items()
         }
 
     def gathered(self, by_group: dict[str, ArrayT]) -> dict[str, ArrayT]:
         """The inverse of `by_group`. A shared parameter takes the groups' mean."""
         axis = len(self._leading(by_group)) - 1
         return {n: v if n in self.grouped else v.mean(axis) for n, v in by_group.items()}
+
+
+def _for_each_group(shared: ArrayT, leading: tuple[int, ...], shape: tuple[int, ...]) -> ArrayT:
+    once = shared.reshape(*leading[:-1], 1, *shape)
+    return namespace(shared).broadcast_to(once, leading + shape)
 
 
 class FamilyCopies(Copies, FamilyLikelihood):

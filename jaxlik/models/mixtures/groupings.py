@@ -97,13 +97,13 @@ class UserGrouping(Grouping):
         frame, x = self._unconstrained(params)
         xp = namespace(x)
         # The spread of one observation is unknown here, so only near-exact ties count as merged.
-        size = xp.where(frame.unit > 0, frame.unit, abs(x).max(-2, keepdims=True) + TINY)
+        size = xp.where(frame.unit > 0, frame.unit, xp.abs(x).max(-2, keepdims=True) + TINY)
         return x, 10 / size + 0 * x
 
     def moved(self, params: Params, data: Sample, group: Array, uniforms: Array) -> Params:
         frame, x = self._unconstrained(params)
         reach = x.std(0) + 0.2 * jnp.where(frame.unit > 0, frame.unit, jnp.abs(x).mean(0))
-        there = x[group] + (4 * jnp.resize(uniforms, frame.size) - 2) * reach
+        there = x[group] + (4 * jnp.resize(uniforms, (frame.size,)) - 2) * reach
         return one_group(
             self.likelihood.single.layout.unflatten(frame.to_flat(there[None])), self.grouped, 0
         )

@@ -1,19 +1,17 @@
 """The E-step and the function Q, in a solver's coordinates."""
 
-from typing import Any
-
 from jaxlik.core.arrays import Array, Tree
 from jaxlik.core.problem import Problem, guarded
 from jaxlik.core.tracing.counting import E_STEP, mark
 from jaxlik.core.tracing.differentiation import Derivatives, derivatives_of
 
 
-def expect(problem: Problem, x: Array) -> Any:
+def expect(problem: Problem, x: Array) -> Tree:
     """The exact E-step at x."""
     return problem.likelihood.missing().expect(problem.params(mark(x, E_STEP)), problem.data)
 
 
-def draw(problem: Problem, x: Array, key: Array, n: int) -> Any:
+def draw(problem: Problem, x: Array, key: Array, n: int) -> Tree:
     """`n` draws of the missing data. A Monte Carlo E-step may take many such blocks."""
     return problem.likelihood.missing().draw(problem.params(x), problem.data, key, n)
 

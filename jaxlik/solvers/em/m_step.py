@@ -1,7 +1,5 @@
 """The M-step, and the pieces that the EM solvers share."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
@@ -36,12 +34,12 @@ def m_step(problem: Problem, x: Array, filled: Tree) -> Array:
             layout.require(given, "The result of maximize")
             return problem.frame.from_flat(jnp.asarray(flat))
 
-    def climb(carry: Any) -> Any:
+    def climb(carry: Tree) -> Tree:
         state, steps = carry
         derivatives = q_derivatives(problem, state.memory.trial, filled)
         return region_step(problem, state, derivatives, _M_STEP_GAIN), steps + 1
 
-    def unfinished(carry: Any) -> Array:
+    def unfinished(carry: Tree) -> Array:
         return (carry[0].status == RUNNING) & (carry[1] < _M_STEPS)
 
     return jax.lax.while_loop(unfinished, climb, (new_climb(x), 0))[0].x

@@ -1,12 +1,12 @@
 """Monte Carlo EM."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxlik.core.arrays import Array, Scalar, all_finite
+from jaxlik.core.arrays import Array, Scalar, Tree, all_finite
 from jaxlik.core.linalg import apply, diagonal, eigh, whiten
 from jaxlik.core.problem import Problem
 from jaxlik.core.status import Status
@@ -150,7 +150,7 @@ def _averaged_step(
 ) -> tuple[Array, Array, Array]:
     """One Newton step on Q over many blocks of draws: the point, Q'', and the step's covariance."""
 
-    def add_block(index: Array, sums: Any) -> Any:
+    def add_block(index: Array, sums: Tree) -> Tree:
         filled = draw(problem, x, jax.random.fold_in(key, index), _BLOCK)
         _, gradient, hessian = q_derivatives(problem, x, filled)
         mean, scatter, hessians = sums

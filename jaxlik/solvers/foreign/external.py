@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxlik.core.arrays import HostParams
 from jaxlik.core.status import Status
@@ -17,10 +18,10 @@ class HostProblem:
     """A `Problem` in NumPy. NaN, and any point outside the constraints, has the value minus infinity."""
 
     size: int
-    value: Callable[[Any], float]
-    gradient: Callable[[Any], np.ndarray]
-    hessian: Callable[[Any], np.ndarray]
-    params: Callable[[Any], HostParams]
+    value: Callable[[ArrayLike], float]
+    gradient: Callable[[ArrayLike], np.ndarray]
+    hessian: Callable[[ArrayLike], np.ndarray]
+    params: Callable[[ArrayLike], HostParams]
     """The natural parameters at x."""
 
 
@@ -58,7 +59,7 @@ class HostSolver(Solver):
     def _described_by_repr(self) -> bool:
         return False
 
-    def _optimize(self, problem: HostProblem, x: np.ndarray) -> tuple[Any, Status]:
+    def _optimize(self, problem: HostProblem, x: np.ndarray) -> tuple[ArrayLike, Status]:
         raise NotImplementedError
 
     def _written(self, *arguments: str) -> str:
@@ -76,7 +77,7 @@ def is_described_by_repr(solver: HostSolver) -> bool:
     return solver._described_by_repr
 
 
-def optimize(solver: HostSolver, problem: HostProblem, x: np.ndarray) -> tuple[Any, Status]:
+def optimize(solver: HostSolver, problem: HostProblem, x: np.ndarray) -> tuple[ArrayLike, Status]:
     """The end point of one whole run, and what the optimizer claims of it."""
     return solver._optimize(problem, x)
 
@@ -122,7 +123,7 @@ class External(HostSolver):
     def __str__(self) -> str:
         return str(self.name)
 
-    def _optimize(self, problem: HostProblem, x: np.ndarray) -> tuple[Any, Status]:
+    def _optimize(self, problem: HostProblem, x: np.ndarray) -> tuple[ArrayLike, Status]:
         end, success = _with_claim(self.function(problem, x))
         return end, Status.CONVERGED if success else Status.STALLED
 

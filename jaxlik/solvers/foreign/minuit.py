@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxlik.core.status import Status
 from jaxlik.errors import ModelError, import_extra
@@ -45,7 +46,7 @@ class Minuit(HostSolver):
     def _described_by_repr(self) -> bool:
         return type(self) is Minuit
 
-    def _optimize(self, problem: HostProblem, x: np.ndarray) -> tuple[Any, Status]:
+    def _optimize(self, problem: HostProblem, x: np.ndarray) -> tuple[ArrayLike, Status]:
         import iminuit
 
         slope: Any = (lambda y: -problem.gradient(y)) if self.gradient else None

@@ -7,6 +7,7 @@ import warnings
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxlik.core.status import Status
 from jaxlik.errors import ModelError, suggestion
@@ -113,7 +114,7 @@ class SciPy(HostSolver):
                     f"scipy.optimize.show_options('minimize', {self.method!r})."
                 )
 
-    def _optimize(self, problem: HostProblem, x: np.ndarray) -> tuple[Any, Status]:
+    def _optimize(self, problem: HostProblem, x: np.ndarray) -> tuple[ArrayLike, Status]:
         result = self._minimize(problem, x, dict(self.options))
         if result.success:
             return result.x, Status.CONVERGED

@@ -73,7 +73,7 @@ class Benchmark(Saved, tables.Displayed):
             ax, np.array(shares), list(self.comparisons), list(records[0]), title
         )
 
-    def _display(self) -> tuple[str, Any, str]:
+    def _display(self) -> "tuple[str, DataFrame | None, str]":
         scores, errors = self._scores(), dict[str, str]()
         for problem, comparison in self.comparisons.items():
             for solver, text in comparison.errors.items():

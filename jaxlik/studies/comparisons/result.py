@@ -30,7 +30,7 @@ class Comparison(Saved, tables.Displayed):
     loglik: dict[str, np.ndarray]
     n_steps: dict[str, np.ndarray]
     best_loglik: float
-    attractors: Any
+    attractors: "DataFrame"
     maps: dict[str, AttractionMap]
     """Each solver's map, if the starts were given as `axes`."""
     errors: dict[str, str]
@@ -133,7 +133,7 @@ class Comparison(Saved, tables.Displayed):
             ax, {name: each._picture(name) for name, each in self.maps.items()}
         )
 
-    def _display(self) -> tuple[str, Any, str]:
+    def _display(self) -> "tuple[str, DataFrame | None, str]":
         count = len(next(iter(self.success.values())))
         heading = (
             f"{count:,} starts of {self.metadata['model']}; best maximum {self.best_loglik:.6f}"

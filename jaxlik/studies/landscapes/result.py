@@ -28,6 +28,7 @@ from jaxlik.verdict.diagnosis import NEGLIGIBLE
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from pandas import DataFrame
 
 _MOST_DRAWN = 20
 
@@ -36,9 +37,9 @@ _MOST_DRAWN = 20
 class Landscape(Saved, tables.Displayed):
     """The strict maxima that were found, and the saddles between them."""
 
-    maxima: Any
+    maxima: "DataFrame"
     """A column for each label, and `loglik`. The highest is first."""
-    saddles: Any
+    saddles: "DataFrame"
     """The same, with `first` and `second`: the rows of `maxima` on either side, or -1 for an end
     that is no strict maximum. `other_end` says what that is."""
     unseen: float
@@ -85,7 +86,7 @@ class Landscape(Saved, tables.Displayed):
         forest = [kept for tree in self._forest if (kept := tree.without(hidden))]
         return draw.tree(ax, title, forest, count, self._others)
 
-    def _display(self) -> tuple[str, Any, str]:
+    def _display(self) -> "tuple[str, DataFrame | None, str]":
         maxima, saddles = len(self.maxima), len(self.saddles)
         heading = (
             f"Landscape of {self.metadata['model']}: {maxima} maxim{'um' if maxima == 1 else 'a'} "

@@ -29,6 +29,7 @@ from jaxlik.studies.maps.slices import Plane, read_axes
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+    from pandas import DataFrame
 
 _WORTH_A_TITLE = 0.01
 _INSIDE = 1e-6
@@ -48,7 +49,7 @@ class AttractionMap(Saved, tables.Displayed):
     n_steps: np.ndarray
     evaluated: np.ndarray
     """Whether each start was run. With `refine=True`, the others repeat a neighbour that was."""
-    attractors: Any
+    attractors: "DataFrame"
     """Each maximum reached, highest first, with its `loglik`, `count` and `share`."""
     at: HostParams
     """Where the parameters off the axes started."""
@@ -168,7 +169,7 @@ class AttractionMap(Saved, tables.Displayed):
         """Colour each start by where it ended, darker for more steps, under the contours."""
         return draw.attraction(ax, self._picture())
 
-    def _display(self) -> tuple[str, Any, str]:
+    def _display(self) -> "tuple[str, DataFrame | None, str]":
         size = " by ".join(f"{len(values)} {label}" for label, values in self.axes.items())
         heading = (
             f"Map of {solver_name_in(self.metadata)} over {size}: {self.fraction:.1%} "

@@ -4,14 +4,18 @@ import dataclasses
 import math
 import numbers
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxlik.core.arrays import Values
 from jaxlik.core.parameters.frame import impose
 from jaxlik.core.setup import Setup
 from jaxlik.errors import ModelError, whole_number
 from jaxlik.limits import check_study
+
+if TYPE_CHECKING:
+    pass
 
 Axes = dict[str, np.ndarray]
 
@@ -36,9 +40,9 @@ class Plane:
         margin: How far each axis goes on below 0 and above 1.
     """
 
-    a: Any
-    b: Any
-    c: Any
+    a: Values
+    b: Values
+    c: Values
     _: dataclasses.KW_ONLY
     n: int = 201
     margin: float = 0.5
