@@ -172,8 +172,8 @@ def test_pointing_and_clicking():
     assert hover == f"scale = 6, shape = 4: best maximum, -6.824314 ({basins.n_steps[4, 3]} steps)"
     assert "no maximum" in mouse.do("motion_notify_event", 10, 9)
     assert mouse.do("button_press_event", 6, 4, button=1).startswith("CONVERGED after")
-    trail = mouse.ax.lines[0].get_xydata()
-    np.testing.assert_allclose(trail[[0, -1]], [[6, 4], [5.5393485, 4.3130036]], rtol=1e-6)
+    path = mouse.ax.lines[0].get_xydata()
+    np.testing.assert_allclose(path[[0, -1]], [[6, 4], [5.5393485, 4.3130036]], rtol=1e-6)
 
 
 def test_zooming_maps_the_window_anew_and_home_goes_back():

@@ -74,7 +74,7 @@ class Explorer:
         self.ax = self.figure.add_axes((0.09, 0.16, 0.6, 0.74))
         self.message = self.figure.text(0.02, 0.025, _HINT, fontsize=9)
         outline = [withStroke(linewidth=3, foreground="white")]
-        self.trail = self.ax.plot([], [], "k.-", lw=1.2, ms=5, zorder=6, path_effects=outline)[0]
+        self.path_line = self.ax.plot([], [], "k.-", lw=1.2, ms=5, zorder=6, path_effects=outline)[0]
         self.painted: list[Any] = []
         self.dragging = False
         self._paint(source.picture(None))
@@ -133,7 +133,7 @@ class Explorer:
                 places, ending = self.source.path(event.xdata, event.ydata)
             except ModelError as error:
                 places, ending = np.empty((0, 2)), str(error)
-            self.trail.set_data(*places.T)
+            self.path_line.set_data(*places.T)
             self.message.set_text(style.plain(ending))
             self.figure.canvas.draw_idle()
 
