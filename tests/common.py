@@ -1,5 +1,6 @@
 """Models, data and checked values that several test files use."""
 
+import itertools
 import json
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -33,6 +34,15 @@ def normal_terms(p, x):
 
 WEIBULL = jl.Model(weibull_terms, {"scale": jl.Positive(), "shape": jl.Positive()})
 NORMAL = jl.Model(normal_terms, {"mu": jl.Real(), "sigma": jl.Positive()})
+
+
+_SHIFTS = itertools.count(1)
+
+
+def new_weibull():
+    """A model that nothing has compiled yet. Models that trace alike share their programs."""
+    shift = next(_SHIFTS) * 1e-9
+    return jl.Model(lambda p, x: weibull_terms(p, x) + shift, WEIBULL.params)
 
 
 X = np.array([1.0, 2.0, 4.0, 9.0])

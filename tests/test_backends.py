@@ -78,7 +78,8 @@ def assert_same_derivatives_and_ends(model, data, centre, seed, solver=None):
     assert same.mean() > 0.97
     assert np.mean(abs(tuned.n_steps - plain.n_steps) <= 1) > 0.9
     assert plain.best.converged
-    np.testing.assert_allclose(tuned.best.cov, plain.best.cov, rtol=1e-4, atol=1e-9)
+    # A model with a symmetry has two best maxima, which are mirror images.
+    np.testing.assert_allclose(abs(tuned.best.cov), abs(plain.best.cov), rtol=1e-4, atol=1e-9)
 
 
 @settings(max_examples=4, phases=[Phase.generate])

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from common import ROCKETTE, ROOT, WEIBULL, quiet, weibull_terms
+from common import ROCKETTE, ROOT, WEIBULL, new_weibull, quiet, weibull_terms
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -197,7 +197,7 @@ def test_32_bit_floats_are_refused():
 
 def test_long_work_shows_progress_and_says_when_it_is_compiling(capsys, monkeypatch):
     monkeypatch.setenv("JAXLIK_CACHE_MB", "0")
-    fit = jl.fit(jl.Model(weibull_terms, WEIBULL.params), ROCKETTE, progress=True)
+    fit = jl.fit(new_weibull(), ROCKETTE, progress=True)
     assert "compiling" in capsys.readouterr().err
     for method in ("profile", "bootstrap"):
         quiet(fit.confint, method=method, n=20, progress=True)

@@ -6,15 +6,18 @@ import operator
 import pickle
 import types
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
 from common import X, compiled_derivatives, estimate, quiet, squares
+from jax.experimental.ode import odeint
 from scipy import stats
 
 import jaxlik as jl
+from jaxlik.core.setup import Setup
 
 CENTRE = 2.0
 
@@ -98,6 +101,22 @@ def with_rule(x):
     return function(x)
 
 
+def from_centre(y):
+    return y - CENTRE
+
+
+def one_step(function, y):
+    return y - function(y)
+
+
+def by_slope(linear, y):
+    return y / linear(1.0)
+
+
+def drift(y, time):
+    return 0 * y + CENTRE
+
+
 JITTED = jax.jit(shifted)
 HIDING_PLACES = {
     "jit": JITTED,
@@ -107,6 +126,8 @@ HIDING_PLACES = {
     "cond": lambda x: jax.lax.cond(x[0] > 0, shifted, jnp.negative, x),
     "checkpoint": jax.checkpoint(shifted),
     "custom_jvp": with_rule,
+    "custom_root": lambda x: x + jax.lax.custom_root(from_centre, 0.0, one_step, by_slope),
+    "odeint": lambda x: odeint(drift, x, jnp.arange(2.0))[1],
 }
 
 
@@ -151,6 +172,28 @@ def test_an_unchanged_function_is_traced_once_a_call_and_compiled_once(compilati
     with compilations() as names:
         jl.fit_many(model, [X, 2 * X, 3 * X], {"a": 1.0})
     assert (len(traces), names) == (2, [])
+
+
+def decay(x):
+    rate = diffrax.ODETerm(lambda time, y, _: -y)
+    return diffrax.diffeqsolve(rate, diffrax.Euler(), 0, 1, 0.5, x).ys
+
+
+IN_JAX = {
+    "where": lambda x: jnp.where(x > 2, x, 0),
+    "interp": lambda x: jnp.interp(x, X, X),
+    "random": lambda x: x + jax.random.normal(jax.random.key(0), x.shape),
+    "custom_root": HIDING_PLACES["custom_root"],
+}
+WITH_CALLBACKS = {"diffrax": decay, "callback": lambda x: jax.pure_callback(np.sort, x, x)}
+
+
+@pytest.mark.parametrize("name", IN_JAX | WITH_CALLBACKS)
+def test_an_unchanged_function_is_known_again_and_other_processes_know_it_if_it_is_all_jax(name):
+    model = squares(lambda x: (IN_JAX | WITH_CALLBACKS)[name](x).mean())
+    first, second = (Setup.of(model, X).likelihood.identity.code for _ in range(2))
+    assert first is second
+    assert first.holds_objects == (name in WITH_CALLBACKS)
 
 
 def test_solve_is_differentiable_in_an_array_that_the_model_closes_over():

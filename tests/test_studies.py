@@ -4,7 +4,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from common import GRID, NORMAL, PAPER_BOX, ROCKETTE, WEIBULL, assert_params, quiet, weibull_terms
+from common import (
+    GRID,
+    NORMAL,
+    PAPER_BOX,
+    ROCKETTE,
+    WEIBULL,
+    assert_params,
+    new_weibull,
+    quiet,
+)
 from scipy import stats
 
 import jaxlik as jl
@@ -246,7 +255,7 @@ def test_solve_under_vmap_and_to_second_order():
 
 
 def test_new_starts_tolerances_and_data_compile_nothing(compilations):
-    model = jl.Model(weibull_terms, WEIBULL.params)
+    model = new_weibull()
 
     def work(values, tol, n):
         solver = jl.TrustRegion(tol=tol, max_steps=n)

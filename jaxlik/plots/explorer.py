@@ -74,7 +74,9 @@ class Explorer:
         self.ax = self.figure.add_axes((0.09, 0.16, 0.6, 0.74))
         self.message = self.figure.text(0.02, 0.025, _HINT, fontsize=9)
         outline = [withStroke(linewidth=3, foreground="white")]
-        self.path_line = self.ax.plot([], [], "k.-", lw=1.2, ms=5, zorder=6, path_effects=outline)[0]
+        self.path_line = self.ax.plot([], [], "k.-", lw=1.2, ms=5, zorder=6, path_effects=outline)[
+            0
+        ]
         self.painted: list[Any] = []
         self.dragging = False
         self._paint(source.picture(None))

@@ -121,7 +121,8 @@ class _Walk:
         )
         self.too_far = np.full(count, np.inf)
         """The nearest distance at which it is known to have fallen too far."""
-        self.failures, self.overshoots = np.zeros((2, count), int)
+        self.failures, self.obstacles, self.overshoots = np.zeros((3, count), int)
+        """All failed steps; those that did not overshoot; and overshoots since the last rise."""
         self.noise, self.noise_measured_at = diagnosis.noise[rows], found.last.x.copy()
         self.slope, self.e_fold = np.zeros(count), np.full(count, np.inf)
         """At the last point, the distance over which a steepening fall grows by a factor of e."""
@@ -131,7 +132,7 @@ class _Walk:
         tail, half = self.found.tail, len(self.step) // 2
         patience = np.where(self.found.distance > 0, 1, 2) * _FEW_FAILURES
         waiting = (tail == Tail.UNKNOWN) & self.began_level & np.isinf(self.e_fold)
-        waiting &= self.failures - self.overshoots >= patience
+        waiting &= self.obstacles >= patience
         opposite = np.roll(tail, half)
         tail[waiting & (opposite == Tail.GRADUAL)] = Tail.BLOCKED
         paused = waiting & (opposite == Tail.UNKNOWN) & ~np.roll(waiting, half)
@@ -200,7 +201,7 @@ class _Walk:
         careful = self.failures[which] > 0
         self.step[which] = np.where(careful, 2 * step, _GROWTH * found.distance[which])
         # A bisection counts as a failure too, or a jump would be closed in on for ever.
-        self._count_failure(which[np.isfinite(self.too_far[which])])
+        self._count_failure(which[np.isfinite(self.too_far[which])], overshot=np.False_)
 
     def _detect_asymptote(self, which: np.ndarray, shape: Shape, step: np.ndarray) -> None:
         """A slope that grows exponentially, just as its curvature predicted, is an asymptote's.
@@ -239,10 +240,11 @@ class _Walk:
         sure = overshot & (self.overshoots[which] > 1)
         self.too_far[which] = np.where(sure, distance + step, np.inf)
         self.step[which] = step / np.where(distance == 0, 16, np.where(overshot, 2, 4))
-        self._count_failure(which)
+        self._count_failure(which, overshot)
 
-    def _count_failure(self, which: np.ndarray) -> None:
+    def _count_failure(self, which: np.ndarray, overshot: np.ndarray | np.bool_) -> None:
         self.failures[which] += 1
+        self.obstacles[which] += ~overshot
         bracketed = np.isfinite(self.too_far[which])
         over = self.failures[which] >= _MOST_FAILURES * (1 + bracketed)
         self.found.tail[which[over]] = np.where(bracketed[over], Tail.ABRUPT, Tail.BLOCKED)

@@ -11,10 +11,12 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
-from jaxlik.core.tracing.jaxprs import JAXPR_TYPES, Program, opened
+from jaxlik.core.tracing.jaxprs import JAXPR_TYPES, Program, opened, unexpanded_settings
 
 _PLAIN = (bool, int, float, complex, str, bytes, type(None), np.generic, np.dtype)
 _DERIVATIVE_RULES = ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call")
+_ONLY_RAISES = "equinox._errors"
+"""Its callbacks, which Diffrax uses, hold only messages, and a random tag that is new in each trace."""
 
 
 def digest(*parts: object) -> str:
@@ -94,8 +96,10 @@ class _Reader:
             return self.value((value.func, value.args, value.keywords))
         if (numbers := _numbers_in(value)) is not None:
             return digest(numbers) if numbers.ndim else f"{numbers.dtype}{numbers.tobytes().hex()}"
-        if _is_from_jax(value) and not callable(value) and " at 0x" not in (text := repr(value)):
-            return text
+        if settings := unexpanded_settings(value):
+            return type(value).__name__ + self.value(settings)
+        if _is_setting_of_jax(value):
+            return repr(value)
         if dataclasses.is_dataclass(value) and not isinstance(value, type):
             self.objects.append(type(value))
             fields = dataclasses.fields(value)
@@ -115,9 +119,13 @@ class _Reader:
 
     def _function(self, function: types.FunctionType) -> str:
         """A callback reads its globals as it runs, so their values are no part of the program."""
-        self.objects += [function.__code__, _SameObject(function.__globals__)]
+        module, name = function.__globals__.get("__name__", ""), function.__code__.co_qualname
+        if not module.startswith("jax."):
+            self.objects += [function.__code__, _SameObject(function.__globals__)]
+        if module == _ONLY_RAISES:
+            return name
         closure = [cell.cell_contents for cell in function.__closure__ or () if cell != _EMPTY_CELL]
-        return self.value((closure, function.__defaults__, function.__kwdefaults__))
+        return self.value((name, closure, function.__defaults__, function.__kwdefaults__))
 
 
 _EMPTY_CELL = types.CellType()
@@ -126,6 +134,12 @@ _EMPTY_CELL = types.CellType()
 def _is_from_jax(value: object) -> bool:
     is_jaxs = type(value).__module__.partition(".")[0] in ("jax", "jaxlib")
     return is_jaxs and not isinstance(value, jax.core.Tracer)
+
+
+def _is_setting_of_jax(value: object) -> bool:
+    """Such as a precision or a sharding, which its `repr` describes in full."""
+    may_run_python = callable(value) and not isinstance(value, jax.sharding.Mesh)
+    return _is_from_jax(value) and not may_run_python and " at 0x" not in repr(value)
 
 
 def _numbers_in(value: object) -> np.ndarray | None:

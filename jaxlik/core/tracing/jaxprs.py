@@ -46,6 +46,13 @@ def inner_programs(equation: JaxprEqn) -> Iterator[Program]:
                 yield item
 
 
+def unexpanded_settings(parameter: object) -> dict[str, object]:
+    """Those of an operation that JAX 0.12 keeps whole in a trace, such as `custom_root`."""
+    is_from_jax = type(parameter).__module__.startswith("jax.")
+    settings = getattr(parameter, "params", None) if is_from_jax else None
+    return settings if isinstance(settings, dict) else {}
+
+
 def all_equations(program: Program) -> Iterator[JaxprEqn]:
     """A program's equations, at any depth."""
     for equation in opened(program).eqns:

@@ -23,7 +23,14 @@ from jaxlik.core.jax_settings import check_process, standard_settings
 from jaxlik.core.public_calls import once_per_call
 from jaxlik.core.tracing.differentiation import derivatives_of
 from jaxlik.core.tracing.fingerprints import Fingerprint, fingerprint
-from jaxlik.core.tracing.jaxprs import Program, all_equations, evaluate, inner_programs, opened
+from jaxlik.core.tracing.jaxprs import (
+    Program,
+    all_equations,
+    evaluate,
+    inner_programs,
+    opened,
+    unexpanded_settings,
+)
 from jaxlik.errors import PACKAGE_FOLDER, ModelError
 
 _JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
@@ -102,6 +109,9 @@ def _may_be_remembered(program: Program, under_jit: bool = False) -> bool:
         is_jit = equation.primitive.name in ("jit", "pjit")
         # JAX's own compiled functions, such as `odeint`, call a user's only in loops and branches.
         if under_jit and equation.primitive.name in _CONTROL_FLOW:
+            return True
+        unexpanded = map(unexpanded_settings, equation.params.values())
+        if any(callable(value) for settings in unexpanded for value in settings.values()):
             return True
         for inner in inner_programs(equation):
             file = _source_file(inner) or ""
