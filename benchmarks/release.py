@@ -1,10 +1,11 @@
-"""This tree beside the first release, on warm jobs. Each returns a figure on which they must agree."""
+"""This tree beside the last release, on warm jobs. Each returns a figure on which they must agree."""
 
 from collections.abc import Callable
 from typing import Any
 
 import jaxlik as jl
 from benchmarks.censored import by_jaxlik, sample
+from benchmarks.newton_map import DATA, MODEL
 from benchmarks.newton_map import by_jaxlik as newton_map
 from benchmarks.timing import PAPER_RANGES, agree, screen
 from benchmarks.workers import RELEASE, worker
@@ -15,6 +16,10 @@ _Job = Callable[[], Any]
 def weibull_fits(rows: int, repeats: int) -> _Job:
     data = sample(rows)
     return lambda: sum(by_jaxlik(*data)[0] for _ in range(repeats))
+
+
+def own_fits(repeats: int) -> _Job:
+    return lambda: sum(jl.fit(MODEL, DATA, {"scale": 5, "shape": 3}).loglik for _ in range(repeats))
 
 
 def many_fits(count: int) -> _Job:
@@ -31,6 +36,7 @@ def multistart(groups: int, reseeding: bool) -> _Job:
 
 WARM_JOBS: dict[str, tuple[Any, ...]] = {
     "200 Weibull fits of 50 rows": (weibull_fits, 50, 200),
+    "200 fits of an own Weibull Model": (own_fits, 200),
     "a Weibull fit of a million rows": (weibull_fits, 1_000_000, 1),
     "fit_many, 10,000 sets": (many_fits, 10_000),
     "Newton map, 512 by 512": (newton_map,),

@@ -41,24 +41,21 @@ def five_calls() -> dict[str, tuple[float, float]]:
 
 
 def analysis() -> None:
-    with unpacked_release() as old, tempfile.TemporaryDirectory() as cache:
-        columns = {
-            "empty cache": _in_new_process("five_calls()", cache),
-            RELEASE: _in_new_process("five_calls()", cache, old),
-            "next process": _in_new_process("five_calls()", cache),
-        }
-    print(
-        f"\nA first analysis of cable(4) (seconds)\n  {'':16}"
-        + "".join(f"{n:>14}" for n in columns)
-    )
-    for call, (_, expected) in columns[RELEASE].items():
+    columns = {}
+    with unpacked_release() as old:
+        for version, package in {"now": ROOT, RELEASE: old}.items():
+            with tempfile.TemporaryDirectory() as cache:
+                for process in ("first", "next"):
+                    columns[f"{version}, {process}"] = _in_new_process(
+                        "five_calls()", cache, package
+                    )
+    print("\nA first analysis of cable(4), in the first process and in the next (seconds)")
+    print(f"  {'':16}" + "".join(f"{name:>16}" for name in columns))
+    for call, (_, expected) in columns[f"{RELEASE}, first"].items():
         agree(call, [each[call][1] for each in columns.values()], expected, 1e-3)
-        print(f"  {call:16}" + "".join(f"{each[call][0]:14.2f}" for each in columns.values()))
-    totals = {name: sum(pair[0] for pair in each.values()) for name, each in columns.items()}
-    print(f"  {'in all':16}" + "".join(f"{total:14.2f}" for total in totals.values()))
-    print(
-        f"  {'times as fast':16}" + "".join(f"{totals[RELEASE] / t:14.2f}" for t in totals.values())
-    )
+        print(f"  {call:16}" + "".join(f"{each[call][0]:16.2f}" for each in columns.values()))
+    totals = [sum(seconds for seconds, _ in each.values()) for each in columns.values()]
+    print(f"  {'in all':16}" + "".join(f"{total:16.2f}" for total in totals))
 
 
 def zoo_starts() -> dict[str, list[float]]:

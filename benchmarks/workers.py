@@ -1,4 +1,4 @@
-"""Processes that run this tree or the first release, on a chosen number of cores, and time jobs."""
+"""Processes that run this tree or the last release, on a chosen number of cores, and time jobs."""
 
 import compileall
 import contextlib
@@ -14,7 +14,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-RELEASE = "e01b985"
+RELEASE = "2f040ab"
 ROOT = Path(__file__).parent.parent
 
 
