@@ -4,6 +4,7 @@ import dataclasses
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from common import ROCKETTE, WEIBULL, Counting
 from hypothesis import given
@@ -191,3 +192,20 @@ def test_zooming_maps_the_window_anew_and_home_goes_back():
         mouse.do("scroll_event", 6, 5, step=-1)
     assert mouse.ax.get_xlim()[0] < 0 < mouse.mapped()[0, 0] < 0.01
     assert "strictly between" in mouse.do("button_press_event", -1, 5, button=1)
+
+
+def test_a_parameter_may_be_fixed_on_its_bound():
+    def loglik(p, _):
+        return -((p["a"] - 1) ** 2) - (p["b"] - 2) ** 2 - p["c"]
+
+    model = jl.Model(loglik, {"a": jl.Real(), "b": jl.Real(), "c": jl.Positive()})
+    study = model, None, jl.TrustRegion()
+    assert jl.attraction_map(*study, {"a": [0.0, 3.0]}, fixed={"c": 0}).fraction == 1
+
+
+def test_at_may_be_a_series():
+    def shapes_only(at):
+        return jl.attraction_map(WEIBULL, ROCKETTE, NEWTON, {"shape": np.arange(1.0, 9)}, at=at)
+
+    at = {"scale": 9.0, "shape": 4.0}
+    np.testing.assert_array_equal(shapes_only(pd.Series(at)).n_steps, shapes_only(at).n_steps)

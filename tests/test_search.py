@@ -62,3 +62,8 @@ def test_published_models_reach_their_best_maximum_with_no_start(name):
     spec.loader.exec_module(zoo)
     model, data, loglik, _ = zoo.ZOO[name]()
     assert jl.fit(model, data).loglik == pytest.approx(loglik, abs=1e-4)
+
+
+def test_an_empty_start_is_no_start():
+    fit = jl.fit(jl.models.PowerLawMixture(4), jl.datasets.cable(4), {})
+    assert fit.params["m"].tolist() == jl.fit(fit.model, jl.datasets.cable(4)).params["m"].tolist()

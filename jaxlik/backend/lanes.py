@@ -58,7 +58,7 @@ def begin(problem: Problem, solver: Solver, x: Array) -> Lane:
             solver, "init", lambda x: _checked(solver.init(problem, x), solver, "init"), x
         )
         state = state.replace(status=jnp.int32(state.status), accepted=jnp.bool_(True))
-        return _stowed(jax.tree.map(_of_definite_type, state))
+        return _with_raw_keys(jax.tree.map(_of_definite_type, state))
 
     state, evaluations = counting(initial, x)
     state = state.stop(solver.max_steps == 0, Status.MAX_STEPS)
@@ -115,7 +115,9 @@ def propose(problem: Problem, solver: SecondOrder, lane: Lane) -> Lane:
     )
 
 
-def judge(problem: Problem, solver: SecondOrder, lane: Lane, derivatives: Derivatives) -> Lane:
+def judge_trial(
+    problem: Problem, solver: SecondOrder, lane: Lane, derivatives: Derivatives
+) -> Lane:
     """The half of a step after its evaluation."""
     (value, gradient, hessian), free = derivatives, slice(problem.size)
     own = value, gradient[free], hessian[free, free]
@@ -183,9 +185,9 @@ def _stepped(
 
     def following(state: State) -> State:
         new = _own_method(
-            solver, "step", lambda old: _checked(step(old), solver, "step"), _unstowed(state)
+            solver, "step", lambda old: _checked(step(old), solver, "step"), _with_typed_keys(state)
         )
-        return _conformed(solver, state, _stowed(new))
+        return _conformed(solver, state, _with_raw_keys(new))
 
     state, made = counting(following, lane.state) if evaluates else (following(lane.state), 0)
     steps = lane.steps + 1
@@ -228,7 +230,7 @@ def _conformed(solver: Solver, old: State, new: State) -> State:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class _StowedKey:
+class _RawKey:
     """A random key as plain integers, which NumPy can move between lanes."""
 
     bits: Array
@@ -243,20 +245,20 @@ def _of_definite_type(leaf: Tree) -> Array:
     return leaf if _is_key(leaf) else jnp.asarray(leaf, jnp.result_type(leaf))
 
 
-def _stowed(state: State) -> State:
-    def stow(leaf: Tree) -> Tree:
+def _with_raw_keys(state: State) -> State:
+    def raw(leaf: Tree) -> Tree:
         if not _is_key(leaf):
             return leaf
-        return _StowedKey(jax.random.key_data(leaf), jax.random.key_impl(leaf))
+        return _RawKey(jax.random.key_data(leaf), jax.random.key_impl(leaf))
 
-    return jax.tree.map(stow, state)
+    return jax.tree.map(raw, state)
 
 
-def _unstowed(state: State) -> State:
-    def is_stowed(node: Tree) -> bool:
-        return isinstance(node, _StowedKey)
+def _with_typed_keys(state: State) -> State:
+    def is_raw(node: Tree) -> bool:
+        return isinstance(node, _RawKey)
 
-    def unstow(node: Tree) -> Tree:
-        return jax.random.wrap_key_data(node.bits, impl=node.kind) if is_stowed(node) else node
+    def typed(node: Tree) -> Tree:
+        return jax.random.wrap_key_data(node.bits, impl=node.kind) if is_raw(node) else node
 
-    return jax.tree.map(unstow, state, is_leaf=is_stowed)
+    return jax.tree.map(typed, state, is_leaf=is_raw)

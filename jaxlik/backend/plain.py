@@ -65,7 +65,7 @@ def _in_each_lane(
 
 
 @dataclasses.dataclass
-class _Lanes:
+class _InBlocks:
     """Applies one of the functions above to a block of runs."""
 
     setup: Setup
@@ -100,7 +100,7 @@ def _joined(trees: list[Tree]) -> Tree:
     return jax.tree.map(lambda *arrays: np.concatenate(arrays), *trees)
 
 
-class _Stage(_Lanes):
+class _Stage(_InBlocks):
     def __init__(self, setup: Setup, solver: Solver, width: int) -> None:
         frame = setup.frame(solver.coordinates == "natural")
         super().__init__(setup, frame, width, lanes.solver_code(setup, solver))
@@ -120,7 +120,7 @@ class _Stage(_Lanes):
             block = self.apply(_advance, runs, (self.solver, steps), block)
 
 
-class _Examiner(_Lanes):
+class _Examiner(_InBlocks):
     def examine(
         self,
         runs: np.ndarray,

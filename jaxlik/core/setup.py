@@ -156,6 +156,11 @@ class Setup:
             return flat
         return impose(self.layout, flat, self.held, self.fixed)
 
+    def admits(self, flat: np.ndarray) -> np.ndarray:
+        """Which points satisfy their constraints. A fixed value may lie on its bound."""
+        inside = self.layout.contains(flat)
+        return (inside if self.held is None else inside | self.held).all(-1)
+
     def read_starts(self, starts: Any, what: str, batch: bool = False) -> np.ndarray:
         """Checked flat starts from a user's dict, in which fixed entries may be left out."""
         flat, given = self.layout.read(starts, what, batch)

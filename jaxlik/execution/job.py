@@ -29,7 +29,8 @@ class Job:
     batch_size: int = 0
     """How many runs the batch has of which these are some, or 0 if they are single fits."""
     covariance: bool = False
-    traced: Detail | None = None
+    path_detail: Detail | None = None
+    """How each run records its path, if it does."""
     from_estimate: bool = False
     """Whether the starts were made from an earlier fit, so that their last digits can vary."""
     persistent: bool = False
@@ -50,19 +51,19 @@ class Job:
         """Set all its programs compiling, side by side. With nothing free there are none."""
         if self.setup.frame().size == 0:
             return None
-        return backend.prepare(self.setup, self.solver, self.batch_size, bool(self.traced))
+        return backend.prepare(self.setup, self.solver, self.batch_size, bool(self.path_detail))
 
 
 @np.errstate(all="ignore")
 def run(job: Job) -> Outcome:
     """Run every start, in this thread."""
-    paths = [Path(start, job.batch_size) for start in job.starts] if job.traced else []
+    paths = [Path(start, job.batch_size) for start in job.starts] if job.path_detail else []
     plan = job.prepare()
     outcome = _nothing_free(job) if plan is None else _timed(job, plan, paths)
     outcome.flat = job.setup.reported(outcome.flat)
     if not job.rivals:
         outcome.report.pop("rivals", None)
-    if job.traced:
+    if job.path_detail:
         outcome.report["path"] = np.array(paths, object)
     return outcome
 
@@ -85,14 +86,17 @@ def _solve_and_judge(
 
     def run_stage(index: int, x: np.ndarray) -> Ends[np.ndarray]:
         stage = plan.stages[index]
-        watch = job.traced and Recorder(paths, stage.frame, first_stage + index, job.traced)
+        watch = job.path_detail and Recorder(
+            paths, stage.frame, first_stage + index, job.path_detail
+        )
         return stage.run(x, watch)
 
     frame, stage_frames = job.setup.frame(), [stage.frame for stage in plan.stages]
+    ends = backend.through_stages(frame, stage_frames, points, run_stage)
     return judge(
         job.setup,
         plan.examiner,
-        backend.through_stages(frame, stage_frames, points, run_stage),
+        ends,
         starts=job.starts,
         tolerance=float(tolerance_for(job.solver, frame.size)),
         covariance=job.covariance,
@@ -111,7 +115,7 @@ def _resume(job: Job, outcome: Outcome, onward: np.ndarray, paths: list[Path]) -
             return
         solver = with_settings(stages[-1], max_steps=budget)
         resumed = dataclasses.replace(job.part(runs), solver=solver)
-        plan = backend.prepare(resumed.setup, solver, job.batch_size, bool(job.traced))
+        plan = backend.prepare(resumed.setup, solver, job.batch_size, bool(job.path_detail))
         own_paths = [paths[run] for run in runs] if paths else []
         for path, point in zip(own_paths, onward[runs], strict=False):
             path.leap(point, last)

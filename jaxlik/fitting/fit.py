@@ -37,7 +37,7 @@ def fit(
         start: Starting values by name or label; one number serves for a whole vector. The model
             proposes those that are left out. With no start a mixture is searched from many, and a
             `solver` then begins at the best maximum found.
-        solver: `TrustRegion()` by default.
+        solver: By default the trust region, which is restarted with other settings if it fails.
         fixed: Values to hold, by name or label.
         trace: Whether to record every accepted point.
         seed: For the search, where there is one.
@@ -52,7 +52,7 @@ def fit(
     search = Search(setup, seed, Detail.EVERY_STEP if trace else None)
     if solver is not None:
         check_solver(solver)
-    point = None if start is None else read_start(setup, start)
+    point = read_start(setup, start)
     if isinstance(point, np.ndarray):
         found = search.climb(point) if solver is None else search.attempt(solver, point)
     else:

@@ -20,7 +20,7 @@ from jaxlik.verdict.strict import GAIN, tolerance_for
 _POINT_ROUNDING = 1e-12
 """Relative. It lets a fixed label, which has no error, differ by rounding."""
 _LOGLIK_ROUNDING = 1e-13
-_SLIVER = 0.01
+_SAME_MAXIMUM = 0.01
 """The share of a standard error within which two ends are one maximum."""
 _SHORTFALL = 1e-5
 """How far below a maximum an end at it may lie."""
@@ -83,7 +83,7 @@ class Attractors:
         error_at: Callable[[np.ndarray], np.ndarray],
         tolerance: float = GAIN,
     ) -> np.ndarray:
-        """The number of each point. They are the same if they differ by a sliver of their error."""
+        """The number of each point. They are the same if they differ by a small share of their error."""
         found, runs, index = np.empty(len(flat), np.int32), np.arange(len(flat)), 0
         while len(runs):
             if index == len(self.points):
@@ -91,7 +91,7 @@ class Attractors:
                 self.add(flat[highest], logliks[highest], error_at(flat[highest]))
             slack = tolerance + _LOGLIK_ROUNDING * abs(self.logliks[index])
             same = logliks >= self.logliks[index] - max(10 * slack, _SHORTFALL)
-            reach = max(_SLIVER, 3 * np.sqrt(2 * slack)) * self.errors[index]
+            reach = max(_SAME_MAXIMUM, 3 * np.sqrt(2 * slack)) * self.errors[index]
             for column, centre, limit in zip(flat.T, self.points[index], reach, strict=True):
                 same &= ~(abs(column - centre) > limit)
             found[runs[same]] = index

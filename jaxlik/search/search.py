@@ -1,4 +1,4 @@
-"""Find the best maximum: second chances for the default solver, and many starts where needed."""
+"""Find the best maximum: restarts of the default solver, and many starts where needed."""
 
 import dataclasses
 import functools
@@ -49,11 +49,13 @@ class Search:
 
     setup: Setup
     seed: int = 0
-    traced: Detail | None = None
+    path_detail: Detail | None = None
     """How each run records its path, if it does."""
 
     def _job(self, solver: Solver, starts: np.ndarray, **options: bool) -> Job:
-        return Job(self.setup, solver, starts, covariance=True, traced=self.traced, **options)
+        return Job(
+            self.setup, solver, starts, covariance=True, path_detail=self.path_detail, **options
+        )
 
     def attempt(self, solver: Solver, start: np.ndarray, persistent: bool = False) -> Estimate:
         return Estimate(
@@ -61,10 +63,10 @@ class Search:
         )
 
     def climb(self, start: np.ndarray) -> Estimate:
-        """The default solver, with its second chances."""
-        return self._second_chance(self.attempt(DEFAULT, start, persistent=True), start)
+        """The default solver, restarted with other settings if it fails."""
+        return self._restarted(self.attempt(DEFAULT, start, persistent=True), start)
 
-    def _second_chance(self, found: Estimate, start: np.ndarray) -> Estimate:
+    def _restarted(self, found: Estimate, start: np.ndarray) -> Estimate:
         setup = self.setup
         if found.converged or found.status == Status.NONFINITE:
             return found
@@ -78,18 +80,19 @@ class Search:
                 found = self._best_of([found, other]) if other.is_supremum else found
                 if found.converged:
                     break
-        return self._slide(found, start) if found.on_edge else found
+        return self._try_simplex(found, start) if found.on_edge else found
 
     def _might_beat(self, found: Estimate, solver: TrustRegion, start: np.ndarray) -> bool:
         """Spare a second diagnosis of the same supremum."""
         x = self.setup.frame().from_flat(start[None])
         _, loglik, strict = short_climbs(backend.examiner(self.setup), solver, x)
-        return bool(loglik[0] + 2 * NEGLIGIBLE * strict[0] > found.loglik + NEGLIGIBLE)
+        # A strict maximum need only equal it. Any other end must be higher.
+        return bool(loglik[0] > found.loglik + (-NEGLIGIBLE if strict[0] else NEGLIGIBLE))
 
     def _is_small(self) -> bool:
         return largest_leaf(self.setup.data) <= _SMALL
 
-    def _slide(self, found: Estimate, start: np.ndarray) -> Estimate:
+    def _try_simplex(self, found: Estimate, start: np.ndarray) -> Estimate:
         """A wall or a kink that runs across the axes stops the trust region. The simplex goes on."""
         end, blamed = found.flat, np.flatnonzero(found.blame)
         if found.is_supremum and len(blamed) == 1:
@@ -154,7 +157,7 @@ class Search:
             suprema = [each.loglik for each in runs if each.is_supremum]
             if loglik > max(suprema, default=-np.inf) + NEGLIGIBLE:
                 found = self.attempt(DEFAULT, point, persistent=True)
-                runs.append(self._slide(found, point) if found.on_edge else found)
+                runs.append(self._try_simplex(found, point) if found.on_edge else found)
         return runs
 
     @functools.cached_property

@@ -23,9 +23,11 @@ class Given(NamedTuple):
         return setup.imposed(impose(setup.layout, starts, self.known, self.flat))
 
 
-def read_start(setup: Setup, start: Any) -> np.ndarray | Given:
+def read_start(setup: Setup, start: Any) -> np.ndarray | Given | None:
     """A user's start as a checked flat vector; or, if it leaves some labels out, what it gives."""
-    flat, known = setup.layout.read(start, "start")
+    flat, known = setup.layout.read({} if start is None else start, "start")
+    if not known.any():
+        return None
     if (known if setup.held is None else known | setup.held).all():
         return setup.read_starts(start, "start")
     given = Given(np.where(known, flat, 0.0), known)
@@ -82,5 +84,5 @@ def _scattered(setup: Setup, centre: np.ndarray, informed: bool, seed: int) -> n
         )
         changed = np.where((high == np.inf) & (rng.random(len(row)) < 0.65), borrowed, row)
         changed[covariances] = 0.0
-        row[:] = changed if setup.layout.contains(changed).all() else row
+        row[:] = changed if setup.admits(changed) else row
     return setup.imposed(flat)

@@ -249,7 +249,7 @@ def _retry(
     seed: int,
     whole: Outcome,
 ) -> None:
-    """Give the failures that a single fit would not have accepted the same second chance."""
+    """Give the failures that a single fit would not have accepted the same restarts."""
     cornered = np.isin(whole.cause, ON_AN_EDGE)
     again = cornered & (whole.factor.shape[-1] > 1)
     if searching:

@@ -101,7 +101,7 @@ def safe_radius(
     distance = max_radius * rng.random(n) ** (1 / frame.size)
     offsets = direction * (distance / np.linalg.norm(direction, axis=1))[:, None]
     starts = frame.to_flat(frame.from_flat(estimate) * (1 + offsets))
-    starts[~setup.layout.contains(starts).all(1)] = np.nan
+    starts[~setup.admits(starts)] = np.nan
     job = Job.batch(setup, solver, starts, from_estimate=True)
     outcome = runner.run(job, "safe radius")
     known = Attractors(setup, job.batch_size)

@@ -40,9 +40,9 @@ def judge(
 
     points, found = _examined(examiner, ends, tolerance)
     outcome.loglik[points.runs] = points.value
-    untrusted = found.certified & found.rough
-    if untrusted.any():  # A strict maximum has standard errors for its lengths, and needs no size.
-        untrusted[untrusted] = noise.untrusted(examiner, points[untrusted], np.array(np.inf))
+    rough, untrusted = found.certified & found.rough, np.zeros(len(points), bool)
+    if rough.any():  # A strict maximum has standard errors for its lengths, and needs no size.
+        untrusted[rough] = noise.untrusted(examiner, points[rough], np.array(np.inf))
     certified = found.certified & ~untrusted
     certify(points[certified], found.whitener[certified])
     if certified.all():
@@ -53,7 +53,8 @@ def judge(
         setup, examiner, frame.from_flat(starts[failed]), points[~certified], outcome.claim[failed]
     )
     diagnosis.decide(np.flatnonzero(untrusted[~certified]), noise.NOISY)
-    diagnosis.undecided &= diagnosed
+    if not diagnosed:
+        diagnosis.undecided[:] = False
     excused, whitener = _diagnose(diagnosis)
     outcome.status[failed], outcome.cause[failed] = diagnosis.status, diagnosis.cause
     outcome.blame[failed], outcome.loglik[failed] = diagnosis.blame, diagnosis.ends.value

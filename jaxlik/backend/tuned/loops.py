@@ -19,7 +19,7 @@ from jaxlik.solvers.protocol import Solver
 from jaxlik.solvers.second_order import SecondOrder
 
 
-class Limits(NamedTuple):
+class StepLimits(NamedTuple):
     """When a block stops stepping: once either is reached."""
 
     left_running: Array | np.int64
@@ -50,7 +50,7 @@ def begin(likelihood: Likelihood, task: Task, own: Tree, x: Array, *, padding: i
 
 
 def whole_steps(
-    likelihood: Likelihood, task: Task, own: Tree, table: Lane, limits: Limits, *, width: int
+    likelihood: Likelihood, task: Task, own: Tree, table: Lane, limits: StepLimits, *, width: int
 ) -> Lane:
     """Step each block until it reaches a limit."""
 
@@ -85,7 +85,7 @@ def half_steps(
     def of_lane(own: Tree, lane: Lane, found: Derivatives) -> Lane:
         problem = task.problem(likelihood, own)
         judged = jax.lax.cond(
-            evaluated, lambda: lanes.judge(problem, solver, lane, found), lambda: lane
+            evaluated, lambda: lanes.judge_trial(problem, solver, lane, found), lambda: lane
         )
         return lanes.propose(problem, solver, judged)
 

@@ -17,8 +17,8 @@ from jaxlik.backend.lanes import Lane
 from jaxlik.backend.tuned import cache
 from jaxlik.backend.tuned.blocks import BatchInputs, Blocks
 from jaxlik.backend.tuned.default_solver import can_reseed, default_solver
-from jaxlik.backend.tuned.loops import Limits, Task
-from jaxlik.backend.tuned.main_loop import main
+from jaxlik.backend.tuned.loops import StepLimits, Task
+from jaxlik.backend.tuned.main_loop import ONLY_EVALUATE, main
 from jaxlik.backend.tuned.program import on_device
 from jaxlik.backend.tuned.steppers import LoopStepper
 from jaxlik.core.arrays import AnyArray, Tree, padded, signature
@@ -33,7 +33,7 @@ from jaxlik.verdict.results import Ends
 from jaxlik.verdict.strict import Examination
 
 _TRUST_REGION = TrustRegion()
-_NO_STEPS = Limits(np.int64(0), np.int64(0))
+_NO_STEPS = StepLimits(np.int64(0), np.int64(0))
 
 
 @functools.lru_cache(16)
@@ -145,10 +145,10 @@ class MainProgram(LoopStepper):
             state=state, running=inputs.occupied, awaits_init=inputs.occupied
         )
 
-    def _call(self, inputs: BatchInputs, table: Lane, limits: Limits) -> Lane:
+    def _call(self, inputs: BatchInputs, table: Lane, limits: StepLimits) -> Lane:
         if self._tolerance is None:
             unexamined = inputs._replace(occupied=np.zeros_like(inputs.occupied))
-            return self._main(unexamined, table, limits, np.nan)[0]
+            return self._main(unexamined, table, limits, ONLY_EVALUATE)[0]
         table, found = self._main(inputs, table._replace(examination=None), limits, self._tolerance)
         return table._replace(examination=found)
 
@@ -165,7 +165,9 @@ class MainProgram(LoopStepper):
     ) -> Examination[np.ndarray]:
         """Examine a table's padded points in the lanes that are occupied."""
         table = self._blank._replace(state=self._blank.state.replace(x=points))
-        return self._main(inputs, table, _NO_STEPS, np.nan if tolerance is None else tolerance)[1]
+        return self._main(
+            inputs, table, _NO_STEPS, ONLY_EVALUATE if tolerance is None else tolerance
+        )[1]
 
     def examine(
         self,

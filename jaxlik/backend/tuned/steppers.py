@@ -12,7 +12,7 @@ from jaxlik.backend.lanes import Lane, solver_code
 from jaxlik.backend.tuned import cache, loops
 from jaxlik.backend.tuned.blocks import BatchInputs, Blocks
 from jaxlik.backend.tuned.driver import Stepper
-from jaxlik.backend.tuned.loops import Limits, Task
+from jaxlik.backend.tuned.loops import StepLimits, Task
 from jaxlik.backend.tuned.program import Program, on_device
 from jaxlik.core.arrays import Tree
 from jaxlik.core.likelihoods.identity import Identity
@@ -28,7 +28,7 @@ _PACE_GROWTH = 8
 class LoopStepper(Stepper):
     """One whose evaluations are compiled into a loop, which takes many steps in a call."""
 
-    def _call(self, inputs: BatchInputs, table: Lane, limits: Limits) -> Lane:
+    def _call(self, inputs: BatchInputs, table: Lane, limits: StepLimits) -> Lane:
         raise NotImplementedError
 
     def advance(self, inputs: BatchInputs, table: Lane, left_running: int, most: int) -> Lane:
@@ -37,7 +37,7 @@ class LoopStepper(Stepper):
         taken = np.asarray(table.steps)
         while most and busy:
             steps, began = min(most, max(loop.pace // busy, 1)), time.perf_counter()
-            table = self._call(inputs, table, Limits(np.int64(left_running), np.int64(steps)))
+            table = self._call(inputs, table, StepLimits(np.int64(left_running), np.int64(steps)))
             before, taken = taken, np.asarray(table.steps)
             new = (taken - before).reshape(self.blocks.n_blocks, -1)
             # The pace counts the steps of all blocks together.
@@ -109,9 +109,9 @@ class WholeStepper(SolverPrograms, LoopStepper):
 
     def __init__(self, setup: Setup, solver: Solver, blocks: Blocks) -> None:
         super().__init__(setup, solver, blocks.for_solver(solver), reads_model=True)
-        first, limits = self._prepare_begin(), Limits(np.int64(0), np.int64(0))
+        first, limits = self._prepare_begin(), StepLimits(np.int64(0), np.int64(0))
         loop = self._prepare(loops.whole_steps, first.results, limits, width=self.blocks.width)
         self.programs = [first, loop]
 
-    def _call(self, inputs: BatchInputs, table: Lane, limits: Limits) -> Lane:
+    def _call(self, inputs: BatchInputs, table: Lane, limits: StepLimits) -> Lane:
         return self._compiled[1](inputs.own, table, limits)

@@ -174,6 +174,6 @@ def _curve(job: Job) -> np.ndarray:
         with_settings(stage, max_steps=min(stage.max_steps, _CURVE_STEPS))
         for stage in stages_of(job.solver)
     ]
-    outcome = run(dataclasses.replace(job, solver=Chain(*stages), traced=Detail.SKETCH))
+    outcome = run(dataclasses.replace(job, solver=Chain(*stages), path_detail=Detail.SKETCH))
     trace = outcome.report["path"][0].trace(job.setup)
     return np.stack([trace.step, trace.loglik], 1)

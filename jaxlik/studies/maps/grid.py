@@ -118,7 +118,7 @@ class Grid:
 
     def traced(self, solver: Solver, place: np.ndarray) -> Estimate:
         """One run with its path. It takes the map's own programs, and so ends as the map does."""
-        job = self.job(solver, place[None], traced=Detail.EVERY_STEP, covariance=True)
+        job = self.job(solver, place[None], path_detail=Detail.EVERY_STEP, covariance=True)
         if np.isnan(job.starts).any():
             raise ModelError(f"The start at {place.tolist()} lies outside the constraints.")
         return Estimate(self.setup, run(job), solver, job.batch_size)

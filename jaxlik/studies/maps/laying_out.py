@@ -47,7 +47,7 @@ def lay_out_grid(
     if not isinstance(refine, bool | np.bool_):
         raise ModelError(f"refine must be True or False, not {refine!r}.")
     if not isinstance(axes, Plane):
-        return _along_axes(setup, axes, at or {}, bool(refine), search)
+        return _along_axes(setup, axes, {} if at is None else at, bool(refine), search)
     if at is not None:
         raise ModelError("A Plane's three points give every parameter, so leave out at=.")
     check_study(axes.n**2, setup.layout.size)
@@ -64,6 +64,7 @@ def _along_axes(
     refine: bool,
     search: Callable[[Axes], Estimate],
 ) -> Grid:
+    """The parameters off the axes start from `at`, and those that it leaves out from the estimate."""
     layout = setup.layout
     axes = slices.read_axes(setup, given_axes, functools.partial(slices.bounds_of_label, setup))
     point, given = layout.read(at, "at")
@@ -71,21 +72,21 @@ def _along_axes(
         index = layout.positions[label]
         point[index] = point[index] if given[index] else np.median(values)
     chosen = given | np.isin(layout.labels, list(axes))
-    complete = (chosen if setup.held is None else chosen | setup.held).all()
+    needs_estimate = not (chosen if setup.held is None else chosen | setup.held).all()
 
     found = search(axes)
-    if not found.converged and complete and layout.contains(setup.imposed(point)).all():
-        found = Search(setup).climb(setup.imposed(point))
+    if not (found.converged or needs_estimate) and setup.admits(setup.imposed(point)):
+        found = Search(setup).climb(setup.imposed(point))  # From the middle of the map.
     known, estimate = _first_known(found, axes)
-    usable = layout.contains(estimate).all()
-    if not (usable or complete or found.converged):
+    usable = setup.admits(estimate)
+    if needs_estimate and not (usable or found.converged):
         raise ModelError(
             "No estimate was found for the parameters off the axes to start from. Give them in at=."
         )
     base = setup.imposed(impose(layout, estimate if usable else point, given, point))
     layout.check(base, "at", exempt=setup.held)
     along = AlongAxes(setup, base, list(axes))
-    return Grid(known, along, axes, from_estimate=not complete, refine=refine)
+    return Grid(known, along, axes, from_estimate=needs_estimate, refine=refine)
 
 
 def _count_starts(axes: Axes) -> int:

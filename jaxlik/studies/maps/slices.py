@@ -102,7 +102,7 @@ class AlongAxes(Slice):
         held = np.zeros(layout.size, bool) if self.setup.held is None else self.setup.held
         flat = impose(layout, flat, held | np.isin(np.arange(layout.size), indices), values)
         if len(indices) > 1 or held.any():
-            flat[~(layout.contains(flat) | held).all(1)] = np.nan
+            flat[~self.setup.admits(flat)] = np.nan
         return flat
 
     def places(self, flat: np.ndarray) -> np.ndarray:
