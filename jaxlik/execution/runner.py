@@ -22,7 +22,7 @@ _WAVE = 2
 
 
 def chunks(job: Job) -> list[slice]:
-    """Split a job without regard to the number of workers, so that results do not depend on who runs the chunks."""
+    """Split a job without regard to the number of workers, so that results do not depend on it."""
     total = len(job.starts)
     width = backend.block_width(job.setup, job.solver) if job.batch_size else 1
     count = 1 if total <= width else 2 * -(-total // (2 * _BLOCKS_PER_CHUNK * width))
