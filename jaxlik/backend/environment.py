@@ -4,7 +4,6 @@ import functools
 import os
 import platform
 from pathlib import Path
-from typing import Any
 
 import jax
 import jaxlib
@@ -34,7 +33,7 @@ def code_settings() -> tuple[object, ...]:
     return tuple(map(setting, _CODE_SETTINGS))
 
 
-def current_device() -> Any:
+def current_device() -> jax.Device:
     """The device on which this thread's work runs."""
     chosen = setting("jax_default_device")
     return (
@@ -66,7 +65,7 @@ def processor() -> str:
     return "\n".join(line for line in first.splitlines() if line.startswith(telling))
 
 
-def surroundings(device: Any) -> str:
+def surroundings(device: jax.Device) -> str:
     """A digest of the software, the hardware and XLA's flags."""
     client = device.client
     hardware = (client.platform, client.platform_version, device.device_kind, device.id, cores())

@@ -3,8 +3,9 @@
 import ctypes
 import threading
 import traceback
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
@@ -53,7 +54,7 @@ class Host:
             for order in range(highest + 1)
         ]
         """For the value, the gradient and the Hessian, as far as the optimizer needs them."""
-        self._functions: list[Any] = []
+        self._functions: list[Callable[..., Array]] = []
 
     def problem_of(self, run: int) -> Metered:
         if self.setup.stacked or not self._functions:

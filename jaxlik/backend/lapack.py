@@ -10,7 +10,6 @@ a user's likelihood, its derivatives or a solver.
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -90,7 +89,7 @@ def safe_under_vmap(function: Callable[..., Tree]) -> Callable[..., Tree]:
     def careful(*arguments: Tree) -> Tree:
         program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
         plain, safe = opened(program), opened(rewritten(program, _at_any_batch))
-        run: Any = functools.partial(jax.core.eval_jaxpr, safe)
+        run: Tree = functools.partial(jax.core.eval_jaxpr, safe)
         if safe is not plain:
             run = jax.custom_jvp(
                 lambda constants, *inputs: jax.core.eval_jaxpr(safe, constants, *inputs)
@@ -108,7 +107,7 @@ def _at_any_batch(equation: JaxprEqn) -> Callable[..., Tree] | None:
     call = jax.custom_batching.custom_vmap(_in_slices(equation) or _call_of(equation))
 
     @call.def_vmap
-    def _(size: int, batched: list[bool], *operands: Tree) -> tuple[Any, Any]:
+    def _(size: int, batched: list[bool], *operands: Tree) -> tuple[Tree, Tree]:
         whole = [
             operand if has_axis else jnp.broadcast_to(operand, (size, *operand.shape))
             for operand, has_axis in zip(operands, batched, strict=True)

@@ -3,13 +3,15 @@
 import threading
 import time
 from collections.abc import Callable, Sequence
-from typing import Any, NoReturn
+from typing import NoReturn
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxlik.core.arrays import Array, Data, HostParams
+from jaxlik.core.likelihoods.likelihood import Likelihood
 from jaxlik.core.parameters.frame import Frame
 from jaxlik.core.problem import Problem
 from jaxlik.core.tracing.counting import EVALUATIONS, GRADIENT, HESSIAN, VALUE
@@ -22,13 +24,11 @@ class Stopped(BaseException):
     """Ends an optimizer's run from inside. As no `Exception`, it passes the optimizer's own handlers."""
 
 
-def evaluation(likelihood: Any, frame: Frame, data: Data, x: Array, *, order: int) -> Array:
+def evaluation(likelihood: Likelihood, frame: Frame, data: Data, x: Array, *, order: int) -> Array:
     """The value and its derivatives up to an order, end to end, since one array is quickest to fetch."""
     problem = Problem(likelihood, frame, data)
-    way: Any = (lambda y: [problem.value(y)], problem.value_and_gradient, problem.derivatives)[
-        order
-    ]
-    return jnp.concatenate([jnp.ravel(part) for part in way(x)])
+    by_order = problem.value, problem.value_and_gradient, problem.derivatives
+    return jnp.concatenate([jnp.ravel(part) for part in jax.tree.leaves(by_order[order](x))])
 
 
 class Metered:
@@ -39,7 +39,7 @@ class Metered:
     """
 
     def __init__(
-        self, functions: Sequence[Callable[..., Any]], frame: Frame, solver: HostSolver
+        self, functions: Sequence[Callable[[np.ndarray], Array]], frame: Frame, solver: HostSolver
     ) -> None:
         self._functions, self._frame, self.size = functions, frame, frame.size
         self._budget, self._least_order = solver.max_steps, needs_of(solver).with_value

@@ -7,7 +7,7 @@ import numpy as np
 
 import jaxlik as jl
 from jaxlik.cli import choices, output, predictions
-from jaxlik.core.arrays import Data, Values
+from jaxlik.core.arrays import Data, HostParams, Values
 from jaxlik.fitting.result import estimate_of
 from jaxlik.io.tables import as_text, write_csv
 
@@ -18,7 +18,7 @@ def _progress(args: argparse.Namespace) -> bool:
     return not args.quiet
 
 
-def _problem(args: argparse.Namespace) -> tuple[jl.Model, Any, Any]:
+def _problem(args: argparse.Namespace) -> tuple[jl.Model, jl.Observations, Values | None]:
     data = choices.data(args)
     return choices.model(args, data), data, choices.values(args.fixed, "--fixed")
 
@@ -163,7 +163,9 @@ def attraction_map(args: argparse.Namespace) -> int:
     return int(result.attractors.empty)
 
 
-def _starts(args: argparse.Namespace, model: jl.Model, data: Data, fixed: Values | None) -> Any:
+def _starts(
+    args: argparse.Namespace, model: jl.Model, data: Data, fixed: Values | None
+) -> HostParams:
     box: dict[str, Any] = choices.settings(args.box, "--box", ":", "NAME=LOW:HIGH")
     held = {name: (value, value) for name, value in (fixed or {}).items()}
     box = (box or _around_estimate(model, data, fixed, "--box")) | held

@@ -27,6 +27,8 @@ Values: TypeAlias = Mapping[str, ArrayLike | Mapping[str, float]]
 """Parameters by name or label, as a user gives them."""
 Data: TypeAlias = object
 """A data set in any form. Only its model may look inside."""
+SimulationDesign: TypeAlias = dict[str, Any]
+"""The keywords of a model's `simulate`, such as its censoring times. Each model has its own."""
 Tree: TypeAlias = Any
 """Arrays in any nest of tuples, dicts and registered classes: a pytree, which Python cannot type."""
 _Tree = TypeVar("_Tree")

@@ -5,12 +5,15 @@ is given to the formula slightly inside its bound, provided that the value has a
 """
 
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
-from jaxlik.core.arrays import EPS
+from jaxlik.core.arrays import EPS, Array
 from jaxlik.core.likelihoods.likelihood import total_at
+
+if TYPE_CHECKING:
+    from jaxlik.core.setup import Setup
 
 _BOUNDARY_OFFSET = 1e-150
 """Beside a bound of 0. Its inverse square, which a second derivative takes, is still finite."""
@@ -21,22 +24,22 @@ _TRIAL_COORDINATE = 0.1
 """Off the centre, where formulas often have a singularity of their own."""
 
 
-def _inside(setup: Any, at_zero: float, relative: float) -> np.ndarray:
-    low, high = setup.layout.bounds
-    way = setup.held * (1.0 * (setup.fixed == low) - (setup.fixed == high))
-    return setup.fixed + way * np.where(setup.fixed == 0, at_zero, relative * abs(setup.fixed))
-
-
-def _is_finite(setup: Any, x: np.ndarray) -> bool:
+def _is_finite(setup: "Setup", x: np.ndarray) -> bool:
     problem = setup.with_data(setup.data_of(0)).problem()
-    return all(np.isfinite(part).all() for part in problem.derivatives(x))
+    return all(np.isfinite(part).all() for part in problem.derivatives(cast(Array, x)))
 
 
 @np.errstate(all="ignore")
-def offset_values(setup: Any) -> np.ndarray | None:
+def offset_values(setup: "Setup", held: np.ndarray, fixed: np.ndarray) -> np.ndarray | None:
     """The fixed values to evaluate at, for a `Setup` whose own will not do; else `None`."""
-    moved = _inside(setup, _BOUNDARY_OFFSET, EPS)
-    if (moved == setup.fixed).all():
+    low, high = setup.layout.bounds
+    inwards = held * (1.0 * (fixed == low) - (fixed == high))
+
+    def inside(at_zero: float, relative: float) -> np.ndarray:
+        return fixed + inwards * np.where(fixed == 0, at_zero, relative * abs(fixed))
+
+    moved = inside(_BOUNDARY_OFFSET, EPS)
+    if (moved == fixed).all():
         return None
     frame, likelihood, data = setup.frame(), setup.likelihood, setup.data_of(0)
     own = likelihood.starts(data, 0)
@@ -46,8 +49,8 @@ def offset_values(setup: Any) -> np.ndarray | None:
     if frame.size and _is_finite(setup, x):
         return None
     exact, near, wider = (
-        total_at(likelihood, np.where(setup.held, values, frame.to_flat(x)), data)
-        for values in (setup.fixed, moved, _inside(setup, _WIDER, _WIDER))
+        total_at(likelihood, np.where(held, values, frame.to_flat(x)), data)
+        for values in (fixed, moved, inside(_WIDER, _WIDER))
     )
     # A finite value on the bound is the limit itself.
     limit = exact if np.isfinite(exact) else wider

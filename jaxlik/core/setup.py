@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 import functools
 import pickle
-from typing import Any
 
 import jax
 import numpy as np
@@ -108,7 +107,7 @@ class Setup:
             if fixed[where].sum() >= 1:  # That leaves nothing for the other weights.
                 held[where] = True
         exact = dataclasses.replace(self, held=held, fixed=fixed, offset_fixed=None, pins=pins)
-        return dataclasses.replace(exact, offset_fixed=offset_values(exact))
+        return dataclasses.replace(exact, offset_fixed=offset_values(exact, held, fixed))
 
     def pinning(self, index: int, value: float) -> "Setup":
         """The same job with the coordinate behind one label held."""
@@ -159,9 +158,9 @@ class Setup:
     def admits(self, flat: np.ndarray) -> np.ndarray:
         """Which points satisfy their constraints. A fixed value may lie on its bound."""
         inside = self.layout.contains(flat)
-        return (inside if self.held is None else inside | self.held).all(-1)
+        return np.asarray((inside if self.held is None else inside | self.held).all(-1))
 
-    def read_starts(self, starts: Any, what: str, batch: bool = False) -> np.ndarray:
+    def read_starts(self, starts: Values, what: str, batch: bool = False) -> np.ndarray:
         """Checked flat starts from a user's dict, in which fixed entries may be left out."""
         flat, given = self.layout.read(starts, what, batch)
         if self.held is not None and self.fixed is not None:

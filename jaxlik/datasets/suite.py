@@ -1,10 +1,10 @@
 """Simulated power-law mixtures on which to benchmark solvers."""
 
 import itertools
-from typing import Any
 
 import numpy as np
 
+from jaxlik.core.arrays import HostParams
 from jaxlik.core.samples.observations import Observations
 from jaxlik.errors import whole_number
 from jaxlik.models import PowerLawMixture
@@ -18,7 +18,7 @@ _PAPER_BOX = Box({"beta": (1, 10), "v0": (10, 60), "t0": (1, 5), "m": (0, 1)})
 
 def power_law_suite(
     starts: int = 20, seed: int = 0
-) -> dict[str, tuple[PowerLawMixture, Observations, dict[str, Any]]]:
+) -> dict[str, tuple[PowerLawMixture, Observations, HostParams]]:
     """24 **simulated** problems for `benchmark`, each with this many starts from Hirose and Komori's box.
 
     They cross 2, 3 or 4 groups; 100 or 400 rows; a gap of 0.15 or 0.3 between the groups' m; and a

@@ -7,7 +7,7 @@ import itertools
 import threading
 import time
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 
@@ -35,7 +35,7 @@ def in_threads(
     chosen = setting("jax_default_device")
     devices = jax.local_devices() if chosen is None else [backend.current_device()]
 
-    def work(item: _Item, device: Any) -> _Result:
+    def work(item: _Item, device: jax.Device) -> _Result:
         with jax.default_device(device), jax.enable_x64(True):
             return function(item)
 

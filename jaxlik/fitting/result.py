@@ -27,7 +27,7 @@ from jaxlik.inference.profiles import profile
 from jaxlik.inference.profiles.holding import hold_boundary
 from jaxlik.inference.profiles.quantities import Label, Labels
 from jaxlik.io import tables
-from jaxlik.io.saved import LIVE, Saved, describe
+from jaxlik.io.saved import LIVE, Metadata, Saved, describe
 from jaxlik.search.estimate import Estimate
 from jaxlik.verdict.messages import on_holding
 from jaxlik.verdict.results import Outcome
@@ -54,7 +54,7 @@ class Fit(Saved, tables.Displayed, Predicting):
     n_params: int
     """The number of free parameters."""
     n_obs: float
-    metadata: dict[str, Any]
+    metadata: Metadata
     """The model's name, the solver's settings, the seed and the versions."""
     trace: Any = None
     """With `trace=True`, a row for each accepted point. Groups keep the order they started in."""
@@ -160,7 +160,7 @@ class Fit(Saved, tables.Displayed, Predicting):
         n: int = 1000,
         seed: int = 0,
         clusters: ArrayLike | None = None,
-        design: Mapping[str, Any] | None = None,
+        design: Mapping[str, object] | None = None,
         progress: bool | None = None,
     ) -> "DataFrame":
         """Confidence intervals for all labels, or the given ones.
@@ -195,7 +195,7 @@ class Fit(Saved, tables.Displayed, Predicting):
         n: int = 1000,
         seed: int = 0,
         clusters: ArrayLike | None = None,
-        design: Mapping[str, Any] | None = None,
+        design: Mapping[str, object] | None = None,
         progress: bool | None = None,
     ) -> "DataFrame":
         """The `estimate`, `lower` and `upper` of a JAX function of `params`.
@@ -295,7 +295,7 @@ class Fit(Saved, tables.Displayed, Predicting):
         return heading, table if self.converged else table[["estimate"]], self.message
 
 
-def report(found: Estimate, seed: Any = None, traced: bool = False) -> Fit:
+def report(found: Estimate, seed: object = None, traced: bool = False) -> Fit:
     """The `Fit` for one run."""
     setup = found.setup
     return fit_of(
@@ -314,7 +314,7 @@ def fit_of(
     layout: Layout,
     outcome: Outcome,
     n_obs: float,
-    metadata: dict[str, Any],
+    metadata: Metadata,
     setup: Setup | None,
     note: str = "",
     rivals: np.ndarray | None = None,

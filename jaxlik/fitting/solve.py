@@ -1,6 +1,7 @@
 """Fitting as a pure function, for use under `jit`, `vmap` and `grad`."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -96,7 +97,7 @@ def _implicit(problem: Problem, maximum: Array, validity: Array) -> Array:
     def gradient(x: Array) -> Array:
         return value_and_gradient(lambda point: raw_total(problem, point), x)[1]
 
-    def linear_solve(linearised: Any, right: Array) -> Array:
+    def linear_solve(linearised: Callable[[Array], Array], right: Array) -> Array:
         return jnp.linalg.solve(jax.jacfwd(linearised)(right), right) * validity
 
     likelihood = problem.likelihood

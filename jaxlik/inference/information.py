@@ -55,7 +55,7 @@ def _scores(problem: Problem, x: Array) -> Array:
     return scored_terms(problem, x, "The sandwich")[0]
 
 
-def _cluster_numbers(estimate: Estimate, clusters: Any, terms: int) -> np.ndarray:
+def _cluster_numbers(estimate: Estimate, clusters: ArrayLike | None, terms: int) -> np.ndarray:
     """From a label for each term, or the name of the column that holds them."""
     if isinstance(clusters, str):
         columns = covariates_in(estimate.setup.as_given("A column of clusters")[1])
@@ -74,7 +74,7 @@ def _cluster_numbers(estimate: Estimate, clusters: Any, terms: int) -> np.ndarra
     return found
 
 
-def _independent_scores(estimate: Estimate, clusters: Any) -> np.ndarray:
+def _independent_scores(estimate: Estimate, clusters: ArrayLike | None) -> np.ndarray:
     """Rows whose products with themselves sum to the variance of the gradient."""
     likelihood, data = estimate.setup.likelihood, estimate.setup.data
     scores = np.asarray(_compiled(_scores, estimate.setup.problem(), estimate.x))

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import os
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeAlias
 
 import jax
 import numpy as np
@@ -57,18 +57,22 @@ def versions() -> dict[str, str]:
     }
 
 
+Metadata: TypeAlias = dict[str, Any]
+"""How a result was made, as JSON holds it: the model, the solver, the seed and the versions."""
+
+
 def name_of(solver: Any) -> str:
     """What titles and messages call a solver: its class, unless its `str` is a name of its own."""
     kind: Any = type(solver)
     return str(kind.__name__) if kind.__str__ is object.__str__ else str(solver)
 
 
-def solver_name_in(metadata: dict[str, Any]) -> str:
+def solver_name_in(metadata: Metadata) -> str:
     """The same, from a result's record. Before format 4 that held only the solver's settings."""
     return str(metadata.get("solver_name") or metadata["solver"].split("(")[0])
 
 
-def describe(model: str, solver: Any, seed: Any = None, **more: Any) -> dict[str, Any]:
+def describe(model: str, solver: Any, seed: object = None, **more: object) -> Metadata:
     """What a result records of how it was made."""
     return {
         "model": model,

@@ -41,7 +41,7 @@ def unfinished(status: np.ndarray) -> np.ndarray:
     return np.asarray((status == Status.STALLED) | (status == Status.MAX_STEPS))
 
 
-def near_misses(status: np.ndarray, loglik: np.ndarray, best: Any) -> np.ndarray:
+def near_misses(status: np.ndarray, loglik: np.ndarray, best: np.ndarray | float) -> np.ndarray:
     """The runs that stopped short of the best maximum by less than any interval or test would show."""
     return unfinished(status) & (abs(loglik - best) < NEGLIGIBLE)
 

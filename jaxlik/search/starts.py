@@ -1,11 +1,11 @@
 """Where to start, when the user does not say."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from jaxlik.core.arrays import TINY
+from jaxlik.core.arrays import TINY, Values
 from jaxlik.core.parameters.frame import impose
 from jaxlik.core.setup import Setup
 
@@ -23,9 +23,10 @@ class Given(NamedTuple):
         return setup.imposed(impose(setup.layout, starts, self.known, self.flat))
 
 
-def read_start(setup: Setup, start: Any) -> np.ndarray | Given | None:
+def read_start(setup: Setup, start: Values | None) -> np.ndarray | Given | None:
     """A user's start as a checked flat vector; or, if it leaves some labels out, what it gives."""
-    flat, known = setup.layout.read({} if start is None else start, "start")
+    start = {} if start is None else start
+    flat, known = setup.layout.read(start, "start")
     if not known.any():
         return None
     if (known if setup.held is None else known | setup.held).all():

@@ -1,7 +1,6 @@
 """Work that few steps need. Under `vmap`, a plain `cond` would do it at every step."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +23,7 @@ def only_if(needed: Array, function: Callable[[], Array]) -> Array:
         return jax.lax.cond(needed, lambda: run(*captured), lambda: jnp.zeros(result.shape))
 
     @gated.def_vmap
-    def _(lanes: int, batched: Any, needed: Array, *captured: Array) -> tuple[Array, bool]:
+    def _(lanes: int, batched: list[bool], needed: Array, *captured: Array) -> tuple[Array, bool]:
         each = jax.vmap(run, tuple(0 if flag else None for flag in batched[1:]), axis_size=lanes)
         nothing = jnp.zeros((lanes, *result.shape))
         return jax.lax.cond(needed.any(), lambda: each(*captured), lambda: nothing), True

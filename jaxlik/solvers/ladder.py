@@ -8,8 +8,6 @@ Layout. The rungs, and under `vmap` the lanes too, are the last axis, so that th
 in full vectors however small the matrix is.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -79,7 +77,7 @@ def _(lanes: int, batched: list[bool], *arguments: Array) -> tuple[Array, bool]:
     return jnp.moveaxis(computed_once(swept).reshape(shifted.shape), -1, 0), True
 
 
-def _sweep(k: Any, matrices: Array) -> Array:
+def _sweep(k: Array | int, matrices: Array) -> Array:
     """The sweep operator (Goodnight 1979) on one row. A pivot below 0 gives NaN.
 
     Taking 1 from the pivot makes it one update of rank 1, but for a 2 left on the diagonal.

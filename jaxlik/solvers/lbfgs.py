@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from jaxlik.core.arrays import Array, all_finite, select
+from jaxlik.core.arrays import Array, Tree, all_finite, select
 from jaxlik.core.problem import Problem
 from jaxlik.core.status import Status
 from jaxlik.solvers.protocol import Solver, State, rounding
@@ -21,7 +21,7 @@ _SUFFICIENT_RISE = 1e-4
 
 
 class _Search(NamedTuple):
-    history: Any
+    history: Tree
     scale: Array
     direction: Array
     value: Array

@@ -1,10 +1,10 @@
 """The parametric bootstrap of the likelihood ratio between two numbers of groups (McLachlan 1987)."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
-from jaxlik.core.arrays import Data
+from jaxlik.core.arrays import Data, SimulationDesign
 from jaxlik.core.likelihoods.model import Model, draw_sample
 from jaxlik.execution.runner import Runner
 from jaxlik.fitting.result import Fit, reached_supremum
@@ -18,14 +18,14 @@ def is_testable(smaller: Fit, larger: Fit) -> bool:
     return reached_supremum(smaller) and reached_supremum(larger)
 
 
-def _statistic(smaller: Any, larger: Any) -> Any:
+def _statistic(smaller: np.ndarray | float, larger: np.ndarray | float) -> np.ndarray:
     """The larger model contains the smaller, so it is at least as high, whatever its search found."""
     return 2 * np.maximum(larger - smaller, 0.0)
 
 
 def simulated(
-    model: Model, fit: Fit, repeat: tuple[int, dict[str, Any]], count: int, seed: Any
-) -> list[Any]:
+    model: Model, fit: Fit, repeat: tuple[int, SimulationDesign], count: int, seed: Sequence[int]
+) -> list[Data]:
     """Data sets from a fit, with the size and the design in `repeat`."""
     (size, design), rng = repeat, np.random.default_rng(seed)
     check_simulation(size * count)

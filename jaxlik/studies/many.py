@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxlik.core.arrays import Data, HostParams, Values
+from jaxlik.core.arrays import Data, HostParams, Tree, Values
 from jaxlik.core.likelihoods.model import Model, check_model
 from jaxlik.core.linalg import row_norms
 from jaxlik.core.parameters.layout import Layout
@@ -22,7 +22,7 @@ from jaxlik.execution.ordering import in_order
 from jaxlik.execution.runner import Runner
 from jaxlik.fitting.result import Fit, fit_of
 from jaxlik.io import tables
-from jaxlik.io.saved import LIVE, Saved, describe
+from jaxlik.io.saved import LIVE, Metadata, Saved, describe
 from jaxlik.limits import check_study
 from jaxlik.plots import studies as draw
 from jaxlik.search.estimate import DEFAULT
@@ -43,12 +43,12 @@ if TYPE_CHECKING:
 class Fits(Saved, tables.Displayed):
     """A sequence with one `Fit` for each data set. Its own arrays have a leading axis over them."""
 
-    metadata: dict[str, Any]
+    metadata: Metadata
     _layout: Layout
-    _runs: dict[str, Any]
+    _runs: dict[str, Tree]
     """The fields of an `Outcome`."""
     _n_obs: np.ndarray
-    _source: tuple[Model, Sequence[Any], Any] | None = dataclasses.field(
+    _source: tuple[Model, Sequence[Data], Values | None] | None = dataclasses.field(
         default=None, metadata=LIVE
     )
 
@@ -157,7 +157,7 @@ def supremum_logliks(fits: Fits) -> np.ndarray:
 def run_many(
     model: Model,
     datasets: Any,
-    start: Any,
+    start: Values | None,
     solver: Solver | None,
     fixed: Values | None,
     seed: int,
@@ -204,7 +204,7 @@ def run_many(
     )
 
 
-def _given(batch: Batch, start: Any, count: int) -> np.ndarray:
+def _given(batch: Batch, start: Values, count: int) -> np.ndarray:
     """Each data set's start. The model's own supplies any labels that are left out."""
     setup = batch.setup
     flat, known = setup.layout.read(start, "start", batch=True)

@@ -4,9 +4,10 @@ import dataclasses
 from collections.abc import Mapping
 from concurrent.futures import Executor
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxlik.core.arrays import Data, HostParams, Values
 from jaxlik.core.likelihoods.model import Model
@@ -17,7 +18,7 @@ from jaxlik.execution.job import Job
 from jaxlik.execution.runner import Runner
 from jaxlik.fitting.result import Fit, report, warn_unless_converged
 from jaxlik.io import tables
-from jaxlik.io.saved import Saved, describe, name_of, solver_name_in
+from jaxlik.io.saved import Metadata, Saved, describe, name_of, solver_name_in
 from jaxlik.limits import check_study
 from jaxlik.plots import studies as draw
 from jaxlik.search.attractors import Attractors, chance_of_new
@@ -47,7 +48,7 @@ class MultiStart(Saved, tables.Displayed):
     """Whether each start reached the highest maximum that any did."""
     attractors: "DataFrame"
     best: Fit
-    metadata: dict[str, Any]
+    metadata: Metadata
 
     @property
     def fraction(self) -> float:
@@ -73,11 +74,13 @@ class MultiStart(Saved, tables.Displayed):
         return heading, self.attractors, " ".join(filter(None, remarks))
 
 
-def read_starts(setup: Setup, starts: Any) -> np.ndarray:
+def read_starts(setup: Setup, starts: Values) -> np.ndarray:
     if isinstance(starts, Box):
         raise ModelError("starts must be a dict of arrays. Draw one with box.sample(model, n).")
     if isinstance(starts, Mapping):  # Broadcast arrays can describe more starts than memory holds.
-        lengths = (len(each) for each in starts.values() if np.ndim(each))
+        lengths = (
+            shape[0] for each in starts.values() if (shape := np.shape(cast(ArrayLike, each)))
+        )
         check_study(max(lengths, default=1), setup.layout.size)
     flat = setup.read_starts(starts, "starts", batch=True)
     if not len(flat):

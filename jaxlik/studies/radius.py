@@ -3,7 +3,7 @@
 import dataclasses
 from concurrent.futures import Executor
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from jaxlik.execution.job import Job
 from jaxlik.execution.runner import Runner
 from jaxlik.fitting.result import estimate_of, report
 from jaxlik.io import tables
-from jaxlik.io.saved import Saved, describe, solver_name_in
+from jaxlik.io.saved import Metadata, Saved, describe, solver_name_in
 from jaxlik.limits import check_study
 from jaxlik.plots import studies as draw
 from jaxlik.search.attractors import Attractors
@@ -37,7 +37,7 @@ class SafeRadius(Saved, tables.Displayed):
     success: np.ndarray
     status: np.ndarray
     estimate: HostParams
-    metadata: dict[str, Any]
+    metadata: Metadata
 
     def __float__(self) -> float:
         return self.radius

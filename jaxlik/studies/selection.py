@@ -17,7 +17,7 @@ from jaxlik.errors import ModelError, warn, whole_number
 from jaxlik.execution.runner import Runner
 from jaxlik.fitting.result import Fit, estimate_of, report
 from jaxlik.io import tables
-from jaxlik.io.saved import Saved, describe
+from jaxlik.io.saved import Metadata, Saved, describe
 from jaxlik.models import Mixture, PowerLawMixture
 from jaxlik.plots import studies as draw
 from jaxlik.search.search import Search
@@ -34,7 +34,7 @@ class GroupSelection(Saved, tables.Displayed):
     """By the number of groups."""
     replicates: dict[int, np.ndarray]
     """By the larger number of each test: the statistic on each simulated data set, or NaN if it failed."""
-    metadata: dict[str, Any]
+    metadata: Metadata
 
     @classmethod
     def _upgraded(cls, fields: dict[str, Any]) -> dict[str, Any]:
@@ -150,7 +150,7 @@ def select_groups(
     groups: int | Iterable[int] | None = None,
     *,
     bootstrap: int = 0,
-    design: Mapping[str, Any] | None = None,
+    design: Mapping[str, object] | None = None,
     seed: int = 0,
     progress: bool | None = None,
     executor: Executor | None = None,

@@ -20,7 +20,7 @@ from jaxlik.errors import ModelError, suggestion, warn, whole_number
 from jaxlik.execution.runner import Runner
 from jaxlik.inference.intervals.wald import normal_quantile, wald
 from jaxlik.io import tables
-from jaxlik.io.saved import Saved, describe
+from jaxlik.io.saved import Metadata, Saved, describe
 from jaxlik.limits import check_simulation, check_study
 from jaxlik.plots import studies as draw
 from jaxlik.solvers.protocol import Solver
@@ -38,7 +38,7 @@ _OF_THE_FIT = ("start", "solver")
 class SimulationStudy(Saved, tables.Displayed):
     fits: list[Fits]
     """The fits of each condition of the design, in the table's order."""
-    metadata: dict[str, Any]
+    metadata: Metadata
     _conditions: list[dict[str, Any]] = dataclasses.field(metadata={"saved_as": "cells"})
     _truths: np.ndarray
 

@@ -3,12 +3,12 @@
 import collections
 import dataclasses
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
 
-from jaxlik.core.arrays import Data, Values, largest_leaf
+from jaxlik.core.arrays import Data, Tree, Values, largest_leaf
 from jaxlik.core.likelihoods.counted import Counted, CountedLikelihood
 from jaxlik.core.likelihoods.model import Model, bind
 from jaxlik.core.likelihoods.user_likelihood import UserLikelihood
@@ -51,7 +51,7 @@ def each_named(function: Callable[[Any], Any], datasets: Sequence[Data]) -> list
     return results
 
 
-def _grouped(keys: Sequence[Any]) -> Iterator[tuple[int, np.ndarray]]:
+def _grouped(keys: Sequence[Tree]) -> Iterator[tuple[int, np.ndarray]]:
     """Indices that share a key, whose first part is the padded size, in batches of bounded size."""
     groups = collections.defaultdict(list)
     for index, key in enumerate(keys):
@@ -93,7 +93,7 @@ def _family_batches(
             members,
             setup,
             setup.imposed(likelihood.starts(sample, 0))[:, None],
-            likelihood.n_obs(sample),
+            np.asarray(likelihood.n_obs(sample)),
         )
 
 
@@ -128,39 +128,36 @@ def _general_batches(setups: list[Setup], pad: bool, seed: int) -> Iterator[Batc
         yield Batch(members, setup, starts[members], n_obs[members])
 
 
-def _pad(setup: Any) -> tuple[CountedLikelihood, Counted]:
-    rows = setup.likelihood.shape[0]
+def _pad(setup: Setup) -> tuple[CountedLikelihood, Counted]:
+    likelihood = cast(UserLikelihood, setup.likelihood)
+    rows = likelihood.shape[0]
     slots = np.arange(_padded_size(rows))
     data = take_rows(setup.data, rows, np.minimum(slots, rows - 1))
-    return CountedLikelihood(setup.likelihood.for_data(data)), Counted(data, 1.0 * (slots < rows))
+    return CountedLikelihood(likelihood.for_data(data)), Counted(data, 1.0 * (slots < rows))
 
 
-def _can_pad(setups: list[Any], starts: np.ndarray) -> bool:
+def _can_pad(setups: list[Setup], starts: np.ndarray) -> bool:
     """Whether each term depends on its own row alone, so that extra rows change no other term."""
-    if not all(
-        isinstance(s.likelihood, UserLikelihood) and s.likelihood.shape[:1] == (row_count(s.data),)
-        for s in setups
-    ):
-        return False
-    shapes = {
-        tuple(
-            a.shape[1:] if a.shape[:1] == s.likelihood.shape[:1] else a.shape
-            for a in jax.tree.leaves(s.data)
-        )
-        for s in setups
-    }
+    lengths, shapes = [], set()
+    for each in setups:
+        rows = row_count(each.data) or 0
+        if not isinstance(each.likelihood, UserLikelihood) or each.likelihood.shape[:1] != (rows,):
+            return False
+        leaves = jax.tree.leaves(each.data)
+        shapes.add(tuple(a.shape[1:] if a.shape[:1] == (rows,) else a.shape for a in leaves))
+        lengths.append(rows)
     if len(shapes) > 1:
         return False
     # Reorder, drop and repeat some rows of the longest data set, at a point with no symmetry.
-    longest = int(np.argmax([each.likelihood.shape[0] for each in setups]))
+    longest = int(np.argmax(lengths))
     setup = setups[longest]
-    rows, frame = setup.likelihood.shape[0], setup.frame()
+    likelihood, rows, frame = cast(UserLikelihood, setup.likelihood), max(lengths), setup.frame()
     params = setup.layout.unflatten(frame.to_flat(frame.from_flat(starts[longest]) + 0.1))
-    whole = setup.likelihood.terms_at(params, setup.data)
+    whole = likelihood.terms_at(params, setup.data)
     index = np.concatenate([np.arange(rows // 2, -1, -1), np.zeros(3, int)])
     rearranged = take_rows(setup.data, rows, index)
     try:
-        part = setup.likelihood.for_data(rearranged).terms_at(params, rearranged)
+        part = likelihood.for_data(rearranged).terms_at(params, rearranged)
     except ModelError:  # The function takes no other number of rows.
         return False
     return part.shape == index.shape and bool(

@@ -6,7 +6,6 @@ that is made by saturation, underflow or overflow comes much nearer, past the po
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +27,7 @@ _ROUNDED = {
 _BLOCK = 64
 
 
-def _coarsely(equation: JaxprEqn) -> Callable[..., Any] | None:
+def _coarsely(equation: JaxprEqn) -> Callable[..., Array] | None:
     kind = getattr(equation.outvars[0].aval, "dtype", None) if equation.outvars else None
     if equation.primitive.name not in _ROUNDED or kind != np.float64:
         return None

@@ -213,7 +213,7 @@ DEGENERATE = Finding(
 
 def flat(diagnosis: Diagnosis, scan: ProfileScan) -> None:
     """It is level along a ridge, or has a degenerate maximum, with no curvature."""
-    level = scan.level.any(1)
+    level = np.asarray(scan.level.any(1))
     found = _reached(diagnosis, scan) & (level | scan.degenerate.any(1))
     found &= scan.promised < diagnosis.clear_change[scan.rows]
     blame = np.where(level[:, None], scan.level, scan.degenerate)

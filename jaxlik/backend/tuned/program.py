@@ -9,11 +9,13 @@ import re
 import threading
 import time
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
 from jax.experimental import serialize_executable
+from jax.extend.core import ClosedJaxpr
+from jax.stages import Compiled
 
 from jaxlik import progress
 from jaxlik.backend import environment, lapack
@@ -68,8 +70,8 @@ def _hits_in_jaxs_cache() -> Iterator[list[str]]:
 
 
 class Lowering(NamedTuple):
-    traced: Any
-    program: Any
+    traced: ClosedJaxpr
+    program: jax.stages.Lowered
     results: Tree
     """Their shapes and types."""
 
@@ -118,10 +120,9 @@ class Program:
         """Its turn among all uses of the cache."""
         self.pace = 1
         """For a loop, how many steps its driver has found that one call may take."""
-        self._structure: Any = None
-        self._ready: Any = None
+        self._ready: Compiled | None = None
         self._tracing = threading.Lock()
-        self._executable: futures.Future[Any] | None = None
+        self._executable: futures.Future[Compiled] | None = None
 
     def start(
         self,
@@ -151,7 +152,7 @@ class Program:
                     key = digest(traced, *place)
                     entry = _read(key)
 
-            def compile_it() -> Any:
+            def compile_it() -> Compiled:
                 with jax.default_device(device):  # An entry can turn out to be of no use.
                     made = lowering or lower(function, arguments, title)
                 with _hits_in_jaxs_cache() as hits:
@@ -168,18 +169,22 @@ class Program:
                     )
                 return executable
 
-            source: Any = lowering or entry
-            self.results = source.results
-            self._structure = jax.tree.structure(self.results)
+            self.results = (lowering or cast(_Entry, entry)).results
             self.seconds = time.perf_counter() - began
             self._executable = _compilers.submit(self._make, entry, device, compile_it)
 
-    def _make(self, entry: "_Entry | None", device: Any, compile_it: Callable[[], Any]) -> Any:
+    def _make(
+        self, entry: "_Entry | None", device: jax.Device, compile_it: Callable[[], Compiled]
+    ) -> Compiled:
         began = time.perf_counter()
         with jax.enable_x64(True):
             executable = (entry and _load(entry, device)) or compile_it()
         self.seconds += time.perf_counter() - began
         return executable
+
+    @functools.cached_property
+    def _structure(self) -> jax.tree_util.PyTreeDef:
+        return jax.tree.structure(self.results)
 
     @property
     def started(self) -> bool:
@@ -190,7 +195,7 @@ class Program:
         future = self._executable
         return not self._ready and future is not None and future.done() and bool(future.exception())
 
-    def wait(self) -> Any:
+    def wait(self) -> Compiled:
         """The executable, once it is ready."""
         if self._ready is None:
             assert self._executable is not None
@@ -225,12 +230,12 @@ def _is_large(leaf: Tree) -> bool:
 class _Entry(NamedTuple):
     """A program as the disk holds it."""
 
-    serialised: Any
+    serialised: tuple[bytes, jax.tree_util.PyTreeDef, jax.tree_util.PyTreeDef]
     results: Tree
     needs_lapack: bool
 
 
-def _write(key: str, executable: Any, results: Tree, needs_lapack: bool) -> None:
+def _write(key: str, executable: Compiled, results: Tree, needs_lapack: bool) -> None:
     # Not every program or device can be serialised, and JAX has no one error for that.
     with contextlib.suppress(Exception):
         serialised = serialize_executable.serialize(executable)
@@ -244,7 +249,7 @@ def _read(key: str | None) -> _Entry | None:
     return None
 
 
-def _load(entry: _Entry, device: Any) -> Any:
+def _load(entry: _Entry, device: jax.Device) -> Compiled | None:
     with contextlib.suppress(Exception):
         if entry.needs_lapack:
             lapack.load_lapack()

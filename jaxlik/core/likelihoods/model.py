@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxlik.core.arrays import Array, Data, Params, Tree, Values, is_traced
+from jaxlik.core.arrays import Array, Data, Params, SimulationDesign, Tree, Values, is_traced
 from jaxlik.core.likelihoods.counted import Counted, CountedLikelihood, checked_counts
 from jaxlik.core.likelihoods.identity import BUILT_IN, Code
 from jaxlik.core.likelihoods.likelihood import Likelihood, total_at
@@ -59,7 +59,7 @@ class Model:
         start: Callable[[Tree], Values] | None = None,
         latent: Latent | None = None,
         canonical: Callable[[Params], Params] | None = None,
-        simulate: Callable[..., Any] | None = None,
+        simulate: Callable[..., Data] | None = None,
         count: Callable[[Tree], ArrayLike] | None = None,
         name: str | None = None,
     ) -> None:
@@ -79,7 +79,7 @@ class Model:
         return f"{self.name}({', '.join(self.params)})"
 
     @new_call()
-    def loglik(self, params: Values, data: Data) -> Any:
+    def loglik(self, params: Values, data: Data) -> Array | np.float64:
         """The total log-likelihood. JAX can differentiate it in `params`."""
         likelihood, arrays = bind(self, data)
         flat, given = likelihood.layout.read(params, "params")
@@ -88,7 +88,9 @@ class Model:
         return value if is_traced(value) else np.float64(value)
 
     @new_call()
-    def simulate(self, params: Values, n: int, *, seed: Any = 0, **design: Any) -> Any:
+    def simulate(
+        self, params: Values, n: int, *, seed: int | np.random.Generator | None = 0, **design: Any
+    ) -> Tree:
         """Draw a data set of `n` observations. `design` goes to the model's own simulator."""
         check_simulation(whole_number(n, "n"))
         return self._draw(params, int(n), np.random.default_rng(seed), **design)
@@ -96,7 +98,7 @@ class Model:
     # What a built-in model overrides. Other packages call these through the functions below the
     # class, which keeps every plain name free for users' subclasses.
 
-    def _draw(self, params: Values, n: int, rng: np.random.Generator, /, **design: Any) -> Any:
+    def _draw(self, params: Values, n: int, rng: np.random.Generator, /, **design: Any) -> Data:
         if self._simulate is None:
             raise ModelError(
                 f"{self.name} cannot simulate data. Pass simulate=, a function of "
@@ -118,7 +120,7 @@ class Model:
             counts = checked_counts(self._count(arrays), likelihood.shape)
         return CountedLikelihood(likelihood), Counted(arrays, counts)
 
-    def _replica(self, data: Data, given: dict[str, Any]) -> tuple[int, dict[str, Any]]:
+    def _replica(self, data: Data, given: SimulationDesign) -> tuple[int, SimulationDesign]:
         likelihood, arrays = self._bind(data)
         counted = isinstance(arrays, Counted | Observations)
         size = likelihood.n_obs(arrays) if counted else row_count(arrays)
@@ -141,12 +143,12 @@ def layout_for(model: Model, data: Data) -> Layout:
 
 def draw_sample(
     model: Model, params: Values, n: int, rng: np.random.Generator, /, **design: Any
-) -> Any:
+) -> Data:
     """`model.simulate`, from a generator that is already under way."""
     return model._draw(params, n, rng, **design)
 
 
-def replica_of(model: Model, data: Data, given: dict[str, Any]) -> tuple[int, dict[str, Any]]:
+def replica_of(model: Model, data: Data, given: SimulationDesign) -> tuple[int, SimulationDesign]:
     """The size and the design with which `simulate` makes data like these. `given` takes precedence."""
     return model._replica(data, given)
 

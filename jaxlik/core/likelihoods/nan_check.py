@@ -1,7 +1,5 @@
 """Refuse a user's data only for a NaN that reaches the log-likelihood or its derivatives."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -60,7 +58,7 @@ def check_nan(likelihood: UserLikelihood, data: Data) -> None:
             return
 
 
-def _complaint(path: Any, leaf: np.ndarray, terms: np.ndarray) -> DataError:
+def _complaint(path: jax.tree_util.KeyPath, leaf: np.ndarray, terms: np.ndarray) -> DataError:
     rows = np.isnan(np.atleast_1d(leaf)).reshape(len(np.atleast_1d(leaf)), -1).any(1)
     if terms.shape == rows.shape and (rows & terms).any():
         rows &= terms

@@ -1,7 +1,6 @@
 """A user's `loglik`, as it was at one public call."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +12,7 @@ from jaxlik.core.public_calls import once_per_call
 from jaxlik.core.tracing.fingerprints import Fingerprint, fingerprint
 from jaxlik.core.tracing.jaxprs import (
     all_equations,
+    constants_of,
     inputs_read,
     opened,
     with_constants_copied,
@@ -47,7 +47,7 @@ class TracedLoglik:
         program = with_constants_copied(trace.program)
         self._equations = opened(program)
         self._has_own_rules = trace.has_own_rules
-        self.constants: tuple[Array, ...] = tuple(program.consts)
+        self.constants: tuple[Array, ...] = constants_of(program)
         """The arrays that the function closes over."""
         self.shape: tuple[int, ...] = trace.result.shape
         self.reads = inputs_read(program)[len(self._params) :]
@@ -80,7 +80,7 @@ class TracedLoglik:
         }
 
 
-def _check_result(result: Any, data: Data) -> None:
+def _check_result(result: jax.ShapeDtypeStruct, data: Data) -> None:
     if not hasattr(result, "shape") or not jnp.issubdtype(result.dtype, jnp.floating):
         found = result.dtype if hasattr(result, "shape") else type(result).__name__
         raise ModelError(

@@ -3,7 +3,7 @@
 import copy
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self, TypeGuard, cast
+from typing import NamedTuple, Self, TypeGuard, cast
 
 import jax
 import jax.numpy as jnp
@@ -159,7 +159,8 @@ def _recounted(data: Observations, count: np.ndarray) -> Observations:
     return Observations.tree_unflatten(None, fields)
 
 
-def _canonical(likelihood: Any, flat: Array) -> Array:
+def _canonical(likelihood: UserLikelihood, flat: Array) -> Array:
+    assert likelihood.functions.canonical is not None
     ordered = functools.partial(_flat_canonical, likelihood.layout, likelihood.functions.canonical)
     return jax.vmap(likelihood.live_canonical.checked(ordered))(flat)
 

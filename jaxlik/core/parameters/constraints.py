@@ -314,7 +314,7 @@ class Ordered(Constraint):
         """Whether each entry has a held one at or below it, and its value; and the same above it."""
         xp, index = namespace(held, value), np.arange(self.k)
         below, above = held & (index <= index[:, None]), held & (index > index[:, None])
-        floored, capped = below.any(-1), above.any(-1)
+        floored, capped = xp.any(below, -1), xp.any(above, -1)
         floor = xp.where(below, value[..., None, :], -xp.inf).max(-1)
         ceiling = xp.where(above, value[..., None, :], xp.inf).min(-1)
         return floored, xp.where(floored, floor, 0.0), capped, xp.where(capped, ceiling, 0.0)

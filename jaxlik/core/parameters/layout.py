@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxlik.core.arrays import AnyArray, ArrayT, HostParams, is_traced, namespace
+from jaxlik.core.arrays import AnyArray, ArrayT, HostParams, Values, is_traced, namespace
 from jaxlik.core.parameters.constraints import Constraint, Interval, Positive, Real, Simplex
 from jaxlik.errors import ModelError, suggestion
 
@@ -146,7 +146,7 @@ class Layout:
             )
         return self.positions[label]
 
-    def read(self, given: Any, what: str, batch: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    def read(self, given: Values, what: str, batch: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """Read a user's dict, keyed by names or labels: the values, and which were given.
 
         With `batch`, values may have one leading axis, and those without it are repeated.
@@ -169,7 +169,9 @@ class Layout:
         flat = [xp.broadcast_to(columns.get(i, np.nan), leading) for i in range(self.size)]
         return xp.stack(flat, -1), np.array([i in columns for i in range(self.size)])
 
-    def _read_entry(self, key: Any, value: Any, what: str, batch: bool) -> tuple[int, np.ndarray]:
+    def _read_entry(
+        self, key: str, value: object, what: str, batch: bool
+    ) -> tuple[int, np.ndarray]:
         if key in self.constraints:
             first, constraint = self.slices[key].start, self.constraints[key]
         elif key in self.positions:
@@ -217,7 +219,7 @@ class Layout:
                 f"be {self.constraints[name].requirement}{whole}."
             )
 
-    def read_all(self, given: Any, what: str) -> np.ndarray:
+    def read_all(self, given: Values, what: str) -> np.ndarray:
         """A complete, checked flat vector from a user's dict."""
         flat, present = self.read(given, what)
         self.require(present, what)

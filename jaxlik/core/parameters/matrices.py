@@ -8,11 +8,10 @@ which have no units.
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from jaxlik.core.arrays import EPS, TINY, AnyArray, ArrayT, is_traced, namespace
+from jaxlik.core.arrays import EPS, TINY, AnyArray, ArrayT, Scalar, is_traced, namespace
 from jaxlik.core.parameters.constraints import Constraint, names_field, size_or_names
 
 _ASYMMETRY = 1e-6
@@ -44,12 +43,8 @@ def _picked(values: ArrayT, places: np.ndarray) -> ArrayT:
 
 
 def _diagonal(matrix: ArrayT) -> ArrayT:
-    on = np.eye(matrix.shape[-1], dtype=bool)
-    return (
-        (matrix & on).any(-1)
-        if matrix.dtype == bool
-        else namespace(matrix).where(on, matrix, 0.0).sum(-1)
-    )
+    xp, on = namespace(matrix), np.eye(matrix.shape[-1], dtype=bool)
+    return xp.any(matrix & on, -1) if matrix.dtype == bool else xp.where(on, matrix, 0.0).sum(-1)
 
 
 def _tanh_and_rest(u: ArrayT) -> tuple[ArrayT, ArrayT]:
@@ -95,7 +90,7 @@ class _Symmetric(Constraint):
     def indices(self) -> list[tuple[int, ...]]:
         return list(zip(*(each.tolist() for each in self._triangle), strict=True))
 
-    def _square(self, entries: ArrayT, diagonal: Any) -> ArrayT:
+    def _square(self, entries: ArrayT, diagonal: Scalar) -> ArrayT:
         """Entries in both triangles, and `diagonal` there if it has none of its own."""
         place = np.zeros(self.shape, int)
         place[self._triangle] = place[self._triangle[::-1]] = np.arange(self.size)

@@ -2,6 +2,7 @@
 
 import contextlib
 import numbers
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -47,7 +48,7 @@ def _is_numbers(items: Any) -> bool:
     return all(item is None or isinstance(item, numbers.Number | np.bool_ | str) for item in items)
 
 
-def _numeric(columns: dict[str, Any], path: str) -> dict[str, Any]:
+def _numeric(columns: Mapping[str, Tree], path: str) -> dict[str, Tree]:
     kept = {}
     for name, column in columns.items():
         with contextlib.suppress(*[DataError] * bool(len(column))):
@@ -55,7 +56,7 @@ def _numeric(columns: dict[str, Any], path: str) -> dict[str, Any]:
     return kept
 
 
-def _leaf(value: Any, path: str) -> np.ndarray:
+def _leaf(value: Data, path: str) -> np.ndarray:
     column = read_column(value, path)
     if column.values.size == 0:
         raise DataError(f"The sample is empty: {path} has no values.")

@@ -6,17 +6,17 @@ number is known from the trace. A loop or a branch that holds one is run with a 
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.ad_checkpoint import checkpoint_name
-from jax.extend.core import ClosedJaxpr, DropVar, Jaxpr, JaxprEqn, Literal
+from jax.extend.core import DropVar, Jaxpr, JaxprEqn, Literal, Var
 
 from jaxlik.core.arrays import AnyArray, Array, Tree
-from jaxlik.core.tracing.jaxprs import evaluate, inner_programs, opened
+from jaxlik.core.tracing.jaxprs import Program, constants_of, evaluate, inner_programs, opened
 
 EVALUATIONS = ("value", "gradient", "hessian", "em")
 """The kinds that are counted. A derivative counts as each lower order too."""
@@ -61,21 +61,21 @@ def _known_counts(equations: list[JaxprEqn]) -> np.ndarray | None:
     return total.astype(np.int32)
 
 
-def counting(function: Callable[..., Tree], *arguments: Tree) -> tuple[Any, AnyArray]:
+def counting(function: Callable[..., Tree], *arguments: Tree) -> tuple[Tree, AnyArray]:
     """`function(*arguments)`, and the number of evaluations of each kind that it made."""
     program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     results, counts = _run(program, jax.tree.leaves(arguments))
     return jax.tree.unflatten(jax.tree.structure(shapes), map(jnp.asarray, results)), counts
 
 
-def _run(program: ClosedJaxpr, arguments: Tree) -> tuple[list[Tree], AnyArray]:
+def _run(program: Program, arguments: Tree) -> tuple[list[Tree], AnyArray]:
     body = opened(program)
     if (known := _known_counts(body.eqns)) is not None:
         return evaluate(program, *arguments), known
-    values = dict(zip(body.constvars, getattr(program, "consts", ()), strict=True))
+    values = dict(zip(body.constvars, constants_of(program), strict=True))
     values |= dict(zip(body.invars, arguments, strict=True))
 
-    def read(variables: Any) -> list[Any]:
+    def read(variables: Sequence[Var | Literal]) -> list[Array]:
         return [each.val if isinstance(each, Literal) else values[each] for each in variables]
 
     counts: AnyArray = _NONE

@@ -7,17 +7,18 @@ Forward over reverse is the quickest. A `custom_vjp`, as in `odeint`, has revers
 import functools
 import re
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TypeVar
 
 import jax
 from jax.extend.core import JaxprEqn
 
-from jaxlik.core.arrays import AnyArray, Array
+from jaxlik.core.arrays import AnyArray, Array, Tree
 from jaxlik.core.tracing.jaxprs import all_equations, evaluate, rewritten
 from jaxlik.errors import DataError, ModelError
 
 Derivatives = tuple[Array, Array, Array]
-_Function = Callable[[Array], Any]
+_Function = Callable[[Tree], Tree]
+_Result = TypeVar("_Result")
 CHORD_STEPS = 2
 """Newton's steps of length zero give a root its derivatives. Each makes one more order right."""
 
@@ -31,7 +32,7 @@ _OPERATIONS = {
 }
 
 
-def _first_allowed(ways: Sequence[Callable[[], Any]], what: str) -> Any:
+def _first_allowed(ways: Sequence[Callable[[], _Result]], what: str) -> _Result:
     refusals = []
     for way in ways:
         try:
@@ -66,7 +67,7 @@ def value_and_gradient(function: _Function, x: Array) -> tuple[Array, Array]:
 def jacobian_of(function: _Function, x: AnyArray) -> tuple[Array, Array]:
     """The Jacobian of a function that gives an array, and that array."""
 
-    def by(mode: Any) -> Callable[[], Any]:
+    def by(mode: Callable[..., _Function]) -> Callable[[], tuple[Array, Array]]:
         return lambda: mode(lambda point: (function(point),) * 2, has_aux=True)(x)
 
     return _first_allowed([by(jax.jacfwd), by(jax.jacrev)], "derivative")
@@ -75,7 +76,9 @@ def jacobian_of(function: _Function, x: AnyArray) -> tuple[Array, Array]:
 def derivatives_of(function: _Function, x: Array) -> Derivatives:
     """The value, gradient and Hessian of a function that gives one number."""
 
-    def by(outer: Any, inner: Callable[[Array], tuple[Array, Array]]) -> Callable[[], Derivatives]:
+    def by(
+        outer: Callable[..., _Function], inner: Callable[[Array], tuple[Array, Array]]
+    ) -> Callable[[], Derivatives]:
         def gradient(point: Array) -> tuple[Array, tuple[Array, Array]]:
             value, slope = inner(point)
             return slope, (value, slope)
@@ -107,19 +110,19 @@ def _without_reverse_rules(function: _Function) -> _Function:
     neither mode as it stands.
     """
 
-    def body(equation: JaxprEqn) -> Callable[..., Any] | None:
+    def body(equation: JaxprEqn) -> Callable[..., list[Array]] | None:
         if not _has_reverse_rule(equation):
             return None
         inner = rewritten(equation.params["call_jaxpr"], body)
         return lambda *operands: evaluate(inner, *operands)
 
-    def plain(x: Array) -> Any:
+    def plain(x: Array) -> tuple[Array, ...]:
         program = jax.make_jaxpr(function)(jax.ShapeDtypeStruct(x.shape, x.dtype))
         return tuple(evaluate(rewritten(program, body), x))
 
     return plain
 
 
-def allows_forward_mode(function: Callable[[], Any]) -> bool:
+def allows_forward_mode(function: Callable[[], Tree]) -> bool:
     """Whether a computation is free of rules that serve reverse mode alone."""
     return not any(map(_has_reverse_rule, all_equations(jax.make_jaxpr(function)())))

@@ -11,7 +11,13 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
-from jaxlik.core.tracing.jaxprs import JAXPR_TYPES, Program, opened, unexpanded_settings
+from jaxlik.core.tracing.jaxprs import (
+    JAXPR_TYPES,
+    Program,
+    constants_of,
+    opened,
+    unexpanded_settings,
+)
 
 _PLAIN = (bool, int, float, complex, str, bytes, type(None), np.generic, np.dtype)
 _DERIVATIVE_RULES = ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call")
@@ -49,7 +55,7 @@ class Fingerprint(NamedTuple):
 def fingerprint(program: Program, *, with_constants: bool = True) -> Fingerprint:
     """Without `with_constants`, the arrays that it closes over count by shape and type alone."""
     reader = _Reader()
-    constants = getattr(program, "consts", ()) if with_constants else ()
+    constants = constants_of(program) if with_constants else ()
     found = digest(reader.equations(program), reader.value(constants))
     return Fingerprint(found, tuple(reader.objects))
 
@@ -113,7 +119,7 @@ class _Reader:
             if isinstance(value, types.FunctionType):
                 text = self._function(value)
             else:
-                text = self.equations(value) + self.value(getattr(value, "consts", ()))
+                text = self.equations(value) + self.value(constants_of(value))
             self._seen[id(value)] = value, text
         return self._seen[id(value)][1]
 

@@ -33,9 +33,14 @@ def opened(program: Program) -> Jaxpr:
     return program.jaxpr if isinstance(program, ClosedJaxpr) else program
 
 
+def constants_of(program: Program) -> tuple[Array, ...]:
+    """The arrays that a traced program closes over."""
+    return tuple(getattr(program, "consts", ()))
+
+
 def evaluate(program: Program, *arguments: Array) -> list[jax.Array]:
     """Run a traced program on flat arguments, as part of any trace under way."""
-    return list(jax.core.eval_jaxpr(opened(program), getattr(program, "consts", ()), *arguments))
+    return list(jax.core.eval_jaxpr(opened(program), constants_of(program), *arguments))
 
 
 def inner_programs(equation: JaxprEqn) -> Iterator[Program]:
@@ -121,7 +126,7 @@ def with_constants_copied(program: _Program) -> _Program:
     program = _with_equations(
         program, lambda equation: _with_inner_programs(equation, with_constants_copied)
     )
-    if not (constants := getattr(program, "consts", ())):
+    if not (constants := constants_of(program)):
         return program
     copies = [each if isinstance(each, jax.Array) else np.array(each) for each in constants]
     return program.replace(jaxpr=opened(program), consts=copies)

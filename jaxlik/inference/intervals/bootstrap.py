@@ -3,12 +3,11 @@
 import collections
 import dataclasses
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import jax
 import numpy as np
 
-from jaxlik.core.arrays import signature
+from jaxlik.core.arrays import SimulationDesign, signature
 from jaxlik.core.likelihoods.model import bind, draw_sample, replica_of
 from jaxlik.core.setup import Setup
 from jaxlik.core.status import Status
@@ -23,7 +22,7 @@ _BATCH_BYTES = 2e8
 
 
 def _simulated(
-    estimate: Estimate, design: dict[str, Any], rng: np.random.Generator, n: int
+    estimate: Estimate, design: SimulationDesign, rng: np.random.Generator, n: int
 ) -> Iterator[tuple[np.ndarray, Setup]]:
     """Data sets from the fitted model, stacked by shape, with the place of each among the `n`."""
     setup = estimate.setup
@@ -53,7 +52,7 @@ def _resampled(
 
 
 def replicates(
-    estimate: Estimate, n: int, seed: int, design: dict[str, Any] | None = None
+    estimate: Estimate, n: int, seed: int, design: SimulationDesign | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each resample's estimate, from the fit's own as the start, and its status.
 
@@ -86,7 +85,7 @@ def percentiles(
     n: int,
     seed: int,
     of: Callable[[np.ndarray], np.ndarray],
-    design: dict[str, Any] | None,
+    design: SimulationDesign | None,
 ) -> np.ndarray:
     """The lower and the upper ends of the interval of each column that `of` makes of flat points."""
     nothing = np.full((2, of(estimate.flat[None]).shape[1]), np.nan)

@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -38,7 +38,7 @@ class Function:
                 f"not {function!r}."
             )
         self.layout, self.function = layout, function
-        self.names: list[Any] = []
+        self.names: list[Hashable] = []
         entries: Callable[[Array], Array] = self._entries
         with contextlib.suppress(ModelError):  # The delta method allows an `if` on a parameter.
             entries = self._trace.__call__

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,7 +11,7 @@ from jaxlik.core.linalg import row_norms
 from jaxlik.errors import ModelError, suggestion
 from jaxlik.inference import information
 from jaxlik.inference.intervals import bootstrap
-from jaxlik.inference.intervals.wald import normal_quantile, wald
+from jaxlik.inference.intervals.wald import Bounds, normal_quantile, wald
 from jaxlik.inference.profiles import profile
 from jaxlik.inference.profiles.quantities import Quantity
 from jaxlik.search.estimate import Estimate
@@ -25,7 +25,10 @@ class Numbers(Protocol):
 
     estimate: np.ndarray
     jacobian: np.ndarray
-    bounds: Any
+
+    @property
+    def bounds(self) -> Bounds:
+        """Within which they lie."""
 
     def over(self, flat: np.ndarray) -> np.ndarray:
         """Their values at each of many points."""
@@ -44,7 +47,7 @@ class Limits:
     n: int = 1000
     seed: int = 0
     clusters: ArrayLike | None = None
-    design: Mapping[str, Any] | None = None
+    design: Mapping[str, object] | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.side, str) or self.side not in WAYS:

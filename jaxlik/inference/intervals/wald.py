@@ -3,7 +3,7 @@
 import math
 import numbers
 import statistics
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
@@ -12,6 +12,9 @@ from jaxlik.io import tables
 
 if TYPE_CHECKING:
     from pandas import DataFrame
+
+Bounds: TypeAlias = tuple[float, float] | np.ndarray
+"""The lower and the upper: for all the estimates, or as two rows with an entry for each."""
 
 
 def normal_quantile(level: float) -> float:
@@ -23,7 +26,7 @@ def normal_quantile(level: float) -> float:
 
 @np.errstate(all="ignore")
 def wald(
-    estimate: np.ndarray, error: np.ndarray, bounds: Any, level: float
+    estimate: np.ndarray, error: np.ndarray, bounds: Bounds, level: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Intervals that are symmetric on the scale on which (low, high) is the whole line."""
     low, high = bounds
@@ -50,7 +53,7 @@ def wald_test(estimate: np.ndarray, error: np.ndarray) -> tuple[np.ndarray, np.n
 
 
 def wald_table(
-    estimate: np.ndarray, error: np.ndarray, bounds: Any, level: float, index: Any
+    estimate: np.ndarray, error: np.ndarray, bounds: Bounds, level: float, index: Any
 ) -> "DataFrame":
     """Estimates, their errors and their Wald intervals, as a table."""
     lower, upper = wald(estimate, error, bounds, level)

@@ -1,6 +1,6 @@
 """Gather the arrays for each plot of a fit. The drawing is in `jaxlik.plots`."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,14 +14,17 @@ from jaxlik.inference.pictures import life_pictures
 from jaxlik.inference.profiles import region
 from jaxlik.inference.profiles.profile import Profile, report
 from jaxlik.inference.profiles.quantities import Label
-from jaxlik.models.cells.rows import sample_of
+from jaxlik.models.cells.rows import Rows, sample_of
 from jaxlik.models.families.law import Law, with_all_fields
 from jaxlik.models.mixtures.power_law import PowerLaw
 from jaxlik.plots import fits as draw
 from jaxlik.search.estimate import Estimate
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-def _bounds(law: Law, rows: Any) -> tuple[np.ndarray, np.ndarray]:
+
+def _bounds(law: Law, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
     """The rows' bounds in the data's own units."""
     full = with_all_fields(rows)
     low = np.where(full.open_low, -np.inf, full.low)
@@ -29,7 +32,7 @@ def _bounds(law: Law, rows: Any) -> tuple[np.ndarray, np.ndarray]:
     return (np.exp(low), np.exp(high)) if law.logarithmic else (low, high)
 
 
-def default(estimate: Estimate, ax: Any) -> Any:
+def default(estimate: Estimate, ax: "Axes | None") -> "Axes":
     """A power law's lines over the data, and for other models the probability plot."""
     likelihood, data = estimate.setup.likelihood, sample_of(estimate.setup)
     if not isinstance(likelihood, PowerLaw):
@@ -45,7 +48,7 @@ def default(estimate: Estimate, ax: Any) -> Any:
     return draw.power_law(ax, likelihood.age, ages, lower, upper, groups, *lines, pivot is not None)
 
 
-def profile_curve(estimate: Estimate, index: int, level: float, ax: Any) -> Any:
+def profile_curve(estimate: Estimate, index: int, level: float, ax: "Axes | None") -> "Axes":
     """One label's profile."""
     profile, quantile = Profile(estimate, Label(estimate, index)), normal_quantile(level)
     values, loglik = profile.along()
@@ -56,7 +59,7 @@ def profile_curve(estimate: Estimate, index: int, level: float, ax: Any) -> Any:
     return draw.profile(ax, profile.quantity.name, values, drop, wald, level, quantile, ends)
 
 
-def joint_region(estimate: Estimate, indices: list[int], levels: Any, ax: Any) -> Any:
+def joint_region(estimate: Estimate, indices: list[int], levels: Any, ax: "Axes | None") -> "Axes":
     """The joint profile of two labels."""
     levels = list(levels) if np.iterable(levels) and not isinstance(levels, str) else [levels]
     for level in levels or [None]:
@@ -70,7 +73,9 @@ def joint_region(estimate: Estimate, indices: list[int], levels: Any, ax: Any) -
     )
 
 
-def paths(estimate: Estimate, traces: dict[str, Any], x: str | None, y: str | None, ax: Any) -> Any:
+def paths(
+    estimate: Estimate, traces: dict[str, Any], x: str | None, y: str | None, ax: "Axes | None"
+) -> "Axes":
     """Traces over the contours in two labels, with the others at the estimate."""
     setup, layout = estimate.setup, estimate.setup.layout
     spare = [label for label in layout.labels if label not in (x, y)]

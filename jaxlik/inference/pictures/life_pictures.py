@@ -1,7 +1,7 @@
 """Gather the curves that set a fitted distribution beside the nonparametric estimate."""
 
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,6 +22,9 @@ from jaxlik.models.families.law import Law
 from jaxlik.plots import lives as draw
 from jaxlik.plots.lives import Curve, Falls
 from jaxlik.search.estimate import Estimate
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _MOST_LEVELS = 8
 """With more combinations of the covariates, a picture of each could not be read."""
@@ -166,11 +169,11 @@ def _check_failures(falls: list[Any]) -> None:
 
 def probability(
     estimate: Estimate,
-    ax: Any,
+    ax: "Axes | None",
     level: float = 0.95,
     covariates: Data = None,
     residuals: bool = False,
-) -> Any:
+) -> "Axes":
     """Each level's fitted line and nonparametric points; or, if there are many levels, the residuals."""
     sketch = _Sketch(estimate, "A probability plot", level, covariates)
     law, levels = sketch.likelihood.law, sketch.tested + sketch.asked
@@ -200,7 +203,7 @@ def probability(
     return draw.probability(ax, picture, law.logarithmic, _stretch_of(paper))
 
 
-def _of_residuals(sketch: _Sketch, ax: Any) -> Any:
+def _of_residuals(sketch: _Sketch, ax: "Axes | None") -> "Axes":
     """They are unit exponentials if the model is right. The band is the nonparametric estimate's."""
     lower, upper = cox_snell_bounds(sketch.estimate)
     usable = (upper > 0) & (lower < np.inf)
@@ -218,7 +221,7 @@ def _of_residuals(sketch: _Sketch, ax: Any) -> Any:
     return draw.probability(ax, picture, True, _stretch_of(law_of(Weibull())))
 
 
-def survival(estimate: Estimate, ax: Any, level: float, covariates: Data) -> Any:
+def survival(estimate: Estimate, ax: "Axes | None", level: float, covariates: Data) -> "Axes":
     """Each level's fitted survival over its nonparametric steps; or, if there are many, their average."""
     sketch = _Sketch(estimate, "A survival plot", level, covariates)
     law, data, levels = sketch.likelihood.law, sketch.data, sketch.tested + sketch.asked

@@ -2,13 +2,13 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxlik import backend
-from jaxlik.core.arrays import TINY, Array, Index, padded, size_class
+from jaxlik.core.arrays import TINY, Array, Index, Tree, padded, size_class
 from jaxlik.core.parameters.constraints import Interval
 from jaxlik.core.tracing.differentiation import jacobian_of
 from jaxlik.errors import ModelError
@@ -112,19 +112,19 @@ def _positions(
     return jnp.broadcast_to(position(life, query), query.at.shape)
 
 
-def _only_position(*arguments: Any) -> Array:
+def _only_position(*arguments: Tree) -> Array:
     return _positions(*arguments)[0]
 
 
 def _with_jacobian(
     likelihood: FamilyLikelihood, flat: Array, query: Query, *, position: Position
-) -> Any:
+) -> tuple[Array, Array]:
     return jacobian_of(lambda point: _positions(likelihood, position, point, query), flat)
 
 
 def evaluate(
     likelihood: FamilyLikelihood, position: Position, query: Query, flat: np.ndarray
-) -> Any:
+) -> list[np.ndarray]:
     """The Jacobian of the positions, and the positions. Padding lets other queries share the program."""
     count = len(query.at)
     filled = query.pick(padded(np.arange(count), size_class(count)))

@@ -12,7 +12,7 @@ from jaxlik.data.table import Columns, covariate_columns, numeric_column, to_row
 from jaxlik.errors import DataError, ModelError, warn
 from jaxlik.inference.intervals.limits import Limits
 from jaxlik.inference.predictions import inverted, prediction
-from jaxlik.inference.predictions.prediction import POSITIVE, SHARE, Query, predict
+from jaxlik.inference.predictions.prediction import POSITIVE, SHARE, Position, Query, predict
 from jaxlik.inference.profiles.quantities import WHOLE_LINE
 from jaxlik.io import tables
 from jaxlik.limits import check_memory
@@ -71,7 +71,7 @@ class Request:
         return Query(design.pick(rows), at[place], given, group if self.by_group else None), keys
 
     def _table(
-        self, position: Any, axis: Interval, query: Query, keys: dict[str, Any]
+        self, position: Position, axis: Interval, query: Query, keys: dict[str, Any]
     ) -> "DataFrame":
         return _as_table(keys, predict(self.estimate, position, axis, query, self.limits))
 

@@ -1,7 +1,7 @@
 """Likelihoods made of cells, one for each group and row."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from jaxlik.core.tracing.differentiation import Derivatives, allows_forward_mode
 from jaxlik.core.tracing.jaxprs import Work
 from jaxlik.models.cells.derivatives import add, chain_rule, table_derivatives
 from jaxlik.models.cells.mixing import Link, mix, only_known, weighted_sum
-from jaxlik.models.cells.rows import Sample
+from jaxlik.models.cells.rows import Rows, Sample
 from jaxlik.models.cells.special import Probability
 from jaxlik.models.families.law import Variables
 
@@ -34,7 +34,7 @@ class CellLikelihood(Likelihood[Sample]):
         """Works in NumPy too, with leading axes."""
         raise NotImplementedError
 
-    def cells(self, rows: Any, variables: Variables) -> Probability:
+    def cells(self, rows: Rows, variables: Variables) -> Probability:
         """The likelihood of each row in each group, shaped (groups, rows)."""
         raise NotImplementedError
 
@@ -48,7 +48,7 @@ class CellLikelihood(Likelihood[Sample]):
 
     def log_seen(self, link: Link, part: Sample) -> Array:
         """The log of each row's chance to escape truncation."""
-        return mix(self.cells(part.entries, link.at(part)), link.log_weights)[0]
+        return mix(self.cells(cast(Rows, part.entries), link.at(part)), link.log_weights)[0]
 
     def _terms(self, link: Link, part: Sample) -> Array:
         terms = self.observed_terms(link, part)[0]
@@ -92,9 +92,9 @@ class CellLikelihood(Likelihood[Sample]):
 
     def truncation(self, link: Link, part: Sample) -> list[Derivatives]:
         """The derivatives of the term that conditions on having entered, if there is one."""
-        if part.entries is None:
+        if (entries := part.entries) is None:
             return []
-        return [table_derivatives(lambda v: self.cells(part.entries, v), link, part, -part.count)]
+        return [table_derivatives(lambda v: self.cells(entries, v), link, part, -part.count)]
 
     def differentiates_per_cell(self, link: Link, data: Sample) -> bool:
         """That takes forward mode, and a number of passes that grows as the variables' square.
@@ -130,7 +130,7 @@ class CellLikelihood(Likelihood[Sample]):
         cells = int(data.count.shape[-1]) * self.n_groups
         return Work(cells, _OPERATIONS_PER_CELL * cells)
 
-    def n_obs(self, data: Sample) -> Any:
+    def n_obs(self, data: Sample) -> float:
         return data.count.sum(-1)
 
     def resample(

@@ -6,12 +6,12 @@ and the gradient NaN.
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxlik.core.arrays import AnyArray, Array, Scalar, computed_once, polynomial
+from jaxlik.core.arrays import AnyArray, Array, Scalar, Tree, computed_once, polynomial
 
 LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 _EXP_CAP = 300.0
@@ -50,7 +50,7 @@ def pointwise(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
         return jax.jvp(function, (x,), (jnp.ones_like(x),))[1]
 
     @wrapped.defjvp
-    def _(point: tuple[Array], move: tuple[Array]) -> tuple[Array, Array]:
+    def _(point: tuple[Array], move: tuple[Array]) -> tuple[Tree, Tree]:
         return wrapped(*point), pointwise(slope)(*point) * move[0]
 
     return wrapped
@@ -82,7 +82,7 @@ def _capped_exp_with_slope(z: Array) -> tuple[Array, Array]:
 
 
 @_capped_exp_with_slope.defjvp
-def _(point: tuple[Array], move: tuple[Array]) -> tuple[Any, Any]:
+def _(point: tuple[Array], move: tuple[Array]) -> tuple[Tree, Tree]:
     value, slope = _capped_exp_with_slope(*point)
     curvature = jnp.where(slope < math.exp(_EXP_CAP - 1e-9), slope, 0.0)
     return (value, slope), (slope * move[0], curvature * move[0])
@@ -100,7 +100,7 @@ def _log_failing_with_odds(hazard: Array) -> tuple[Array, Array]:
 
 
 @_log_failing_with_odds.defjvp
-def _(point: tuple[Array], move: tuple[Array]) -> tuple[Any, Any]:
+def _(point: tuple[Array], move: tuple[Array]) -> tuple[Tree, Tree]:
     value, odds = _log_failing_with_odds(*point)
     return (value, odds), (odds * move[0], -odds * (1 + odds) * move[0])
 
@@ -120,7 +120,7 @@ def _failing_with_slope(log_hazard: Array) -> tuple[Array, Array, Array, Array]:
 
 
 @_failing_with_slope.defjvp
-def _(point: tuple[Array], move: tuple[Array]) -> tuple[Any, Any]:
+def _(point: tuple[Array], move: tuple[Array]) -> tuple[Tree, Tree]:
     parts = _failing_with_slope(*point)
     _, failed, slope, hazard = parts
     curvature = slope * (1 - hazard - slope)

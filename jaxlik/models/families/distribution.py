@@ -1,6 +1,6 @@
 """The likelihood of one family, with or without a regression on its location."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -113,7 +113,7 @@ class FamilyLikelihood(CellLikelihood):
         link = self.link(params, design)
         return self.life_type(self.law, link.at(design), link.log_weights)
 
-    def group_names(self) -> list[Any]:
+    def group_names(self) -> list[Hashable]:
         """Of the groups that have a distribution of their own."""
         return list(range(self.n_groups))
 

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from jaxlik.core.arrays import Array, Data, HostParams, Values
+from jaxlik.core.arrays import Array, Data, HostParams, SimulationDesign, Values
 from jaxlik.core.likelihoods.identity import Code, Identity
 from jaxlik.core.likelihoods.model import Model, check_model
 from jaxlik.core.parameters.constraints import Constraint
@@ -111,7 +111,7 @@ class Family(Model):
     def _bind(self, data: Data) -> tuple[Distribution, Sample]:
         return bind_family(self, as_observations(data))
 
-    def _replica(self, data: Data, given: dict[str, Any]) -> tuple[int, dict[str, Any]]:
+    def _replica(self, data: Data, given: SimulationDesign) -> tuple[int, SimulationDesign]:
         units, settings = design_of(
             as_observations(data), given, self._bind(data)[0].covariate_names()
         )
@@ -163,7 +163,7 @@ def check_family(component: Any, structure: str) -> Family:
 
 def _learn(
     family: Family, covariates: Columns, n: int, only_seen: bool
-) -> tuple[Distribution, Any]:
+) -> tuple[Distribution, Matrices | None]:
     """The likelihood for these covariates, and their `Matrices` if there is a formula."""
     if family.formula is None:
         return family._likelihood(), None
@@ -173,13 +173,13 @@ def _learn(
 
 
 def bind_family(
-    family: Family, data: Observations, group: Any = None
+    family: Family, data: Observations, group: np.ndarray | None = None
 ) -> tuple[Distribution, Sample]:
     """`group` is as in `Extras`."""
     likelihood, matrices = _learn(family, data.covariates, len(data), only_seen=True)
-    design = (
-        NO_DESIGN if likelihood.regression is None else likelihood.regression.standardised(matrices)
-    )
+    design = NO_DESIGN
+    if likelihood.regression is not None and matrices is not None:
+        design = likelihood.regression.standardised(matrices)
     if group is not None:
         design = design._replace(extras=design.extras._replace(group=group))
     return likelihood, make_sample(likelihood.law, data, len(data), design)
@@ -213,7 +213,7 @@ class Source(NamedTuple):
 
     @classmethod
     def of(
-        cls, family: Family, design: dict[str, Any], n: int, rng: np.random.Generator
+        cls, family: Family, design: SimulationDesign, n: int, rng: np.random.Generator
     ) -> "Source":
         """It takes the covariates out of the design."""
         covariates = covariate_columns(design.pop("covariates", None), n)
@@ -231,9 +231,11 @@ class Source(NamedTuple):
             rest[0] = np.exp(-spread @ params["log_sigma"] - _or_zero(spread_offset))
         return self.likelihood.law.draws(self.rng, self.n, [location + _or_zero(offset), *rest])
 
-    def observe(self, draw: Draw, design: dict[str, Any]) -> tuple[Observations, Any]:
+    def observe(
+        self, draw: Draw, design: SimulationDesign
+    ) -> tuple[Observations, np.ndarray | None]:
         return observe(draw, self.covariates, self.rng, **design)
 
 
-def _or_zero(offset: np.ndarray | None) -> Any:
+def _or_zero(offset: np.ndarray | None) -> np.ndarray | float:
     return 0.0 if offset is None else offset

@@ -1,15 +1,16 @@
 """The design of a real test, read back from its observations, so that it can be simulated again."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from operator import attrgetter
-from typing import Any
 
 import numpy as np
 
+from jaxlik.core.arrays import SimulationDesign
 from jaxlik.core.samples.observations import Observations
 from jaxlik.data.table import strata
 from jaxlik.errors import ModelError
+from jaxlik.models.families.simulation import Censoring
 
 _SAME_STEP = 1e-9
 _UNITS_IN_LEVEL = 8
@@ -35,7 +36,7 @@ def _step(data: Observations) -> float | None:
     return float(step)
 
 
-def _censor(data: Observations) -> Any:
+def _censor(data: Observations) -> Censoring | None:
     """A censored unit keeps its time. One that failed draws a later one, from the Kaplan-Meier
     estimate of the censoring (Davison and Hinkley 1997, algorithm 3.1)."""
     censored = data.upper == np.inf
@@ -57,7 +58,7 @@ def _censor(data: Observations) -> Any:
     return draw
 
 
-def _censor_by_level(data: Observations, names: Sequence[str]) -> Any:
+def _censor_by_level(data: Observations, names: Sequence[str]) -> Censoring | None:
     """The same within each level of these covariates, since each arm of a test may stop in its own time."""
     if not (data.upper == np.inf).any():
         return None
@@ -72,20 +73,20 @@ def _censor_by_level(data: Observations, names: Sequence[str]) -> Any:
         limits = np.full(n, np.inf)
         for number, own in enumerate(draws):
             if own is not None:
-                limits[level == number] = own(np.count_nonzero(level == number), rng)
+                limits[level == number] = own(int(np.count_nonzero(level == number)), rng)
         return limits
 
     return draw
 
 
 def design_of(
-    data: Observations, given: dict[str, Any], covariates: Sequence[str]
-) -> tuple[Observations, dict[str, Any]]:
+    data: Observations, given: SimulationDesign, covariates: Sequence[str]
+) -> tuple[Observations, SimulationDesign]:
     """A row for each unit, and the settings of `simulate` that repeat the test, unless those are given."""
     if (data.count != np.round(data.count)).any():
         raise ModelError("The parametric bootstrap needs whole counts. Use method='bootstrap'.")
     units = data[np.arange(len(data)).repeat(data.count.astype(int))]
-    readers: dict[str, Any] = {
+    readers: dict[str, Callable[[Observations], object]] = {
         "step": _step,
         "censor": functools.partial(_censor_by_level, names=covariates),
         "entry": attrgetter("entry"),

@@ -1,25 +1,30 @@
 """Turn simulated values into what a test would have recorded."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxlik.core.samples.observations import Observations
-from jaxlik.data.table import numeric_column, to_rows
+from jaxlik.data.table import Columns, numeric_column, to_rows
 from jaxlik.errors import ModelError, first_row, suggestion
 
 _WHOLE_STEP = 1e-9
 """A limit that rounding has left this share short of a step's end has reached it."""
 
 
-Draw = Callable[[], tuple[np.ndarray, Any]]
+Draw = Callable[[], tuple[np.ndarray, np.ndarray | None]]
 """Gives a value for each unit, and its group's number or else `None`."""
+
+Censoring = Callable[[int, np.random.Generator], np.ndarray]
+"""Draws the censoring times of this many units."""
 
 _MOST_REDRAWS = 20_000
 
 
-def _within(draw: Draw, entry: Any, cutoff: Any) -> tuple[np.ndarray, Any]:
+def _within(
+    draw: Draw, entry: ArrayLike | None, cutoff: ArrayLike | None
+) -> tuple[np.ndarray, np.ndarray | None]:
     """Draw each unit again until truncation would let it be seen."""
     values, groups = draw()
     if entry is None and cutoff is None:
@@ -33,7 +38,8 @@ def _within(draw: Draw, entry: Any, cutoff: Any) -> tuple[np.ndarray, Any]:
             return values, groups
         more, their_groups = draw()
         values = np.where(unseen, more, values)
-        groups = None if groups is None else np.where(unseen, their_groups, groups)
+        if groups is not None and their_groups is not None:
+            groups = np.where(unseen, their_groups, groups)
     raise ModelError(
         f"Almost no simulated value lies between the entry and the cutoff of {first_row(unseen)}."
     )
@@ -41,15 +47,15 @@ def _within(draw: Draw, entry: Any, cutoff: Any) -> tuple[np.ndarray, Any]:
 
 def observe(
     draw: Draw,
-    covariates: dict[str, Any],
+    covariates: Columns,
     rng: np.random.Generator,
     /,
     step: float | None = None,
-    censor: Any = None,
-    entry: Any = None,
-    cutoff: Any = None,
-    **unknown: Any,
-) -> tuple[Observations, Any]:
+    censor: ArrayLike | Censoring | None = None,
+    entry: ArrayLike | None = None,
+    cutoff: ArrayLike | None = None,
+    **unknown: object,
+) -> tuple[Observations, np.ndarray | None]:
     """Truncate the values, bracket them in steps of `step`, and right-censor them at `censor`.
 
     `censor` is a number, one for each unit, or a function of (n, rng) that draws them. The units'

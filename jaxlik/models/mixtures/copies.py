@@ -1,6 +1,6 @@
 """A component repeated for each group or cause, with some of its parameters shared."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, cast
 
 import numpy as np
@@ -65,7 +65,7 @@ class Copies(CellLikelihood):
     """
 
     def __init__(
-        self, model: Any, single: Any, layout: Layout, names: list[Any], word: str
+        self, model: Any, single: Any, layout: Layout, names: list[Hashable], word: str
     ) -> None:
         self.single, self.name, self.layout, self.names = single, model.name, layout, names
         self.grouped = tuple(n for n in single.layout.constraints if n not in model.shared)
@@ -106,7 +106,7 @@ class FamilyCopies(Copies, FamilyLikelihood):
     """Copies of a `Distribution`."""
 
     def __init__(
-        self, model: Any, single: Any, layout: Layout, names: list[Any], word: str
+        self, model: Any, single: Any, layout: Layout, names: list[Hashable], word: str
     ) -> None:
         super().__init__(model, single, layout, names, word)
         self.law, self.regression = single.law, single.regression
@@ -117,7 +117,7 @@ class FamilyCopies(Copies, FamilyLikelihood):
         variables = self.single.variables(own, loadings, basis and basis.centre[..., None, :])
         return Link(variables, cast(Array, np.zeros(self.n_groups)), basis and own["log_sigma"])
 
-    def group_names(self) -> list[Any]:
+    def group_names(self) -> list[Hashable]:
         return [*self.names, *range(self.n_named, self.n_groups)]
 
     def metric(self, data: Sample) -> dict[str, np.ndarray]:

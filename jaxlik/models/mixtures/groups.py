@@ -212,5 +212,5 @@ def random_weights(uniforms: ArrayT) -> ArrayT:
     return weights / weights.sum(-1, keepdims=True)
 
 
-def one_group(params: Params, names: tuple[str, ...], group: Array | int) -> Any:
+def one_group(params: Params, names: tuple[str, ...], group: Array | int) -> Params:
     return jax.tree.map(lambda value: value[group], {name: params[name] for name in names})

@@ -1,12 +1,12 @@
 """A covariate that gives some units' groups or causes: reading it, and simulating it."""
 
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxlik.core.arrays import Data, is_traced
+from jaxlik.core.arrays import Data, SimulationDesign, is_traced
 from jaxlik.core.samples.observations import Observations
 from jaxlik.data.column import Kind, read_column
 from jaxlik.data.table import Columns, folded
@@ -14,7 +14,7 @@ from jaxlik.errors import DataError, ModelError, suggestion, warn
 from jaxlik.models.cells.rows import HIDDEN
 
 
-def _plain(level: Any) -> Any:
+def _plain(level: Hashable) -> Hashable:
     """Spreadsheets turn 2 into 2.0 beside an empty cell, and leave spaces round words."""
     if isinstance(level, float) and level.is_integer():
         return int(level)
@@ -28,7 +28,7 @@ class Known(NamedTuple):
 
     numbers: np.ndarray | None
     """For each row, as `Extras.group`; `None` if all are hidden."""
-    names: list[Any]
+    names: list[Hashable]
     """Of the first groups."""
 
     @classmethod
@@ -39,7 +39,7 @@ class Known(NamedTuple):
         word: str,
         count: int,
         applies: Any = True,
-        names: Sequence[Any] = (),
+        names: Sequence[Hashable] = (),
     ) -> "Known":
         """From the column `name`, on the rows where it `applies`. By default its levels are the names."""
         if name is None:
@@ -90,13 +90,13 @@ class Recording(NamedTuple):
     """How a simulation writes down its units' groups."""
 
     column: str | None
-    names: Sequence[Any] = ()
-    hidden: Any = 0.0
+    names: Sequence[Hashable] = ()
+    hidden: np.ndarray | float = 0.0
     """The chance that a unit's is left empty: one number, or one for each unit."""
 
     @classmethod
     def of(
-        cls, column: str | None, default_names: int | Sequence[Any], design: dict[str, Any]
+        cls, column: str | None, default_names: int | Sequence[Hashable], design: SimulationDesign
     ) -> "Recording":
         """It takes its settings out of the design."""
         if column is None:
@@ -107,9 +107,9 @@ class Recording(NamedTuple):
             raise ModelError("hidden must be a share between 0 and 1.")
         return cls(column, list(design.pop("names", names)), hidden)
 
-    def added(self, data: Data, groups: np.ndarray, rng: np.random.Generator) -> Any:
+    def added(self, data: Data, groups: np.ndarray | None, rng: np.random.Generator) -> Data:
         """The data with that column. As a factor, it keeps a level that no unit happens to have."""
-        if self.column is None:
+        if self.column is None or groups is None:
             return data
         import pandas as pd
 

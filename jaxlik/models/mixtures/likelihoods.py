@@ -1,6 +1,7 @@
 """The likelihoods of a `Mixture`: of a family, and of a user's own model."""
 
 import copy
+from collections.abc import Hashable
 from typing import Any, Self
 
 import jax
@@ -15,7 +16,7 @@ from jaxlik.core.tracing.differentiation import Derivatives, allows_forward_mode
 from jaxlik.core.tracing.jaxprs import Work
 from jaxlik.models.cells.derivatives import chain_rule
 from jaxlik.models.cells.mixing import Link, weighted_sum
-from jaxlik.models.cells.rows import Sample
+from jaxlik.models.cells.rows import Rows, Sample
 from jaxlik.models.cells.special import Probability
 from jaxlik.models.families.imputation import CellMissingData
 from jaxlik.models.families.law import Variables
@@ -30,7 +31,7 @@ from jaxlik.models.mixtures.groups import (
 class _Mixed(Copies, MixtureLikelihood):
     """Copies with weights, and the settings of the `Mixture` that made them."""
 
-    def __init__(self, model: Any, single: Any, layout: Layout, names: list[Any]) -> None:
+    def __init__(self, model: Any, single: Any, layout: Layout, names: list[Hashable]) -> None:
         super().__init__(model, single, layout, names, "group")
         self.impute, self.known_column = model.impute, model.known
         self.identity = single.identity.variant("Mixture", self.n_groups, self.grouped, self.impute)
@@ -54,7 +55,7 @@ class UserMixture(_Mixed):
 
     sums_in_chunks = False
 
-    def __init__(self, model: Any, single: Any, layout: Layout, names: list[Any]) -> None:
+    def __init__(self, model: Any, single: Any, layout: Layout, names: list[Hashable]) -> None:
         super().__init__(model, single, layout, names)
         self.constants = single.constants
 
@@ -68,7 +69,7 @@ class UserMixture(_Mixed):
         columns = [flat[..., j : j + 1] for j in range(flat.shape[-1])]
         return Link(columns, namespace(flat).log(params["p"]))
 
-    def cells(self, rows: Any, variables: Variables) -> Probability:
+    def cells(self, rows: Rows, variables: Variables) -> Probability:
         each = self.single.layout.unflatten(jnp.concatenate(variables, -1))
         return Probability(jax.vmap(self.single.terms, (0, None))(each, rows))
 

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxlik.core.arrays import Data, HostParams, Tree, Values
+from jaxlik.core.arrays import Data, HostParams, SimulationDesign, Tree, Values
 from jaxlik.core.likelihoods.counted import CountedLikelihood
 from jaxlik.core.likelihoods.model import (
     Model,
@@ -114,7 +114,7 @@ class Mixture(Model):
     def _known_in(self, columns: Columns) -> Known:
         return Known.read(columns, self.known, "group", self.groups)
 
-    def _replica(self, data: Data, given: dict[str, Any]) -> tuple[int, dict[str, Any]]:
+    def _replica(self, data: Data, given: SimulationDesign) -> tuple[int, SimulationDesign]:
         size, design = replica_of(self.component, data, given)
         if self.known is None:
             return size, design
@@ -122,7 +122,7 @@ class Mixture(Model):
         hidden = True if known.numbers is None else known.numbers == HIDDEN
         return size, {"names": known.names, "hidden": hidden} | design
 
-    def _draw(self, params: Values, n: int, rng: np.random.Generator, /, **design: Any) -> Any:
+    def _draw(self, params: Values, n: int, rng: np.random.Generator, /, **design: Any) -> Data:
         component, record = self.component, Recording.of(self.known, self.groups, design)
         source = Source.of(component, design, n, rng) if isinstance(component, Family) else None
         layout = self._stack(source.likelihood.layout if source else Layout(component.params))

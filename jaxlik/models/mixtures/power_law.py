@@ -5,7 +5,16 @@ from typing import Any, cast
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlik.core.arrays import AnyArray, Array, ArrayT, Data, Params, Values, namespace
+from jaxlik.core.arrays import (
+    AnyArray,
+    Array,
+    ArrayT,
+    Data,
+    Params,
+    SimulationDesign,
+    Values,
+    namespace,
+)
 from jaxlik.core.likelihoods.identity import Identity
 from jaxlik.core.likelihoods.model import Model
 from jaxlik.core.parameters.constraints import Constraint, Positive, Real, Simplex
@@ -63,7 +72,7 @@ class PowerLawMixture(Model):
         loadings = xp.asarray([[1.0, centre], [0.0, spread]])
         return self._likelihood, make_sample(_WEIBULL, data, len(data), _design(ages, loadings))
 
-    def _replica(self, data: Data, given: dict[str, Any]) -> tuple[int, dict[str, Any]]:
+    def _replica(self, data: Data, given: SimulationDesign) -> tuple[int, SimulationDesign]:
         units, settings = design_of(as_observations(data), given, [self.age])
         return len(units), {"age": units.covariates[self.age]} | settings
 

@@ -1,11 +1,11 @@
 """Several causes of failure, of which the first to strike is seen."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
+from typing import Any, cast
 
 import numpy as np
 
-from jaxlik.core.arrays import TINY, Array, Data, Params, Values
+from jaxlik.core.arrays import TINY, Array, Data, Params, SimulationDesign, Values
 from jaxlik.core.likelihoods.model import Model, layout_for, replica_of
 from jaxlik.core.parameters.layout import Layout
 from jaxlik.core.samples.observations import Observations
@@ -48,7 +48,7 @@ class CompetingRisks(Model):
     def __init__(
         self,
         component: Family,
-        causes: int | Sequence[Any],
+        causes: int | Sequence[Hashable],
         *,
         cause: str | None = None,
         shared: Sequence[str] = (),
@@ -89,7 +89,7 @@ class CompetingRisks(Model):
         likelihood.has_many_maxima = known.numbers is None or _hidden_share(data, known) > 0
         return likelihood, sample
 
-    def _replica(self, data: Data, given: dict[str, Any]) -> tuple[int, dict[str, Any]]:
+    def _replica(self, data: Data, given: SimulationDesign) -> tuple[int, SimulationDesign]:
         size, design = replica_of(self.component, data, given)
         if self.cause is None:
             return size, design
@@ -97,9 +97,7 @@ class CompetingRisks(Model):
         known = self._known_in(data)
         return size, {"names": known.names, "hidden": _hidden_share(data, known)} | design
 
-    def _draw(
-        self, params: Values, n: int, rng: np.random.Generator, /, **design: Any
-    ) -> Observations:
+    def _draw(self, params: Values, n: int, rng: np.random.Generator, /, **design: Any) -> Data:
         record = Recording.of(self.cause, self._names or self.causes, design)
         source = Source.of(self.component, design, n, rng)
         layout = self._stack(source.likelihood.layout)
@@ -112,7 +110,9 @@ class CompetingRisks(Model):
             return np.min(lives, 0), np.argmin(lives, 0)
 
         data, causes = source.observe(draw, design)
-        return record.added(data, np.where(data.upper < np.inf, causes, HIDDEN), rng)
+        return record.added(
+            data, np.where(data.upper < np.inf, cast(np.ndarray, causes), HIDDEN), rng
+        )
 
 
 def _hidden_share(data: Observations, known: Known) -> float:
@@ -129,7 +129,7 @@ class CompetingLikelihood(FamilyCopies):
     impute, life_type = False, FirstLife
 
     def __init__(
-        self, model: CompetingRisks, single: Distribution, layout: Layout, names: list[Any]
+        self, model: CompetingRisks, single: Distribution, layout: Layout, names: list[Hashable]
     ) -> None:
         super().__init__(model, single, layout, names, FirstLife.group_word)
         self.known_column = model.cause

@@ -1,11 +1,12 @@
 """A share of the units never fails."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlik.core.arrays import Array, Data, Params, Values, namespace
+from jaxlik.core.arrays import Array, Data, Params, SimulationDesign, Values, namespace
 from jaxlik.core.likelihoods.model import Model, layout_for, replica_of
 from jaxlik.core.parameters.constraints import Interval
 from jaxlik.core.parameters.layout import Layout
@@ -55,7 +56,7 @@ class Cure(Model):
         single, sample = bind_family(self.component, as_observations(data))
         return CureLikelihood(single, self.name), sample
 
-    def _replica(self, data: Data, given: dict[str, Any]) -> tuple[int, dict[str, Any]]:
+    def _replica(self, data: Data, given: SimulationDesign) -> tuple[int, SimulationDesign]:
         size, design = replica_of(self.component, data, given)
         if "censor" in given:
             return size, design
@@ -118,7 +119,7 @@ class CureLikelihood(FamilyLikelihood):
         log_weights = xp.stack([xp.log1p(-cured), xp.log(cured)], -1)
         return self.single.link(params, data)._replace(log_weights=log_weights)
 
-    def group_names(self) -> list[Any]:
+    def group_names(self) -> list[Hashable]:
         return ["not cured"]
 
     def metric(self, data: Sample) -> dict[str, np.ndarray]:

@@ -104,7 +104,7 @@ class External(HostSolver):
     CONVERGED 8
     """
 
-    function: Callable[[Any, np.ndarray], Any]
+    function: Callable[["HostProblem", np.ndarray], Any]
     _: dataclasses.KW_ONLY
     name: str | None = None
     max_steps: int = 100_000

@@ -1,11 +1,12 @@
 """Any optax optimizer as a solver."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 
-from jaxlik.core.arrays import Array, all_finite
+from jaxlik.core.arrays import Array, Tree, all_finite
 from jaxlik.core.problem import Problem
 from jaxlik.core.status import Status
 from jaxlik.errors import ModelError
@@ -41,7 +42,9 @@ class Optax(Solver):
             f"coordinates={self.coordinates!r})"
         )
 
-    def descend(self, loss: Any, x: Array, value: Array, gradient: Array, memory: Any) -> Any:
+    def descend(
+        self, loss: Callable[[Array], Array], x: Array, value: Array, gradient: Array, memory: Tree
+    ) -> tuple[Array, Tree]:
         """One update of the transformation: the new point and its memory."""
         import optax
 

@@ -1,6 +1,7 @@
 """Any optimistix minimiser as a solver."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -48,7 +49,7 @@ class Optimistix(Solver):
     def __str__(self) -> str:
         return f"optimistix {type(self.solver).__name__}"
 
-    def _begun(self, problem: Problem, x: Array) -> Any:
+    def _begun(self, problem: Problem, x: Array) -> Tree:
         value = jax.ShapeDtypeStruct((), x.dtype)
         return self.solver.init(_loss(problem), x, None, {}, value, None, _NO_TAGS)
 
@@ -77,7 +78,7 @@ class Optimistix(Solver):
         return state.stop(failed, Status.STALLED).stop(finished)
 
 
-def _loss(problem: Problem) -> Any:
+def _loss(problem: Problem) -> Callable[..., Tree]:
     return lambda x, _: (-problem.value(x), None)
 
 

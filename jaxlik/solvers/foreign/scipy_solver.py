@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import re
 import warnings
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -80,7 +80,7 @@ class SciPy(HostSolver):
     def _described_by_repr(self) -> bool:
         return type(self) is SciPy and _is_plain(self.options)
 
-    def _minimize(self, problem: Any, x: np.ndarray, settings: dict[str, Any]) -> Any:
+    def _minimize(self, problem: HostProblem, x: np.ndarray, settings: dict[str, Any]) -> Any:
         from scipy.optimize import minimize
 
         exact = {"jac": lambda y: -problem.gradient(y), "hess": lambda y: -problem.hessian(y)}
@@ -106,7 +106,7 @@ class SciPy(HostSolver):
             warnings.catch_warnings(record=True, action="always") as heard,
             contextlib.suppress(Exception),
         ):
-            self._minimize(None, np.zeros(1), options)
+            self._minimize(cast(HostProblem, None), np.zeros(1), options)
         for warning in heard or ():
             if unknown := re.match("Unknown solver options: (.*)", str(warning.message)):
                 raise ModelError(
@@ -122,7 +122,7 @@ class SciPy(HostSolver):
         return result.x, Status.MAX_STEPS if spent else Status.STALLED
 
 
-def _is_plain(value: Any) -> bool:
+def _is_plain(value: object) -> bool:
     if isinstance(value, list | tuple):
         return all(map(_is_plain, value))
     return value is None or isinstance(value, str | int | float)

@@ -9,13 +9,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxlik.core.arrays import Data, Values
 from jaxlik.core.likelihoods.model import Model
 from jaxlik.core.public_calls import public_call
 from jaxlik.core.setup import Setup
 from jaxlik.errors import DataError, ModelError
 from jaxlik.execution.runner import Runner
 from jaxlik.io import tables
-from jaxlik.io.saved import Saved, describe
+from jaxlik.io.saved import Metadata, Saved, describe
 from jaxlik.plots import studies as draw
 from jaxlik.progress import task
 from jaxlik.solvers.protocol import Solver, traits_of
@@ -34,7 +35,7 @@ class Benchmark(Saved, tables.Displayed):
 
     comparisons: dict[str, Comparison]
     """By the problems' names."""
-    metadata: dict[str, Any]
+    metadata: Metadata
 
     def _scores(self) -> Scores:
         return Scores.pooled([each._scores() for each in self.comparisons.values()])
@@ -89,7 +90,7 @@ class Benchmark(Saved, tables.Displayed):
 
 @public_call
 def benchmark(
-    problems: Mapping[str, tuple[Model, Any, Mapping[str, Any]]],
+    problems: Mapping[str, tuple[Model, Data, Values]],
     solvers: Mapping[str, Solver],
     *,
     progress: bool | None = None,

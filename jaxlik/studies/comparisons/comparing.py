@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Mapping
 from concurrent.futures import Executor
 from os import PathLike
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -42,7 +42,7 @@ class Scatter:
     starts: np.ndarray
 
     @classmethod
-    def of(cls, setup: Setup, starts: Any) -> "Scatter":
+    def of(cls, setup: Setup, starts: Values) -> "Scatter":
         flat = read_starts(setup, starts)
         return cls(Attractors(setup, len(flat)), flat)
 
@@ -86,7 +86,7 @@ def compare(
         raise ModelError("refine=True needs a grid. Give axes= in place of starts.")
     runner, setup = Runner("compare", executor, checkpoint), Setup.of(model, data, fixed)
     field = (
-        Scatter.of(setup, starts)
+        Scatter.of(setup, cast(Values, starts))
         if axes is None
         else lay_out_grid(
             setup, axes, at=at, refine=refine, runner=runner, solvers=solvers.values()
@@ -103,7 +103,7 @@ def compare(
 
 
 def run_all(
-    field: Scatter | Grid, solvers: dict[str, Solver], runner: Runner, seed: Any
+    field: Scatter | Grid, solvers: dict[str, Solver], runner: Runner, seed: object
 ) -> Comparison:
     """The comparison, without its curves of convergence."""
     known = field.known

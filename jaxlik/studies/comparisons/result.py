@@ -8,7 +8,7 @@ import numpy as np
 from jaxlik.core.status import Status
 from jaxlik.errors import ModelError
 from jaxlik.io import tables
-from jaxlik.io.saved import Saved
+from jaxlik.io.saved import Metadata, Saved
 from jaxlik.plots import maps as draw_maps
 from jaxlik.plots import studies as draw
 from jaxlik.search.attractors import near_misses
@@ -35,7 +35,7 @@ class Comparison(Saved, tables.Displayed):
     """Each solver's map, if the starts were given as `axes`."""
     errors: dict[str, str]
     """For each solver that raised, hung or returned no point: how often, and its first error."""
-    metadata: dict[str, Any]
+    metadata: Metadata
     _claims: dict[str, np.ndarray]
     _erred: dict[str, np.ndarray]
     _evaluations: dict[str, np.ndarray]

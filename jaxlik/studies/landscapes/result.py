@@ -16,7 +16,7 @@ from jaxlik.core.setup import Setup
 from jaxlik.errors import ModelError, warn, whole_number
 from jaxlik.execution.runner import Runner
 from jaxlik.io import tables
-from jaxlik.io.saved import Saved, describe
+from jaxlik.io.saved import Metadata, Saved, describe
 from jaxlik.plots import landscapes as draw
 from jaxlik.search.attractors import chance_of_new
 from jaxlik.search.estimate import DEFAULT
@@ -46,7 +46,7 @@ class Landscape(Saved, tables.Displayed):
     """The chance that one more start finds a new maximum."""
     unseen_saddles: float
     """The chance that one more search finds a new saddle."""
-    metadata: dict[str, Any]
+    metadata: Metadata
     _logliks: np.ndarray = dataclasses.field(metadata={"saved_as": "heights"})
     """Of the nodes: the maxima, and then others, such as smaller mixtures and boundaries."""
     _others: list[str]

@@ -17,7 +17,7 @@ from jaxlik.errors import ModelError, warn, whole_number
 from jaxlik.execution.runner import Runner
 from jaxlik.fitting.result import Fit, report
 from jaxlik.io import tables
-from jaxlik.io.saved import LIVE, Saved, describe, name_of, solver_name_in
+from jaxlik.io.saved import LIVE, Metadata, Saved, describe, name_of, solver_name_in
 from jaxlik.plots import maps as draw
 from jaxlik.search.attractors import near_misses
 from jaxlik.solvers.protocol import Solver, check_solver
@@ -55,7 +55,7 @@ class AttractionMap(Saved, tables.Displayed):
     """Where the parameters off the axes started."""
     estimate: HostParams | None
     """The best maximum known."""
-    metadata: dict[str, Any]
+    metadata: Metadata
     _near_misses: np.ndarray
     _ranks: np.ndarray
     _logliks: np.ndarray = dataclasses.field(metadata={"saved_as": "heights"})
