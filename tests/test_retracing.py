@@ -2,6 +2,7 @@
 
 import argparse
 import dataclasses
+import gc
 import operator
 import pickle
 import types
@@ -14,10 +15,12 @@ import pandas as pd
 import pytest
 from common import X, compiled_derivatives, estimate, quiet, squares
 from jax.experimental.ode import odeint
+from jax.extend.core import Jaxpr
 from scipy import stats
 
 import jaxlik as jl
 from jaxlik.core.setup import Setup
+from jaxlik.core.tracing import retracing
 
 CENTRE = 2.0
 
@@ -172,6 +175,21 @@ def test_an_unchanged_function_is_traced_once_a_call_and_compiled_once(compilati
     with compilations() as names:
         jl.fit_many(model, [X, 2 * X, 3 * X], {"a": 1.0})
     assert (len(traces), names) == (2, [])
+
+
+def test_tracing_again_and_again_does_not_fill_the_memory(monkeypatch):
+    monkeypatch.setattr(retracing, "_ATTEMPTS_KEPT", 10)
+    model = squares(lambda x: JITTED(x).mean())
+
+    def traces_alive_after(calls):
+        for _ in range(calls):
+            model.loglik({"a": 0.0}, X)
+        gc.collect()
+        return sum(type(each) is Jaxpr for each in gc.get_objects())
+
+    # JAX's other caches have limits, and a few hundred calls fill them.
+    filled = traces_alive_after(400)
+    assert traces_alive_after(100) < filled + 100
 
 
 def decay(x):

@@ -42,6 +42,21 @@ _UNTRACEABLE = Fingerprint("cannot be traced")
 _attempt = jax.make_user_context(0)
 """JAX uses a remembered trace only if this has the value that it had then."""
 _attempts = itertools.count(1)
+_ATTEMPTS_KEPT = 100
+"""Each leaves 50 kB or more of traces that will never be used, in a cache of JAX's that has no limit."""
+
+
+@contextlib.contextmanager
+def _without_earlier_traces() -> Iterator[None]:
+    number = next(_attempts)
+    if number % _ATTEMPTS_KEPT == 0:
+        # The public `jax.clear_caches` would also drop all that the user has compiled.
+        with contextlib.suppress(ImportError, AttributeError):
+            from jax._src.interpreters.partial_eval import trace_to_jaxpr
+
+            trace_to_jaxpr.cache_clear()
+    with _attempt(number):
+        yield
 
 
 class Trace(NamedTuple):
@@ -62,7 +77,7 @@ class Trace(NamedTuple):
             trace = traced()
             if _attempt.value or not _may_be_remembered(trace.program):
                 return trace
-            with _attempt(next(_attempts)):
+            with _without_earlier_traces():
                 return traced()
 
     def __call__(self, *arguments: Tree) -> Tree:
@@ -88,7 +103,7 @@ class Trace(NamedTuple):
             return derivatives_of(total, jnp.zeros(1))
 
         # If it has no derivatives, the caller that needs them will say so.
-        with contextlib.suppress(Exception), _attempt(next(_attempts)):
+        with contextlib.suppress(Exception), _without_earlier_traces():
             return Fingerprint.joined([own, fingerprint(Trace.of(derivatives, *arguments).program)])
         return own
 
