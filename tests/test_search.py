@@ -65,5 +65,5 @@ def test_published_models_reach_their_best_maximum_with_no_start(name):
 
 
 def test_an_empty_start_is_no_start():
-    fit = jl.fit(jl.models.PowerLawMixture(4), jl.datasets.cable(4), {})
-    assert fit.params["m"].tolist() == jl.fit(fit.model, jl.datasets.cable(4)).params["m"].tolist()
+    model, data = jl.models.PowerLawMixture(4), jl.datasets.cable(4)
+    assert jl.fit(model, data, {}).params["m"].tolist() == jl.fit(model, data).params["m"].tolist()
