@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from common import failed_fit
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -116,3 +117,15 @@ def test_the_maximum_beyond_an_inflection_is_seen():
     assert scan.higher_maximum[0] and scan.uphill[0, 0] == 1
     assert 0 < scan.rise[0] <= 27 / 256  # The curve's highest value, at a = 1.75.
     assert 1 < scan.onward[0, 0] < 2
+
+
+@pytest.mark.parametrize("size", [20, 60])
+def test_the_cost_of_a_diagnosis_does_not_grow_with_the_well_determined_parameters(
+    size, monkeypatch
+):
+    counts, at, evaluations = np.r_[3.0, 0.0, 1 + np.arange(size - 2) % 7], Points.at, []
+    model = jl.Model(lambda p, y: y * p["b"] - jnp.exp(p["b"]), {"b": jl.Real(size)})
+    monkeypatch.setattr(Points, "at", lambda *a: evaluations.append(len(a[-1])) or at(*a))
+    fit = failed_fit(model, counts, {"b": 0.0}, solver=jl.TrustRegion())
+    assert "as b[1] runs to minus infinity" in fit.message
+    assert sum(evaluations) < 80

@@ -210,14 +210,16 @@ class Diagnosis:
     def beside(self, rows: np.ndarray, move: np.ndarray) -> Points:
         return self.at(rows, self.ends.x[rows] + move)
 
-    def beside_on_each_axis(self, rows: np.ndarray, moves: np.ndarray) -> Iterator[Points]:
-        """For each coordinate in turn, the points that have made their move in that one alone."""
+    def beside_on_axes(
+        self, rows: np.ndarray, moves: np.ndarray, axes: np.ndarray
+    ) -> Iterator[Points]:
+        """For each column of `axes`, the points that have made their move in that coordinate alone."""
         count, size = moves.shape
         together = max(_HESSIAN_NUMBERS // max(count * size**2, 1), 1)
-        for first in range(0, size, together):
-            axes = np.eye(size)[first : first + together]
-            found = self.beside(np.tile(rows, len(axes)), np.concatenate(axes[:, None] * moves))
-            yield from (found[count * k : count * (k + 1)] for k in range(len(axes)))
+        for first in range(0, axes.shape[1] if count else 0, together):
+            moving = axes.T[first : first + together, :, None] == np.arange(size)
+            found = self.beside(np.tile(rows, len(moving)), np.concatenate(moving * moves))
+            yield from (found[count * k : count * (k + 1)] for k in range(len(moving)))
 
     def climb(self, rows: np.ndarray, x: np.ndarray, frozen: np.ndarray | None = None) -> Points:
         """Where a short climb from each x gets to."""

@@ -11,6 +11,8 @@ from jaxlik.verdict.smooth import RUNAWAY, far_moves, to_bounds
 
 _SHORT_STEP, _LONG_STEP = 1e-11, 1e-7
 """The shares of a coordinate's size within which an edge is looked for."""
+_JOINT_STEP, _UNEQUAL_STEPS = 10 * _LONG_STEP, 13
+"""A first look moves all coordinates, by this share of their size times one of this many factors."""
 _SUDDEN = 10
 """At a kink, the slope turns by this many times what the curvature explains."""
 _SHARP_NOISES = 30
@@ -63,9 +65,24 @@ def _is_kink(
     return (before > 0) & (after < 0) & (before - after > _SUDDEN * smooth) & sharp
 
 
+def _is_clear_of_edges(diagnosis: Diagnosis, rows: np.ndarray) -> np.ndarray:
+    """Whether the gradient changes as the Hessian says, over a step in all coordinates at once.
+
+    The step has no symmetry, and is taken both ways. So it crosses any edge that is near, and two
+    evaluations spare one for each coordinate.
+    """
+    ends, size = diagnosis.ends[rows], diagnosis.size[rows]
+    step = _JOINT_STEP * size * np.sqrt(2 + np.arange(size.shape[1]) % _UNEQUAL_STEPS)
+    ahead, behind = diagnosis.beside(rows, step), diagnosis.beside(rows, -step)
+    expected = np.einsum("nij,nj->ni", ends.hessian, ahead.x - behind.x)
+    surprise = abs(ahead.gradient - behind.gradient - expected) * size
+    return ahead.finite & behind.finite & (surprise < diagnosis.no_change[rows, None]).all(1)
+
+
 def find_edges(diagnosis: Diagnosis) -> Edges:
-    """Take a tiny step uphill in each coordinate in turn."""
+    """Where there may be one, take a tiny step uphill in each coordinate in turn."""
     rows = diagnosis.rows(diagnosis.ends.finite)
+    rows = rows[~_is_clear_of_edges(diagnosis, rows)]
     uphill, curvature = _uphill(diagnosis, rows), diagnosis.ends.curvature[rows]
     wall, broken, kink = np.zeros((3, *uphill.shape))
 
@@ -85,7 +102,8 @@ def find_edges(diagnosis: Diagnosis) -> Edges:
         broken[which[unsound], index] = step[unsound, index]
         return which[turned | ~np.isfinite(ahead.value)]
 
-    for index, ahead in enumerate(diagnosis.beside_on_each_axis(rows, _LONG_STEP * uphill)):
+    axes = np.broadcast_to(np.arange(diagnosis.frame.size), uphill.shape)
+    for index, ahead in enumerate(diagnosis.beside_on_axes(rows, _LONG_STEP * uphill, axes)):
         way = uphill * (np.arange(diagnosis.frame.size) == index)
         met = meet(np.arange(len(rows)), index, _LONG_STEP * way, ahead)
         if len(met):

@@ -15,6 +15,8 @@ from jaxlik.verdict.profile_points import Directions
 
 _CURVATURE_PROBE = 0.3
 """In standard errors. Over this far, a well determined coordinate keeps its curvature."""
+_MOST_SUSPECTS = 12
+"""Only this many coordinates are probed so: those with the least information for their size."""
 _SAME_CURVATURE = np.log(4)
 _TAKES_PART = 0.1
 """A coordinate that moves by this many standard errors takes part, and is not merely settling."""
@@ -109,14 +111,18 @@ def _least_determined(diagnosis: Diagnosis, rows: np.ndarray, frozen: np.ndarray
     ends, size = diagnosis.ends[rows], diagnosis.size[rows]
     steps = np.nan_to_num(_CURVATURE_PROBE / ends.root_information, posinf=0.0)
     steps *= np.where(ends.gradient < 0, -1.0, 1.0)
-    beside = diagnosis.beside_on_each_axis(rows, steps * ~frozen)
-    there = np.transpose([points.curvature[:, index].copy() for index, points in enumerate(beside)])
+    information = np.where(frozen, np.inf, ends.root_information * size)
+    suspects = np.argsort(information, axis=1, kind="stable")[:, :_MOST_SUSPECTS]
+    there, each = ends.curvature.copy(), np.arange(len(rows))
+    beside = diagnosis.beside_on_axes(rows, steps * ~frozen, suspects)
+    for axis, points in zip(suspects.T, beside, strict=True):
+        there[each, axis] = points.curvature[each, axis]
     ratio = np.where(ends.curvature > 0, there / ends.curvature, np.nan)
     change = np.nan_to_num(abs(np.log(ratio)), nan=np.inf, posinf=np.inf)
     change[frozen] = -np.inf
     flattest = abs(Spectrum.of(ends, size, frozen).axes[:, :, 0]) / ends.scale(size)
     # Among those that change beyond measure, the one with the least information comes first.
-    alone = np.where(change == np.inf, 1e3 + 1 / (1 + ends.root_information * size), change)
+    alone = np.where(change == np.inf, 1e3 + 1 / (1 + information), change)
     together = np.where(frozen, -1.0, flattest)
     return np.where(change.max(1) > _SAME_CURVATURE, alone.argmax(1), together.argmax(1))
 
