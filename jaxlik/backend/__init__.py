@@ -4,6 +4,7 @@ The rest of jaxlik uses only the names here. `protocol` says what a backend must
 in the simplest way, and `tuned`, the default, does the same faster.
 """
 
+from jaxlik.backend.blas import blas_threads_for
 from jaxlik.backend.environment import cores, current_device, processor, software
 from jaxlik.backend.lanes import solver_code, traced_run
 from jaxlik.backend.lapack import safe_under_vmap
@@ -15,6 +16,7 @@ __all__ = [
     "Plan",
     "Program",
     "Watch",
+    "blas_threads_for",
     "block_width",
     "cores",
     "current_device",

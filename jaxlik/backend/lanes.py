@@ -151,7 +151,8 @@ class PartlyFrozen(Problem):
 
     @classmethod
     def of(cls, problem: Problem, frozen: Array, home: Array) -> "PartlyFrozen":
-        return cls(problem.likelihood, problem.frame, problem.data, frozen, home)
+        fields = problem.likelihood, problem.frame, problem.data, frozen, home
+        return cls(*fields, differentiate=problem.differentiate)
 
     def derivatives(self, x: Array) -> Derivatives:
         frozen, home, unit = self.frozen, self.home, self.frame.unit

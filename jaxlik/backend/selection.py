@@ -1,5 +1,6 @@
 """Choose the backend, and hand work to it."""
 
+import functools
 import os
 from collections.abc import Callable, Hashable
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from jaxlik.backend.plain import PlainBackend
 from jaxlik.backend.protocol import Backend, Plan
+from jaxlik.backend.retaking import RetakingExaminer
 from jaxlik.backend.tuned.backend import TunedBackend
 from jaxlik.core.arrays import Tree
 from jaxlik.core.jax_settings import check_process, is_tracing
@@ -49,7 +51,10 @@ def prepare(setup: Setup, solver: Solver, batch_size: int = 0, watched: bool = F
 
 def examiner(setup: Setup, batch_size: int = 0) -> Examiner:
     """See `Backend.examiner`. It takes the compiled code of a job with the same `batch_size`."""
-    return _chosen().examiner(setup, batch_size)
+    examiner_of = functools.partial(_chosen().examiner, batch_size=batch_size)
+    if setup.likelihood.may_lose_derivatives:
+        return RetakingExaminer(setup, examiner_of)
+    return examiner_of(setup)
 
 
 def block_width(setup: Setup, solver: Solver) -> int:

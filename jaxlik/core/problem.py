@@ -2,15 +2,23 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 
-from jaxlik.core.arrays import Array, Data, Params
+from jaxlik.core.arrays import Array, Data, Params, Tree
 from jaxlik.core.likelihoods.likelihood import Likelihood, call_jitted
 from jaxlik.core.parameters.frame import Frame
 from jaxlik.core.tracing.counting import GRADIENT, HESSIAN, VALUE, mark
-from jaxlik.core.tracing.differentiation import Derivatives, jacobian_of, value_and_gradient
+from jaxlik.core.tracing.differentiation import (
+    Derivatives,
+    Differentiate,
+    derivatives_of,
+    jacobian_of,
+    value_and_gradient,
+)
+from jaxlik.core.tracing.zero_products import retaken, with_zero_products
 from jaxlik.errors import ModelError
 
 
@@ -20,13 +28,16 @@ class Problem:
     """A log-likelihood as a function of the free parameters, in a solver's coordinates.
 
     NaN, and any point outside the constraints, has the value minus infinity. Each evaluation
-    that `init` or `step` makes is counted, inside their loops too. The three fields are for
+    that `init` or `step` makes is counted, inside their loops too. The fields are for
     jaxlik's own solvers.
     """
 
     likelihood: Likelihood = dataclasses.field(metadata={"static": True})
     frame: Frame
     data: Data
+    differentiate: Differentiate = dataclasses.field(
+        default=derivatives_of, kw_only=True, metadata={"static": True}
+    )
 
     @property
     def size(self) -> int:
@@ -45,18 +56,23 @@ class Problem:
 
     def value(self, x: Array) -> Array:
         """The log-likelihood."""
-        return guarded(raw_total(self, mark(x, VALUE)), self.frame.admits(x))
+        total: Callable[[Array], Array] = functools.partial(raw_total, self)
+        if self.likelihood.zero_products:  # A solver may differentiate the value itself.
+            total = _with_gradient(total, functools.partial(_value_and_gradient, self))
+        return guarded(total(mark(x, VALUE)), self.frame.admits(x))
 
     def value_and_gradient(self, x: Array) -> tuple[Array, Array]:
         """The log-likelihood and its exact gradient."""
-        value, gradient = value_and_gradient(functools.partial(raw_total, self), mark(x, GRADIENT))
+        value, gradient = _value_and_gradient(self, mark(x, GRADIENT))
         return guarded(value, self.frame.admits(x)), gradient
 
     def derivatives(self, x: Array) -> Derivatives:
         """The log-likelihood, and its exact gradient and Hessian."""
         # As a call, so that all the solvers that need their own copy share one trace of it.
         likelihood, point = self.likelihood, mark(x, HESSIAN)
-        return call_jitted(_derivatives, likelihood, self.frame, self.data, point)
+        return call_jitted(
+            _derivatives, likelihood, self.frame, self.data, point, differentiate=self.differentiate
+        )
 
     def gradient(self, x: Array) -> Array:
         return self.value_and_gradient(x)[1]
@@ -65,10 +81,38 @@ class Problem:
         return self.derivatives(x)[2]
 
 
-def _derivatives(likelihood: Likelihood, frame: Frame, data: Data, x: Array) -> Derivatives:
-    to_params = Problem(likelihood, frame, data).params
-    value, gradient, hessian = likelihood.derivatives(to_params, x, data)
+def _derivatives(
+    likelihood: Likelihood, frame: Frame, data: Data, x: Array, *, differentiate: Differentiate
+) -> Derivatives:
+    problem = Problem(likelihood, frame, data)
+    value, gradient, hessian = _taken(
+        problem, lambda point: likelihood.derivatives(problem.params, point, data, differentiate), x
+    )
     return guarded(value, frame.admits(x)), gradient, hessian
+
+
+def _value_and_gradient(problem: Problem, x: Array) -> tuple[Array, Array]:
+    total = functools.partial(raw_total, problem)
+    return _taken(problem, functools.partial(value_and_gradient, total), x)
+
+
+def _taken(problem: Problem, with_derivatives: Callable[[Array], Tree], x: Array) -> Tree:
+    """The total and some of its derivatives, by the likelihood's own rule for products with zero."""
+    if problem.likelihood.zero_products:
+        return retaken(raw_total(problem, x), with_derivatives, x)
+    return with_derivatives(x)
+
+
+def _with_gradient(
+    function: Callable[[Array], Array], both: Callable[[Array], tuple[Array, Array]]
+) -> Callable[[Array], Array]:
+    def rule(point: tuple[Array], move: tuple[Array]) -> tuple[Array, Array]:
+        value, gradient = both(*point)
+        return value, gradient @ move[0]
+
+    ruled = jax.custom_jvp(lambda x: function(x))
+    ruled.defjvp(rule)
+    return ruled
 
 
 def raw_total(problem: Problem, x: Array) -> Array:
@@ -79,7 +123,8 @@ def raw_total(problem: Problem, x: Array) -> Array:
 def scored_terms(problem: Problem, x: Array, user: str) -> tuple[Array, Array]:
     """The gradient of each term, and the terms. `user` names what needs them, for the error."""
     likelihood, data = problem.likelihood, problem.data
-    scores, terms = jacobian_of(lambda y: likelihood.terms(problem.params(y), data), x)
+    of = functools.partial(jacobian_of, lambda y: likelihood.terms(problem.params(y), data))
+    scores, terms = with_zero_products(of, x) if likelihood.zero_products else of(x)
     if scores.ndim < 2:
         raise ModelError(f"{user} needs loglik to return one term per observation, not their sum.")
     return scores, terms

@@ -126,6 +126,10 @@ class Setup:
     def with_data(self, data: Data, stacked: bool = False) -> "Setup":
         return dataclasses.replace(self, data=data, stacked=stacked)
 
+    def with_zero_products(self) -> "Setup":
+        """The same job, with derivatives in which zero times infinity or NaN is zero."""
+        return dataclasses.replace(self, likelihood=self.likelihood.with_zero_products())
+
     def of_runs(self, runs: Index) -> "Setup":
         """The setup of some of the runs."""
         return self.with_data(self.data_of(runs), stacked=True) if self.stacked else self

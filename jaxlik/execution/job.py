@@ -8,7 +8,8 @@ import numpy as np
 from jaxlik import backend
 from jaxlik.core.likelihoods.likelihood import total_at
 from jaxlik.core.setup import Setup
-from jaxlik.core.status import Status
+from jaxlik.core.status import Cause, Status
+from jaxlik.core.tracing.zero_products import has_lost_derivatives
 from jaxlik.execution.paths import Detail, Path, Recorder
 from jaxlik.execution.threads import CORE_CLOCK
 from jaxlik.solvers.protocol import Solver, stages_of, traits_of, with_settings
@@ -60,18 +61,40 @@ def run(job: Job) -> Outcome:
     paths = [Path(start, job.batch_size) for start in job.starts] if job.path_detail else []
     plan = job.prepare()
     outcome = _nothing_free(job) if plan is None else _timed(job, plan, paths)
+    lost = np.zeros(0, int) if plan is None else _stopped_by_nan(job, plan, outcome)
     outcome.flat = job.setup.reported(outcome.flat)
     if not job.rivals:
         outcome.report.pop("rivals", None)
     if job.path_detail:
         outcome.report["path"] = np.array(paths, object)
+    if len(lost):
+        part = job.part(lost)
+        again = run(dataclasses.replace(part, setup=part.setup.with_zero_products()))
+        again.seconds += outcome.seconds[lost]
+        outcome[lost] = again
     return outcome
+
+
+def _stopped_by_nan(job: Job, plan: backend.Plan, outcome: Outcome) -> np.ndarray:
+    """The runs that have ended at or beside a finite value whose derivatives are NaN."""
+    setup = job.setup
+    failed = np.flatnonzero(outcome.status == Status.NONFINITE.value)
+    if not (len(failed) and setup.likelihood.may_lose_derivatives):
+        return failed[:0]
+    beside = outcome.cause[failed] == Cause.LOST_DIGITS
+    # Some solvers step from NaN derivatives to NaN. Where that happens, it is mostly at the start.
+    points = np.where(
+        np.isnan(outcome.flat[failed]).any(1)[:, None], job.starts[failed], outcome.flat[failed]
+    )
+    asked = ~beside & setup.admits(points)
+    found = plan.examiner.examine(failed[asked], setup.frame().from_flat(points[asked]))
+    return np.union1d(failed[beside], failed[asked][has_lost_derivatives(*found.derivatives)])
 
 
 def _timed(job: Job, plan: backend.Plan, paths: list[Path]) -> Outcome:
     for program in plan.programs:
         program.wait()
-    with CORE_CLOCK.stopwatch() as seconds:
+    with backend.blas_threads_for(job.setup.layout.size), CORE_CLOCK.stopwatch() as seconds:
         outcome, onward = _solve_and_judge(job, plan, job.starts, paths, first_stage=0)
         if traits_of(stages_of(job.solver)[-1]).is_trust_region and not np.isnan(onward).all():
             _resume(job, outcome, onward, paths)

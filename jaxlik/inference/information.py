@@ -78,6 +78,9 @@ def _independent_scores(estimate: Estimate, clusters: ArrayLike | None) -> np.nd
     """Rows whose products with themselves sum to the variance of the gradient."""
     likelihood, data = estimate.setup.likelihood, estimate.setup.data
     scores = np.asarray(_compiled(_scores, estimate.setup.problem(), estimate.x))
+    if likelihood.may_lose_derivatives and np.isnan(scores).any():
+        problem = estimate.setup.with_zero_products().problem()
+        scores = np.asarray(_compiled(_scores, problem, estimate.x))
     counts, within = likelihood.counts(data), likelihood.units_within(estimate.params, data)
     if within is not None:
         scores, counts = scores / np.where(within > 0, within, 1.0)[:, None], within

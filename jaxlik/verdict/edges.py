@@ -145,8 +145,7 @@ LOST_DIGITS = Finding(
     Cause.LOST_DIGITS,
     "The formula lost its digits just beyond {values}: rounding or overflow makes it NaN or "
     "infinite there, though that is no edge of the support, so the maximum may lie further on. "
-    "Compute on the log scale, as with jax.nn.log_sigmoid, logsumexp or a logcdf, and give the "
-    "unused branch of a jnp.where safe inputs.",
+    "Compute on the log scale, as with jax.nn.log_sigmoid, logsumexp or a logcdf.",
 )
 
 

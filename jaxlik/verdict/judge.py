@@ -71,7 +71,7 @@ def _unjudged(ends: Ends[np.ndarray], factor_columns: int) -> Outcome:
     flat = np.array(ends.flat)
     outcome = Outcome.without_steps(flat, np.full(len(flat), -np.inf), np.asarray(ends.claim))
     outcome.n_steps, outcome.evaluations = np.asarray(ends.n_steps), np.asarray(ends.evaluations)
-    outcome.report = {name: np.asarray(array) for name, array in ends.report.items()}
+    outcome.report = {name: np.array(array) for name, array in ends.report.items()}
     outcome.factor = np.full((*flat.shape, factor_columns), np.nan)
     if ends.error is not None:
         outcome.error = ends.error

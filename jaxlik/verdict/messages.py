@@ -8,6 +8,7 @@ from jaxlik.core.setup import Setup
 from jaxlik.core.status import Cause, Status
 from jaxlik.verdict import edges, mixtures, noise, smooth
 from jaxlik.verdict.diagnosis import NEGLIGIBLE, Finding
+from jaxlik.verdict.singularities import find_singularity
 
 CLOSE_RIVAL = 2.0
 """A maximum within this of the best lies inside its 95% likelihood region, or nearly."""
@@ -102,8 +103,9 @@ def closer_look(
         return f"The term of row {bad[0]} {'turns' if lost else 'is'} {value}."
     if len(bad):
         return ""
-    remedy = "" if lost else ": if loglik uses jnp.where, give the unused branch safe inputs too"
-    return f"The value is finite, so a derivative is not{remedy}."
+    row, operation = find_singularity(setup, point)
+    where = "" if row is None else f" in row {row}"
+    return f"The value is finite, but a derivative{f' of {operation}' if operation else ''}{where} is not."
 
 
 def on_rivals(loglik: float, logliks: np.ndarray) -> str:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxlik.backend import lanes
 from jaxlik.backend.lanes import Lane
 from jaxlik.backend.tuned.blocks import over_blocks, over_lanes
+from jaxlik.backend.tuned.hessians import CheapestDerivatives
 from jaxlik.backend.tuned.vectorising import as_iterate
 from jaxlik.core.arrays import Array, Tree, select
 from jaxlik.core.likelihoods.likelihood import Likelihood
@@ -35,8 +36,12 @@ class Task(NamedTuple):
     data: Tree
     """`None` if each lane has its own."""
 
-    def problem(self, likelihood: Likelihood, own_data: Tree) -> Problem:
-        return Problem(likelihood, self.frame, self.data if own_data is None else own_data)
+    def problem(self, likelihood: Likelihood, own_data: Tree, width: int = 1) -> Problem:
+        """That of one lane, in a block of this width."""
+        data = self.data if own_data is None else own_data
+        return Problem(
+            likelihood, self.frame, data, differentiate=CheapestDerivatives(in_batch=width > 1)
+        )
 
 
 def begin(likelihood: Likelihood, task: Task, own: Tree, x: Array, *, padding: int) -> Lane:
@@ -56,7 +61,7 @@ def whole_steps(
 
     def of_lane(own: Tree, lane: Lane) -> Lane:
         marked = lane._replace(state=as_iterate(lane.state))
-        new = lanes.whole_step(task.problem(likelihood, own), task.solver, marked)
+        new = lanes.whole_step(task.problem(likelihood, own, width), task.solver, marked)
         return select(lane.running, new, lane) if width > 1 else new
 
     def of_block(own: Tree, block: Lane) -> Lane:

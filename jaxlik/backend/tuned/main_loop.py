@@ -105,7 +105,7 @@ class _Loop:
         return cast(SecondOrder, self.task.solver)
 
     def _problem(self, own: Tree) -> Problem:
-        return self.task.problem(self.likelihood, own)
+        return self.task.problem(self.likelihood, own, self.width)
 
     def _initialised(self, own: Tree, lane: Lane) -> Lane:
         new = lanes.begin(self._problem(own), self._solver, lane.state.x)

@@ -1,5 +1,6 @@
 """A user's likelihood with a count for each of its terms."""
 
+import copy
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -39,7 +40,9 @@ class CountedLikelihood(Likelihood[Counted]):
         self.identity, self.constants = inner.identity.variant("counted"), inner.constants
 
     def with_constants(self, constants: tuple[Array, ...]) -> Self:
-        return type(self)(self.inner.with_constants(constants))
+        changed = copy.copy(self)
+        changed.inner, changed.constants = self.inner.with_constants(constants), constants
+        return changed
 
     def terms(self, params: Params, data: Counted) -> Array:
         return self.inner.terms(params, data.data)

@@ -1,5 +1,6 @@
 """A model bound to the shape of its data: the static half of every compiled program."""
 
+import copy
 import dataclasses
 import weakref
 from collections.abc import Callable, Hashable
@@ -14,7 +15,7 @@ from jaxlik.core.jax_settings import check_process, standard_settings
 from jaxlik.core.likelihoods.identity import Identity
 from jaxlik.core.likelihoods.missing import MissingData
 from jaxlik.core.parameters.layout import Layout
-from jaxlik.core.tracing.differentiation import Derivatives, derivatives_of
+from jaxlik.core.tracing.differentiation import Derivatives, Differentiate
 from jaxlik.core.tracing.jaxprs import Work
 from jaxlik.errors import ModelError
 
@@ -80,6 +81,8 @@ class Likelihood(Generic[DataT]):
     """The arrays that a user's function closes over. Compiled code takes them as arguments."""
     keeps_digits = False
     """Whether the formula is known to lose no digits, so that its rounding error needs no measuring."""
+    zero_products = False
+    """Whether its derivatives are taken by the rule of `core.tracing.zero_products`."""
     has_forward_mode = False
     """Whether it is known to allow forward-mode derivatives. If not, its trace must tell."""
     groups: Groups[DataT] | None = None
@@ -98,6 +101,16 @@ class Likelihood(Generic[DataT]):
         """The same likelihood, with these in place of its `constants`."""
         return self
 
+    @property
+    def may_lose_derivatives(self) -> bool:
+        """Whether a derivative could be NaN that `with_zero_products` would recover."""
+        return not (self.keeps_digits or self.zero_products)
+
+    def with_zero_products(self) -> Self:
+        changed = copy.copy(self)
+        changed.zero_products, changed.identity = True, self.identity.variant("zero products")
+        return changed
+
     # Traced by JAX.
 
     def terms(self, params: Params, data: DataT) -> Array:
@@ -112,9 +125,11 @@ class Likelihood(Generic[DataT]):
         terms, counts = self.terms(params, data), self.counts(data)
         return jnp.sum(terms if counts is None else jnp.where(counts > 0, counts * terms, 0.0))
 
-    def derivatives(self, to_params: ToParams, x: Array, data: DataT) -> Derivatives:
+    def derivatives(
+        self, to_params: ToParams, x: Array, data: DataT, differentiate: Differentiate
+    ) -> Derivatives:
         """Value, gradient and Hessian of the total in x."""
-        return derivatives_of(lambda point: self.total(to_params(point), data), x)
+        return differentiate(lambda point: self.total(to_params(point), data), x)
 
     def missing(self) -> MissingData:
         """The description of the missing data that EM needs."""

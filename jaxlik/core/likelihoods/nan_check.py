@@ -1,25 +1,15 @@
-"""Refuse a user's data only for a NaN that reaches the log-likelihood or its derivatives."""
+"""Refuse a user's data only for a NaN that reaches the log-likelihood."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxlik.core.arrays import Array, Data, is_traced
-from jaxlik.core.likelihoods.likelihood import call_jitted
+from jaxlik.core.arrays import Data, is_traced
 from jaxlik.core.likelihoods.user_likelihood import UserLikelihood
 from jaxlik.core.parameters.frame import make_frame
-from jaxlik.core.tracing.differentiation import value_and_gradient
 from jaxlik.errors import DataError, first_row
 
 _TRIAL_COORDINATES = (0.1, -0.7, 1.9)
 """Points to try in turn, since a formula may be NaN at some whatever the data."""
-
-
-def _broken(likelihood: UserLikelihood, flat: Array, data: Data) -> tuple[Array, Array]:
-    """Which terms are NaN, and whether the gradient of their sum is."""
-    unflatten = likelihood.layout.unflatten
-    gradient = value_and_gradient(lambda point: likelihood.total(unflatten(point), data), flat)[1]
-    return jnp.isnan(likelihood.terms(unflatten(flat), data)), jnp.isnan(gradient).any()
 
 
 def _filled(leaf: np.ndarray) -> np.ndarray:
@@ -42,19 +32,18 @@ def check_nan(likelihood: UserLikelihood, data: Data) -> None:
     points = [frame.to_flat(np.full(frame.size, each)) for each in _TRIAL_COORDINATES]
     whole = [_filled(leaf) if place in with_nan else leaf for place, leaf in enumerate(leaves)]
 
-    def broken(flat: np.ndarray, restored: int | None) -> list[np.ndarray]:
+    def nan_terms(flat: np.ndarray, restored: int | None) -> np.ndarray:
         mixed = [leaves[i] if i == restored else leaf for i, leaf in enumerate(whole)]
         with jax.core.eval_context():
-            found = call_jitted(_broken, likelihood, flat, jax.tree.unflatten(structure, mixed))
-        return [np.asarray(each) for each in found]
+            params = likelihood.layout.unflatten(flat)
+            return np.isnan(likelihood.terms_at(params, jax.tree.unflatten(structure, mixed)))
 
     for flat in points:
-        terms, gradient = broken(flat, None)
+        anyway = nan_terms(flat, None)
         for place in with_nan:
-            new_terms, new_gradient = broken(flat, place)
-            if (new_terms & ~terms).any() or (new_gradient and not gradient):
-                raise _complaint(*pairs[place], new_terms & ~terms)
-        if not (terms.any() or gradient):
+            if (caused := nan_terms(flat, place) & ~anyway).any():
+                raise _complaint(*pairs[place], caused)
+        if not anyway.any():
             return
 
 
@@ -62,10 +51,7 @@ def _complaint(path: jax.tree_util.KeyPath, leaf: np.ndarray, terms: np.ndarray)
     rows = np.isnan(np.atleast_1d(leaf)).reshape(len(np.atleast_1d(leaf)), -1).any(1)
     if terms.shape == rows.shape and (rows & terms).any():
         rows &= terms
-    remedy = (
+    return DataError(
+        f"data{jax.tree_util.keystr(path)} is NaN in {first_row(rows)}. "
         "Fill in the value or remove the row."
-        if terms.any()
-        else "It is masked in the value, but reaches the derivatives: replace it before it meets a "
-        "parameter, as in y = jnp.where(jnp.isnan(y), 0, y)."
     )
-    return DataError(f"data{jax.tree_util.keystr(path)} is NaN in {first_row(rows)}. {remedy}")

@@ -13,10 +13,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.ad_checkpoint import checkpoint_name
-from jax.extend.core import DropVar, Jaxpr, JaxprEqn, Literal, Var
+from jax.extend.core import JaxprEqn, Literal, Var
 
 from jaxlik.core.arrays import AnyArray, Array, Tree
-from jaxlik.core.tracing.jaxprs import Program, constants_of, evaluate, inner_programs, opened
+from jaxlik.core.tracing.jaxprs import (
+    Program,
+    call_of,
+    constants_of,
+    evaluate,
+    inner_programs,
+    opened,
+)
 
 EVALUATIONS = ("value", "gradient", "hessian", "em")
 """The kinds that are counted. A derivative counts as each lower order too."""
@@ -84,19 +91,10 @@ def _run(program: Program, arguments: Tree) -> tuple[list[Tree], AnyArray]:
             run = _CONTROL_FLOW.get(equation.primitive.name, _call)
             results, more = run(equation, read(equation.invars))
         else:
-            alone = _alone(equation, body)
-            results, more = evaluate(alone, *read(alone.invars)), known
-        kept = [each for each in equation.outvars if known is None or not isinstance(each, DropVar)]
-        values |= dict(zip(kept, results, strict=True))
+            results, more = call_of(equation)(*read(equation.invars)), known
+        values |= dict(zip(equation.outvars, results, strict=True))
         counts = counts + more
     return read(body.outvars), counts
-
-
-def _alone(equation: JaxprEqn, within: Jaxpr) -> Jaxpr:
-    """A program of one equation."""
-    inputs = list(dict.fromkeys(v for v in equation.invars if not isinstance(v, Literal)))
-    outputs = [each for each in equation.outvars if not isinstance(each, DropVar)]
-    return within.replace(constvars=[], invars=inputs, outvars=outputs, eqns=[equation])
 
 
 def _call(equation: JaxprEqn, operands: list[Tree]) -> tuple[list[Tree], AnyArray]:

@@ -10,17 +10,30 @@ from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax.extend.core import JaxprEqn
 
-from jaxlik.core.arrays import AnyArray, Array, Tree
-from jaxlik.core.tracing.jaxprs import all_equations, evaluate, rewritten
+from jaxlik.core.arrays import AnyArray, Array, Tree, computed_once
+from jaxlik.core.linalg import apply
+from jaxlik.core.tracing.jaxprs import all_equations, evaluate, rewritten, work_of
 from jaxlik.errors import DataError, ModelError
 
 Derivatives = tuple[Array, Array, Array]
+"""A value, its gradient and its Hessian."""
+Differentiate = Callable[[Callable[[Array], Array], Array], Derivatives]
+"""A way to get them for any function, such as `derivatives_of`."""
 _Function = Callable[[Tree], Tree]
+_Mode = Callable[..., _Function]
+"""`jax.jacfwd`, or the like."""
 _Result = TypeVar("_Result")
 CHORD_STEPS = 2
 """Newton's steps of length zero give a root its derivatives. Each makes one more order right."""
+_SLICE_NUMBERS, _FEWEST_ROWS = 2**22, 4
+"""A Hessian is taken in slices of at least this many rows, whose arrays hold about this many numbers."""
+_KEPT_SHARE = 1 / 16
+"""About this share of a computation's results is kept for its derivatives, as each round of a loop is."""
+_FUSED_COLUMNS = 32
+"""With a table of up to this many entries, a library's matrix product costs more to call than it saves."""
 
 _REFUSALS = (TypeError, ValueError, NotImplementedError, RuntimeError)
 """What JAX and its libraries raise for a mode that they lack."""
@@ -67,7 +80,7 @@ def value_and_gradient(function: _Function, x: Array) -> tuple[Array, Array]:
 def jacobian_of(function: _Function, x: AnyArray) -> tuple[Array, Array]:
     """The Jacobian of a function that gives an array, and that array."""
 
-    def by(mode: Callable[..., _Function]) -> Callable[[], tuple[Array, Array]]:
+    def by(mode: _Mode) -> Callable[[], tuple[Array, Array]]:
         return lambda: mode(lambda point: (function(point),) * 2, has_aux=True)(x)
 
     return _first_allowed([by(jax.jacfwd), by(jax.jacrev)], "derivative")
@@ -77,7 +90,7 @@ def derivatives_of(function: _Function, x: Array) -> Derivatives:
     """The value, gradient and Hessian of a function that gives one number."""
 
     def by(
-        outer: Callable[..., _Function], inner: Callable[[Array], tuple[Array, Array]]
+        outer: _Mode, inner: Callable[[Array], tuple[Array, Array]]
     ) -> Callable[[], Derivatives]:
         def gradient(point: Array) -> tuple[Array, tuple[Array, Array]]:
             value, slope = inner(point)
@@ -89,14 +102,70 @@ def derivatives_of(function: _Function, x: Array) -> Derivatives:
 
         return all_three
 
-    reverse = jax.value_and_grad(function)
+    reverse, rows = jax.value_and_grad(function), _rows_at_once(function, x)
+    forward_mode, reverse_mode = (
+        (jax.jacfwd, jax.jacrev)
+        if rows >= len(x)
+        else (functools.partial(_in_slices, each, rows) for each in (jax.jacfwd, jax.jacrev))
+    )
     ways = [
-        by(jax.jacfwd, reverse),
-        by(jax.jacrev, reverse),
-        by(jax.jacfwd, _forward_value_and_gradient(function)),
-        by(jax.jacfwd, _without_reverse_rules(reverse)),
+        by(forward_mode, reverse),
+        by(reverse_mode, reverse),
+        by(forward_mode, _forward_value_and_gradient(function)),
+        by(forward_mode, _without_reverse_rules(reverse)),
     ]
     return _first_allowed(ways, "second derivative")
+
+
+def _rows_at_once(function: _Function, x: Array) -> int:
+    """How many rows of the Hessian to take together. Each needs its own copy of the long arrays."""
+    if len(x) <= _FEWEST_ROWS:
+        return len(x)
+    work = work_of(jax.make_jaxpr(function)(jax.ShapeDtypeStruct(x.shape, x.dtype)))
+    numbers = max(work.largest_array, _KEPT_SHARE * work.operations)
+    return max(int(_SLICE_NUMBERS / numbers), _FEWEST_ROWS)
+
+
+def _in_slices(mode: _Mode, rows: int, gradient: _Function, *, has_aux: bool) -> _Function:
+    """`mode(gradient)`, whose Jacobian is symmetric, with at most this many rows taken at once."""
+
+    def jacobian(x: Array) -> tuple[Array, Tree]:
+        count = -(-len(x) // rows)
+        slices = jnp.arange(count * -(-len(x) // count)).reshape(count, -1)
+
+        def of_slice(places: Array) -> tuple[Array, Tree]:
+            if mode is jax.jacfwd:
+                columns, aux = mode(
+                    lambda move: gradient(x.at[places].add(move, mode="drop")), has_aux=has_aux
+                )(jnp.zeros(len(places)))
+                return columns.T, aux
+            return mode(lambda point: _first_at(places, *gradient(point)), has_aux=has_aux)(x)
+
+        parts, aux = jax.lax.map(of_slice, slices)
+        return parts.reshape(-1, len(x))[: len(x)], jax.tree.map(lambda each: each[0], aux)
+
+    return jacobian
+
+
+def _first_at(places: Array, array: Array, aux: Tree) -> tuple[Array, Tree]:
+    return array.at[places].get(mode="clip"), aux
+
+
+def chain_rule(table: Callable[[Array], Array], x: Array, inner: Derivatives) -> Derivatives:
+    """Derivatives in x, from those in `table(x)`."""
+    value, gradient, hessian = computed_once(inner)
+
+    def table_gradient(point: Array) -> tuple[Array, Array]:
+        entries, vjp = jax.vjp(lambda y: table(y).ravel(), point)
+        return vjp(gradient)[0], entries
+
+    curvature, jacobian = computed_once(jax.jacfwd(table_gradient)(x))
+    if len(gradient) > _FUSED_COLUMNS:
+        return value, gradient @ jacobian, jacobian.T @ hessian @ jacobian + curvature
+    rows = computed_once(jacobian.T)
+    products = (rows[:, k, None] * hessian[k] for k in range(len(gradient)))
+    half = computed_once(functools.reduce(jnp.add, products))
+    return value, apply(rows, gradient), computed_once(apply(rows, half[:, None])) + curvature
 
 
 def _has_reverse_rule(equation: JaxprEqn) -> bool:

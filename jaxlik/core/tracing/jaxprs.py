@@ -1,20 +1,24 @@
 """Look inside JAX's traced programs, and replace their equations."""
 
+import functools
 import math
+import os
 from collections.abc import Callable, Iterator
 from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var
 
 from jaxlik.core.arrays import Array, Tree
 
 Program: TypeAlias = Jaxpr | ClosedJaxpr
 """A traced function. JAX calls it a jaxpr."""
 JAXPR_TYPES = (Jaxpr, ClosedJaxpr)
+JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 _Program = TypeVar("_Program", bound=Program)
 
+_EMPTY = jax.make_jaxpr(lambda: None)().jaxpr
 _GUESSED_TRIPS = 100
 """For a loop whose length is known only when it runs."""
 _FACTORISATIONS = ("cholesky", "lu", "eigh", "qr")
@@ -43,12 +47,27 @@ def evaluate(program: Program, *arguments: Array) -> list[jax.Array]:
     return list(jax.core.eval_jaxpr(opened(program), constants_of(program), *arguments))
 
 
+def call_of(equation: JaxprEqn) -> Callable[..., list[Array]]:
+    """The equation as a function of all its operands."""
+    inputs, outputs = (
+        [Var(each.aval) for each in own] for own in (equation.invars, equation.outvars)
+    )
+    alone = equation.replace(invars=[*inputs], outvars=outputs)
+    return functools.partial(evaluate, _EMPTY.replace(invars=inputs, outvars=outputs, eqns=[alone]))
+
+
 def inner_programs(equation: JaxprEqn) -> Iterator[Program]:
     """The bodies and branches that an equation holds."""
     for value in equation.params.values():
         for item in value if isinstance(value, tuple) else (value,):
             if isinstance(item, Jaxpr | ClosedJaxpr):
                 yield item
+
+
+def source_file(part: object) -> str | None:
+    """Where the function behind an inner program or a rule was written."""
+    info = getattr(getattr(part, "jaxpr", part), "debug_info", None)
+    return None if info is None else info.func_filename or ""
 
 
 def unexpanded_settings(parameter: object) -> dict[str, object]:

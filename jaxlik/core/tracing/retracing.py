@@ -24,16 +24,17 @@ from jaxlik.core.public_calls import once_per_call
 from jaxlik.core.tracing.differentiation import derivatives_of
 from jaxlik.core.tracing.fingerprints import Fingerprint, fingerprint
 from jaxlik.core.tracing.jaxprs import (
+    JAX_FOLDER,
     Program,
     all_equations,
     evaluate,
     inner_programs,
     opened,
+    source_file,
     unexpanded_settings,
 )
 from jaxlik.errors import PACKAGE_FOLDER, ModelError
 
-_JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 _CONTROL_FLOW = ("while", "scan", "cond")
 _LIBRARIES_WITH_RULES = ("jax", "jaxlik", "diffrax", "equinox", "lineax", "optimistix")
 """Their derivative rules read no globals, and can take seconds to trace."""
@@ -113,12 +114,6 @@ def call_retraced(function: Callable[..., Tree], *arguments: Tree) -> Tree:
     return Trace.of(function, *arguments)(*arguments)
 
 
-def _source_file(part: object) -> str | None:
-    """Where the function behind an inner program or a rule was written."""
-    info = getattr(getattr(part, "jaxpr", part), "debug_info", None)
-    return None if info is None else info.func_filename or ""
-
-
 def _may_be_remembered(program: Program, under_jit: bool = False) -> bool:
     for equation in opened(program).eqns:
         is_jit = equation.primitive.name in ("jit", "pjit")
@@ -129,10 +124,10 @@ def _may_be_remembered(program: Program, under_jit: bool = False) -> bool:
         if any(callable(value) for settings in unexpanded for value in settings.values()):
             return True
         for inner in inner_programs(equation):
-            file = _source_file(inner) or ""
+            file = source_file(inner) or ""
             if is_jit and file.startswith(PACKAGE_FOLDER):  # It is known by its fingerprint.
                 continue
-            if not file.startswith((_JAX_FOLDER, PACKAGE_FOLDER)):
+            if not file.startswith((JAX_FOLDER, PACKAGE_FOLDER)):
                 return True
             if _may_be_remembered(inner, under_jit or is_jit):
                 return True
@@ -148,7 +143,7 @@ def _library_folders() -> Iterator[str]:
 def _has_users_rule(equation: JaxprEqn) -> bool:
     if not equation.primitive.name.startswith(("custom_jvp", "custom_vjp")):
         return False
-    files = filter(None, map(_source_file, equation.params.values()))
+    files = filter(None, map(source_file, equation.params.values()))
     return not all(file.startswith(tuple(_library_folders())) for file in files)
 
 

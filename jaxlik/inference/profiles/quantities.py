@@ -18,7 +18,7 @@ from jaxlik.core.parameters.constraints import Interval
 from jaxlik.core.parameters.frame import check_fixed
 from jaxlik.core.parameters.layout import Layout
 from jaxlik.core.setup import Setup
-from jaxlik.core.tracing.differentiation import Derivatives, derivatives_of
+from jaxlik.core.tracing.differentiation import Derivatives, Differentiate, derivatives_of
 from jaxlik.core.tracing.jaxprs import Work
 from jaxlik.errors import ModelError
 from jaxlik.search.estimate import Estimate
@@ -140,9 +140,13 @@ class WithPenalty(Likelihood[_PenaltyInputs]):
     def terms(self, params: Params, data: _PenaltyInputs) -> Array:
         return self.base.total(params, data.data) + self._penalty(params, data)
 
-    def derivatives(self, to_params: ToParams, x: Array, data: _PenaltyInputs) -> Derivatives:
+    def derivatives(
+        self, to_params: ToParams, x: Array, data: _PenaltyInputs, differentiate: Differentiate
+    ) -> Derivatives:
         penalty = derivatives_of(lambda point: self._penalty(to_params(point), data), x)
-        return jax.tree.map(jnp.add, self.base.derivatives(to_params, x, data.data), penalty)
+        return jax.tree.map(
+            jnp.add, self.base.derivatives(to_params, x, data.data, differentiate), penalty
+        )
 
     def starts(self, data: _PenaltyInputs, seed: int) -> np.ndarray | None:
         return self.base.starts(data.data, seed)

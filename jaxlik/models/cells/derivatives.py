@@ -5,7 +5,6 @@ in those, and the chain rule carries the sums to the parameters. That costs a fe
 value, where differentiating the whole sum costs that much for each parameter.
 """
 
-import functools
 import itertools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -15,7 +14,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlik.core.arrays import AnyArray, Array, Tree, computed_once
-from jaxlik.core.linalg import apply
 from jaxlik.core.tracing.differentiation import Derivatives
 from jaxlik.models.cells.mixing import Link, mix, weighted_sum
 from jaxlik.models.cells.row_sums import Slopes, summed
@@ -24,8 +22,6 @@ from jaxlik.models.cells.special import Probability
 from jaxlik.models.families.law import Variables
 
 Cells = Callable[[Variables], Probability]
-_FUSED_COLUMNS = 32
-"""With a table of up to this many entries, a library's matrix product costs more to call than it saves."""
 
 
 class _PerCell(NamedTuple):
@@ -81,23 +77,6 @@ def table_derivatives(
     design = np.ones((1, len(count))) if part.features is None else part.features
     slopes = Slopes(first, second, used, design, count, weighted, mixed)
     return value, *summed(slopes)
-
-
-def chain_rule(table: Callable[[Array], Array], x: Array, inner: Derivatives) -> Derivatives:
-    """Derivatives in x, from those in `table(x)`."""
-    value, gradient, hessian = computed_once(inner)
-
-    def table_gradient(point: Array) -> tuple[Array, Array]:
-        entries, vjp = jax.vjp(lambda y: table(y).ravel(), point)
-        return vjp(gradient)[0], entries
-
-    curvature, jacobian = computed_once(jax.jacfwd(table_gradient)(x))
-    if len(gradient) > _FUSED_COLUMNS:
-        return value, gradient @ jacobian, jacobian.T @ hessian @ jacobian + curvature
-    rows = computed_once(jacobian.T)
-    products = (rows[:, k, None] * hessian[k] for k in range(len(gradient)))
-    half = computed_once(functools.reduce(jnp.add, products))
-    return value, apply(rows, gradient), computed_once(apply(rows, half[:, None])) + curvature
 
 
 def add(*trees: Tree) -> Tree:

@@ -9,9 +9,14 @@ import numpy as np
 
 from jaxlik.core.arrays import Array, HostParams, Params, Tree, computed_once
 from jaxlik.core.likelihoods.likelihood import Likelihood, ToParams, redrawn_counts, repeated
-from jaxlik.core.tracing.differentiation import Derivatives, allows_forward_mode, derivatives_of
+from jaxlik.core.tracing.differentiation import (
+    Derivatives,
+    Differentiate,
+    allows_forward_mode,
+    chain_rule,
+)
 from jaxlik.core.tracing.jaxprs import Work
-from jaxlik.models.cells.derivatives import add, chain_rule, table_derivatives
+from jaxlik.models.cells.derivatives import add, table_derivatives
 from jaxlik.models.cells.mixing import Link, mix, only_known, weighted_sum
 from jaxlik.models.cells.rows import Rows, Sample
 from jaxlik.models.cells.special import Probability
@@ -105,10 +110,12 @@ class CellLikelihood(Likelihood[Sample]):
             return False
         return self.has_forward_mode or allows_forward_mode(lambda: self._terms(link, data))
 
-    def derivatives(self, to_params: ToParams, x: Array, data: Sample) -> Derivatives:
+    def derivatives(
+        self, to_params: ToParams, x: Array, data: Sample, differentiate: Differentiate
+    ) -> Derivatives:
         link = computed_once(self.link(to_params(x), data))
         if not self.differentiates_per_cell(link, data):
-            return derivatives_of(lambda point: self.total(to_params(point), data), x)
+            return super().derivatives(to_params, x, data, differentiate)
 
         def summed(part: Sample) -> Derivatives:
             own = table_derivatives(lambda v: self.observed_cells(part, v), link, part, part.count)

@@ -9,8 +9,8 @@ import numpy as np
 from jaxlik.core.arrays import AnyArray, Array, Params, Tree, computed_once
 from jaxlik.core.likelihoods.likelihood import ToParams
 from jaxlik.core.likelihoods.missing import MissingData, drawn_shares
-from jaxlik.core.tracing.differentiation import Derivatives
-from jaxlik.models.cells.derivatives import Cells, add, chain_rule, table_derivatives
+from jaxlik.core.tracing.differentiation import Derivatives, chain_rule
+from jaxlik.models.cells.derivatives import Cells, add, table_derivatives
 from jaxlik.models.cells.mixing import weighted_sum
 from jaxlik.models.cells.rows import Sample
 from jaxlik.models.cells.special import Probability

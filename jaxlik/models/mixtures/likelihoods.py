@@ -12,9 +12,13 @@ from jaxlik.core.arrays import Array, ArrayT, HostParams, Params, computed_once,
 from jaxlik.core.likelihoods.likelihood import ToParams
 from jaxlik.core.likelihoods.missing import MissingData
 from jaxlik.core.parameters.layout import Layout
-from jaxlik.core.tracing.differentiation import Derivatives, allows_forward_mode
+from jaxlik.core.tracing.differentiation import (
+    Derivatives,
+    Differentiate,
+    allows_forward_mode,
+    chain_rule,
+)
 from jaxlik.core.tracing.jaxprs import Work
-from jaxlik.models.cells.derivatives import chain_rule
 from jaxlik.models.cells.mixing import Link, weighted_sum
 from jaxlik.models.cells.rows import Rows, Sample
 from jaxlik.models.cells.special import Probability
@@ -73,11 +77,13 @@ class UserMixture(_Mixed):
         each = self.single.layout.unflatten(jnp.concatenate(variables, -1))
         return Probability(jax.vmap(self.single.terms, (0, None))(each, rows))
 
-    def derivatives(self, to_params: ToParams, x: Array, data: Sample) -> Derivatives:
+    def derivatives(
+        self, to_params: ToParams, x: Array, data: Sample, differentiate: Differentiate
+    ) -> Derivatives:
         link = computed_once(self.link(to_params(x), data))
         per_cell = self.differentiates_per_cell(link, data)
         if per_cell or not allows_forward_mode(lambda: self.cells(data.rows, link.variables)):
-            return super().derivatives(to_params, x, data)
+            return super().derivatives(to_params, x, data, differentiate)
         inner = self._by_group(link, data)
         return chain_rule(lambda point: self.link(to_params(point), data).table(), x, inner)
 

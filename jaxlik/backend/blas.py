@@ -1,0 +1,49 @@
+"""Keep small factorisations on one thread.
+
+After each call that it has shared out, OpenBLAS leaves its threads spinning for a while. A run makes
+thousands of small factorisations, so those threads would take the cores from all other work.
+"""
+
+import contextlib
+import functools
+import threading
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from threadpoolctl import ThreadpoolController
+
+_SMALL = range(16, 512)
+"""In parameters. Below these sizes OpenBLAS uses one thread anyway, and above them more do help."""
+
+_lock = threading.Lock()
+_users: list[None] = []
+"""One entry for each `with` block under way. The limit is the whole process's."""
+_limit = contextlib.ExitStack()
+
+
+@functools.cache
+def _libraries() -> "ThreadpoolController":
+    import scipy.linalg  # noqa: F401 - JAX uses the LAPACK that this loads
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+@contextlib.contextmanager
+def blas_threads_for(parameters: int) -> Iterator[None]:
+    """Within this block, BLAS has as many threads as suit a model of this size."""
+    if parameters not in _SMALL:
+        yield
+        return
+    with _lock:
+        if not _users:
+            _limit.enter_context(_libraries().limit(limits=1, user_api="blas"))
+        _users.append(None)
+    try:
+        yield
+    finally:
+        with _lock:
+            _users.pop()
+            if not _users:
+                _limit.close()

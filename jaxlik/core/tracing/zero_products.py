@@ -1,0 +1,78 @@
+"""Take derivatives again, with an exact zero times infinity or NaN as zero.
+
+The chain rule multiplies derivatives that mathematics never needs. In the unused branch of a
+`where`, or for a dose of 0 under a power, one factor is exactly zero and the other is not finite.
+The product is then NaN in floating point, though the true derivative exists. At a true singularity,
+such as that of sqrt(b) at 0, the infinite factor meets no zero, and so it remains.
+"""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import JaxprEqn
+
+from jaxlik.core.arrays import AnyArray, Array, Tree
+from jaxlik.core.tracing.jaxprs import call_of, evaluate, rewritten
+
+_SAME_VALUE = 1e-9
+"""By this share, two compiled copies of one formula may differ."""
+
+
+def has_lost_derivatives(
+    value: np.ndarray, gradient: np.ndarray, hessian: np.ndarray
+) -> np.ndarray:
+    """Whether each point has a finite value, and NaN among its derivatives."""
+    return np.isfinite(value) & (np.isnan(gradient).any(-1) | np.isnan(hessian).any((-2, -1)))
+
+
+def with_zero_products(function: Callable[[Array], Tree], x: Array) -> Tree:
+    """`function(x)`, in which any product with an exact zero is zero."""
+    program, shapes = jax.make_jaxpr(function, return_shape=True)(x)
+    results = evaluate(rewritten(program, _absorbing), x)
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def retaken(value: Array, with_derivatives: Callable[[Array], Tree], x: Array) -> Tree:
+    """A value and its derivatives, by `with_zero_products`.
+
+    The value stays as its formula gives it. If the rule would change it, as it can where the
+    formula tests for NaN, the derivatives belong to another function, and are NaN.
+    """
+    again, *derivatives = with_zero_products(with_derivatives, x)
+    same = jnp.all(abs(again - value) <= _SAME_VALUE * (1 + abs(value)))
+    return value, *(jnp.where(same, each, jnp.nan) for each in derivatives)
+
+
+def _absorbing(equation: JaxprEqn) -> Callable[..., Array] | None:
+    name = equation.primitive.name
+    if name == "dot_general" and _is_real(equation):
+        return functools.partial(_matrix_product, call_of(equation))
+    return _ELEMENTWISE[name] if name in _ELEMENTWISE and _is_real(equation) else None
+
+
+def _is_real(equation: JaxprEqn) -> bool:
+    return all(each.aval.dtype == float for each in (*equation.invars, *equation.outvars))  # type: ignore[attr-defined]
+
+
+def _product(left: Array, right: Array) -> Array:
+    return jnp.where((left == 0) | (right == 0), 0.0, left * right)
+
+
+def _quotient(top: Array, bottom: Array) -> Array:
+    return jnp.where((top == 0) | jnp.isinf(bottom), 0.0, top / bottom)
+
+
+_ELEMENTWISE = {"mul": _product, "div": _quotient}
+
+
+def _matrix_product(multiply: Callable[..., list[Array]], left: Array, right: Array) -> Array:
+    def meetings(of_left: AnyArray, of_right: AnyArray) -> Array:
+        return multiply(of_left.astype(float), of_right.astype(float))[0]
+
+    finite = jnp.isfinite(left), jnp.isfinite(right)
+    spoilt = meetings(~finite[0], right != 0) + meetings(left != 0, ~finite[1]) > 0
+    rest = multiply(jnp.where(finite[0], left, 0.0), jnp.where(finite[1], right, 0.0))[0]
+    return jnp.where(spoilt, jnp.nan, rest)
