@@ -12,6 +12,8 @@ BENCHMARKS = {
     "mixture": "mixture.run",
     "mixture2": "mixture.run_on_two",
     "cores": "mixture.cores",
+    "own": "own_models.mixture",
+    "paired": "own_models.paired",
     "solvers": "release.solvers",
     "scipy": "hosted.run",
     "groups": "groups.bootstrap",

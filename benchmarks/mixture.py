@@ -18,7 +18,7 @@ from benchmarks.workers import RELEASE, worker
 SIZES = ((2, 2), (3, 4), (4, 4), (5, 4), (6, 6))
 """The groups of each model, and of the cable file that it is fitted to."""
 STARTS, PEER_STARTS = 2000, 200
-_SAME_LOGLIK = 1e-4
+SAME_LOGLIK = 1e-4
 _Job = Callable[[], Any]
 
 
@@ -94,9 +94,9 @@ def _on_cores(cores: int) -> None:
             timings = screen(dict(zip(names, jobs, strict=True)), rounds=2).values()
             logliks = [np.array(each.result) for each in timings]
             best = logliks[0].max()
-            if any(np.nanmax(each) > best + _SAME_LOGLIK for each in logliks):
+            if any(np.nanmax(each) > best + SAME_LOGLIK for each in logliks):
                 print("  (a peer ended higher than the best strict maximum)")
-            hits = [abs(each - best) < _SAME_LOGLIK for each in logliks]
+            hits = [abs(each - best) < SAME_LOGLIK for each in logliks]
             rates = [hit.sum() / each.seconds for hit, each in zip(hits, timings, strict=True)]
             cells = (
                 f"{rate:16.0f}{hit.mean():7.1%}" for rate, hit in zip(rates, hits, strict=True)

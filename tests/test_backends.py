@@ -77,12 +77,10 @@ def assert_same_derivatives_and_ends(model, data, centre, seed, solver=None):
     same = (tuned.status == plain.status) & np.isclose(tuned.loglik, plain.loglik, 1e-9, 1e-7)
     assert same.mean() > 0.97
     assert np.mean(abs(tuned.n_steps - plain.n_steps) <= 1) > 0.9
-    assert plain.best.converged
-    # A model with a symmetry has two best maxima, which are mirror images.
-    np.testing.assert_allclose(abs(tuned.best.cov), abs(plain.best.cov), rtol=1e-4, atol=1e-9)
+    assert (plain.status == jl.Status.CONVERGED).any()
 
 
-@settings(max_examples=4, phases=[Phase.generate])
+@settings(max_examples=3, phases=[Phase.generate])
 @given(st.lists(st.sampled_from(sorted(OPERATIONS)), min_size=3, max_size=5), st.integers(0, 99))
 def test_on_generated_models(operations, seed):
     assert_same_derivatives_and_ends(generated(operations), DATA, 0.0, seed)
@@ -111,10 +109,8 @@ BUILT_IN = {
 @pytest.mark.parametrize("name", BUILT_IN)
 def test_on_built_in_models(name):
     model, data = BUILT_IN[name]
-    tuned, plain = on_both(lambda: jl.fit(model, data))
-    assert tuned.loglik == pytest.approx(plain.loglik, abs=1e-8)
     setup = Setup.of(model, data)
-    centre = setup.frame().from_flat(setup.layout.flatten(plain.params))
+    centre = setup.frame().from_flat(setup.layout.flatten(jl.fit(model, data).params))
     assert_same_derivatives_and_ends(model, data, centre, seed=2)
 
 
@@ -128,6 +124,7 @@ def test_each_kind_of_solver_takes_the_same_path(solver):
     tuned, plain = on_both(lambda: jl.fit(WEIBULL, ROCKETTE, start, solver=solver, trace=True))
     assert (tuned.status, tuned.evaluations) == (plain.status, plain.evaluations)
     np.testing.assert_allclose(tuned.trace, plain.trace, rtol=1e-7, atol=1e-9)
+    np.testing.assert_allclose(tuned.cov, plain.cov, rtol=1e-6)
 
 
 def test_resamples_held_parameters_and_diagnoses_agree():

@@ -24,14 +24,13 @@ def test_integers_stay_integers_and_unread_gaps_are_no_error():
     np.testing.assert_allclose(fit.params["mu"], [Y[::2].mean(), Y[1::2].mean()])
 
 
-def test_a_gap_is_an_error_only_if_it_reaches_the_value_or_a_derivative():
+def test_a_gap_is_an_error_only_if_it_reaches_the_value():
     def safe(p, y):
         return -(~jnp.isnan(y) * (jnp.nan_to_num(y) - p["mu"]) ** 2)
 
     assert jl.fit(jl.Model(safe, MEAN), GAPPY).params["mu"] == pytest.approx(np.nanmean(GAPPY))
     late = jl.Model(lambda p, y: jnp.where(jnp.isnan(y), 0, -((y - p["mu"]) ** 2)), MEAN)
-    with pytest.raises(jl.DataError, match=r"row 3 .*reaches the derivatives"):
-        jl.fit(late, GAPPY)
+    assert jl.fit(late, GAPPY).params["mu"] == pytest.approx(np.nanmean(GAPPY))
     both = jl.Model(lambda p, d: safe(p, d["a"]) - (d["b"] - p["mu"]) ** 2, MEAN)
     with pytest.raises(jl.DataError, match=r"data\['b'\] is NaN in row 1 "):
         jl.fit(both, {"a": GAPPY, "b": GAPPY[::-1]})

@@ -50,6 +50,12 @@ def test_other_solvers_get_the_derivatives_too(solver):
     assert np.isfinite(fit.trace["loglik"]).all()
 
 
+def test_em_gets_them_for_its_m_step():
+    latent = jl.Latent(lambda p, d, _: root_where_positive(p, d), expectations=lambda p, d: d["y"])
+    model = jl.Model(root_where_positive, THRESHOLD.params, latent=latent)
+    assert jl.fit(model, DATA, {"k": 2.0}, solver=jl.EM()).params["k"] == pytest.approx(ROOT_K**2)
+
+
 def test_a_dose_of_zero_under_a_power():
     def curve(dose, half, power):
         return 1 / (1 + (dose / half) ** power)

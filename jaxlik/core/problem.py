@@ -85,22 +85,29 @@ def _derivatives(
     likelihood: Likelihood, frame: Frame, data: Data, x: Array, *, differentiate: Differentiate
 ) -> Derivatives:
     problem = Problem(likelihood, frame, data)
-    value, gradient, hessian = _taken(
-        problem, lambda point: likelihood.derivatives(problem.params, point, data, differentiate), x
+    value, gradient, hessian = differentiated(
+        problem,
+        lambda _, point: likelihood.derivatives(problem.params, point, data, differentiate),
+        functools.partial(raw_total, problem),
+        x,
     )
     return guarded(value, frame.admits(x)), gradient, hessian
 
 
 def _value_and_gradient(problem: Problem, x: Array) -> tuple[Array, Array]:
-    total = functools.partial(raw_total, problem)
-    return _taken(problem, functools.partial(value_and_gradient, total), x)
+    return differentiated(problem, value_and_gradient, functools.partial(raw_total, problem), x)
 
 
-def _taken(problem: Problem, with_derivatives: Callable[[Array], Tree], x: Array) -> Tree:
-    """The total and some of its derivatives, by the likelihood's own rule for products with zero."""
+def differentiated(
+    problem: Problem,
+    differentiate: Callable[..., Tree],
+    function: Callable[[Array], Array],
+    x: Array,
+) -> Tree:
+    """`differentiate(function, x)`, with products with zero as the likelihood wants them."""
     if problem.likelihood.zero_products:
-        return retaken(raw_total(problem, x), with_derivatives, x)
-    return with_derivatives(x)
+        return retaken(differentiate, function, x)
+    return differentiate(function, x)
 
 
 def _with_gradient(

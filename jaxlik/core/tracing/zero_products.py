@@ -35,13 +35,16 @@ def with_zero_products(function: Callable[[Array], Tree], x: Array) -> Tree:
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
-def retaken(value: Array, with_derivatives: Callable[[Array], Tree], x: Array) -> Tree:
-    """A value and its derivatives, by `with_zero_products`.
+def retaken(
+    differentiate: Callable[..., Tree], function: Callable[[Array], Array], x: Array
+) -> Tree:
+    """`differentiate(function, x)`, which is a value and its derivatives, by `with_zero_products`.
 
     The value stays as its formula gives it. If the rule would change it, as it can where the
     formula tests for NaN, the derivatives belong to another function, and are NaN.
     """
-    again, *derivatives = with_zero_products(with_derivatives, x)
+    value = function(x)
+    again, *derivatives = with_zero_products(functools.partial(differentiate, function), x)
     same = jnp.all(abs(again - value) <= _SAME_VALUE * (1 + abs(value)))
     return value, *(jnp.where(same, each, jnp.nan) for each in derivatives)
 

@@ -1,7 +1,9 @@
 """The E-step and the function Q, in a solver's coordinates."""
 
+from collections.abc import Callable
+
 from jaxlik.core.arrays import Array, Tree
-from jaxlik.core.problem import Problem, guarded
+from jaxlik.core.problem import Problem, differentiated, guarded
 from jaxlik.core.tracing.counting import E_STEP, mark
 from jaxlik.core.tracing.differentiation import Derivatives, derivatives_of
 
@@ -19,8 +21,13 @@ def draw(problem: Problem, x: Array, key: Array, n: int) -> Tree:
 def q_derivatives(problem: Problem, x: Array, filled: Tree) -> Derivatives:
     """The value, gradient and Hessian at x of the Q that an E-step has defined."""
     missing, data = problem.likelihood.missing(), problem.data
-    own = missing.q_derivatives(problem.params, x, data, filled)
-    value, gradient, hessian = own or derivatives_of(
-        lambda point: missing.q(problem.params(point), data, filled), x
-    )
+
+    def q(point: Array) -> Array:
+        return missing.q(problem.params(point), data, filled)
+
+    def differentiate(function: Callable[[Array], Array], point: Array) -> Derivatives:
+        own = missing.q_derivatives(problem.params, point, data, filled)
+        return own or derivatives_of(function, point)
+
+    value, gradient, hessian = differentiated(problem, differentiate, q, x)
     return guarded(value, problem.frame.admits(x)), gradient, hessian
