@@ -5,6 +5,7 @@ import dataclasses
 import gc
 import operator
 import pickle
+import sys
 import types
 
 import diffrax
@@ -271,3 +272,17 @@ def test_an_unpickled_fit_refuses_a_function_that_has_changed(monkeypatch):
     monkeypatch.setitem(globals(), "CENTRE", 3.0)
     with pytest.raises(jl.ModelError, match="no longer computes"):
         pickle.loads(packed).interval(lambda p: 3 * p["a"])
+
+
+def test_loading_a_fit_leaves_the_classes_of_a_script_as_they_are(monkeypatch):
+    settings = type("Settings", (), {"__module__": "__main__", "centre": 2.0})
+    monkeypatch.setattr(sys.modules["__main__"], "Settings", settings, raising=False)
+    model = jl.Model(
+        centred, {"a": jl.Real()}, simulate=lambda p, n, rng: np.full(n, settings.centre)
+    )
+    packed = pickle.dumps(jl.fit(model, X))
+    settings.centre = 3.0
+    assert pickle.loads(packed).confint(method="parametric", n=50).iloc[
+        0
+    ].tolist() == pytest.approx([5, 5])
+    assert settings.centre == 3.0

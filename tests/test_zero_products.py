@@ -109,6 +109,19 @@ def test_a_true_singularity_is_named_with_its_row(function, operation):
     assert f"a derivative of {operation} in row 2 is not" in fit.message
 
 
+def test_a_zero_at_one_point_alone_gives_no_wrong_error_and_hides_no_singularity():
+    grid = np.mgrid[-1:2, -1:2].reshape(2, 9).T * 1.0
+    model = jl.Model(
+        lambda p, x: -(jnp.linalg.norm(x - p["m"], axis=1) ** 2) / 2, {"m": jl.Real(2)}
+    )
+    assert failed_fit(model, grid, {"m": 0.0}).status == jl.Status.NONFINITE
+    np.testing.assert_allclose(jl.fit(model, grid).se["m"], 1 / 3)
+    cusp = jl.Model(
+        lambda p, _: jnp.sqrt(abs(p["b"]) ** 3) / 100 - 100 * p["b"] ** 2, {"b": jl.Real()}
+    )
+    assert failed_fit(cusp, None, {"b": 0.0}).status == jl.Status.NONFINITE
+
+
 def test_a_value_that_is_nan_stays_so():
     model = jl.Model(lambda p, x: x * jnp.log(x * p["a"]) - p["a"], {"a": jl.Positive()})
     assert "row 0 is NaN" in failed_fit(model, np.arange(3.0), {"a": 1.0}).message

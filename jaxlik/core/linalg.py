@@ -24,7 +24,7 @@ def diagonal(matrix: Array) -> Array:
 
 def inverse_sqrt(x: Array) -> Array:
     """1 / sqrt(x)."""
-    return jnp.sqrt(1 / x)  # XLA's own, which it would make of 1 / sqrt(x), is slow to compile.
+    return jnp.sqrt(1 / x)  # Written as 1 / sqrt(x), it is slow to compile.
 
 
 def row_norms(factor: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from jaxlik.core.arrays import Array, Data, Params, Tree
+from jaxlik.core.arrays import Array, Data, Params
 from jaxlik.core.likelihoods.likelihood import Likelihood, call_jitted
 from jaxlik.core.parameters.frame import Frame
 from jaxlik.core.tracing.counting import GRADIENT, HESSIAN, VALUE, mark
@@ -95,18 +95,18 @@ def _derivatives(
 
 
 def _value_and_gradient(problem: Problem, x: Array) -> tuple[Array, Array]:
-    return differentiated(problem, value_and_gradient, functools.partial(raw_total, problem), x)
+    total = functools.partial(raw_total, problem)
+    if problem.likelihood.zero_products:
+        return retaken(value_and_gradient, total, x, with_hessian=False)
+    return value_and_gradient(total, x)
 
 
 def differentiated(
-    problem: Problem,
-    differentiate: Callable[..., Tree],
-    function: Callable[[Array], Array],
-    x: Array,
-) -> Tree:
+    problem: Problem, differentiate: Differentiate, function: Callable[[Array], Array], x: Array
+) -> Derivatives:
     """`differentiate(function, x)`, with products with zero as the likelihood wants them."""
     if problem.likelihood.zero_products:
-        return retaken(differentiate, function, x)
+        return retaken(differentiate, function, x, with_hessian=True)
     return differentiate(function, x)
 
 

@@ -1,9 +1,7 @@
 """A model, its data and the fixed parameters, checked and ready for any solver."""
 
-import contextlib
 import dataclasses
 import functools
-import pickle
 
 import jax
 import numpy as np
@@ -12,6 +10,7 @@ from jaxlik.core.arrays import Data, Index, Tree, Values
 from jaxlik.core.boundary_offset import offset_values
 from jaxlik.core.likelihoods.likelihood import Likelihood
 from jaxlik.core.likelihoods.model import Model, bind
+from jaxlik.core.packing import packed, unpacked
 from jaxlik.core.parameters.frame import Frame, check_fixed, impose, make_frame
 from jaxlik.core.parameters.layout import Layout
 from jaxlik.core.problem import Problem
@@ -48,16 +47,10 @@ class Setup:
         )
 
     def __getstate__(self) -> dict[str, object]:
-        """`pickle` refuses a lambda, such as a model's `simulate`, and that must not stop it."""
-        import cloudpickle
-
-        packed = None
-        with contextlib.suppress(Exception):
-            packed = cloudpickle.dumps(self.source)
-        return vars(self) | {"source": packed}
+        return vars(self) | {"source": packed(self.source)}
 
     def __setstate__(self, state: dict[str, Tree]) -> None:
-        vars(self).update(state, source=state["source"] and pickle.loads(state["source"]))
+        vars(self).update(state, source=unpacked(state["source"]))
 
     def as_given(self, what: str) -> tuple[Model, Tree]:
         """The `source`. `what` names what needs it, for the error."""

@@ -1,5 +1,5 @@
-"""Logarithms and exponentials that are quicker than XLA's: its 64-bit `log` is scalar, and its
-`exp` divides.
+"""Logarithms and exponentials that are quicker than XLA's: its 64-bit `pow` is scalar, as is
+its `log` before JAX 0.12, and its `exp` divides.
 
 They are plain arithmetic, so they are right on any processor. Each agrees with its namesake in
 `jax.numpy` at 0, infinity and NaN.

@@ -4,6 +4,9 @@ The chain rule multiplies derivatives that mathematics never needs. In the unuse
 `where`, or for a dose of 0 under a power, one factor is exactly zero and the other is not finite.
 The product is then NaN in floating point, though the true derivative exists. At a true singularity,
 such as that of sqrt(b) at 0, the infinite factor meets no zero, and so it remains.
+
+A factor can also be zero at one point alone, as in sqrt(b**2)**2 at 0. Its product may then have any
+limit. So a Hessian is believed only if it is the same just beside its point.
 """
 
 import functools
@@ -14,11 +17,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn
 
-from jaxlik.core.arrays import AnyArray, Array, Tree
+from jaxlik.core.arrays import EPS, AnyArray, Array, Tree
+from jaxlik.core.linalg import diagonal
+from jaxlik.core.tracing.differentiation import Derivatives
 from jaxlik.core.tracing.jaxprs import call_of, evaluate, rewritten
 
 _SAME_VALUE = 1e-9
 """By this share, two compiled copies of one formula may differ."""
+_BESIDE, _SAME_CURVATURE = 1e-7, 1e-3
+"""How far the second point lies, in standard errors, and by what share its Hessian may differ."""
 
 
 def has_lost_derivatives(
@@ -36,7 +43,11 @@ def with_zero_products(function: Callable[[Array], Tree], x: Array) -> Tree:
 
 
 def retaken(
-    differentiate: Callable[..., Tree], function: Callable[[Array], Array], x: Array
+    differentiate: Callable[..., Tree],
+    function: Callable[[Array], Array],
+    x: Array,
+    *,
+    with_hessian: bool,
 ) -> Tree:
     """`differentiate(function, x)`, which is a value and its derivatives, by `with_zero_products`.
 
@@ -44,9 +55,26 @@ def retaken(
     formula tests for NaN, the derivatives belong to another function, and are NaN.
     """
     value = function(x)
-    again, *derivatives = with_zero_products(functools.partial(differentiate, function), x)
+    take = functools.partial(with_zero_products, functools.partial(differentiate, function))
+    again, *derivatives = _if_continuous(take, x) if with_hessian else take(x)
     same = jnp.all(abs(again - value) <= _SAME_VALUE * (1 + abs(value)))
     return value, *(jnp.where(same, each, jnp.nan) for each in derivatives)
+
+
+def _if_continuous(take: Callable[[Array], Derivatives], x: Array) -> Derivatives:
+    """The derivatives at x, with NaN for a Hessian that is different beside it."""
+    uneven = np.sqrt(2 + np.arange(len(x)) % 13)
+
+    def visit(point: Array, _: None) -> tuple[Array, tuple[Derivatives, Array]]:
+        found = take(point)
+        error = jnp.fmin(jnp.maximum(abs(x), 1.0), abs(diagonal(found[2])) ** -0.5)
+        return x + uneven * jnp.maximum(_BESIDE * error, 4 * EPS * abs(x)), (found, error)
+
+    # As a loop, the derivatives are compiled once.
+    (values, gradients, (here, beside)), (error, _) = jax.lax.scan(visit, x, length=2)[1]
+    tolerance = _SAME_CURVATURE * (abs(here) + 1 / error / error[:, None])
+    jumps = jnp.isfinite(values[1]) & (abs(beside - here) > tolerance).any()
+    return values[0], gradients[0], jnp.where(jumps, jnp.nan, here)
 
 
 def _absorbing(equation: JaxprEqn) -> Callable[..., Array] | None:

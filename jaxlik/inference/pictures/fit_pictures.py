@@ -42,10 +42,18 @@ def default(estimate: Estimate, ax: "Axes | None") -> "Axes":
     lower, upper = (bound[shown] for bound in _bounds(likelihood.law, data.rows))
     params = estimate.params
     pivot = (float(params["t0"]), float(params["v0"])) if "t0" in params else None
-    through = pivot or (1.0, float(params["k"]))
-    lines = through, np.atleast_1d(params["m"]), params.get("p", np.ones(1))
-    groups = information.membership(estimate).argmax(1)[shown]
-    return draw.power_law(ax, likelihood.age, ages, lower, upper, groups, *lines, pivot is not None)
+    return draw.power_law(
+        ax,
+        likelihood.age,
+        ages,
+        lower=lower,
+        upper=upper,
+        groups=information.membership(estimate).argmax(1)[shown],
+        through=pivot or (1.0, float(params["k"])),
+        slopes=np.atleast_1d(params["m"]),
+        weights=params.get("p", np.ones(1)),
+        pivot=pivot is not None,
+    )
 
 
 def profile_curve(estimate: Estimate, index: int, level: float, ax: "Axes | None") -> "Axes":
@@ -56,7 +64,16 @@ def profile_curve(estimate: Estimate, index: int, level: float, ax: "Axes | None
     report([profile])
     wald = estimate.flat[index], float(row_norms(estimate.factor[index]))
     drop = loglik - estimate.loglik
-    return draw.profile(ax, profile.quantity.name, values, drop, wald, level, quantile, ends)
+    return draw.profile(
+        ax,
+        profile.quantity.name,
+        values,
+        drop,
+        wald=wald,
+        level=level,
+        quantile=quantile,
+        interval=ends,
+    )
 
 
 def joint_region(estimate: Estimate, indices: list[int], levels: Any, ax: "Axes | None") -> "Axes":

@@ -72,7 +72,7 @@ class Law:
     ) -> Probability:
         """P(low < z <= high), from whichever tail is smaller, or by quadrature if narrow."""
         low, high = jnp.broadcast_arrays(low, high)
-        # Unless they are stored, XLA works out both ends again for each use of either.
+        # Unless they are stored, a compiler works out both ends again for each use of either.
         below, above = computed_once(self.tails(jnp.stack([low, high]), *shapes))
         closed = ~(rows.open_low | rows.open_high)
         difference, gap = from_tails(below, above, closed, rows)

@@ -31,7 +31,7 @@ PIECEWISE_LINEAR = {
 _CURVED = {
     *("mul", "div", "pow", "integer_pow", "square", "sqrt", "rsqrt", "cbrt"),
     *("exp", "exp2", "expm1", "log", "log1p", "logistic", "lgamma", "digamma", "polygamma"),
-    *("sin", "cos", "tan", "asin", "acos", "atan", "atan2"),
+    *("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinpi", "cospi"),
     *("sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
     *("erf", "erfc", "erf_inv", "bessel_i0e", "bessel_i1e", "polynomial"),
 }
@@ -45,7 +45,11 @@ COPYING = {
     *("dynamic_slice", "dynamic_update_slice", "gather", "concatenate", "stack", "pad", "tile"),
 }
 """Each entry of their results is an entry of an operand."""
-_SUMMING = {"reduce_sum", "cumsum", "scatter-add", "scatter_add", "dot_general"}
+_COMBINING = {
+    *("reduce_sum", "cumsum", "scatter", "scatter-add", "scatter_add", "dot_general"),
+    *("reduce_max", "reduce_min"),
+}
+"""The other operations that are linear, if only piecewise."""
 _CALLS = ("jit", "pjit", "closed_call", "checkpoint", "remat2")
 _AS_WRITTEN = ("_logsumexp_impl", "_softmax")
 """JAX gives these functions rules that only restate the derivatives of their bodies."""
@@ -99,7 +103,7 @@ class Step:
     def kind(self) -> Kind:
         """Raises `Unstructured` if it has none."""
         is_real = all(node.value.dtype == float for node in self.outputs)
-        if is_real and self.name in COPYING | _SUMMING:
+        if is_real and self.name in COPYING | _COMBINING:
             return Kind.LINEAR
         if is_real and len(self.outputs) == 1 and _is_elementwise(self.equation):
             return Kind.ELEMENTWISE
