@@ -37,9 +37,8 @@ class CheapestDerivatives:
         if len(x) * work_of(program).operations < least:
             return derivatives_of(function, x)
         chosen = jax.make_jaxpr(functools.partial(derivatives_of, function))(point)
-        with contextlib.suppress(
-            Unstructured, TypeError
-        ):  # The second, for a lack of forward mode.
+        # JAX refuses with the last two, as for a rule of the user's that has no forward mode.
+        with contextlib.suppress(Unstructured, TypeError, ValueError):
             structured = jax.make_jaxpr(functools.partial(structured_derivatives, program))(point)
             is_cheaper = _LEAST_SAVING * operations_of(structured) <= operations_of(chosen)
             if is_cheaper and work_of(structured).largest_array <= _room(program, len(x)):
