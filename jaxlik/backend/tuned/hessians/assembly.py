@@ -60,12 +60,12 @@ def _side_by_side(terms: list[Term], rank: int) -> list[Term]:
     """Join the terms whose slots change along the same axes, so that one product serves them all."""
     alike = collections.defaultdict(list)
     for term in (each.with_rank(rank) for each in terms):
-        alike[term.index.shape[1:]].append(term)
+        alike[term.places.shape[1:]].append(term)
     return [group[0] if len(group) == 1 else _joined(group) for group in alike.values()]
 
 
 def _joined(terms: list[Term]) -> Term:
-    indices = [term.index for term in terms]
+    indices = [term.places for term in terms]
     shape = np.broadcast_shapes(*(term.slope.shape[1:] for term in terms))
     slopes = [jnp.broadcast_to(term.slope, (term.slots, *shape)) for term in terms]
     return Term(namespace(*indices).concatenate(indices), computed_once(jnp.concatenate(slopes)))
@@ -73,7 +73,7 @@ def _joined(terms: list[Term]) -> Term:
 
 def _product(left: Term, weight: AnyArray, right: Term, cells: Shape, size: int) -> _Entries:
     """Cells that have the same slots are summed by a matrix product. The others are scattered."""
-    places = left.index[:, None] * size + right.index
+    places = left.places[:, None] * size + right.places
     kept = [length > 1 for length in places.shape[2:]]
     weighted = jnp.broadcast_to(times(left.slope, weight), (left.slots, *cells))
     own = [

@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-import operator
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
@@ -46,6 +45,10 @@ def _unchanged(array: AnyArray) -> AnyArray:
     return array
 
 
+def _negated(array: AnyArray) -> AnyArray:
+    return -array
+
+
 def _by(derivative: AnyArray) -> Factor:
     return functools.partial(times, derivative)
 
@@ -55,7 +58,7 @@ def _of_sum(step: Step) -> _Factors:
 
 
 def _of_difference(step: Step) -> _Factors:
-    return [operator.neg if place else _unchanged for place in step.varying], {}
+    return [_negated if place else _unchanged for place in step.varying], {}
 
 
 def _of_product(step: Step) -> _Factors:

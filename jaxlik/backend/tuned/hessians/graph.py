@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import JaxprEqn, Literal
 
-from jaxlik.core.arrays import Array
+from jaxlik.core.arrays import Array, ArrayT
 from jaxlik.core.tracing.jaxprs import (
     JAX_FOLDER,
     Program,
@@ -244,7 +244,7 @@ def product_axes(equation: JaxprEqn) -> tuple[list[int], list[int], tuple[int, .
     return places[0], places[1], tuple(range(rank, rank + len(summed[0])))
 
 
-def placed(array: Array, axes: Sequence[int], rank: int) -> Array:
+def placed(array: ArrayT, axes: Sequence[int], rank: int) -> ArrayT:
     """The array with its axes at these places among `rank`. The others have length 1."""
     order = sorted(range(len(axes)), key=axes.__getitem__)
     lengths = dict(zip(axes, array.shape, strict=True))

@@ -26,22 +26,22 @@ if an entry depends on fewer than one in this many of the numbers that its array
 class Term(NamedTuple):
     """Both have a first axis over the slots, and then axes that broadcast to the array's."""
 
-    index: AnyArray
+    places: AnyArray
     """The place of each slot among the shared numbers. It is in NumPy unless the data decide it."""
     slope: AnyArray
 
     @property
     def slots(self) -> int:
-        return len(self.index)
+        return len(self.places)
 
     def placed(self, axes: Sequence[int], rank: int) -> "Term":
         """With the array's axes at these places among `rank`."""
         axes = [0, *(axis + 1 for axis in axes)]
-        return Term(placed(self.index, axes, rank + 1), placed(self.slope, axes, rank + 1))
+        return Term(placed(self.places, axes, rank + 1), placed(self.slope, axes, rank + 1))
 
     def with_rank(self, rank: int) -> "Term":
         """With leading axes added, as in broadcasting."""
-        return self.placed(range(rank + 1 - self.index.ndim, rank), rank)
+        return self.placed(range(rank + 1 - self.places.ndim, rank), rank)
 
 
 class Jacobians:
@@ -91,14 +91,14 @@ class Jacobians:
             at, number = step.inputs[place].value, step.outputs.index(result)
             return jax.jvp(lambda u: step.with_inputs({place: u})[number], (at,), (array,))[1]
 
-        is_static = isinstance(term.index, np.ndarray)
-        numbers = np.unique(term.index) if is_static else np.arange(self.size)
+        is_static = isinstance(term.places, np.ndarray)
+        numbers = np.unique(term.places) if is_static else np.arange(self.size)
         if step.name in COPYING and len(numbers) > _WORTH_TRACKING * term.slots:
             index, slope = _copied(apply, term, shape)
             alike = [
                 a
                 for a in _untouched_axes(step, shape, result.shape)
-                if term.index.shape[a + 1] == 1
+                if term.places.shape[a + 1] == 1
             ]
             return Term(functools.reduce(_first_along, alike, index), slope)
         slopes = jax.vmap(apply)(_dense(term, numbers, shape))
@@ -131,7 +131,7 @@ def _moved_axes(step: Step, before: tuple[int, ...], after: tuple[int, ...]) -> 
 
 def _without_axes(term: Term, axes: list[int]) -> Term:
     kept = (slice(None), *(slice(None) if axis >= 0 else 0 for axis in axes))
-    return term if min(axes, default=0) >= 0 else Term(term.index[kept], term.slope[kept])
+    return term if min(axes, default=0) >= 0 else Term(term.places[kept], term.slope[kept])
 
 
 def _summed(term: Term, shape: tuple[int, ...], axes: tuple[int, ...]) -> Term:
@@ -174,7 +174,7 @@ def _copied(apply: Callable[[Array], Array], term: Term, shape: tuple[int, ...])
         flat = jnp.broadcast_to(array, (term.slots, *shape)).reshape(term.slots, count)
         return jnp.take(flat, source, axis=1, mode="clip")
 
-    return Term(taken(term.index), jnp.where(source >= 0, taken(term.slope), 0.0))
+    return Term(taken(term.places), jnp.where(source >= 0, taken(term.slope), 0.0))
 
 
 def _untouched_axes(step: Step, before: tuple[int, ...], after: tuple[int, ...]) -> list[int]:
@@ -192,6 +192,6 @@ def _first_along(index: AnyArray, axis: int) -> Array:
 def _dense(term: Term, numbers: np.ndarray, shape: tuple[int, ...]) -> Array:
     """The slope of each entry in each of these shared numbers."""
     slopes, places = term.slope, numbers.reshape(-1, *[1] * len(shape))
-    if not (isinstance(term.index, np.ndarray) and np.array_equal(term.index, places)):
-        slopes = jnp.where(term.index == places[:, None], slopes, 0.0).sum(1)
+    if not (isinstance(term.places, np.ndarray) and np.array_equal(term.places, places)):
+        slopes = jnp.where(term.places == places[:, None], slopes, 0.0).sum(1)
     return jnp.broadcast_to(slopes, (len(numbers), *shape))
