@@ -45,14 +45,12 @@ COPYING = {
     *("dynamic_slice", "dynamic_update_slice", "gather", "concatenate", "stack", "pad", "tile"),
 }
 """Each entry of their results is an entry of an operand."""
-_COMBINING = {
-    *("reduce_sum", "cumsum", "scatter", "scatter-add", "scatter_add", "dot_general"),
-    *("reduce_max", "reduce_min"),
-}
-"""The other operations that are linear, if only piecewise."""
+_COMBINING = {"reduce_sum", "cumsum", "scatter", "scatter-add", "scatter_add", "dot_general"}
+"""The other linear operations. A maximum along an axis is left out: JAX finds its derivative by
+testing for equality, which fails where a compiler rounds two copies of an entry differently."""
 _CALLS = ("jit", "pjit", "closed_call", "checkpoint", "remat2")
-_AS_WRITTEN = ("_logsumexp_impl", "_softmax")
-"""JAX gives these functions rules that only restate the derivatives of their bodies."""
+_AS_WRITTEN = ("_logsumexp_impl",)
+"""JAX's functions whose rules only restate the derivatives of their bodies."""
 _PARAMETER_COPIES = 2
 """An array belongs to the parameters' part up to this many times their number. That leaves room
 for a symmetric matrix beside its triangle."""
