@@ -6,6 +6,14 @@ import numpy as np
 
 from jaxlik.core.arrays import AnyArray, Array, computed_once
 
+MANY_PARAMETERS = 128
+"""From here on, eigenvalues and products of two matrices cost too much to be taken at each step."""
+
+
+def uneven(size: int) -> np.ndarray:
+    """Numbers between 1 and 4 with no pattern, so that no symmetry of a model cancels a move by them."""
+    return np.random.default_rng(0).uniform(1, 4, size)
+
 
 def apply(matrix: AnyArray, vector: Array) -> Array:
     """A matrix times a vector, in a form that fuses with its neighbours."""

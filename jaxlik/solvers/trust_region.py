@@ -161,9 +161,7 @@ def _strides(problem: Problem) -> Array | None:
     frame = problem.frame
     if strides is None:
         return None
-    if frame.basis is not None:
-        strides = jnp.where(frame.basis != 0, strides[:, None], 1.0).max(0)
-    return jnp.where(frame.natural, 1.0, strides)
+    return jnp.where(frame.natural, 1.0, jnp.maximum(frame.largest_moved(strides), 1.0))
 
 
 def _scale(problem: Problem, x: Array, gradient: Array, hessian: Array, old: Array) -> Array:

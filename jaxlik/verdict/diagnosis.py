@@ -16,6 +16,7 @@ from jaxlik.core.parameters.frame import Frame
 from jaxlik.core.setup import Setup
 from jaxlik.core.status import Cause, Status
 from jaxlik.solvers.trust_region import TrustRegion
+from jaxlik.verdict.diagonalising import diagonalised
 from jaxlik.verdict.strict import GAIN, Examination
 
 SHORT_CLIMB = TrustRegion(max_steps=50)
@@ -128,7 +129,7 @@ class Points:
 
 
 class Spectrum(NamedTuple):
-    """The quadratic model at some points, in the eigenvectors of -H."""
+    """The quadratic model at some points, along axes in which -H is diagonal."""
 
     curvatures: np.ndarray
     """Ascending."""
@@ -142,10 +143,13 @@ class Spectrum(NamedTuple):
     @classmethod
     def of(cls, points: Points, size: np.ndarray, frozen: np.ndarray | bool = False) -> "Spectrum":
         scale = np.where(frozen | ~points.finite[:, None], 0.0, points.scale(size))
-        scaled = np.nan_to_num(-points.hessian * scale[:, :, None] * scale[:, None, :])
-        left_out = (scale == 0)[:, :, None] * np.eye(size.shape[1])
-        curvatures, axes = np.linalg.eigh(np.clip(scaled, -1 / TINY**0.5, 1 / TINY**0.5) + left_out)
-        axes = axes * scale[:, :, None]
+        scaled = points.hessian * -scale[:, :, None] * scale[:, None, :]
+        scaled[np.isnan(scaled)] = 0.0
+        scaled.clip(-1 / TINY**0.5, 1 / TINY**0.5, out=scaled)
+        point, left_out = np.nonzero(scale == 0)
+        scaled[point, left_out, left_out] = 1.0
+        curvatures, axes = diagonalised(scaled)
+        axes *= scale[:, :, None]
         gradient = np.einsum("nij,ni->nj", axes, np.nan_to_num(points.gradient))
         resolved = abs(curvatures) * (
             abs(curvatures) > _RESOLVED * abs(curvatures).max(1, keepdims=True)
@@ -244,7 +248,7 @@ class Diagnosis:
         """The labels that take part in each move, signed by their direction."""
         frame = self.frame
         along = frame.spread(move).copy()
-        if frame.basis is not None:
+        if isinstance(frame.basis, np.ndarray):
             within_reach = np.sqrt(move**2 @ (frame.basis != 0).T) * np.hypot.reduce(frame.basis, 1)
             along[abs(along) <= _REAL_PART * within_reach] = 0.0
         free = True if frame.held is None else ~frame.held
@@ -269,5 +273,4 @@ def typical_size(frame: Frame, ends: Points, start: np.ndarray) -> np.ndarray:
 
 def logarithmic(frame: Frame) -> np.ndarray:
     """Which coordinates are logarithms or logits."""
-    bounded = frame.layout.ends.any(1)
-    return np.asarray(bounded if frame.basis is None else (frame.basis[bounded] != 0).any(0))
+    return frame.largest_moved(frame.layout.ends.any(1)) > 0

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxlik.core.linalg import uneven
 from jaxlik.core.status import Cause, Status
 from jaxlik.verdict.diagnosis import Diagnosis, Finding, Points, Spectrum
 from jaxlik.verdict.digits import lose_digits
@@ -11,8 +12,8 @@ from jaxlik.verdict.smooth import RUNAWAY, far_moves, to_bounds
 
 _SHORT_STEP, _LONG_STEP = 1e-11, 1e-7
 """The shares of a coordinate's size within which an edge is looked for."""
-_JOINT_STEP, _UNEQUAL_STEPS = 10 * _LONG_STEP, 13
-"""A first look moves all coordinates, by this share of their size times one of this many factors."""
+_JOINT_STEP = 10 * _LONG_STEP
+"""A first look moves all coordinates, by at least this share of their size."""
 _SUDDEN = 10
 """At a kink, the slope turns by this many times what the curvature explains."""
 _SHARP_NOISES = 30
@@ -72,7 +73,7 @@ def _is_clear_of_edges(diagnosis: Diagnosis, rows: np.ndarray) -> np.ndarray:
     evaluations spare one for each coordinate.
     """
     ends, size = diagnosis.ends[rows], diagnosis.size[rows]
-    step = _JOINT_STEP * size * np.sqrt(2 + np.arange(size.shape[1]) % _UNEQUAL_STEPS)
+    step = _JOINT_STEP * size * uneven(size.shape[1])
     ahead, behind = diagnosis.beside(rows, step), diagnosis.beside(rows, -step)
     expected = np.einsum("nij,nj->ni", ends.hessian, ahead.x - behind.x)
     surprise = abs(ahead.gradient - behind.gradient - expected) * size
@@ -128,7 +129,8 @@ def pole(diagnosis: Diagnosis, edges: Edges) -> None:
     at_edge &= (far_moves(diagnosis)[edges.rows] == 0) | (diagnosis.frame.unit == 0)
     back = -_uphill(diagnosis, edges.rows)
     found = np.zeros(at_edge.shape, bool)
-    for index, axis in enumerate(np.eye(diagnosis.frame.size)):
+    for index in np.flatnonzero(at_edge.any(0)):
+        axis = np.arange(diagnosis.frame.size) == index
         which = np.flatnonzero(at_edge[:, index])
         rows = edges.rows[which]
         near, middle, far = (

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxlik.core.setup import Setup
 from jaxlik.core.status import Status
-from jaxlik.verdict import edges, mixtures, noise, smooth
+from jaxlik.verdict import edges, mixtures, noise, ridges, smooth
 from jaxlik.verdict.diagnosis import Diagnosis, Examiner, Points
 from jaxlik.verdict.results import Ends, Outcome
 from jaxlik.verdict.strict import Examination, covariance_factor
@@ -98,6 +98,7 @@ def _diagnose(diagnosis: Diagnosis) -> tuple[np.ndarray, np.ndarray]:
     """
     mixtures.degenerate_groups(diagnosis)
     diagnosis.measure_gain(diagnosis.rows(np.isnan(diagnosis.gain)))
+    ridges.straight_ridges(diagnosis)
     smooth.went_downhill(diagnosis)
     moved = noise.find_noise(diagnosis)
     rows, tolerance = noise.excusable(diagnosis)

@@ -18,7 +18,7 @@ _CURVATURE_PROBE = 0.3
 _MOST_SUSPECTS = 12
 """Only this many coordinates are probed so: those with the least information for their size."""
 _SAME_CURVATURE = np.log(4)
-_TAKES_PART = 0.1
+TAKES_PART = 0.1
 """A coordinate that moves by this many standard errors takes part, and is not merely settling."""
 _MOST_IN_VAIN = 2
 """After this many profiles that show nothing, no more are tried."""
@@ -138,7 +138,7 @@ class _Pair(NamedTuple):
         """Those that take part in a move along each profile, by side. The profiled one always does."""
         diagnosis, heading = self.directions.diagnosis, self.directions.heading
         at_least = diagnosis.size[self.directions.rows] * (self.found.distance == 0)[:, None]
-        taking_part = abs(move) * self.start.root_information > _TAKES_PART
+        taking_part = abs(move) * self.start.root_information > TAKES_PART
         move = np.where(heading != 0, heading * np.maximum(abs(move), at_least), move * taking_part)
         if towards_limit:  # A plain number that only shrinks to 0, as others run off, is not named.
             shrinking = (diagnosis.frame.unit == 0) & (move * self.found.last.x < 0)
@@ -154,7 +154,8 @@ def _by_side(array: np.ndarray) -> np.ndarray:
 def _both_ways(
     diagnosis: Diagnosis, rows: np.ndarray, start: Points, axis: np.ndarray, frozen: np.ndarray
 ) -> _Pair:
-    heading, twice = np.eye(diagnosis.frame.size)[axis], np.tile(np.arange(len(rows)), 2)
+    heading = (np.arange(diagnosis.frame.size) == axis[:, None]).astype(float)
+    twice = np.tile(np.arange(len(rows)), 2)
     directions = Directions(diagnosis, rows[twice], np.vstack([heading, -heading]), frozen[twice])
     return _Pair(directions, start[twice], coarse_profiles(directions, start[twice]))
 
@@ -209,5 +210,5 @@ def _note_if_higher(
     scan.higher_maximum[which] |= higher & is_maximum
     move = points.x - diagnosis.ends.x[rows]
     lengths = abs(move) / diagnosis.ends[rows].scale(diagnosis.size[rows])
-    leading = lengths > _TAKES_PART * lengths.max(1, keepdims=True)
+    leading = lengths > TAKES_PART * lengths.max(1, keepdims=True)
     scan.uphill[which[higher]] = diagnosis.labels(move * leading)[higher]

@@ -11,6 +11,7 @@ from jax.extend.core import JaxprEqn
 
 from jaxlik.core.arrays import AnyArray, Array, Data, Tree
 from jaxlik.core.likelihoods.likelihood import Likelihood, call_jitted
+from jaxlik.core.linalg import uneven
 from jaxlik.core.setup import Setup
 from jaxlik.core.tracing.jaxprs import Program, all_equations, call_of, evaluate, rewritten
 from jaxlik.core.tracing.zero_products import with_zero_products
@@ -45,8 +46,8 @@ class Singularity(NamedTuple):
 def find_singularity(setup: Setup, flat: np.ndarray) -> Singularity:
     """The operation is the one that must be held constant for the row's derivatives to be finite."""
     likelihood, frame = setup.likelihood, setup.frame()
-    uneven = np.sqrt(np.arange(2, frame.size + 2))  # So that no derivatives cancel.
-    arguments = flat, frame.jacobian(frame.from_flat(flat)) @ uneven, setup.data
+    (direction,) = frame.derivative_along(frame.from_flat(flat), uneven(frame.size)[None])
+    arguments = flat, direction, setup.data
     try:
         rows = np.asarray(call_jitted(_singular, likelihood, *arguments, held=None))
     except TypeError:  # The formula has reverse mode only.

@@ -176,4 +176,4 @@ def examine(problem: Problem, x: Array, tolerance: Scalar) -> Examination[Array]
 
 def covariance_factor(frame: Frame, x: np.ndarray, whitener: np.ndarray) -> np.ndarray:
     """Times its transpose, the covariance of the natural parameters at each maximum."""
-    return frame.jacobian(x) @ whitener.swapaxes(-1, -2)
+    return frame.derivative_along(x, whitener).swapaxes(-1, -2)

@@ -100,7 +100,7 @@ class MainProgram(LoopStepper):
             setup.likelihood,
             (task, inputs._replace(frozen=self._padding), self._blank, _NO_STEPS, 0.0),
             purpose=blocks.purpose(setup),
-            known_by=(signature((task.data, inputs.own)), blocks.n_blocks),
+            known_by=(signature((task.data, inputs.own, self._general.basis)), blocks.n_blocks),
         )
         self.programs = [program]
 

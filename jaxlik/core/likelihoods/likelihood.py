@@ -15,7 +15,7 @@ from jaxlik.core.jax_settings import check_process, standard_settings
 from jaxlik.core.likelihoods.identity import Identity
 from jaxlik.core.likelihoods.missing import MissingData
 from jaxlik.core.parameters.layout import Layout
-from jaxlik.core.tracing.differentiation import Derivatives, Differentiate
+from jaxlik.core.tracing.differentiation import Derivatives, Differentiate, as_parameters
 from jaxlik.core.tracing.jaxprs import Work
 from jaxlik.errors import ModelError
 
@@ -129,7 +129,7 @@ class Likelihood(Generic[DataT]):
         self, to_params: ToParams, x: Array, data: DataT, differentiate: Differentiate
     ) -> Derivatives:
         """Value, gradient and Hessian of the total in x."""
-        return differentiate(lambda point: self.total(to_params(point), data), x)
+        return differentiate(lambda point: self.total(as_parameters(to_params(point)), data), x)
 
     def missing(self) -> MissingData:
         """The description of the missing data that EM needs."""

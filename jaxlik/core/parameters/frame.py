@@ -9,14 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlik.core.arrays import AnyArray, Array, ArrayT, Params, computed_once, namespace
-from jaxlik.core.linalg import apply
+from jaxlik.core.linalg import MANY_PARAMETERS
+from jaxlik.core.parameters.bases import Basis, Selection, fused_product, largest_in_columns, product, with_zeros
 from jaxlik.core.parameters.layout import Layout
 from jaxlik.errors import ModelError
 
 _COMPLEX_STEP = 2.0**-34
 """Its square is lost to rounding, and it leaves a parameter of 1e-290 clear of underflow."""
-_FUSED_PRODUCT = 16
-"""Up to this size, a product with the basis costs less inside its neighbours than by itself."""
 
 
 @jax.tree_util.register_dataclass
@@ -33,8 +32,8 @@ class Frame:
     natural: bool = dataclasses.field(metadata={"static": True})
     unit: AnyArray
     """The typical size of a move in each coordinate, or 0 where the model does not know it."""
-    basis: AnyArray | None = None
-    inverse: AnyArray | None = None
+    basis: Basis | None = None
+    inverse: Basis | None = None
     held: AnyArray | None = None
     fixed: AnyArray | None = None
     offset: AnyArray | None = None
@@ -46,9 +45,11 @@ class Frame:
 
     def spread(self, x: ArrayT) -> ArrayT:
         """x, or a direction in its space, with one entry for each label."""
-        if self.basis is None:
-            return x
-        return x @ self.basis.T
+        return x if self.basis is None else product(self.basis, x)
+
+    def largest_moved(self, per_label: AnyArray) -> AnyArray:
+        """For each coordinate, the largest of these numbers among the labels that it moves."""
+        return per_label if self.basis is None else largest_in_columns(self.basis, per_label)
 
     def to_flat(self, x: ArrayT) -> ArrayT:
         u = self.spread(x)
@@ -59,7 +60,7 @@ class Frame:
 
     def from_flat(self, flat: ArrayT) -> ArrayT:
         u = flat if self.natural else _unconstrained(self.layout, flat, self.held)
-        return u if self.inverse is None else u @ self.inverse.T
+        return u if self.inverse is None else product(self.inverse, u)
 
     def from_params(self, params: Params) -> Array:
         return self.from_flat(self.layout.flatten(params))
@@ -69,29 +70,40 @@ class Frame:
         return _satisfies(self.layout, self.to_flat(x), self.held) if self.natural else True
 
     @np.errstate(all="ignore")
-    def jacobian(self, x: np.ndarray) -> np.ndarray:
-        """The derivative of `to_flat`, shaped (..., labels, size), without compiling anything.
+    def derivative_along(self, x: np.ndarray, moves: np.ndarray) -> np.ndarray:
+        """That of `to_flat` along each row of `moves`, without compiling anything.
 
         A complex step is exact to rounding, since nothing is subtracted (Squire and Trapp 1998).
+        One step serves all the labels that are constrained singly. The others have one each.
         """
-        moved = self.to_flat(x[..., None, :] + 1j * _COMPLEX_STEP * np.eye(self.size))
-        return np.swapaxes(moved.imag, -1, -2) / _COMPLEX_STEP
+        moves, linked = self.spread(moves), ~self.layout.entrywise
+        if self.natural:
+            return moves * np.ones_like(x[..., :1, None])
+        steps = np.vstack([~linked, np.flatnonzero(linked)[:, None] == np.arange(len(linked))])
+        u = self.spread(x) if self.offset is None else self.spread(x) + self.offset
+        moved = u[..., None, :] + 1j * _COMPLEX_STEP * steps
+        slopes = _constrained(self.layout, moved, self.held, self.fixed).imag / _COMPLEX_STEP
+        result = moves * slopes[..., :1, :]
+        result[..., linked] = moves[..., linked] @ slopes[..., 1:, linked]
+        return result
+
+    def jacobian(self, x: np.ndarray) -> np.ndarray:
+        """The derivative of `to_flat`, shaped (..., labels, size)."""
+        return self.derivative_along(x, np.eye(self.size)).swapaxes(-1, -2)
 
     def general(self) -> "GeneralFrame":
         """The same map, in the form that the main program takes."""
         plain = _plain_general(self.layout)
         if self.basis is None:  # Then nothing is held, and there is no padding.
             return GeneralFrame(self.layout, np.asarray(self.natural), self.unit, *plain)
-        basis, inverse, held, fixed, offset = plain
-        basis, inverse, unit = 0 * basis, 0 * inverse, np.ones(self.layout.dimension)
-        basis[:, : self.size], inverse[: self.size] = self.basis, self.inverse
-        unit[: self.size] = self.unit
+        assert self.inverse is not None
+        (held, fixed, offset), spare = plain[2:], self.layout.dimension - self.size
         return GeneralFrame(
             self.layout,
             natural=np.asarray(self.natural),
-            unit=unit,
-            basis=basis,
-            inverse=inverse,
+            unit=np.append(self.unit, np.ones(spare)),
+            basis=with_zeros(self.basis, rows=0, columns=spare),
+            inverse=with_zeros(self.inverse, rows=spare, columns=0),
             held=held if self.held is None else self.held,
             fixed=fixed if self.fixed is None else self.fixed,
             offset=offset if self.offset is None else self.offset,
@@ -113,8 +125,8 @@ class GeneralFrame:
     layout: Layout = dataclasses.field(metadata={"static": True})
     natural: AnyArray
     unit: AnyArray
-    basis: AnyArray
-    inverse: AnyArray
+    basis: Basis
+    inverse: Basis
     held: AnyArray
     fixed: AnyArray
     offset: AnyArray
@@ -123,10 +135,11 @@ class GeneralFrame:
     def size(self) -> int:
         return len(self.unit)
 
+    def largest_moved(self, per_label: AnyArray) -> AnyArray:
+        return largest_in_columns(self.basis, per_label)
+
     def to_flat(self, x: Array) -> Array:
-        u = computed_once(
-            apply(self.basis, x) if len(x) <= _FUSED_PRODUCT else jnp.matmul(self.basis, x)
-        )
+        u = computed_once(fused_product(self.basis, x))
         mapped = _constrained(
             self.layout, jnp.where(self.natural, 0.0, u + self.offset), self.held, self.fixed
         )
@@ -137,18 +150,25 @@ class GeneralFrame:
     def from_params(self, params: Params) -> Array:
         flat = self.layout.flatten(params)
         u = jnp.where(self.natural, flat, _unconstrained(self.layout, flat, self.held))
-        return apply(self.inverse, u)
+        return fused_product(self.inverse, u)
 
     def admits(self, x: Array) -> Array:
         return _satisfies(self.layout, self.to_flat(x), self.held) | ~self.natural
 
 
 @functools.lru_cache(4)
-def _plain_general(layout: Layout) -> tuple[np.ndarray, ...]:
+def _plain_general(layout: Layout) -> tuple[Basis, Basis, np.ndarray, np.ndarray, np.ndarray]:
     """The last five fields of a `GeneralFrame` that does nothing but constrain."""
-    basis = np.eye(layout.size, layout.dimension)
     nothing = np.zeros(layout.size)
-    return basis, basis.T.copy(), nothing > 0, nothing, nothing
+    return *_selecting(nothing == 0), nothing > 0, nothing, nothing
+
+
+def _selecting(free: np.ndarray) -> tuple[Basis, Basis]:
+    """The basis whose coordinates are the free labels, and its inverse."""
+    if len(free) >= MANY_PARAMETERS:
+        basis = Selection.of(free)
+        return basis, basis.transposed()
+    return np.eye(len(free))[:, free], np.eye(len(free))[free]
 
 
 def _part(array: AnyArray | None, where: slice) -> AnyArray | None:
@@ -217,6 +237,13 @@ def make_frame(
     if free.all() and not matrices:
         return Frame(layout, natural, unit)
 
+    if natural:
+        fixed = (
+            np.zeros(layout.size) if held is None or fixed is None else np.where(held, fixed, 0.0)
+        )
+    if not matrices and not (natural and dependent):
+        return Frame(layout, natural, unit[free], *_selecting(free), held, fixed, offset)
+
     basis, inverse = np.eye(layout.size), np.eye(layout.size)
     for name, scaling in matrices.items():
         where = layout.slices[name]
@@ -227,9 +254,7 @@ def make_frame(
             basis[block] = np.linalg.inv(inverse[block])
             unit[entries] = 1.0
     if natural:
-        fixed = (
-            np.zeros(layout.size) if held is None or fixed is None else np.where(held, fixed, 0.0)
-        )
+        assert fixed is not None
         for where, entries in ((w, e) for w in layout.simplexes for e in dependent):
             if where.start <= entries[0] < where.stop:
                 basis[entries[-1], entries[:-1]] = -1.0

@@ -15,10 +15,14 @@ def _default_labels(name: str, constraint: Constraint) -> list[str]:
     return [f"{name}[{each}]" for each in constraint.subscripts()] if constraint.shape else [name]
 
 
+def _is_entrywise(piece: Constraint) -> bool:
+    return type(piece) in (Real, Positive, Interval)
+
+
 def _stretches(pieces: list[tuple[Constraint, slice]]) -> list[tuple[Constraint, list[slice]]]:
     def kind(pair: tuple[Constraint, slice]) -> Any:
         piece = pair[0]
-        return (piece.low, piece.high) if type(piece) in (Real, Positive, Interval) else piece
+        return (piece.low, piece.high) if _is_entrywise(piece) else piece
 
     stretches = []
     for key, run in itertools.groupby(pieces, kind):
@@ -72,6 +76,8 @@ class Layout:
         self.ends = np.concatenate([piece.ends() for piece in pieces])
         self.bounds = np.concatenate([piece.bounds() for piece in pieces], 1)
         self.joint = np.repeat([piece.joint for piece in pieces], np.diff(edges))
+        self.entrywise = np.repeat(list(map(_is_entrywise, pieces)), np.diff(edges))
+        """Whether each label is constrained without regard to any other."""
         self._key = tuple(self.constraints.items())
         self._hash = hash(self._key)
 

@@ -11,9 +11,10 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax.ad_checkpoint import checkpoint_name
 from jax.extend.core import JaxprEqn
 
-from jaxlik.core.arrays import AnyArray, Array, Tree, computed_once
+from jaxlik.core.arrays import AnyArray, Array, Params, Tree, computed_once
 from jaxlik.core.linalg import apply
 from jaxlik.core.tracing.jaxprs import all_equations, evaluate, rewritten, work_of
 from jaxlik.errors import DataError, ModelError
@@ -35,6 +36,8 @@ _KEPT_SHARE = 1 / 16
 _FUSED_COLUMNS = 32
 """With a table of up to this many entries, a library's matrix product costs more to call than it saves."""
 
+_PARAMETERS = "jaxlik parameters"
+
 _REFUSALS = (TypeError, ValueError, NotImplementedError, RuntimeError)
 """What JAX and its libraries raise for a mode that they lack."""
 _OPERATIONS = {
@@ -43,6 +46,16 @@ _OPERATIONS = {
     "callback": "a callback to Python",
     "while_loop": "a while_loop, together with an operation that has only reverse mode",
 }
+
+
+def as_parameters(params: Params) -> Params:
+    """The same arrays, marked so that a reader of the trace can tell where the constraints end."""
+    return {name: checkpoint_name(array, _PARAMETERS) for name, array in params.items()}
+
+
+def marks_parameter(equation: JaxprEqn) -> bool:
+    """Whether `as_parameters` made it."""
+    return equation.primitive.name == "name" and equation.params["name"] == _PARAMETERS
 
 
 def _first_allowed(ways: Sequence[Callable[[], _Result]], what: str) -> _Result:

@@ -18,7 +18,7 @@ import numpy as np
 from jax.extend.core import JaxprEqn
 
 from jaxlik.core.arrays import EPS, AnyArray, Array, Tree
-from jaxlik.core.linalg import diagonal
+from jaxlik.core.linalg import diagonal, uneven
 from jaxlik.core.tracing.differentiation import Derivatives
 from jaxlik.core.tracing.jaxprs import call_of, evaluate, rewritten
 
@@ -63,12 +63,12 @@ def retaken(
 
 def _if_continuous(take: Callable[[Array], Derivatives], x: Array) -> Derivatives:
     """The derivatives at x, with NaN for a Hessian that is different beside it."""
-    uneven = np.sqrt(2 + np.arange(len(x)) % 13)
+    direction = uneven(len(x))
 
     def visit(point: Array, _: None) -> tuple[Array, tuple[Derivatives, Array]]:
         found = take(point)
         error = jnp.fmin(jnp.maximum(abs(x), 1.0), abs(diagonal(found[2])) ** -0.5)
-        return x + uneven * jnp.maximum(_BESIDE * error, 4 * EPS * abs(x)), (found, error)
+        return x + direction * jnp.maximum(_BESIDE * error, 4 * EPS * abs(x)), (found, error)
 
     # As a loop, the derivatives are compiled once.
     (values, gradients, (here, beside)), (error, _) = jax.lax.scan(visit, x, length=2)[1]

@@ -57,7 +57,8 @@ def _slopes_inwards(setup: Setup, flat: np.ndarray, blame: np.ndarray) -> bool:
     frame = setup.frame()
     x = frame.from_flat(flat)
     gradient = backend.examiner(setup).examine(np.zeros(1, int), x[None]).gradient[0]
-    by_label = np.where(setup.layout.joint, frame.spread(gradient), frame.jacobian(x) @ gradient)
+    (natural,) = frame.derivative_along(x, gradient[None])
+    by_label = np.where(setup.layout.joint, frame.spread(gradient), natural)
     return bool((by_label * blame < 0).any())
 
 

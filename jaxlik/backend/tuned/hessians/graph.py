@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax.extend.core import JaxprEqn, Literal
 
 from jaxlik.core.arrays import Array, ArrayT
+from jaxlik.core.tracing.differentiation import marks_parameter
 from jaxlik.core.tracing.jaxprs import (
     JAX_FOLDER,
     Program,
@@ -154,7 +155,10 @@ class Graph(NamedTuple):
     @classmethod
     def of(cls, program: Program, x: Array) -> "Graph":
         """Evaluate a traced function of x, and record it."""
-        recorder, start = _Recorder(_PARAMETER_COPIES * (len(x) + 1)), Node(x, varies=True)
+        equations, start = opened(program).eqns, Node(x, varies=True)
+        marks = [place for place, each in enumerate(equations) if marks_parameter(each)]
+        constraining = set(map(id, equations[: max(marks, default=-1) + 1]))
+        recorder = _Recorder(_PARAMETER_COPIES * (len(x) + 1), constraining)
         (result,) = recorder.run(program, [start])
         if result.step is None:
             raise Unstructured("no rows")
@@ -183,6 +187,8 @@ class Graph(NamedTuple):
 @dataclasses.dataclass
 class _Recorder:
     most_parameters: int
+    constraining: set[int]
+    """The equations that make the natural parameters. Their arrays may be long, and are no rows."""
     steps: list[Step] = dataclasses.field(default_factory=list)
 
     def run(self, program: Program, arguments: Sequence[Node]) -> list[Node]:
@@ -217,6 +223,8 @@ class _Recorder:
 
     def _is_on_rows(self, step: Step) -> bool:
         """Whether it reads that part, or makes a long array, if only inside a loop or a call."""
+        if id(step.equation) in self.constraining:
+            return False
         return any(node.step for node in step.inputs) or self._has_long_array(step.equation)
 
     def _has_long_array(self, equation: JaxprEqn) -> bool:
