@@ -2,7 +2,7 @@
 
 from jaxlik.errors import ModelError
 
-MAX_PARAMETERS = 2000
+MAX_PARAMETERS = 10_000
 MAX_BYTES = 8e9
 _BYTES_PER_SIMULATED_VALUE = 64
 """Its bounds and count, and the arrays that drawing it passes through."""

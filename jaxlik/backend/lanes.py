@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlik.core.arrays import AnyArray, Array, Tree, select, signature
+from jaxlik.core.linalg import on_diagonal
 from jaxlik.core.problem import Problem
 from jaxlik.core.public_calls import once_per_call
 from jaxlik.core.setup import Setup
@@ -159,7 +160,8 @@ class PartlyFrozen(Problem):
         value, gradient, hessian = super().derivatives(jnp.where(frozen, home, x))
         size = jnp.where(unit > 0, unit, jnp.where(home == 0, 1.0, jnp.abs(home)))
         away = jnp.where(frozen, (x - home) / size, 0.0)
-        hessian = jnp.where(frozen | frozen[:, None], -np.eye(self.size) / size / size, hessian)
+        own = jnp.where(on_diagonal(self.size), -1 / size / size, 0.0)
+        hessian = jnp.where(frozen | frozen[:, None], own, hessian)
         return value - (away * away).sum() / 2, jnp.where(frozen, -away / size, gradient), hessian
 
 

@@ -30,6 +30,17 @@ def diagonal(matrix: Array) -> Array:
     return jax.lax.slice_in_dim(matrix.ravel(), 0, matrix.size, matrix.shape[1] + 1)
 
 
+def on_diagonal(size: int) -> AnyArray:
+    """Which entries of a square matrix are. A large one is computed, and not kept as a constant."""
+    return (np if size < MANY_PARAMETERS else jnp).eye(size, dtype=bool)
+
+
+def cholesky(matrix: Array) -> Array:
+    """The lower factor of a symmetric matrix, or NaN if that is not positive definite."""
+    # LAPACK reads by columns, so the transpose is what it can take without a copy.
+    return jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False)
+
+
 def inverse_sqrt(x: Array) -> Array:
     """1 / sqrt(x)."""
     return jnp.sqrt(1 / x)  # Written as 1 / sqrt(x), it is slow to compile.
@@ -88,9 +99,9 @@ def whiten(matrix: Array) -> tuple[Array, Array]:
     unit = inverse_sqrt(diagonal(matrix))
     scaled = matrix * unit * unit[:, None]
     if size > 24:
-        lower = jnp.linalg.cholesky(scaled)
+        lower = cholesky(scaled)
         inverse = jax.scipy.linalg.solve_triangular(lower, jnp.eye(size), lower=True)
-        pivots = diagonal(lower) ** 2
+        pivots = diagonal(lower.T) ** 2
     else:
 
         def eliminate(k: Array | int, rows: Array) -> Array:

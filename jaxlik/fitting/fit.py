@@ -38,6 +38,7 @@ def fit(
             proposes those that are left out. With no start a mixture is searched from many, and a
             `solver` then begins at the best maximum found.
         solver: By default the trust region, which is restarted with other settings if it fails.
+            With 1,000 free parameters or more, `LBFGS` is tried before it.
         fixed: Values to hold, by name or label.
         trace: Whether to record every accepted point.
         seed: For the search, where there is one.

@@ -18,6 +18,7 @@ from jaxlik.search.rivals import lower_maxima, rivals_among
 from jaxlik.search.screening import Screened, screen, short_climbs
 from jaxlik.search.starts import Given, first_starts, scattered
 from jaxlik.solvers.chain import Chain
+from jaxlik.solvers.lbfgs import LBFGS
 from jaxlik.solvers.nelder_mead import NelderMead
 from jaxlik.solvers.protocol import Solver
 from jaxlik.solvers.reseeding import Reseeding
@@ -29,10 +30,12 @@ from jaxlik.verdict.results import Outcome, joined
 _OTHER_RADII = [TrustRegion(radius=radius, max_steps=5000) for radius in (1.0, 0.5, 0.02)]
 _FIRST_TRY = TrustRegion(max_steps=80)
 """From the centre of the constraints, which may be a hopeless place."""
+_VERY_MANY_PARAMETERS, _GRADIENTS_FIRST = 1000, LBFGS(max_steps=1000)
+"""From here on, a whole run on gradients costs about as much as a step or two of the trust region."""
 _SEARCH_ROWS = 4096
 """A longer sample is searched on a subsample of this size, and the best ends are then refined."""
 _SMALL = 20_000
-"""Up to this many numbers in the data, extra runs cost less than compiling did."""
+"""Up to this many numbers in the data and in a Hessian, extra runs cost less than compiling did."""
 _DISTINCT = 1e-4
 """Ends of a subsample's search that differ by more than this are each worth refining."""
 _MOST_REFINED = 4
@@ -62,9 +65,21 @@ class Search:
             self.setup, run(self._job(solver, start[None], persistent=persistent)), solver
         )
 
+    def by_default(self, start: np.ndarray, persistent: bool = False) -> Estimate:
+        """One run, where the user has named no solver."""
+        return self._by_gradients(start) or self.attempt(DEFAULT, start, persistent)
+
+    def _by_gradients(self, start: np.ndarray) -> Estimate | None:
+        """With very many parameters, a strict maximum that L-BFGS reaches; else `None`."""
+        if self.setup.frame().size < _VERY_MANY_PARAMETERS:
+            return None
+        outcome = run(self._job(_GRADIENTS_FIRST, start[None], diagnosed=False))
+        found = Estimate(self.setup, outcome, _GRADIENTS_FIRST)
+        return found if found.converged else None
+
     def climb(self, start: np.ndarray) -> Estimate:
         """The default solver, restarted with other settings if it fails."""
-        return self._restarted(self.attempt(DEFAULT, start, persistent=True), start)
+        return self._restarted(self.by_default(start, persistent=True), start)
 
     def _restarted(self, found: Estimate, start: np.ndarray) -> Estimate:
         setup = self.setup
@@ -90,14 +105,14 @@ class Search:
         return bool(loglik[0] > found.loglik + (-NEGLIGIBLE if strict[0] else NEGLIGIBLE))
 
     def _is_small(self) -> bool:
-        return largest_leaf(self.setup.data) <= _SMALL
+        return max(largest_leaf(self.setup.data), self.setup.frame().size ** 2) <= _SMALL
 
     def _try_simplex(self, found: Estimate, start: np.ndarray) -> Estimate:
         """A wall or a kink that runs across the axes stops the trust region. The simplex goes on."""
         end, blamed = found.flat, np.flatnonzero(found.blame)
         if found.is_supremum and len(blamed) == 1:
             held = Search(self.setup.holding(int(blamed[0]), end[blamed[0]]))
-            if held.attempt(DEFAULT, end).converged:  # It lies along the other axes.
+            if held.by_default(end).converged:  # It lies along the other axes.
                 return found
         return self._best_of([found, self.attempt(Chain(DEFAULT, NelderMead()), start)])
 
@@ -137,7 +152,9 @@ class Search:
     def _from_centre(self, centre: np.ndarray, given: Given | None) -> list[Estimate]:
         """Runs from the centre of the constraints, and from scattered starts."""
         setup = self.setup
-        first = Estimate(setup, run(self._job(_FIRST_TRY, centre[None], diagnosed=False)))
+        first = self._by_gradients(centre) or Estimate(
+            setup, run(self._job(_FIRST_TRY, centre[None], diagnosed=False))
+        )
         if first.converged and not self._is_small():
             return [first]
         others = scattered(setup, centre, False, self.seed, given)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from jaxlik.core.arrays import EPS, AnyArray, Array, Scalar, all_finite, computed_once, select
-from jaxlik.core.linalg import diagonal, inverse_sqrt
+from jaxlik.core.linalg import MANY_PARAMETERS, diagonal, inverse_sqrt
 from jaxlik.core.problem import Problem
 from jaxlik.core.status import RUNNING, Status
 from jaxlik.core.tracing.differentiation import Derivatives
@@ -15,6 +15,7 @@ from jaxlik.solvers.increments import MOST_NOISE, Increment
 from jaxlik.solvers.protocol import State, Traits, rounding
 from jaxlik.solvers.second_order import SecondOrder
 from jaxlik.solvers.subproblem import exact_move
+from jaxlik.solvers.subspace import subspace_move
 
 _COHERENT = 3
 """The gain that the derivatives imply is believed if it is this many times its error."""
@@ -63,7 +64,8 @@ class TrustRegion(SecondOrder):
     answer.
 
     Args:
-        radius: The first radius, as a share of each coordinate's size.
+        radius: The first radius, as a share of each coordinate's size. With 128 parameters or
+            more, it lets all of them move that far at once.
     """
 
     radius: float = 0.1
@@ -90,6 +92,8 @@ def new_climb(x: Array, radius: Scalar = 1.0) -> State:
     """The first trial is the start itself, so that evaluation is compiled in one place only."""
     zero, zeros = jnp.zeros(()), jnp.zeros_like(x)
     hessian = jnp.zeros((len(x), len(x)))
+    if len(x) >= MANY_PARAMETERS:
+        radius *= len(x) ** 0.5
     region = Region(zero - jnp.inf, zeros, hessian, zeros, zero + radius, x, *[zero] * 4)
     return State(x, region, jnp.int32(RUNNING), zero == 0)
 
@@ -114,11 +118,12 @@ def region_step(problem: Problem, state: State, derivatives: Derivatives, tol: S
     spans = computed_once(scale if strides is None else scale * strides)
     slope, information = gradient * spans, -hessian * spans * spans[:, None]
     if strides is not None and len(x) in ladder.SIZES:
-        move, predicted, bound, curvature, shift = ladder.ladder_move(
-            slope, information, radius, old.shift
-        )
+        proposal = ladder.ladder_move(slope, information, radius, old.shift)
+    elif len(x) >= MANY_PARAMETERS:
+        proposal = subspace_move(slope, information, radius, old.shift)
     else:
-        move, predicted, bound, curvature, shift = exact_move(slope, information, radius)
+        proposal = exact_move(slope, information, radius)
+    move, predicted, bound, curvature, shift = proposal
     length = jnp.sqrt((move * move).sum())
     trial = x + move * spans
     region = Region(

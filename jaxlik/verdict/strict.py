@@ -24,6 +24,8 @@ from jaxlik.solvers.protocol import Solver, random_error_of
 
 GAIN = 1e-8
 """The largest predicted gain in log-likelihood at a converged point."""
+WHITENER_ONLY = -np.inf
+"""A tolerance that no point meets, so that the test ends after its first factorisation."""
 PIVOT = 1e-13
 """The least pivot of -H, scaled to a unit diagonal, that rounding cannot explain."""
 _PROBE = 1e-4
@@ -128,7 +130,7 @@ class Walk(NamedTuple):
     def visit(
         self, unit: AnyArray, point: Array, derivatives: Derivatives, tolerance: Scalar
     ) -> "Walk":
-        """Take in one evaluation. `tolerance` is the gain that may remain."""
+        """Take in one evaluation. `tolerance` is the gain that may remain, or NaN to test nothing."""
         value, gradient, hessian = derivatives
         finite, probing = all_finite(*derivatives), self.radius > 0
         direction = probe_direction(len(point))
@@ -138,7 +140,11 @@ class Walk(NamedTuple):
         mismatch = jnp.abs(value - self.last_value - implied)
         rough = mismatch > SURPRISE * jnp.abs(implied) + ROUNDING * jnp.abs(value)
 
-        whitener, pivot = whiten(-hessian)
+        whitener, pivot = jax.lax.cond(
+            probing | jnp.isnan(tolerance),
+            lambda: (self.found.whitener, jnp.zeros(())),
+            lambda: whiten(-hessian),
+        )
         whitened = apply(whitener, gradient)
         gain = (whitened * whitened).sum() / 2
         resolution = resolution_of(point, unit, jnp.sqrt(-diagonal(hessian)))
@@ -149,7 +155,6 @@ class Walk(NamedTuple):
         move = apply(whitener.T, jnp.where(polish, whitened, radius * direction))
 
         at_first: Derivatives = select(self.visits == 0, derivatives, self.found.derivatives)
-        whitener = jnp.where(probing, self.found.whitener, whitener)
         return Walk(
             going=hopeful & ~probing,
             visits=self.visits + 1,

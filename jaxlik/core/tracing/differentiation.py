@@ -15,7 +15,7 @@ from jax.ad_checkpoint import checkpoint_name
 from jax.extend.core import JaxprEqn
 
 from jaxlik.core.arrays import AnyArray, Array, Params, Tree, computed_once
-from jaxlik.core.linalg import apply
+from jaxlik.core.linalg import MANY_PARAMETERS, apply
 from jaxlik.core.tracing.jaxprs import all_equations, evaluate, rewritten, work_of
 from jaxlik.errors import DataError, ModelError
 
@@ -172,6 +172,11 @@ def chain_rule(table: Callable[[Array], Array], x: Array, inner: Derivatives) ->
         entries, vjp = jax.vjp(lambda y: table(y).ravel(), point)
         return vjp(gradient)[0], entries
 
+    if len(x) >= MANY_PARAMETERS:  # A reverse pass for each column costs less than a product.
+        vjp = jax.vjp(lambda y: table(y).ravel(), x)[1]
+        each_column = jax.vmap(lambda column: vjp(column)[0], 1, 1)
+        curvature = jax.jacfwd(table_gradient)(x)[0]
+        return value, vjp(gradient)[0], each_column(each_column(hessian).T) + curvature
     curvature, jacobian = computed_once(jax.jacfwd(table_gradient)(x))
     if len(gradient) > _FUSED_COLUMNS:
         return value, gradient @ jacobian, jacobian.T @ hessian @ jacobian + curvature

@@ -7,7 +7,7 @@ import numpy as np
 from jaxlik.core.setup import Setup
 from jaxlik.core.status import Cause
 from jaxlik.errors import ModelError
-from jaxlik.search.estimate import DEFAULT, Estimate
+from jaxlik.search.estimate import Estimate
 from jaxlik.search.search import Search
 from jaxlik.verdict.diagnosis import NEGLIGIBLE
 
@@ -42,7 +42,7 @@ def _hold_one(estimate: Estimate, exactly: bool) -> Estimate:
     setup = estimate.setup
     for index in np.flatnonzero((estimate.blame != 0) & setup.free):
         for held in _ways_to_hold(estimate, int(index), exactly):
-            found = Search(held).attempt(DEFAULT, held.imposed(estimate.flat), persistent=True)
+            found = Search(held).by_default(held.imposed(estimate.flat), persistent=True)
             if found.is_supremum and abs(found.loglik - estimate.loglik) < _SAME_MAXIMUM:
                 return found
     raise ModelError(

@@ -12,7 +12,7 @@ from jaxlik.core.setup import Setup
 from jaxlik.core.status import Cause
 from jaxlik.inference.profiles.holding import labels_to_hold, staying
 from jaxlik.inference.profiles.quantities import Quantity, error_of, value_at
-from jaxlik.search.estimate import DEFAULT, Estimate
+from jaxlik.search.estimate import Estimate
 from jaxlik.search.search import Search
 from jaxlik.search.starts import Given, first_starts
 from jaxlik.verdict.noise import is_noisy
@@ -113,7 +113,7 @@ class ProfileSolver:
         for label in labels:
             held = staying(held, fit.flat, label)
         start = self._predicted(setup, aim, near, beside)
-        found = Search(held).attempt(DEFAULT, held.imposed(fit.flat if start is None else start))
+        found = Search(held).by_default(held.imposed(fit.flat if start is None else start))
         point = self._read(setup, found, aim, slack)
         leaves = fit.cause == Cause.ASYMPTOTE and _slopes_inwards(setup, point.fit.flat, fit.blame)
         if leaves or not (found.converged and point.in_order):
@@ -146,10 +146,10 @@ class ProfileSolver:
         starts = [self._predicted(setup, aim, near, beside), near.fit.flat]
         for start in (setup.imposed(each) for each in starts if each is not None):
             if setup.layout.closure_contains(start):
-                yield search.attempt(DEFAULT, start, persistent=True)
+                yield search.by_default(start, persistent=True)
         if blamed.any():  # From far out, a small move can be enough to break the formula.
             fresh = first_starts(setup, 0, Given(near.fit.flat, ~blamed))[0][0]
-            yield search.attempt(DEFAULT, fresh, persistent=True)
+            yield search.by_default(fresh, persistent=True)
         start = setup.imposed(near.fit.flat)
         found = search.climb(start)
         yield found
@@ -206,7 +206,7 @@ class ProfileSolver:
         for other in range(min(index, passed), max(index, passed) + 1):
             tied = tied.holding(other, value)
         for held in (setup, tied):
-            found = Search(held).attempt(DEFAULT, held.imposed(after), persistent=True)
+            found = Search(held).by_default(held.imposed(after), persistent=True)
             again = self._read(setup, found, aim, slack)
             if again.in_order and again.standing == Standing.SOUND:
                 return again

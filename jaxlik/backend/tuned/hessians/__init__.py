@@ -8,7 +8,8 @@ likelihoods depends on a few parameters only, or on all of them through a linear
 3. `jacobians` says how the inputs of those operations depend on the parameters.
 4. `assembly` sums over the rows, and applies the chain rule for the first part.
 
-`choice` takes this way where its `cost` is lower, and forward over reverse elsewhere.
+`choice` takes this way where its `cost` is lower, and forward over reverse elsewhere. Either way,
+`storing` keeps the compiler from repeating shared work.
 """
 
 from jaxlik.backend.tuned.hessians.choice import CheapestDerivatives

@@ -2,6 +2,7 @@
 
 import collections
 import itertools
+import math
 import string
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -17,6 +18,11 @@ from jaxlik.core.arrays import AnyArray, Array, computed_once, namespace
 from jaxlik.core.tracing.differentiation import Derivatives, chain_rule
 from jaxlik.core.tracing.jaxprs import Program
 
+_FUSED_PRODUCT = 2**16
+"""Up to this many multiplications, a plain sum is quicker than the library's matrix product."""
+_SPARSE = 1 / 4
+"""Below this many entries for each place, scattering them twice is quicker than transposing."""
+
 
 class _Entries(NamedTuple):
     """Some contributions to a matrix. Several may have the same place."""
@@ -26,9 +32,13 @@ class _Entries(NamedTuple):
     values: Array
 
 
-def structured_derivatives(program: Program, x: Array) -> Derivatives:
-    """The value, gradient and Hessian of a traced function of x. Raises `Unstructured`."""
-    graph = Graph.of(program, x)
+def structured_derivatives(program: Program, x: Array, split: bool = True) -> Derivatives:
+    """The value, gradient and Hessian of a traced function of x. Raises `Unstructured`.
+
+    Args:
+        split: Whether the part on the parameters alone is left to the chain rule.
+    """
+    graph = Graph.of(program, x, split)
     elementwise = (step for step in graph.row_steps if step.kind is Kind.ELEMENTWISE)
     local = {step: local_derivatives(step) for step in elementwise}
     gradient, curvatures = push(graph, local)
@@ -39,8 +49,8 @@ def structured_derivatives(program: Program, x: Array) -> Derivatives:
         for pair, weight in curvatures.items()
         for each in _of_pair(pair, weight, terms[pair.first], terms[pair.second], size)
     ]
-    half = _scattered(entries, size)
-    return chain_rule(graph.shared_at, x, (graph.result.value, gradient, half + half.T))
+    derivatives = graph.result.value, gradient, _with_mirror_images(entries, size)
+    return chain_rule(graph.shared_at, x, derivatives) if split else derivatives
 
 
 def _of_pair(
@@ -80,10 +90,23 @@ def _product(left: Term, weight: AnyArray, right: Term, cells: Shape, size: int)
         1 if k and n == 1 else c for k, n, c in zip(kept, right.slope.shape[1:], cells, strict=True)
     ]
     slopes = jnp.broadcast_to(right.slope, (right.slots, *own))
+    if left.slots * right.slots * math.prod(cells) <= _FUSED_PRODUCT:
+        summed = tuple(2 + axis for axis, is_kept in enumerate(kept) if not is_kept)
+        weighted = computed_once(weighted) if right.slots > 1 else weighted
+        return _Entries(places.ravel(), (weighted[:, None] * slopes).sum(summed).ravel())
     axes = string.ascii_lowercase[: len(cells)]
     result = "".join(itertools.compress(axes, kept))
     values = jnp.einsum(f"L{axes},R{axes}->LR{result}", weighted, slopes)
     return _Entries(places.ravel(), values.ravel())
+
+
+def _with_mirror_images(entries: list[_Entries], size: int) -> Array:
+    """The matrix of the entries, plus its transpose."""
+    if sum(len(each.values) for each in entries) < _SPARSE * size * size:
+        mirrored = [_Entries(at % size * size + at // size, values) for at, values in entries]
+        return _scattered(entries + mirrored, size)
+    half = _scattered(entries, size)
+    return half + half.T
 
 
 def _scattered(entries: list[_Entries], size: int) -> Array:

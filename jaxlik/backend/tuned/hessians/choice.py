@@ -11,15 +11,17 @@ import jax
 from jaxlik.backend.tuned.hessians.assembly import structured_derivatives
 from jaxlik.backend.tuned.hessians.cost import operations_of
 from jaxlik.backend.tuned.hessians.graph import Unstructured
+from jaxlik.backend.tuned.hessians.storing import with_shared_work_stored
 from jaxlik.core.arrays import Array
+from jaxlik.core.linalg import MANY_PARAMETERS
 from jaxlik.core.tracing.differentiation import Derivatives, derivatives_of
 from jaxlik.core.tracing.jaxprs import Program, evaluate, opened, work_of
 
-_WORTH_IN_BATCH, _WORTH_IN_FIT = 1e5, 1e7
+_WORTH_IN_BATCH, _WORTH_IN_FIT = 3e4, 1e7
 """The way by structure takes half as long again to compile. Below these many operations for one
 Hessian, a batch of runs or a single fit would not earn that back."""
-_LEAST_SAVING = 2
-"""Its operations are slower, so it must need this many times fewer."""
+_LEAST_SAVING = 1.25
+"""The counts are rough, so it must need this many times fewer operations."""
 _SMALL_ARRAY, _MOST_GROWTH = 2**22, 4
 """Any larger array may be this many times the Hessian, or the likelihood's own largest array."""
 
@@ -37,13 +39,16 @@ class CheapestDerivatives:
         if len(x) * work_of(program).operations < least:
             return derivatives_of(function, x)
         chosen = jax.make_jaxpr(functools.partial(derivatives_of, function))(point)
-        # JAX refuses with the last two, as for a rule of the user's that has no forward mode.
-        with contextlib.suppress(Unstructured, TypeError, ValueError):
-            structured = jax.make_jaxpr(functools.partial(structured_derivatives, program))(point)
-            is_cheaper = _LEAST_SAVING * operations_of(structured) <= operations_of(chosen)
-            if is_cheaper and work_of(structured).largest_array <= _room(program, len(x)):
-                chosen = structured
-        value, gradient, hessian = evaluate(chosen, x)
+        # With many parameters the chain rule costs most, so the structure is also followed up to x.
+        for split in (True, False) if len(x) >= MANY_PARAMETERS else (True,):
+            way = functools.partial(structured_derivatives, program, split=split)
+            # JAX refuses with the last two, as for a rule of the user's that has no forward mode.
+            with contextlib.suppress(Unstructured, TypeError, ValueError):
+                structured = jax.make_jaxpr(way)(point)
+                is_cheaper = _LEAST_SAVING * operations_of(structured) <= operations_of(chosen)
+                if is_cheaper and work_of(structured).largest_array <= _room(program, len(x)):
+                    chosen = structured
+        value, gradient, hessian = evaluate(with_shared_work_stored(chosen), x)
         return value, gradient, hessian
 
 

@@ -6,7 +6,7 @@ from jax.extend.core import JaxprEqn
 
 from jaxlik.core.tracing.jaxprs import Program, inner_programs, opened
 
-_FREE = ("broadcast_in_dim", "reshape", "squeeze", "transpose", "convert_element_type", "iota")
+FREE = ("broadcast_in_dim", "reshape", "squeeze", "transpose", "convert_element_type", "iota")
 """The compiler folds these into their neighbours."""
 _IN_MATRIX_PRODUCT = 1 / 4
 """The cost of one multiplication and addition there."""
@@ -14,15 +14,23 @@ _INDEXED = 4
 """The cost of gathering or scattering one entry."""
 
 
-def operations_of(program: Program) -> float:
-    """Only what a result depends on is counted."""
+def needed_equations(program: Program) -> list[JaxprEqn]:
+    """Those that a result depends on, in their order."""
     body = opened(program)
-    needed, total = set(map(id, body.outvars)), 0.0
+    needed, equations = set(map(id, body.outvars)), []
     for equation in reversed(body.eqns):
         if not needed.isdisjoint(map(id, equation.outvars)):
             needed.update(map(id, equation.invars))
-            within = sum(map(operations_of, inner_programs(equation)))
-            total += within * equation.params.get("length", 1) or _cost(equation)
+            equations.append(equation)
+    return equations[::-1]
+
+
+def operations_of(program: Program) -> float:
+    """Only what a result depends on is counted."""
+    total = 0.0
+    for equation in needed_equations(program):
+        within = sum(map(operations_of, inner_programs(equation)))
+        total += within * equation.params.get("length", 1) or _cost(equation)
     return total
 
 
@@ -32,7 +40,7 @@ def _cost(equation: JaxprEqn) -> float:
         [getattr(each.aval, "shape", ()) for each in own]
         for own in (equation.invars, equation.outvars)
     )
-    if name in _FREE:
+    if name in FREE:
         return 0.0
     if name == "dot_general":
         summed = equation.params["dimension_numbers"][0][0]

@@ -153,12 +153,13 @@ class Graph(NamedTuple):
     result: Node
 
     @classmethod
-    def of(cls, program: Program, x: Array) -> "Graph":
-        """Evaluate a traced function of x, and record it."""
+    def of(cls, program: Program, x: Array, split: bool) -> "Graph":
+        """Evaluate a traced function of x, and record it. Unless `split`, all of it counts as rows."""
         equations, start = opened(program).eqns, Node(x, varies=True)
         marks = [place for place, each in enumerate(equations) if marks_parameter(each)]
         constraining = set(map(id, equations[: max(marks, default=-1) + 1]))
-        recorder = _Recorder(_PARAMETER_COPIES * (len(x) + 1), constraining)
+        most_parameters = _PARAMETER_COPIES * (len(x) + 1)
+        recorder = _Recorder(most_parameters, constraining) if split else _Recorder(0, set())
         (result,) = recorder.run(program, [start])
         if result.step is None:
             raise Unstructured("no rows")

@@ -47,14 +47,7 @@ def _summed_to(shape: Shape, array: AnyArray, cells: Shape) -> AnyArray:
     axes = tuple(axis for axis, length in enumerate(cells) if length != kept[axis])
     if cells == shape:
         return array
-    return sum_over(jnp.broadcast_to(array, cells), axes).reshape(shape)
-
-
-def sum_over(array: AnyArray, axes: tuple[int, ...]) -> Array:
-    """XLA vectorises a sum along the last axis only if it is written as a product."""
-    if array.ndim - 1 in axes:
-        array, axes = array @ jnp.ones(array.shape[-1]), tuple(sorted(axes))[:-1]
-    return jnp.sum(array, axes)
+    return jnp.broadcast_to(array, cells).sum(axes).reshape(shape)
 
 
 class Pair(NamedTuple):
