@@ -26,6 +26,7 @@ BENCHMARKS = {
     "refine": "landscapes.refining",
     "waiting": "waiting.analysis",
     "zoo": "waiting.zoo",
+    "zoo_warm": "waiting.zoo_warm",
     "cold": "waiting.small_fit",
     "search": "published.search",
     "minos": "published.minos",

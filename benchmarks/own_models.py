@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxlik as jl
-from benchmarks.mixture import SAME_LOGLIK, by_jaxlik, by_optimistix
+from benchmarks.mixture import SAME_LOGLIK, STARTS, by_jaxlik, by_optimistix
 from benchmarks.timing import PAPER_RANGES, agree, screen
 from benchmarks.workers import RELEASE, worker
 
-_STARTS = 128
-_PLAYERS, _GAMES = 1000, 30_000
+_STARTS_IN_RELEASE = 128
+_PLAYERS, _GAMES = 3000, 90_000
 _Job = Callable[[], Any]
 
 
@@ -26,12 +26,12 @@ def power_law_terms(p: Any, data: Any) -> Any:
     return jax.nn.logsumexp(jnp.log(p["p"])[:, None] + cells, 0)
 
 
-def own_multistart(groups: int) -> _Job:
+def own_multistart(groups: int, count: int) -> _Job:
     cable, built_in = jl.datasets.cable(4), jl.models.PowerLawMixture(groups)
     columns = {"lower": cable.lower, "upper": cable.upper, "age": cable.covariates["age"]}
     data = {name: np.log(column) for name, column in columns.items()}
     model = jl.Model(power_law_terms, built_in.params)
-    starts = jl.Box(PAPER_RANGES).sample(built_in, _STARTS)
+    starts = jl.Box(PAPER_RANGES).sample(built_in, count)
 
     def job() -> np.ndarray:
         result = jl.multistart(model, data, starts, progress=False)
@@ -47,9 +47,10 @@ def mixture() -> None:
     ratios = []
     with worker(1) as new, worker(1, release=True) as old:
         for groups in (3, 4, 5):
-            jobs = [each.job(own_multistart, groups) for each in (new, old)]
+            jobs = [new.job(own_multistart, groups, STARTS)]
+            jobs += [old.job(own_multistart, groups, _STARTS_IN_RELEASE)]
             jobs += [new.job(by_jaxlik, groups, 4), new.job(by_optimistix, groups, 4, False)]
-            timings = screen(dict(zip(names, jobs, strict=True)), rounds=1)
+            timings = screen(dict(zip(names, jobs, strict=True)), rounds=2)
             best = max(timings["built in"].result)
             agree("The own Model", max(timings["own Model"].result), best, 1e-8)
             rates = [
@@ -84,6 +85,7 @@ def paired_by_jaxlik() -> _Job:
 
     def job() -> list[float]:
         fit = jl.fit(model, games, {"ability": 0.0}, progress=False)
+        assert fit.converged
         return _with_memory(fit.loglik, fit.se["ability"])
 
     return job
@@ -116,9 +118,9 @@ def paired_by_hand() -> _Job:
 
 def paired() -> None:
     print(f"\nPaired comparisons of {_PLAYERS:,} abilities and {_GAMES:,} games, with errors")
-    with worker() as new, worker(release=True) as old, worker() as peer:
-        jobs = {"jaxlik": new.job(paired_by_jaxlik), RELEASE: old.job(paired_by_jaxlik)}
-        timings = screen(jobs | {"L-BFGS-B by hand": peer.job(paired_by_hand)}, rounds=1)
+    with worker() as ours, worker() as peer:
+        jobs = {"jaxlik": ours.job(paired_by_jaxlik), "L-BFGS-B by hand": peer.job(paired_by_hand)}
+        timings = screen(jobs, rounds=3)
     for name, each in timings.items():
         agree(name, each.result[:2], timings["jaxlik"].result[:2], 1e-4)
         print(f"  {name:20}{each.seconds:8.2f} s{each.result[2]:8.2f} GB")

@@ -4,12 +4,13 @@ import json
 import statistics
 import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from benchmarks.published import ZOO, published_models
-from benchmarks.timing import PAPER_RANGES, agree
-from benchmarks.workers import RELEASE, ROOT, installed_copy, launch, unpacked_release
+from benchmarks.timing import PAPER_RANGES, agree, screen
+from benchmarks.workers import RELEASE, ROOT, installed_copy, launch, unpacked_release, worker
 
 
 def _in_new_process(call: str, cache: str, package: Path = ROOT) -> Any:
@@ -104,6 +105,43 @@ def first_fit(name: str, flat: list[float], by_scipy: bool) -> tuple[float, floa
         method="trust-exact",
     )
     return time.perf_counter() - began, -float(result.fun)
+
+
+def warm_fit(name: str, start: dict[str, Any]) -> Callable[[], float]:
+    import jaxlik as jl
+
+    model, data, *_ = published_models()[name]()
+    return lambda: jl.fit(model, data, start, progress=False).loglik
+
+
+def zoo_warm() -> None:
+    if not ZOO.exists():
+        return
+    import numpy as np
+
+    from jaxlik.core.setup import Setup
+
+    print(f"\nThe same fits once warm (milliseconds: now, of which retracing, and {RELEASE})")
+    with tempfile.TemporaryDirectory() as cache:
+        starts = _in_new_process("zoo_starts()", cache)
+    with worker() as new, worker(release=True) as old:
+        for name, flat in starts.items():
+            model, data, *_ = published_models()[name]()
+            start = Setup.of(model, data).layout.unflatten(np.array(flat))
+            start = {key: value.tolist() for key, value in start.items()}
+            jobs = {"now": new.job(warm_fit, name, start), "retracing": new.job(retracing, name)}
+            timings = screen(jobs | {RELEASE: old.job(warm_fit, name, start)}, rounds=5)
+            agree(name, timings["now"].result, timings[RELEASE].result, 1e-8)
+            cells = "".join(f"{1e3 * each.seconds:10.1f}" for each in timings.values())
+            print(f"  {name:10}{cells}", flush=True)
+
+
+def retracing(name: str) -> Callable[[], int]:
+    """What each call spends on seeing whether the user's function has changed."""
+    from jaxlik.core.setup import Setup
+
+    model, data, *_ = published_models()[name]()
+    return lambda: Setup.of(model, data).layout.size
 
 
 def zoo() -> None:

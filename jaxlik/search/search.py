@@ -35,7 +35,7 @@ _VERY_MANY_PARAMETERS, _GRADIENTS_FIRST = 1000, LBFGS(max_steps=1000)
 _SEARCH_ROWS = 4096
 """A longer sample is searched on a subsample of this size, and the best ends are then refined."""
 _SMALL = 20_000
-"""Up to this many numbers in the data and in a Hessian, extra runs cost less than compiling did."""
+"""Up to this many numbers in the data, extra runs cost less than compiling did."""
 _DISTINCT = 1e-4
 """Ends of a subsample's search that differ by more than this are each worth refining."""
 _MOST_REFINED = 4
@@ -105,7 +105,8 @@ class Search:
         return bool(loglik[0] > found.loglik + (-NEGLIGIBLE if strict[0] else NEGLIGIBLE))
 
     def _is_small(self) -> bool:
-        return max(largest_leaf(self.setup.data), self.setup.frame().size ** 2) <= _SMALL
+        few = self.setup.frame().size < _VERY_MANY_PARAMETERS
+        return few and largest_leaf(self.setup.data) <= _SMALL
 
     def _try_simplex(self, found: Estimate, start: np.ndarray) -> Estimate:
         """A wall or a kink that runs across the axes stops the trust region. The simplex goes on."""
