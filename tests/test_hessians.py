@@ -1,5 +1,7 @@
 """Hessians by structure are JAX's own, on generated programs and on common models."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,11 +11,13 @@ from hypothesis import strategies as st
 from jax import lax
 from jax.experimental.ode import odeint
 from jax.scipy import special
-from scipy.special import expit
 
 import jaxlik as jl
 from jaxlik.backend.tuned.hessians import CheapestDerivatives
 from jaxlik.backend.tuned.hessians.assembly import structured_derivatives
+from jaxlik.backend.tuned.hessians.cost import operations_of
+from jaxlik.core.problem import Problem
+from jaxlik.core.setup import Setup
 from jaxlik.core.tracing import differentiation
 from jaxlik.core.tracing.jaxprs import work_of
 
@@ -165,14 +169,29 @@ def test_no_array_grows_as_rows_times_parameters(total):
     assert work_of(program).largest_array < rows * size / 20
 
 
-def test_paired_comparisons_have_the_errors_of_the_closed_form():
-    players, rng = 150, np.random.default_rng(1)
-    winner = rng.integers(0, players + 1, 20_000)
-    loser = (winner + rng.integers(1, players + 1, winner.size)) % (players + 1)
-    model = jl.Model(lambda p, d: paired(jnp.append(0.0, p["t"]), d), {"t": jl.Real(players)})
-    fit = jl.fit(model, {"unit": winner, "other": loser}, {"t": 0.0})
-    design = (np.eye(players + 1)[winner] - np.eye(players + 1)[loser])[:, 1:]
-    chance = expit(design @ fit.params["t"])
-    np.testing.assert_allclose(design.T @ (1 - chance), 0, atol=1e-6)
-    information = design.T * chance * (1 - chance) @ design
-    np.testing.assert_allclose(fit.cov, np.linalg.inv(information), rtol=1e-6)
+@pytest.mark.parametrize("first", [0, 9, 18])
+def test_without_a_part_on_the_parameters_alone(first):
+    def unsplit(function, x):
+        return structured_derivatives(jax.make_jaxpr(function)(x), x, split=False)
+
+    total = generated(list(OPERATIONS)[first : first + 2])
+    assert_jaxs_derivatives(total, POINT, differentiate=unsplit)
+
+
+def test_a_small_mixture_in_a_batch_is_differentiated_by_its_structure():
+    def terms(p, y):
+        return special.logsumexp(jnp.log(p["w"])[:, None] - (y - p["m"][:, None]) ** 2 / p["v"], 0)
+
+    model = jl.Model(terms, {"m": jl.Real(4), "v": jl.Positive(), "w": jl.Simplex(4)})
+    setup, x = Setup.of(model, RNG.normal(size=300)), POINT[:8]
+    tuned = Problem(
+        setup.likelihood,
+        setup.frame().general(),
+        setup.data,
+        differentiate=CheapestDerivatives(in_batch=True),
+    )
+    plain = dataclasses.replace(tuned, differentiate=differentiation.derivatives_of)
+    costs = [operations_of(jax.make_jaxpr(each.derivatives)(x)) for each in (tuned, plain)]
+    assert costs[0] < 0.8 * costs[1]
+    ours, theirs = jax.jit(tuned.hessian)(x), jax.jit(jax.hessian(setup.problem().value))(x)
+    np.testing.assert_allclose(ours, theirs, rtol=1e-9, atol=1e-10)

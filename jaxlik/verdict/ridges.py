@@ -18,6 +18,8 @@ from jaxlik.verdict.strict import GAIN
 _NULL_CURVATURE, _CURVATURE_BESIDE = 1e-8, 100
 """With the Hessian scaled to a unit diagonal, the curvature that a ridge may seem to have: on its
 crest, and for each standard error by which a point lies beside that."""
+_UPWARD = 1e-5
+"""With more upward curvature than this at a far point, there may be a way up from the ridge."""
 _TOWARDS_BOUND = 0.99
 """The share of the way to the nearest bound that a line goes."""
 _FAR_IN_LOG, _FAR_IN_SIZES = 50.0, 1e4
@@ -41,14 +43,42 @@ class _Lines(NamedTuple):
 
 def straight_ridges(diagnosis: Diagnosis) -> None:
     """Every null direction is level from end to end, and the other coordinates are a strict maximum."""
-    ends = diagnosis.ends
-    informed = (ends.curvature > 0).all(1) & ~far_moves(diagnosis).any(1)
+    informed = (diagnosis.ends.curvature > 0).all(1) & ~far_moves(diagnosis).any(1)
     rows = diagnosis.rows((diagnosis.gain < GAIN) & informed)
-    if not len(rows):
-        return
-    lines, leading = _null_lines(diagnosis, rows), np.zeros(ends.x.shape, bool)
+    ends = diagnosis.ends[rows]
+    error = 1 / ends.root_information
+    curvatures, axes = diagonalised(-ends.hessian * error[:, :, None] * error[:, None, :])
+    negligible = _NULL_CURVATURE + _CURVATURE_BESIDE * np.sqrt(diagnosis.gain[rows])
+    nullity = (curvatures < negligible[:, None]).sum(1)
+    which = np.flatnonzero(abs(curvatures[:, 0]) < negligible)
+    while len(which):
+        lines = _null_lines(rows[which], axes[which], nullity[which], error[which])
+        # Where all is level and the rest is still no strict maximum, there is one more direction.
+        nullity[which] += 1
+        more = np.isin(rows[which], _decide_if_level(diagnosis, lines))
+        which = which[more & (nullity[which] <= diagnosis.frame.size)]
+
+
+def _null_lines(
+    rows: np.ndarray, axes: np.ndarray, nullity: np.ndarray, error: np.ndarray
+) -> _Lines:
+    """Those that span the first `nullity` axes of each end. The axes are in units of `error`."""
+    each, most = np.arange(len(rows)), nullity.max()
+    is_null = np.arange(most) < nullity[:, None]
+    null, axis = axes[:, :, :most].swapaxes(1, 2).copy(), np.zeros(is_null.shape, int)
+    # Gauss-Jordan elimination, with each vector's largest entry as its pivot.
+    for k in range(most):
+        axis[:, k] = abs(null[:, k]).argmax(1)
+        column = null[each, :, axis[:, k]]
+        multiples = column / column[:, k, None] * (np.arange(most) != k) * is_null[:, k, None]
+        null -= multiples[:, :, None] * null[:, None, k]
+    return _Lines(np.repeat(rows, nullity), axis[is_null], (null * error[:, None])[is_null])
+
+
+def _decide_if_level(diagnosis: Diagnosis, lines: _Lines) -> np.ndarray:
+    """Returns the ends whose lines are all level, and yet do not explain them."""
+    leading, blame = np.zeros(diagnosis.ends.x.shape, bool), np.zeros_like(diagnosis.blame)
     leading[lines.rows, lines.axis] = True
-    blame = np.zeros_like(diagnosis.blame)
     for far_points in (_between_bounds, _far_both_ways):
         far = far_points(diagnosis, lines)
         level = _is_level(diagnosis, lines.rows, far, leading[lines.rows])
@@ -56,26 +86,9 @@ def straight_ridges(diagnosis: Diagnosis) -> None:
         np.maximum.at(blame, lines.rows[level], moving)
         lines = lines.where(~level)
     rows = np.setdiff1d(np.flatnonzero(leading.any(1)), lines.rows)
-    rows = rows[diagnosis.is_strict(ends[rows], leading[rows])]
-    diagnosis.decide(rows, RIDGE, blame[rows])
-
-
-def _null_lines(diagnosis: Diagnosis, rows: np.ndarray) -> _Lines:
-    """Those of the ends whose curvature is nowhere upward."""
-    ends = diagnosis.ends[rows]
-    error = 1 / ends.root_information
-    curvatures, axes = diagonalised(-ends.hessian * error[:, :, None] * error[:, None, :])
-    negligible = _NULL_CURVATURE + _CURVATURE_BESIDE * np.sqrt(diagnosis.gain[rows])
-    nullity = (curvatures < negligible[:, None]).sum(1) * (curvatures[:, 0] > -negligible)
-    each, most = np.arange(len(rows)), nullity.max()
-    is_null = np.arange(most) < nullity[:, None]
-    null, axis = axes[:, :, :most].swapaxes(1, 2).copy(), np.zeros(is_null.shape, int)
-    for k in range(most):  # Gauss-Jordan elimination, with each vector's largest entry as its pivot.
-        axis[:, k] = abs(null[:, k]).argmax(1)
-        column = null[each, :, axis[:, k]]
-        multiples = column / column[:, k, None] * (np.arange(most) != k) * is_null[:, k, None]
-        null -= multiples[:, :, None] * null[:, None, k]
-    return _Lines(np.repeat(rows, nullity), axis[is_null], (null * error[:, None])[is_null])
+    strict = diagnosis.is_strict(diagnosis.ends[rows], leading[rows])
+    diagnosis.decide(rows[strict], RIDGE, blame[rows[strict]])
+    return rows[~strict]
 
 
 def _between_bounds(diagnosis: Diagnosis, lines: _Lines) -> np.ndarray:
@@ -110,7 +123,7 @@ def _is_level(
         points = diagnosis.at(asked, x[level])
         others = Spectrum.of(points, diagnosis.size[asked], frozen[level])
         change = points.loglik + others.gain - diagnosis.ends.value[asked]
-        beside_maximum = (others.curvatures[:, 0] > 0) & (others.gain < STATIONARY)
+        beside_maximum = (others.curvatures[:, 0] > -_UPWARD) & (others.gain < STATIONARY)
         level[level] = beside_maximum & (abs(change) < diagnosis.no_change[asked])
     return level
 

@@ -10,7 +10,14 @@ import numpy as np
 
 from jaxlik.core.arrays import AnyArray, Array, ArrayT, Params, computed_once, namespace
 from jaxlik.core.linalg import MANY_PARAMETERS
-from jaxlik.core.parameters.bases import Basis, Selection, fused_product, largest_in_columns, product, with_zeros
+from jaxlik.core.parameters.bases import (
+    Basis,
+    Selection,
+    fused_product,
+    largest_in_columns,
+    product,
+    with_zeros,
+)
 from jaxlik.core.parameters.layout import Layout
 from jaxlik.errors import ModelError
 
