@@ -4,6 +4,8 @@ from jaxlik.errors import ModelError
 
 MAX_PARAMETERS = 10_000
 MAX_BYTES = 8e9
+_MATRICES = 12
+"""A fit holds about this many copies of its Hessian."""
 _BYTES_PER_SIMULATED_VALUE = 64
 """Its bounds and count, and the arrays that drawing it passes through."""
 
@@ -11,10 +13,12 @@ _BYTES_PER_SIMULATED_VALUE = 64
 def check_parameters(count: int, origin: str = "This model has") -> None:
     """Refuse a model too large for dense Hessians. `origin` opens the message."""
     if count > MAX_PARAMETERS:
-        need = 20 * 8 * count**2  # The verdict holds about twenty matrices of this size.
+        need = _MATRICES * 8 * count**2
         raise ModelError(
             f"{origin} {count:,} parameters, and the limit is {MAX_PARAMETERS:,}: its dense "
-            f"Hessians would need about {need / 1e9:,.1f} GB. Fit a smaller model."
+            f"Hessians would need about {need / 1e9:,.1f} GB. If there is a parameter for each "
+            "subject or group, remove those from params: integrate them out with integrate(), or "
+            "maximise over them inside loglik."
         )
 
 
