@@ -39,6 +39,7 @@ _COLUMN_HELP = {
     "lower": "lower bounds; an open one is empty or inf",
     "upper": "upper bounds",
     "count": "how many units each row stands for",
+    "weight": "sampling weights; used only if named here",
     "entry": "left truncation",
     "cutoff": "right truncation; used only if named here",
 }

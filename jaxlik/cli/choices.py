@@ -40,7 +40,7 @@ WITH_METHODS = ("scipy", "optimistix")
 _MINIMISERS = ("BFGS", "DFP", "LBFGS", "NelderMead", "NonlinearCG")
 _OPTIMISTIX_TOLERANCE = 1e-8
 """Its minimisers have no default."""
-COLUMNS = ("value", "failed", "lower", "upper", "count", "entry", "cutoff")
+COLUMNS = ("value", "failed", "lower", "upper", "count", "weight", "entry", "cutoff")
 FILE_OPTIONS = ("decimal", "delimiter", "encoding", "sheet")
 
 

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 import jaxlik as jl
+from jaxlik.fitting.result import is_weighted
 from jaxlik.io.tables import write_csv
 
 
@@ -53,10 +54,11 @@ def _jsonable(value: Any) -> Any:
 
 def fit_record(fit: jl.Fit) -> dict[str, Any]:
     names = ("params", "se", "loglik", "converged", "message", "aic", "bic", "n_steps", "labels")
+    undefined = ("aic", "bic") if is_weighted(fit) else ()
     return {
         "model": fit.metadata["model"],
         "status": fit.status.name,
-        **{name: getattr(fit, name) for name in names},
+        **{name: None if name in undefined else getattr(fit, name) for name in names},
     }
 
 

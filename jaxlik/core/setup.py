@@ -14,6 +14,7 @@ from jaxlik.core.packing import packed, unpacked
 from jaxlik.core.parameters.frame import Frame, check_fixed, impose, make_frame
 from jaxlik.core.parameters.layout import Layout
 from jaxlik.core.problem import Problem
+from jaxlik.core.samples.weights import not_a_likelihood
 from jaxlik.core.tracing.jaxprs import Work
 from jaxlik.errors import ModelError
 from jaxlik.limits import check_parameters
@@ -70,6 +71,15 @@ class Setup:
         """Which labels are neither held nor pinned."""
         free = np.ones(self.layout.size, bool) if self.held is None else ~self.held
         return free if self.pins is None else free & np.isnan(self.pins)
+
+    @property
+    def is_weighted(self) -> bool:
+        return self.likelihood.weights(self.data) is not None
+
+    def require_likelihood(self, what: str) -> None:
+        """Refuse `what` under sampling weights."""
+        if self.is_weighted:
+            raise ModelError(not_a_likelihood(what))
 
     @functools.cached_property
     def work(self) -> Work:
@@ -176,8 +186,6 @@ class Setup:
 
     def ordering(self, flat: np.ndarray) -> np.ndarray:
         """Undo label switching, except where that would move a fixed value to another label."""
-        ordered = self.likelihood.canonical(flat)
-        if self.held is None or ordered is flat:
-            return ordered
-        kept = (ordered == flat)[:, self.held].all(1, keepdims=True)
-        return np.where(kept, ordered, flat)
+        if self.held is None:
+            return self.likelihood.canonical(flat)
+        return self.likelihood.canonical_holding(flat, self.held)

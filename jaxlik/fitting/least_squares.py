@@ -52,7 +52,7 @@ def iterated_least_squares(
     sample = sample_of(setup)
     if any(each is not None for each in (sample.entries, *sample.extras)):
         raise ModelError(
-            "iterated_least_squares does not handle truncation, offsets or spread=. Use fit."
+            "iterated_least_squares does not handle truncation, weights, offsets or spread=. Use fit."
         )
     design = np.ones((1, len(sample.count))) if sample.features is None else sample.features
     spare = sample.count.sum() - len(design)

@@ -1,4 +1,4 @@
-"""Put the outcome of one run into words, and its path into a table."""
+"""Put the outcome of one run into words, its path into a table, and its setup on record."""
 
 from typing import TYPE_CHECKING
 
@@ -9,6 +9,8 @@ from jaxlik.core.setup import Setup
 from jaxlik.core.status import Cause, Status
 from jaxlik.core.tracing.counting import EVALUATIONS
 from jaxlik.io import tables
+from jaxlik.io.saved import Metadata
+from jaxlik.models.families.distribution import FamilyLikelihood
 from jaxlik.search.estimate import Estimate
 from jaxlik.solvers.protocol import traits_of
 from jaxlik.verdict.messages import CHECK_E_STEP, closer_look, message, on_rivals
@@ -25,6 +27,21 @@ def trace_table(found: Estimate) -> "DataFrame":
     if np.isfinite(trace.t).any() or traits_of(found.solver).has_t:
         columns["t"] = trace.t
     return tables.frame(tables.by_label(found.setup.layout.labels, trace.flat, **columns))
+
+
+def model_record(setup: Setup) -> Metadata:
+    """What a later test needs to know of a built-in model."""
+    likelihood = setup.likelihood
+    if not isinstance(likelihood, FamilyLikelihood):
+        return {}
+    family = likelihood.law.name if likelihood.law.is_built_in else None
+    return {"family": family, "structure": likelihood.structure}
+
+
+def data_record(setup: Setup) -> Metadata:
+    """The same of the data."""
+    given = setup.source and setup.likelihood.checksums(setup.data, setup.source[1])
+    return {"checksums": given or {}, "weighted": setup.is_weighted}
 
 
 def explanation(

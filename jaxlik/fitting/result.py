@@ -11,13 +11,14 @@ from jaxlik.core.arrays import HostParams, Params, Tree
 from jaxlik.core.linalg import row_norms
 from jaxlik.core.parameters.layout import Layout
 from jaxlik.core.public_calls import new_call, public_call
+from jaxlik.core.samples.weights import not_a_likelihood
 from jaxlik.core.setup import Setup
 from jaxlik.core.status import Status, is_supremum
 from jaxlik.core.tracing.counting import EVALUATIONS
 from jaxlik.errors import warn
 from jaxlik.execution.ordering import in_order
 from jaxlik.fitting.predicting import Predicting
-from jaxlik.fitting.reporting import explanation, trace_table
+from jaxlik.fitting.reporting import data_record, explanation, model_record, trace_table
 from jaxlik.inference import information
 from jaxlik.inference.intervals import bootstrap, wald
 from jaxlik.inference.intervals.functions import Function
@@ -54,8 +55,9 @@ class Fit(Saved, tables.Displayed, Predicting):
     n_params: int
     """The number of free parameters."""
     n_obs: float
+    """The number of observations. It is NaN where the data leave it in doubt: see `Model`'s `n_obs`."""
     metadata: Metadata
-    """The model's name, the solver's settings, the seed and the versions."""
+    """The model's name, the solver's settings, the seed, checksums of the data, and the versions."""
     trace: Any = None
     """With `trace=True`, a row for each accepted point. Groups keep the order they started in."""
     mc_error: HostParams | None = None
@@ -84,7 +86,10 @@ class Fit(Saved, tables.Displayed, Predicting):
 
     @property
     def cov(self) -> np.ndarray:
-        """The inverse of the observed information, on the natural scale, in the order of `labels`."""
+        """The inverse of the observed information, on the natural scale, in the order of `labels`.
+
+        With sampling weights it is the sandwich.
+        """
         return self._factor @ self._factor.T
 
     @property
@@ -94,11 +99,19 @@ class Fit(Saved, tables.Displayed, Predicting):
 
     @property
     def aic(self) -> float:
-        return 2 * self.n_params - 2 * self.loglik
+        """Akaike's criterion. With sampling weights it is NaN, with a warning."""
+        return 2 * self.n_params + self._deviance("AIC")
 
     @property
     def bic(self) -> float:
-        return float(np.log(self.n_obs)) * self.n_params - 2 * self.loglik
+        """Schwarz's criterion. It is NaN as `aic` is, and where `n_obs` is."""
+        return float(np.log(self.n_obs)) * self.n_params + self._deviance("BIC")
+
+    def _deviance(self, criterion: str) -> float:
+        if is_weighted(self):
+            warn(not_a_likelihood(criterion), UserWarning)
+            return np.nan
+        return -2 * self.loglik
 
     @property
     def rivals(self) -> "DataFrame":
@@ -143,11 +156,12 @@ class Fit(Saved, tables.Displayed, Predicting):
     def summary(self, level: float = 0.95, *, tests: bool = False) -> "DataFrame":
         """Each label's `estimate` and `se`, and the `lower` and `upper` ends of its Wald interval.
 
-        With `tests`, also `z` and the two-sided `p` of Wald's test that the label is 0.
+        With `tests`, also `z` and the two-sided `p` of Wald's test that the label is 0. They are NaN
+        for a label whose constraint rules out either side of 0: use `likelihood_ratio_test` there.
         """
         table = wald.wald_table(self._flat, self._errors, self._layout.bounds, level, self.labels)
         if tests:
-            table["z"], table["p"] = wald.wald_test(self._flat, self._errors)
+            table["z"], table["p"] = wald.wald_test(self._flat, self._errors, self._layout.bounds)
         return table
 
     @public_call
@@ -285,10 +299,11 @@ class Fit(Saved, tables.Displayed, Predicting):
         return {"blame": np.zeros(size, np.int8), "rivals": np.zeros((0, size + 1))} | fields
 
     def _display(self) -> tuple[str, "DataFrame", str]:
-        heading = (
-            f"{self.metadata['model']}: {self.status}, log-likelihood {self.loglik:.6f}, AIC "
-            f"{self.aic:.2f}"
-        )
+        if is_weighted(self):
+            figures = f"weighted log-likelihood {self.loglik:.6f}, robust errors"
+        else:
+            figures = f"log-likelihood {self.loglik:.6f}, AIC {self.aic:.2f}"
+        heading = f"{self.metadata['model']}: {self.status}, {figures}"
         table = self.summary()
         if self.mc_error is not None:
             table["mc_error"] = self._layout.flatten(self.mc_error)
@@ -300,9 +315,11 @@ def report(found: Estimate, seed: object = None, traced: bool = False) -> Fit:
     setup = found.setup
     return fit_of(
         setup.layout,
-        in_order(setup, found.outcome, found.batch_size),
+        information.with_robust_errors(setup, in_order(setup, found.outcome, found.batch_size)),
         setup.likelihood.n_obs(setup.data),
-        describe(setup.likelihood.name, found.solver, seed),
+        describe(
+            setup.likelihood.name, found.solver, seed, **model_record(setup), **data_record(setup)
+        ),
         setup,
         found.note,
         found.rivals,
@@ -353,6 +370,21 @@ def warn_unless_converged(result: Fit, opening: str = "") -> None:
 def estimate_of(fit: Fit) -> tuple[Layout, np.ndarray, np.ndarray]:
     """A fit's layout, and its estimate and standard errors as flat vectors."""
     return fit._layout, fit._flat, fit._errors
+
+
+def setup_of(fit: Fit) -> Setup | None:
+    """Its model and data, unless it was loaded from a file."""
+    return fit._setup
+
+
+def blamed_labels(fit: Fit) -> list[str]:
+    """Those that its message names as at fault."""
+    return [fit.labels[index] for index in np.flatnonzero(fit._blame)]
+
+
+def is_weighted(fit: Fit) -> bool:
+    """Whether its data had sampling weights."""
+    return bool(fit.metadata.get("weighted"))
 
 
 def reached_supremum(fit: Fit) -> bool:

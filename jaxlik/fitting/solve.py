@@ -40,8 +40,9 @@ def solve(model: Model, data: Data, start: Values, solver: Solver | None = None)
 
     `params` and `loglik` are differentiable in the data by the implicit function theorem: to any
     order, or twice if `loglik` has reverse mode only. Where the run has not converged those
-    derivatives are NaN. `CONVERGED` is decided by the strict test, with no measure of noise; any
-    other status is the solver's own. Traced values cannot be checked, so bad ones show as `NONFINITE`.
+    derivatives are NaN, as are those in the start. `CONVERGED` is decided by the strict test, with
+    no measure of noise; any other status is the solver's own. Traced values cannot be checked, so bad
+    ones show as `NONFINITE`.
 
     >>> from jaxlik.models import Exponential
     >>> mean = lambda x: solve(Exponential(), x, {"scale": 1.0}).params["scale"]
@@ -86,9 +87,21 @@ def _solve(
 
     problem = Problem(likelihood, frames[0], data)
     x = _implicit(problem, ends.x, jnp.where(converged, 1.0, jnp.nan))
+    # A maximum does not depend on the way to it. An unfinished run does, in a way that is not known.
+    way = [each for each in jax.tree.leaves((flat, solver)) if jnp.result_type(each).kind == "f"]
+    x += _without_length(sum(map(jnp.sum, way)), jnp.where(converged, 0.0, jnp.nan))
     status = jnp.where(converged, int(Status.CONVERGED), claim)
     loglik = backend.safe_under_vmap(problem.value)(x)
     return Solution(problem.params(x), loglik, status, converged, ends.n_steps)
+
+
+@jax.custom_jvp
+def _without_length(step: Array, factor: Array) -> Array:
+    """Zero, with the step's derivatives times the factor."""
+    return jnp.zeros_like(step)
+
+
+_without_length.defjvp(lambda at, move: (_without_length(*at), move[0] * at[1]))
 
 
 def _implicit(problem: Problem, maximum: Array, validity: Array) -> Array:
@@ -105,11 +118,6 @@ def _implicit(problem: Problem, maximum: Array, validity: Array) -> Array:
         return jax.lax.custom_root(gradient, maximum, lambda _, root: root, linear_solve)
 
     # `custom_root` needs forward mode. Newton's steps of length zero have the same derivatives.
-    @jax.custom_jvp
-    def without_length(step: Array, validity: Array) -> Array:
-        return jnp.zeros_like(step)
-
-    without_length.defjvp(lambda at, move: (at[0] - jax.lax.stop_gradient(at[0]), move[0] * at[1]))
     constants, frame, data = jax.lax.stop_gradient(
         (likelihood.constants, problem.frame, problem.data)
     )
@@ -118,5 +126,5 @@ def _implicit(problem: Problem, maximum: Array, validity: Array) -> Array:
         Problem(likelihood.with_constants(constants), frame, data).hessian(maximum),
     )
     for _ in range(CHORD_STEPS):
-        x = x - without_length(jnp.linalg.solve(hessian, gradient(x)), validity)
+        x = x - _without_length(jnp.linalg.solve(hessian, gradient(x)), validity)
     return x

@@ -16,11 +16,13 @@ from jaxlik.core.parameters.frame import Frame
 from jaxlik.core.problem import Problem, scored_terms
 from jaxlik.core.public_calls import new_call
 from jaxlik.core.samples.observations import covariates_in
+from jaxlik.core.samples.weights import units_in
 from jaxlik.core.setup import Setup
 from jaxlik.core.status import Status
 from jaxlik.core.tracing.user_errors import explained
 from jaxlik.data.column import read_column
 from jaxlik.errors import DataError, ModelError, suggestion
+from jaxlik.inference.cautions import warn_of_fractions, warn_unless_varying
 from jaxlik.io import tables
 from jaxlik.models.cells.likelihood import CellLikelihood
 from jaxlik.models.cells.rows import Sample, sample_of
@@ -29,6 +31,7 @@ from jaxlik.models.families.imputation import CellMissingData
 from jaxlik.models.families.life import Life
 from jaxlik.search.estimate import Estimate
 from jaxlik.solvers.em.e_step import draw, expect, q_derivatives
+from jaxlik.verdict.results import Outcome
 
 _SAME_GRADIENT = 1e-7
 """The relative difference that an E-step's quadrature may leave between two gradients."""
@@ -87,7 +90,9 @@ def _independent_scores(estimate: Estimate, clusters: ArrayLike | None) -> np.nd
     counts = np.ones(len(scores)) if counts is None else counts
     scores = np.where(counts[:, None] > 0, scores, 0.0)
     if clusters is None:
-        return scores * np.sqrt(counts)[:, None]
+        weights = likelihood.weights(data)
+        warn_of_fractions(units_in(counts, weights), "The sandwich")
+        return scores * np.sqrt(counts if weights is None else counts * weights)[:, None]
     unpadded = sample_of(estimate.setup).length if isinstance(likelihood, CellLikelihood) else None
     numbers = _cluster_numbers(estimate, clusters, int(unpadded or len(scores)))
     sums = np.zeros((numbers.max() + 1, scores.shape[1]))
@@ -103,8 +108,21 @@ def sandwich_factor(estimate: Estimate, clusters: ArrayLike | None = None) -> np
     """Times its transpose, the robust covariance of the natural parameters."""
     if estimate.status != Status.CONVERGED or not estimate.factor.size:
         return estimate.factor
-    half = np.transpose(np.linalg.qr(_independent_scores(estimate, clusters), mode="r"))
-    return estimate.setup.frame().jacobian(estimate.x) @ np.linalg.solve(_hessian(estimate), half)
+    scores, hessian = _independent_scores(estimate, clusters), _hessian(estimate)
+    half = np.zeros(hessian.shape)
+    half[:, : len(scores)] = np.transpose(np.linalg.qr(scores, mode="r"))
+    if clusters is None and len(scores) > len(hessian) and np.isfinite(half).all():
+        warn_unless_varying(np.linalg.solve(np.linalg.cholesky(-hessian), half), "The sandwich")
+    moves = np.linalg.solve(hessian, half).T
+    return estimate.setup.frame().derivative_along(estimate.x, moves).T
+
+
+def with_robust_errors(setup: Setup, outcome: Outcome) -> Outcome:
+    """One run's outcome, with the sandwich for its covariance if there are sampling weights."""
+    if not setup.is_weighted:
+        return outcome
+    estimate = Estimate(setup, outcome)
+    return estimate.with_row(factor=sandwich_factor(estimate)).outcome
 
 
 def _membership(likelihood: CellLikelihood, params: Params, data: Sample) -> Array:

@@ -33,6 +33,7 @@ def read_observations(
     lower: str | None = None,
     upper: str | None = None,
     count: str | None = None,
+    weight: str | None = None,
     entry: str | None = None,
     cutoff: str | None = None,
     decimal: str | None = None,
@@ -40,7 +41,7 @@ def read_observations(
     encoding: str | None = None,
     sheet: str | None = None,
 ) -> Observations:
-    """Read a CSV, TSV or xlsx file. The first seven keywords name columns; the rest are covariates.
+    """Read a CSV, TSV or xlsx file. The first eight keywords name columns; the rest are covariates.
 
     Give `value`, perhaps with `failed`, or give `lower` and `upper`. With none of the three, columns
     that have the keywords' own names are used, or the only column. Names are matched without
@@ -50,6 +51,7 @@ def read_observations(
         value: Exact values; with `failed`, times of failure or censoring.
         failed: Flags such as 1/0, true/false, yes/no, F/S or failed/censored.
         lower, upper: Bounds. An open one is an empty cell or `inf`.
+        count, weight: As in `Observations`. A weight is used only if named here.
         entry, cutoff: Truncation, empty where a row has none. A cutoff is used only if named here.
         decimal, delimiter, encoding, sheet: Needed only where a message says the file is ambiguous.
 
@@ -62,6 +64,7 @@ def read_observations(
         "lower": lower,
         "upper": upper,
         "count": count,
+        "weight": weight,
         "entry": entry,
         "cutoff": cutoff,
     }
@@ -270,9 +273,9 @@ def _observations(header: _Header, positions: dict[str, int], decimal: str | Non
         )
     _caution(header, positions, others)
 
-    more: dict[str, Tree] = {role: read.get(role) for role in ("count", "entry", "cutoff")} | {
-        "covariates": covariates
-    }
+    more: dict[str, Tree] = {
+        role: read.get(role) for role in ("count", "weight", "entry", "cutoff")
+    } | {"covariates": covariates}
     try:
         if "lower" in read:
             return Observations(read["lower"], read["upper"], **more)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxlik.core.arrays import Array
 from jaxlik.core.problem import Problem, guarded, scored_terms
 from jaxlik.core.tracing.counting import GRADIENT, mark
+from jaxlik.core.tracing.differentiation import value_and_gradient
 from jaxlik.solvers.em.m_step import ascent_step
 from jaxlik.solvers.halving import Pending, begun, taken_or_halved
 from jaxlik.solvers.protocol import Solver, State, Traits, has_not_fallen
@@ -47,5 +48,10 @@ def _outer_product(problem: Problem, x: Array) -> tuple[Array, Array, Array]:
     counts = problem.likelihood.counts(problem.data)
     counts = jnp.ones(len(terms)) if counts is None else counts
     scores = jnp.where(counts[:, None] > 0, scores, 0.0)
-    value = guarded(jnp.where(counts > 0, counts * terms, 0.0).sum(), problem.frame.admits(x))
-    return value, jnp.matmul(counts, scores), (scores.T * counts) @ scores
+    value, gradient = jnp.where(counts > 0, counts * terms, 0.0).sum(), jnp.matmul(counts, scores)
+    if problem.likelihood.is_extended:
+        expected, slope = value_and_gradient(
+            lambda y: problem.likelihood.expected(problem.params(y), problem.data), x
+        )
+        value, gradient = value - expected, gradient - slope
+    return guarded(value, problem.frame.admits(x)), gradient, (scores.T * counts) @ scores

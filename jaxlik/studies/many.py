@@ -20,7 +20,9 @@ from jaxlik.errors import DataError, ModelError, warn
 from jaxlik.execution.job import Job
 from jaxlik.execution.ordering import in_order
 from jaxlik.execution.runner import Runner
+from jaxlik.fitting.reporting import data_record, model_record
 from jaxlik.fitting.result import Fit, fit_of
+from jaxlik.inference.information import with_robust_errors
 from jaxlik.io import tables
 from jaxlik.io.saved import LIVE, Metadata, Saved, describe
 from jaxlik.limits import check_study
@@ -86,11 +88,12 @@ class Fits(Saved, tables.Displayed):
         if isinstance(index, slice):
             return [self[i] for i in range(len(self))[index]]
         outcome = Outcome.of_saved(self._runs)[[index]]
-        setup = None
+        setup, metadata = None, self.metadata
         if self._source is not None:
             model, datasets, fixed = self._source
             setup = Setup.of(model, datasets[index], fixed)
-        return fit_of(self._layout, outcome, self._n_obs[index], self.metadata, setup)
+            metadata = metadata | data_record(setup)
+        return fit_of(self._layout, outcome, self._n_obs[index], metadata, setup)
 
     def table(self) -> "DataFrame":
         """A row for each data set: each label, its `se(label)`, `loglik` and `status`."""
@@ -178,7 +181,7 @@ def run_many(
         raise DataError("datasets is empty. Give at least one data set.")
     pad = solver is None or not traits_of(check_solver(solver)).needs_latent
 
-    whole, n_obs = None, np.empty(len(datasets))
+    whole, n_obs, weighted = None, np.empty(len(datasets)), list[int]()
     for batch in batches(model, datasets, fixed, pad, seed):
         starts = batch.starts if start is None else _given(batch, start, len(datasets))
         chosen = solver or (Reseeding(seed=seed) if starts.shape[1] > 1 else DEFAULT)
@@ -191,10 +194,16 @@ def run_many(
         )
         whole = outcome.blank(len(datasets)) if whole is None else whole
         whole[batch.members], n_obs[batch.members] = outcome, batch.n_obs
+        weighted += list(batch.members) * batch.setup.is_weighted
     assert whole is not None
     if solver is None:
         _retry(model, datasets, fixed, start is None, seed, whole)
-    metadata = describe(batch.setup.likelihood.name, chosen, seed)
+    for index in weighted:
+        setup = Setup.of(model, datasets[index], fixed)
+        whole[[index]] = with_robust_errors(setup, whole[[index]])
+    metadata = describe(batch.setup.likelihood.name, chosen, seed, **model_record(batch.setup))
+    if weighted:
+        metadata["weighted"] = True
     return Fits(
         metadata=metadata,
         _layout=batch.setup.layout,

@@ -61,6 +61,8 @@ class GroupSelection(Saved, tables.Displayed):
         }
         if not scores:
             raise ModelError("No fit converged, so there is nothing to choose between.")
+        if np.isnan(list(scores.values())).any():
+            raise ModelError("BIC needs the number of observations: give the Model n_obs=.")
         return min(scores, key=scores.__getitem__)
 
     def table(self) -> "DataFrame":
@@ -91,7 +93,9 @@ class GroupSelection(Saved, tables.Displayed):
 
     def _display(self) -> "tuple[str, DataFrame | None, str]":
         chosen = any(fit.converged for fit in self.fits.values())
-        remark = f"AIC chooses {self.best()}, and BIC {self.best('bic')}." if chosen else ""
+        sized = not any(np.isnan(fit.n_obs) for fit in self.fits.values())
+        by_bic = f", and BIC {self.best('bic')}" if chosen and sized else ""
+        remark = f"AIC chooses {self.best()}{by_bic}." if chosen else ""
         return "The number of groups", self.table().iloc[:, : 5 + len(self._tests())], remark
 
 
@@ -173,8 +177,9 @@ def select_groups(
             f"The bootstrap needs two or more numbers of groups, ascending, not {list(counts)}."
         )
     models = [build(count) for count in counts]
-    repeat = bootstrap and replica_of(models[0], data, dict(design or {}))
     searches = [Search(Setup.of(each, data), seed) for each in models]
+    searches[0].setup.require_likelihood("Choosing the number of groups")
+    repeat = bootstrap and replica_of(models[0], data, dict(design or {}))
     fits = {}
     for index, (count, search) in enumerate(zip(counts, searches, strict=True)):
         # The next model compiles while this one is searched.

@@ -3,18 +3,15 @@
 import collections
 import dataclasses
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, cast
+from typing import Any
 
 import jax
 import numpy as np
 
 from jaxlik.core.arrays import Data, Tree, Values, largest_leaf
-from jaxlik.core.likelihoods.counted import Counted, CountedLikelihood
 from jaxlik.core.likelihoods.model import Model, bind
-from jaxlik.core.likelihoods.user_likelihood import UserLikelihood
+from jaxlik.core.likelihoods.padding import can_pad, padded_rows, padded_size
 from jaxlik.core.samples.observations import Observations
-from jaxlik.core.samples.resampling import take_rows
-from jaxlik.core.samples.user_data import row_count
 from jaxlik.core.setup import Setup
 from jaxlik.errors import DataError, ModelError
 from jaxlik.models.cells.rows import as_observations
@@ -23,8 +20,6 @@ from jaxlik.search.starts import first_starts
 
 _BATCH_ROWS = 2**21
 """Padded rows in one batch, which bounds the memory that stacking takes."""
-_SAME_TERM = 1e-12
-"""Two programs for one term differ by less than this share."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,11 +29,6 @@ class Batch:
     starts: np.ndarray
     """The model's own, shaped (members, tries, labels)."""
     n_obs: np.ndarray
-
-
-def _padded_size(rows: int) -> int:
-    """Coarser than a single fit's size classes, since each class here compiles its own code."""
-    return max(1 << (rows - 1).bit_length(), 32)
 
 
 def each_named(function: Callable[[Any], Any], datasets: Sequence[Data]) -> list[Any]:
@@ -68,7 +58,9 @@ def batches(
 ) -> Iterator[Batch]:
     """`pad` allows a user's own data to be padded, which EM's hooks could not see through."""
     if isinstance(model, Family) and model.formula is None:
-        return _family_batches(model, each_named(as_observations, datasets), fixed)
+        datasets = observations = each_named(as_observations, datasets)
+        if all(each.weight is None for each in observations):
+            return _family_batches(model, observations, fixed)
     return _general_batches(
         each_named(lambda data: Setup.of(model, data, fixed), datasets), pad, seed
     )
@@ -79,8 +71,7 @@ def _family_batches(
 ) -> Iterator[Batch]:
     """A plain family prepares a whole batch in a few array operations."""
     keys = [
-        (_padded_size(len(each.lower)), each.entry is None, each.cutoff is None)
-        for each in datasets
+        (padded_size(len(each.lower)), each.entry is None, each.cutoff is None) for each in datasets
     ]
     for size, members in _grouped(keys):
         try:
@@ -110,8 +101,10 @@ def _general_batches(setups: list[Setup], pad: bool, seed: int) -> Iterator[Batc
     )
     n_obs = np.array([each.likelihood.n_obs(each.data) for each in setups], float)
     ready = [(each.likelihood, each.data) for each in setups]
-    if pad and len(np.unique(n_obs)) > 1 and _can_pad(setups, starts[:, 0]):
-        ready = [_pad(each) for each in setups]
+    frame = setups[0].frame()
+    trial = frame.layout.unflatten(frame.to_flat(frame.from_flat(starts[0, 0]) + 0.1))
+    if pad and can_pad(ready, trial):
+        ready = [padded_rows(*each) for each in ready]
     keys = [
         (
             max(largest_leaf(data), 1),
@@ -126,40 +119,3 @@ def _general_batches(setups: list[Setup], pad: bool, seed: int) -> Iterator[Batc
             setups[members[0]], likelihood=ready[members[0]][0], data=stacked, stacked=True
         )
         yield Batch(members, setup, starts[members], n_obs[members])
-
-
-def _pad(setup: Setup) -> tuple[CountedLikelihood, Counted]:
-    likelihood = cast(UserLikelihood, setup.likelihood)
-    rows = likelihood.shape[0]
-    slots = np.arange(_padded_size(rows))
-    data = take_rows(setup.data, rows, np.minimum(slots, rows - 1))
-    return CountedLikelihood(likelihood.for_data(data)), Counted(data, 1.0 * (slots < rows))
-
-
-def _can_pad(setups: list[Setup], starts: np.ndarray) -> bool:
-    """Whether each term depends on its own row alone, so that extra rows change no other term."""
-    lengths, shapes = [], set()
-    for each in setups:
-        rows = row_count(each.data) or 0
-        if not isinstance(each.likelihood, UserLikelihood) or each.likelihood.shape[:1] != (rows,):
-            return False
-        leaves = jax.tree.leaves(each.data)
-        shapes.add(tuple(a.shape[1:] if a.shape[:1] == (rows,) else a.shape for a in leaves))
-        lengths.append(rows)
-    if len(shapes) > 1:
-        return False
-    # Reorder, drop and repeat some rows of the longest data set, at a point with no symmetry.
-    longest = int(np.argmax(lengths))
-    setup = setups[longest]
-    likelihood, rows, frame = cast(UserLikelihood, setup.likelihood), max(lengths), setup.frame()
-    params = setup.layout.unflatten(frame.to_flat(frame.from_flat(starts[longest]) + 0.1))
-    whole = likelihood.terms_at(params, setup.data)
-    index = np.concatenate([np.arange(rows // 2, -1, -1), np.zeros(3, int)])
-    rearranged = take_rows(setup.data, rows, index)
-    try:
-        part = likelihood.for_data(rearranged).terms_at(params, rearranged)
-    except ModelError:  # The function takes no other number of rows.
-        return False
-    return part.shape == index.shape and bool(
-        np.isfinite(part).all() and np.allclose(part, whole[index], rtol=_SAME_TERM, atol=0)
-    )

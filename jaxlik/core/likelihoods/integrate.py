@@ -3,15 +3,16 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from numpy.typing import ArrayLike
 
-from jaxlik.core.arrays import EPS, TINY, Array, all_finite, select
+from jaxlik.core.arrays import EPS, TINY, Array, Tree, all_finite, select
 from jaxlik.core.linalg import apply, diagonal, whiten
 from jaxlik.core.tracing.differentiation import CHORD_STEPS, derivatives_of, value_and_gradient
 from jaxlik.core.tracing.jaxprs import opened
@@ -23,6 +24,10 @@ _FOUND = 1e-12
 """The gain still promised at which one more of Newton's steps reaches the mode to rounding."""
 _TRUSTED = 1e-6
 """A step that promises less than this is taken without a look at the value, which may be noisy."""
+
+_MOST_LEVELS = 2
+_depth = jax.make_user_context(0)
+"""Within how many integrals a function is being traced. JAX keeps a trace for each value."""
 
 _Function = Callable[[Array], Array]
 
@@ -79,28 +84,72 @@ def _rule(nodes: int, dimensions: int) -> tuple[np.ndarray, np.ndarray]:
     return points[index], (np.log(weights) + points**2 / 2)[index].sum(1)
 
 
+def _as_floats(start: ArrayLike | Mapping[str, ArrayLike]) -> Tree:
+    if isinstance(start, Mapping):
+        return {name: _as_floats(part) for name, part in start.items()}
+    try:
+        return jnp.asarray(start, float)
+    except (TypeError, ValueError):
+        raise ModelError(
+            f"integrate's start must be a number, an array or a dict of them, not {start!r}."
+        ) from None
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _with_derivatives_up_to(order: int, mode: Array) -> Array:
+    """The mode as it is. Its higher derivatives would be wrong, and are refused."""
+    return mode
+
+
+@_with_derivatives_up_to.defjvp
+def _(order: int, point: tuple[Array], move: tuple[Array]) -> tuple[Array, Array]:
+    if not order:
+        raise ModelError(
+            "integrate has exact first and second derivatives, and this asks for a third. Use a "
+            "difference of second derivatives."
+        )
+    return _with_derivatives_up_to(order - 1, *point), *move
+
+
 def integrate(
-    log_joint: Callable[[Array], ArrayLike], start: ArrayLike, *, nodes: int = 1
+    log_joint: Callable[[Tree], ArrayLike],
+    start: ArrayLike | Mapping[str, ArrayLike],
+    *,
+    nodes: int = 1,
 ) -> Array:
     """The logarithm of the integral of exp(log_joint(u)), for use inside `loglik`.
 
     The nodes are centred on the mode of `log_joint` and scaled by its curvature there (Liu and
     Pierce 1994). First and second derivatives in whatever `log_joint` reads are exact, through the
     mode's own movement. The result is NaN if no mode is found. Use `jax.vmap` for many groups.
+    `log_joint` may itself call `integrate`, as for pupils within schools or for REML.
 
     Args:
-        start: Where the search for the mode begins: a number, or a vector for several effects.
+        log_joint: Gives one number for a `u` that has the form of `start`.
+        start: Where the search for the mode begins: a number, an array, or a dict of arrays.
         nodes: In each dimension. One is Laplace's approximation.
+
+    Returns:
+        One number.
+
+    Raises:
+        ModelError: For a third level of `integrate`, a third derivative, or too many nodes.
 
     >>> import jax.numpy as jnp
     >>> print(f"{jnp.exp(integrate(lambda u: 3 * u - jnp.exp(u), 0.0, nodes=25)):.5f}")  # Gamma(3)
     2.00000
     """
-    start = jnp.asarray(start, float)
+    if (depth := _depth.value) >= _MOST_LEVELS:
+        raise ModelError(
+            f"integrate can be nested {_MOST_LEVELS} deep, and no deeper. Take the effects of two "
+            "levels in one call, with a dict for its start."
+        )
+    start, shaped = ravel_pytree(_as_floats(start))
     points, log_weights = _rule(whole_number(nodes, "nodes"), start.size)
 
     def function(u: Array) -> Array:
-        value = jnp.asarray(log_joint(u.reshape(start.shape)), float)
+        with _depth(depth + 1):
+            value = jnp.asarray(log_joint(shaped(u)), float)
         if value.size != 1:
             raise ModelError(
                 f"log_joint must give one number, not shape {value.shape}. Sum a group's terms, "
@@ -113,10 +162,13 @@ def integrate(
     frozen = [jax.lax.stop_gradient(each) for each in program.consts]
     mode, whitener = _mode(
         lambda u: jax.core.eval_jaxpr(opened(program), frozen, u)[0],
-        jax.lax.stop_gradient(start).ravel(),
+        jax.lax.stop_gradient(start),
     )
-    for _ in range(CHORD_STEPS):
+    # Each integral round this one takes a Hessian of it, and so needs two more orders.
+    orders = CHORD_STEPS * (depth + 1)
+    for _ in range(orders):
         mode = mode + apply(whitener.T, apply(whitener, value_and_gradient(function, mode)[1]))
+    mode = _with_derivatives_up_to(orders, mode)
 
     value, _, hessian = derivatives_of(function, mode)
     whitener = whiten(-hessian)[0]

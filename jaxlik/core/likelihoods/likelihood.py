@@ -15,6 +15,8 @@ from jaxlik.core.jax_settings import check_process, standard_settings
 from jaxlik.core.likelihoods.identity import Identity
 from jaxlik.core.likelihoods.missing import MissingData
 from jaxlik.core.parameters.layout import Layout
+from jaxlik.core.samples.checksums import Checksums
+from jaxlik.core.samples.weights import units_in
 from jaxlik.core.tracing.differentiation import Derivatives, Differentiate, as_parameters
 from jaxlik.core.tracing.jaxprs import Work
 from jaxlik.errors import ModelError
@@ -89,6 +91,8 @@ class Likelihood(Generic[DataT]):
     """For a mixture of two groups or more."""
     has_many_maxima = False
     """Whether one climb from its own start is too few, although it is no mixture."""
+    is_extended = False
+    """Whether the number of rows is itself an observation, whose mean is `expected`."""
     legend = ""
     """A sentence for a fit's message, on what the numbers in its labels stand for."""
     sums_in_chunks = False
@@ -118,12 +122,21 @@ class Likelihood(Generic[DataT]):
         raise NotImplementedError
 
     def counts(self, data: DataT) -> AnyArray | None:
-        """How many units each term stands for; `None` means one."""
+        """How many units each term stands for, times their weight; `None` means one."""
         return None
+
+    def weights(self, data: DataT) -> AnyArray | None:
+        """The sampling weight of each term's units. With any, this is no true likelihood."""
+        return None
+
+    def expected(self, params: Params, data: DataT) -> Array:
+        """For an extended likelihood, the expected number of rows."""
+        raise NotImplementedError
 
     def total(self, params: Params, data: DataT) -> Array:
         terms, counts = self.terms(params, data), self.counts(data)
-        return jnp.sum(terms if counts is None else jnp.where(counts > 0, counts * terms, 0.0))
+        total = jnp.sum(terms if counts is None else jnp.where(counts > 0, counts * terms, 0.0))
+        return total - self.expected(params, data) if self.is_extended else total
 
     def derivatives(
         self, to_params: ToParams, x: Array, data: DataT, differentiate: Differentiate
@@ -156,6 +169,13 @@ class Likelihood(Generic[DataT]):
         """Undo label switching in each row."""
         return flat
 
+    def canonical_holding(self, flat: np.ndarray, held: np.ndarray) -> np.ndarray:
+        """The same, except where that would move a held value to another label."""
+        ordered = self.canonical(flat)
+        if ordered is flat:
+            return flat
+        return np.where((ordered == flat)[:, held].all(1, keepdims=True), ordered, flat)
+
     def advice(self, data: DataT) -> str:
         """The hook for a model's own causes: why, by a plain look, these data have no maximum."""
         return ""
@@ -168,6 +188,10 @@ class Likelihood(Generic[DataT]):
         """The sample size for BIC; NaN if it cannot be told."""
         raise NotImplementedError
 
+    def checksums(self, data: DataT, given: Data) -> Checksums:
+        """Those of the data, which the user had `given` in their own form."""
+        return {}
+
     def units_within(self, params: HostParams, data: DataT) -> np.ndarray | None:
         """If each term is already multiplied by a count, those counts."""
         return None
@@ -176,13 +200,21 @@ class Likelihood(Generic[DataT]):
         """`n` bootstrap samples, stacked on a leading axis. `params` are the estimate."""
         raise NotImplementedError
 
+    def redrawn_counts(self, data: DataT, rng: np.random.Generator, n: int) -> np.ndarray:
+        """The `counts` of `n` bootstrap samples. Each unit is drawn with its weight."""
+        counts, weights = self.counts(data), self.weights(data)
+        assert counts is not None
+        units = units_in(counts, weights)
+        drawn = rng.poisson(units, (n, len(units))) if self.is_extended else redrawn(units, rng, n)
+        return drawn * (1.0 if weights is None else np.asarray(weights))
+
 
 def repeated(data: DataT, n: int) -> DataT:
     """The same data `n` times on a leading axis, without a copy."""
     return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (n, *np.shape(leaf))), data)
 
 
-def redrawn_counts(count: np.ndarray, rng: np.random.Generator, n: int) -> np.ndarray:
+def redrawn(count: np.ndarray, rng: np.random.Generator, n: int) -> np.ndarray:
     """Drawing units with replacement only changes each row's count."""
     total = count.sum()
     units = max(round(total), 1)

@@ -7,18 +7,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxlik.core.arrays import Array, Data, Params, SimulationDesign, Tree, Values, is_traced
-from jaxlik.core.likelihoods.counted import Counted, CountedLikelihood, checked_counts
+from jaxlik.core.likelihoods.counted import Counted, PerRow, with_counts
 from jaxlik.core.likelihoods.identity import BUILT_IN, Code
 from jaxlik.core.likelihoods.likelihood import Likelihood, total_at
 from jaxlik.core.likelihoods.missing import Latent
 from jaxlik.core.likelihoods.nan_check import check_nan
-from jaxlik.core.likelihoods.user_likelihood import Functions, UserLikelihood
+from jaxlik.core.likelihoods.user_likelihood import Functions, UserLikelihood, checked_size
 from jaxlik.core.parameters.constraints import Constraint
 from jaxlik.core.parameters.layout import Layout
 from jaxlik.core.public_calls import new_call
-from jaxlik.core.samples.observations import Observations
 from jaxlik.core.samples.user_data import as_arrays, row_count
-from jaxlik.core.tracing.user_errors import explained
 from jaxlik.errors import ModelError, whole_number
 from jaxlik.limits import check_simulation
 
@@ -38,6 +36,15 @@ class Model:
         count: `count(data)` gives how many units each term stands for. `loglik` then gives the terms
             of one unit.
         name: What tables and messages call the model.
+        weight: `weight(data)` gives each term's sampling weight, as in `Observations`, whose own
+            weights are used without it. Standard errors are then the sandwich's.
+        expected: For an extended likelihood or a Poisson process, `expected(params, data)` gives the
+            expected number of rows, which is subtracted once. `loglik` gives each row's log intensity.
+        n_obs: The number of observations for BIC, or a function of the data that gives it. It is
+            needed only where the data leave that in doubt, so that a fit's `n_obs` is NaN.
+
+    Raises:
+        ModelError: If an argument is not of its kind, or `params` holds no constraints.
 
     >>> import jax.numpy as jnp
     >>> from jaxlik import Positive
@@ -48,6 +55,7 @@ class Model:
 
     name: str
     params: dict[str, Constraint]
+    _weight: PerRow | None = None
     _recent_code: tuple[Code, ...] = ()
     """That of its last few likelihoods. Holding it keeps their compiled functions for the next call."""
 
@@ -62,18 +70,24 @@ class Model:
         simulate: Callable[..., Data] | None = None,
         count: Callable[[Tree], ArrayLike] | None = None,
         name: str | None = None,
+        weight: Callable[[Tree], ArrayLike] | None = None,
+        expected: Callable[[Params, Tree], Array] | None = None,
+        n_obs: Callable[[Tree], float] | float | None = None,
     ) -> None:
         hooks = {"start": start, "canonical": canonical, "simulate": simulate, "count": count}
+        hooks |= {"weight": weight, "expected": expected}
         for key, hook in {"loglik": loglik, **hooks}.items():
             if not callable(hook) and (hook is not None or key == "loglik"):
                 raise ModelError(f"{key} must be a function, not {hook!r}.")
         if latent is not None and not isinstance(latent, Latent):
             raise ModelError(f"latent must be a jaxlik.Latent, not {latent!r}.")
+        if n_obs is not None and not callable(n_obs):
+            checked_size(n_obs)
         self._layout = Layout(params)
         self.params = dict(params)
         self.name = "Model" if name is None else str(name)
-        self._functions = Functions(loglik, start, latent, canonical)
-        self._simulate, self._count = simulate, count
+        self._functions = Functions(loglik, start, latent, canonical, expected, n_obs)
+        self._simulate, self._count, self._weight = simulate, count, weight
 
     def __repr__(self) -> str:
         return f"{self.name}({', '.join(self.params)})"
@@ -114,17 +128,14 @@ class Model:
         arrays = as_arrays(data)
         likelihood = UserLikelihood.of(self.name, self._layout, self._functions, arrays)
         check_nan(likelihood, arrays)
-        if self._count is None:
-            return likelihood, arrays
-        with explained("count", self._count, arrays if isinstance(arrays, dict) else ()):
-            counts = checked_counts(self._count(arrays), likelihood.shape)
-        return CountedLikelihood(likelihood), Counted(arrays, counts)
+        return with_counts(likelihood, arrays, self._count, self._weight)
 
     def _replica(self, data: Data, given: SimulationDesign) -> tuple[int, SimulationDesign]:
         likelihood, arrays = self._bind(data)
-        counted = isinstance(arrays, Counted | Observations)
-        size = likelihood.n_obs(arrays) if counted else row_count(arrays)
-        return round(size or 1), given
+        if isinstance(arrays, Counted):
+            return round(float(arrays.count.sum())), given
+        counted = isinstance(likelihood, UserLikelihood) and likelihood.applies_counts(arrays)
+        return round((arrays.count.sum() if counted else row_count(arrays)) or 1), given
 
 
 def bind(model: Model, data: Data) -> tuple[Likelihood, Tree]:

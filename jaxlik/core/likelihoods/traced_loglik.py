@@ -9,6 +9,7 @@ import numpy as np
 from jaxlik.core.arrays import Array, Data, Params, Tree, is_traced
 from jaxlik.core.parameters.layout import Layout
 from jaxlik.core.public_calls import once_per_call
+from jaxlik.core.samples.sample_size import rows_of_one_sample
 from jaxlik.core.tracing.fingerprints import Fingerprint, fingerprint
 from jaxlik.core.tracing.jaxprs import (
     all_equations,
@@ -31,9 +32,19 @@ class TracedLoglik:
 
     Every program of a fit is built from this one trace. So the fit's later intervals use the same
     function as the fit did, even if a global has changed since.
+
+    Args:
+        name: "expected" for that function of a model, which is traced in the same way.
     """
 
-    def __init__(self, loglik: Callable[[Params, Tree], Array], layout: Layout, data: Tree) -> None:
+    name = "loglik"
+    summed_rows = np.nan
+    """If it returns a sum, over how many rows; NaN if that is in doubt."""
+
+    def __init__(
+        self, loglik: Callable[[Params, Tree], Array], layout: Layout, data: Tree, name: str = name
+    ) -> None:
+        self.name = name
         self._loglik, self._params = (
             loglik,
             {
@@ -43,7 +54,7 @@ class TracedLoglik:
         )
         self._data = shapes_of(data)
         trace, self.fingerprint = once_per_call(self, None, self._retrace)
-        _check_result(trace.result, data)
+        (_check_result if name == "loglik" else _check_expected)(trace.result, data)
         program = with_constants_copied(trace.program)
         self._equations = opened(program)
         self._has_own_rules = trace.has_own_rules
@@ -54,11 +65,15 @@ class TracedLoglik:
         """Whether it reads each leaf of the data."""
         self.couples_rows = any(each.primitive.name in _COUPLING for each in all_equations(program))
         self.work = work_of(program)
+        if not self.shape:
+            self.summed_rows = rows_of_one_sample(
+                program, list(map(np.shape, jax.tree.leaves(data)))
+            )
 
     def _retrace(self) -> tuple[Trace, Fingerprint]:
         params, data = self._params, self._data
         keys = [*params, *(data if isinstance(data, dict) else getattr(data, "covariates", ()))]
-        with explained("loglik", self._loglik, keys):
+        with explained(self.name, self._loglik, keys):
             trace = Trace.of(self._loglik, params, data)
         if trace.has_own_rules:  # A rule keeps the arrays that it reads, so their values count.
             return trace, trace.fingerprint_with_rules(params, data)
@@ -69,7 +84,7 @@ class TracedLoglik:
         if self._has_own_rules or self._equations is None:
             trace, now = once_per_call(self, None, self._retrace)
             if now.digest != self.fingerprint.digest:
-                raise changed_error("loglik")
+                raise changed_error(self.name)
             self._equations = self._equations or opened(with_constants_copied(trace.program))
         return jax.core.eval_jaxpr(self._equations, constants, *jax.tree.leaves((params, data)))[0]
 
@@ -78,6 +93,12 @@ class TracedLoglik:
             "_equations": None,
             "fingerprint": Fingerprint(self.fingerprint.digest),
         }
+
+
+def _check_expected(result: jax.ShapeDtypeStruct, data: Data) -> None:
+    if getattr(result, "shape", None) != ():
+        found = f"shape {result.shape}" if hasattr(result, "shape") else type(result).__name__
+        raise ModelError(f"expected must return one number for the whole sample, not {found}.")
 
 
 def _check_result(result: jax.ShapeDtypeStruct, data: Data) -> None:

@@ -1,12 +1,13 @@
 """Exact, censored and truncated observations, with counts and covariates."""
 
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxlik.core.arrays import Data, Index, namespace
+from jaxlik.core.samples.weights import check_weights, with_mean_one
 from jaxlik.data.table import Columns, columns_of, covariate_columns, numeric_column, to_rows
 from jaxlik.errors import DataError, first_row
 
@@ -21,6 +22,8 @@ class Observations:
     Args:
         lower, upper: The bounds of each row.
         count: How many units each row stands for; 1 by default.
+        weight: Sampling weights, as from a survey: how much of the population each of a row's units
+            represents. Only their proportions matter. Standard errors are then the sandwich's.
         entry: Left truncation: the unit was seen only because its value exceeds this.
         cutoff: Right truncation: the unit was seen only because its value is at most this.
         covariates: A dict of columns, or a pandas, Polars or Arrow table.
@@ -29,7 +32,7 @@ class Observations:
     Observations(3 rows, 7 units: 1 exact, 2 right-censored, 4 in intervals)
     """
 
-    __slots__ = ("count", "covariates", "cutoff", "entry", "lower", "upper")
+    __slots__ = ("count", "covariates", "cutoff", "entry", "lower", "upper", "weight")
 
     def __init__(
         self,
@@ -37,6 +40,7 @@ class Observations:
         upper: ArrayLike,
         *,
         count: ArrayLike | None = None,
+        weight: ArrayLike | None = None,
         entry: ArrayLike | None = None,
         cutoff: ArrayLike | None = None,
         covariates: Data = None,
@@ -58,10 +62,15 @@ class Observations:
         self.cutoff: np.ndarray | None = (
             None if cutoff is None else to_rows(numeric_column(cutoff, "cutoff"), rows, "cutoff")
         )
+        self.weight: np.ndarray | None = None
+        if weight is not None:
+            self.weight = to_rows(numeric_column(weight, "weight"), rows, "weight")
         self.covariates = covariate_columns(covariates, rows)
         if namespace(self.lower, self.upper, self.count, self.entry, self.cutoff) is np:
             self._check(count is not None)
             self._check_cutoff()
+        if self.weight is not None:
+            check_weights(self.weight, self.count, "weight")
 
     def _check_cutoff(self) -> None:
         lower, cutoff = self.lower, self.cutoff
@@ -115,13 +124,22 @@ class Observations:
         values: ArrayLike,
         *,
         count: ArrayLike | None = None,
+        weight: ArrayLike | None = None,
         entry: ArrayLike | None = None,
         cutoff: ArrayLike | None = None,
         covariates: Data = None,
     ) -> Self:
         """Values that were all observed exactly."""
         values = numeric_column(values, "values")
-        return cls(values, values, count=count, entry=entry, cutoff=cutoff, covariates=covariates)
+        return cls(
+            values,
+            values,
+            count=count,
+            weight=weight,
+            entry=entry,
+            cutoff=cutoff,
+            covariates=covariates,
+        )
 
     @classmethod
     def right_censored(
@@ -130,6 +148,7 @@ class Observations:
         failed: ArrayLike,
         *,
         count: ArrayLike | None = None,
+        weight: ArrayLike | None = None,
         entry: ArrayLike | None = None,
         cutoff: ArrayLike | None = None,
         covariates: Data = None,
@@ -138,10 +157,19 @@ class Observations:
         values = numeric_column(values, "values")
         failed = to_rows(_flags(failed), values.size, "failed")
         upper = namespace(values, failed).where(failed, values, np.inf)
-        return cls(values, upper, count=count, entry=entry, cutoff=cutoff, covariates=covariates)
+        return cls(
+            values,
+            upper,
+            count=count,
+            weight=weight,
+            entry=entry,
+            cutoff=cutoff,
+            covariates=covariates,
+        )
 
     def __setstate__(self, state: tuple[None, dict[str, Any]]) -> None:
-        for name, value in ({"cutoff": None} | state[1]).items():  # Older pickles have no cutoff.
+        lacking_in_older_pickles = {"cutoff": None, "weight": None}
+        for name, value in (lacking_in_older_pickles | state[1]).items():
             setattr(self, name, value)
 
     def __len__(self) -> int:
@@ -154,6 +182,7 @@ class Observations:
             self.lower[index],
             self.upper[index],
             count=self.count[index],
+            weight=None if self.weight is None else self.weight[index],
             entry=None if self.entry is None else self.entry[index],
             cutoff=None if self.cutoff is None else self.cutoff[index],
             covariates={name: column[index] for name, column in self.covariates.items()},
@@ -172,6 +201,7 @@ class Observations:
         }
         parts = [f"{self.count[rows].sum():g} {kind}" for kind, rows in kinds.items() if rows.any()]
         text = f"{len(self)} rows, {self.count.sum():g} units: {', '.join(parts)}"
+        text += "; weighted" * (self.weight is not None)
         text += "; left-truncated" * (self.entry is not None)
         text += "; right-truncated" * (self.cutoff is not None)
         text += f"; covariates {list(self.covariates)}" * bool(self.covariates)
@@ -184,13 +214,16 @@ class Observations:
             self.count,
             self.entry,
             self.cutoff,
+            self.weight,
             dict(self.covariates),
         ), None
 
     @classmethod
     def tree_unflatten(cls, _: None, leaves: tuple[Any, ...]) -> Self:
         self = object.__new__(cls)
-        self.lower, self.upper, self.count, self.entry, self.cutoff, covariates = leaves
+        self.lower, self.upper, self.count, self.entry, self.cutoff, self.weight, covariates = (
+            leaves
+        )
         self.covariates = Columns(covariates)
         return self
 
@@ -204,6 +237,17 @@ def _flags(failed: ArrayLike) -> np.ndarray:
             "and 0 or False for a censored unit."
         )
     return flags
+
+
+def weights_of(data: Observations) -> np.ndarray | None:
+    """The sampling weights, with a mean of 1."""
+    return None if data.weight is None else cast(np.ndarray, with_mean_one(data.weight, data.count))
+
+
+def weighted_counts(data: Observations) -> np.ndarray:
+    """What each row's term is multiplied by."""
+    weights = weights_of(data)
+    return data.count if weights is None else data.count * weights
 
 
 def is_truncated(data: Observations) -> bool:

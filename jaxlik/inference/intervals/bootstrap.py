@@ -3,22 +3,38 @@
 import collections
 import dataclasses
 from collections.abc import Callable, Iterator
+from typing import cast
 
 import jax
 import numpy as np
 
-from jaxlik.core.arrays import SimulationDesign, signature
-from jaxlik.core.likelihoods.model import bind, draw_sample, replica_of
+from jaxlik.core.arrays import TINY, HostParams, SimulationDesign, signature
+from jaxlik.core.likelihoods.counted import Counted, CountedLikelihood
+from jaxlik.core.likelihoods.model import Model, bind, draw_sample, replica_of
+from jaxlik.core.likelihoods.padding import Bound, can_pad, padded_rows
+from jaxlik.core.linalg import row_norms
+from jaxlik.core.samples.weights import units_in
 from jaxlik.core.setup import Setup
 from jaxlik.core.status import Status
 from jaxlik.errors import warn, whole_number
 from jaxlik.execution.job import Job
 from jaxlik.execution.runner import Runner
+from jaxlik.inference.cautions import warn_of_fractions, warn_unless_varying
 from jaxlik.limits import check_simulation, check_study
 from jaxlik.progress import task
 from jaxlik.search.estimate import DEFAULT, Estimate
 
 _BATCH_BYTES = 2e8
+_ENOUGH_REPLICATES = 5
+"""For each parameter, to tell that they vary in every direction."""
+
+
+def _of_size(
+    model: Model, params: HostParams, size: int, rng: np.random.Generator, design: SimulationDesign
+) -> Bound:
+    """One simulated data set. A Poisson number of rows can be 0: that is one row with no units."""
+    likelihood, data = bind(model, draw_sample(model, params, max(size, 1), rng, **design))
+    return likelihood, data if size else data._replace(count=0 * data.count)
 
 
 def _simulated(
@@ -26,11 +42,20 @@ def _simulated(
 ) -> Iterator[tuple[np.ndarray, Setup]]:
     """Data sets from the fitted model, stacked by shape, with the place of each among the `n`."""
     setup = estimate.setup
+    setup.require_likelihood("The parametric bootstrap")
     model, data = setup.as_given("The parametric bootstrap")
     size, design = replica_of(model, data, design)
     check_simulation(size)
     params = setup.layout.unflatten(setup.evaluated(estimate.flat))
-    bound = [bind(model, draw_sample(model, params, size, rng, **design)) for _ in range(n)]
+    if isinstance(setup.likelihood, CountedLikelihood) and setup.likelihood.is_extended:
+        mean = setup.likelihood.inner.expected_at(params, cast(Counted, setup.data).data)
+        bound = [
+            _of_size(model, params, size, rng, design) for size in rng.poisson(mean, n).tolist()
+        ]
+        if can_pad(bound, params):
+            bound = [padded_rows(*each) for each in bound]
+    else:
+        bound = [_of_size(model, params, size, rng, design) for _ in range(n)]
     by_shape = collections.defaultdict(list)
     for place, (_, arrays) in enumerate(bound):
         by_shape[signature(arrays)].append(place)
@@ -62,6 +87,8 @@ def replicates(
     size = sum(np.asarray(leaf).nbytes for leaf in jax.tree.leaves(setup.data))
     batch = max(int(_BATCH_BYTES / (size + 1)), 1)
     check_study(whole_number(n, "n", least=2), setup.layout.size)
+    if design is None and (units := _units(estimate)) is not None:
+        warn_of_fractions(units, "The bootstrap")
     flat, status = np.empty((n, setup.layout.size)), np.empty(n, np.int8)
     with task("bootstrap", n, "run"):
         for first in range(0, n, batch):
@@ -76,7 +103,23 @@ def replicates(
                 outcome = Runner().run(Job.batch(stack, DEFAULT, starts))
                 flat[first + places] = setup.ordering(outcome.flat)
                 status[first + places] = outcome.status
+    _check_variation(estimate, flat[status == Status.CONVERGED])
     return flat, status
+
+
+def _units(estimate: Estimate) -> np.ndarray | None:
+    likelihood, data = estimate.setup.likelihood, estimate.setup.data
+    if (counts := likelihood.counts(data)) is None:
+        return likelihood.units_within(estimate.params, data)
+    return units_in(counts, likelihood.weights(data))
+
+
+def _check_variation(estimate: Estimate, flat: np.ndarray) -> None:
+    """Warn if the replicates all agree in some combination of the parameters."""
+    if estimate.converged and len(flat) > _ENOUGH_REPLICATES * estimate.factor.shape[1] > 0:
+        errors = np.maximum(row_norms(estimate.factor), TINY)[:, None]
+        moves = np.linalg.lstsq(estimate.factor / errors, (flat - flat.mean(0)).T / errors)[0]
+        warn_unless_varying(moves / np.sqrt(len(flat)), "The bootstrap")
 
 
 def percentiles(

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from jaxlik.core.linalg import row_norms
 from jaxlik.errors import ModelError, suggestion
 from jaxlik.inference import information
+from jaxlik.inference.cautions import warn_unless_wide
 from jaxlik.inference.intervals import bootstrap
 from jaxlik.inference.intervals.wald import Bounds, normal_quantile, wald
 from jaxlik.inference.profiles import profile
@@ -96,6 +97,7 @@ class Limits:
             ends = bootstrap.percentiles(
                 estimate("The bootstrap"), level, self.n, self.seed, numbers.over, design
             )
+            warn_unless_wide(ends[1] - ends[0], errors_of(numbers, factor), "The bootstrap")
         else:
             errors = errors_of(numbers, factor)
             ends = np.array(wald(numbers.estimate, errors, numbers.bounds, level))

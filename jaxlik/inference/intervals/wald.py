@@ -46,9 +46,11 @@ def wald(
 
 
 @np.errstate(all="ignore")
-def wald_test(estimate: np.ndarray, error: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """z, and its two-sided p-value. A fixed label has neither."""
-    z = np.where(error > 0, estimate / error, np.nan)
+def wald_test(
+    estimate: np.ndarray, error: np.ndarray, bounds: Bounds
+) -> tuple[np.ndarray, np.ndarray]:
+    """z, and its two-sided p-value. Both are NaN for a label that is fixed, or is bounded at 0."""
+    z = np.where((error > 0) & (bounds[0] < 0) & (bounds[1] > 0), estimate / error, np.nan)
     return z, np.array([math.erfc(abs(each) / math.sqrt(2)) for each in z])
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxlik.core.arrays import Data
 from jaxlik.core.public_calls import public_call
-from jaxlik.core.samples.observations import Observations, bounds_of, window_of
+from jaxlik.core.samples.observations import Observations, bounds_of, weighted_counts, window_of
 from jaxlik.data.table import strata
 from jaxlik.errors import warn
 from jaxlik.inference.intervals.wald import wald
@@ -41,8 +41,13 @@ class Steps(NamedTuple):
 
 def steps_of(data: Observations) -> Steps:
     """Kaplan and Meier's for exact and right-censored rows with no cutoff, and otherwise Turnbull's."""
-    columns = *bounds_of(data), data.count, *window_of(data)
-    lower, upper, count, entry, cutoff = (column[data.count > 0] for column in columns)
+    steps = _counted_steps(*bounds_of(data), weighted_counts(data), *window_of(data))
+    # Both errors take the counts for independent units.
+    return steps if data.weight is None else steps._replace(error=steps.error * np.nan)
+
+
+def _counted_steps(*columns: np.ndarray) -> Steps:
+    lower, upper, count, entry, cutoff = (column[columns[2] > 0] for column in columns)
     if ((lower == upper) | (upper == np.inf)).all() and (cutoff == np.inf).all():
         return _kaplan_meier(lower, lower == upper, count, entry)
     since, value, survival, error = turnbull(lower, upper, count, entry, cutoff)
@@ -106,7 +111,10 @@ def nonparametric(
     import pandas as pd
 
     data, names = as_observations(data), [by] if isinstance(by, str) else list(by or ())
-    data = data if data.count.all() else data[data.count > 0]
+    present = weighted_counts(data) > 0
+    data = data if present.all() else data[present]
+    if data.weight is not None:
+        warn("With sampling weights, this estimate has no standard errors or limits.", UserWarning)
     (firsts, stratum), parts = strata(data.covariates, names, len(data)), []
     for number, first in enumerate(firsts):
         columns = _table(data[stratum == number] if names else data, level)

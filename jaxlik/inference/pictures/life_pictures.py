@@ -7,7 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlik.core.arrays import Data
-from jaxlik.core.samples.observations import Observations, is_truncated, last_seen, window_of
+from jaxlik.core.samples.observations import (
+    Observations,
+    is_truncated,
+    last_seen,
+    weighted_counts,
+    window_of,
+)
 from jaxlik.data.table import covariate_columns, row_total, strata
 from jaxlik.errors import ModelError
 from jaxlik.inference.intervals.limits import Limits
@@ -73,7 +79,7 @@ class _Sketch:
                 data[stratum == number],
             )
             for number, first in enumerate(firsts)
-            if data.count[stratum == number].any()
+            if weighted_counts(data)[stratum == number].any()
         ]
 
     def _asked_levels(self, covariates: Data) -> list[_Level]:
@@ -97,7 +103,7 @@ class _Sketch:
 
     def averaged(self, values: np.ndarray) -> np.ndarray:
         """Survival, averaged over the units' covariates."""
-        reached = np.cumsum(self.data.count)
+        reached = np.cumsum(weighted_counts(self.data))
         rows = np.searchsorted(
             reached, (np.arange(_AVERAGED_ROWS) + 0.5) / _AVERAGED_ROWS * reached[-1]
         )
@@ -207,7 +213,8 @@ def _of_residuals(sketch: _Sketch, ax: "Axes | None") -> "Axes":
     """They are unit exponentials if the model is right. The band is the nonparametric estimate's."""
     lower, upper = cox_snell_bounds(sketch.estimate)
     usable = (upper > 0) & (lower < np.inf)
-    data = Observations(lower[usable], upper[usable], count=sketch.data.count[usable])
+    rows = sketch.data[usable]
+    data = Observations(lower[usable], upper[usable], count=rows.count, weight=rows.weight)
     falls, steps = _falls_of(data), steps_of(data)
     _check_failures([falls])
     grid = _grid(falls.value, logarithmic=True)

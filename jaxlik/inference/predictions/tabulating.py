@@ -9,9 +9,10 @@ from numpy.typing import ArrayLike
 from jaxlik.core.arrays import Data
 from jaxlik.core.parameters.constraints import Interval
 from jaxlik.data.table import Columns, covariate_columns, numeric_column, to_rows
-from jaxlik.errors import DataError, ModelError, warn
+from jaxlik.errors import DataError, ModelError, first_row, warn
 from jaxlik.inference.intervals.limits import Limits
 from jaxlik.inference.predictions import inverted, prediction
+from jaxlik.inference.predictions.consistency import check_own_family
 from jaxlik.inference.predictions.prediction import POSITIVE, SHARE, Position, Query, predict
 from jaxlik.inference.profiles.quantities import WHOLE_LINE
 from jaxlik.io import tables
@@ -51,6 +52,7 @@ class Request:
             raise ModelError(f"{likelihood.name} has no groups or causes to predict by.")
         _check_columns(likelihood, columns)
         design = likelihood.design_at(columns, sample_of(self.estimate.setup))
+        check_own_family(likelihood, self.estimate.flat, design)
         groups = np.array(likelihood.group_names() if self.by_group else [0], object)
         shape = max(map(len, columns.values()), default=1), len(groups), len(at)
         count = int(np.prod(shape))
@@ -73,7 +75,17 @@ class Request:
     def _table(
         self, position: Position, axis: Interval, query: Query, keys: dict[str, Any]
     ) -> "DataFrame":
-        return _as_table(keys, predict(self.estimate, position, axis, query, self.limits))
+        return self._tabulated(keys, predict(self.estimate, position, axis, query, self.limits))
+
+    def _tabulated(self, keys: dict[str, Any], columns: np.ndarray) -> "DataFrame":
+        if (lost := np.isnan(columns[0])).any() and np.isfinite(self.estimate.flat).all():
+            warn(
+                f"The prediction in {first_row(lost)} is NaN. It is not defined there, as beyond the "
+                "end of the support, or its root or integral could not be verified.",
+                UserWarning,
+            )
+        named = dict(zip(("estimate", "se", "lower", "upper"), columns, strict=True))
+        return tables.frame(tables.beside(keys, named))
 
     @property
     def _likelihood(self) -> FamilyLikelihood:
@@ -89,7 +101,7 @@ class Request:
 
     def survival(self, values: ArrayLike, given: ArrayLike | None) -> "DataFrame":
         query, keys = self._crossed("value", values, given)
-        return _as_table(keys, prediction.survival(self.estimate, query, self.limits))
+        return self._tabulated(keys, prediction.survival(self.estimate, query, self.limits))
 
     def cumulative_hazard(self, values: ArrayLike, given: ArrayLike | None) -> "DataFrame":
         return self._table(
@@ -121,10 +133,10 @@ class Request:
         if not ((query.at > 0) & (query.at < 1)).all():
             raise DataError(f"q must lie strictly between 0 and 1, such as 0.1, not {q!r}.")
         if self._law.discrete:
-            return _as_table(keys, inverted.of_counts(self.estimate, query, self.limits))
+            return self._tabulated(keys, inverted.of_counts(self.estimate, query, self.limits))
         if self._likelihood.life_type.can_outlast and not self.by_group:
             found = inverted.with_cure(self.estimate, self._value_axis, query, self.limits)
-            return _as_table(keys, found)
+            return self._tabulated(keys, found)
         return self._table(prediction.quantile, self._value_axis, query, keys)
 
 
@@ -145,8 +157,3 @@ def _check_columns(likelihood: FamilyLikelihood, columns: Columns) -> None:
             f"{likelihood.name} has no formula, so the covariates play no part in a prediction.",
             UserWarning,
         )
-
-
-def _as_table(keys: dict[str, Any], columns: Any) -> "DataFrame":
-    named = dict(zip(("estimate", "se", "lower", "upper"), columns, strict=True))
-    return tables.frame(tables.beside(keys, named))

@@ -34,6 +34,7 @@ class Profile:
     """The profile of one quantity. What it has to say is gathered in `remarks`."""
 
     def __init__(self, estimate: Estimate, quantity: Quantity) -> None:
+        estimate.setup.require_likelihood("A profile")
         self.estimate, self.quantity = estimate, quantity
         self.solver = ProfileSolver(estimate, quantity)
         self.branches = Branches(self.solver)

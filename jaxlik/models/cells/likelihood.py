@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlik.core.arrays import Array, HostParams, Params, Tree, computed_once
-from jaxlik.core.likelihoods.likelihood import Likelihood, ToParams, redrawn_counts, repeated
+from jaxlik.core.arrays import AnyArray, Array, Data, HostParams, Params, Tree, computed_once
+from jaxlik.core.likelihoods.likelihood import Likelihood, ToParams, repeated
+from jaxlik.core.samples.checksums import Checksums, of_observations
 from jaxlik.core.tracing.differentiation import (
     Derivatives,
     Differentiate,
@@ -18,7 +19,7 @@ from jaxlik.core.tracing.differentiation import (
 from jaxlik.core.tracing.jaxprs import Work
 from jaxlik.models.cells.derivatives import add, table_derivatives
 from jaxlik.models.cells.mixing import Link, mix, only_known, weighted_sum
-from jaxlik.models.cells.rows import Rows, Sample
+from jaxlik.models.cells.rows import Rows, Sample, as_observations
 from jaxlik.models.cells.special import Probability
 from jaxlik.models.families.law import Variables
 
@@ -66,6 +67,9 @@ class CellLikelihood(Likelihood[Sample]):
 
     def counts(self, data: Sample) -> Array:
         return data.count
+
+    def weights(self, data: Sample) -> AnyArray | None:
+        return data.extras.weight
 
     def over_chunks(self, function: Callable[..., Tree], data: Sample, *more: Tree) -> Tree:
         """The sum of `function` over chunks of the rows, and of any further per-row arrays."""
@@ -140,10 +144,13 @@ class CellLikelihood(Likelihood[Sample]):
     def n_obs(self, data: Sample) -> float:
         return data.count.sum(-1)
 
+    def checksums(self, data: Sample, given: Data) -> Checksums:
+        return of_observations(as_observations(given, quiet=True))
+
     def resample(
         self, params: HostParams, data: Sample, rng: np.random.Generator, n: int
     ) -> Sample:
-        return repeated(data, n)._replace(count=redrawn_counts(data.count, rng, n))
+        return repeated(data, n)._replace(count=self.redrawn_counts(data, rng, n))
 
     def metric(self, data: Sample) -> dict[str, np.ndarray]:
         return {}

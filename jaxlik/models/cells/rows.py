@@ -19,7 +19,7 @@ model has no use for it. The same formulas read all three, so the type is left o
 
 HIDDEN = -1
 _PER_ROW = ("rows", "count", "entries", "features", "extras")
-_NO_SPREAD = 1e-11
+_NO_SPREAD = 1e-14
 """A spread below this share of the values is rounding."""
 _RIDGE = 1e-12
 """Keeps the rough fit solvable when rows of no weight are all that a feature has."""
@@ -64,6 +64,8 @@ class Extras(NamedTuple):
     spread_offset: Field = None
     group: Field = None
     """The number of its group or cause, or `HIDDEN`."""
+    weight: Field = None
+    """Its sampling weight, by which the `Sample`'s count has been multiplied."""
 
 
 class SpreadBasis(NamedTuple):
@@ -109,7 +111,7 @@ class Sample(NamedTuple):
 
     def design(self) -> "Sample":
         """Without the observed values: all that a prediction for these rows needs."""
-        extras = self.extras._replace(group=None)
+        extras = self.extras._replace(group=None, weight=None)
         return Sample(
             None, None, None, self.features, self.loadings, None, None, extras, self.spread_basis
         )
@@ -123,8 +125,12 @@ def sample_of(setup: Setup) -> Sample:
     return cast(Sample, setup.data)
 
 
-def as_observations(data: Data) -> Observations:
-    """Built-in models take `Observations`, plain values, or a frame with named bounds."""
+def as_observations(data: Data, quiet: bool = False) -> Observations:
+    """Built-in models take `Observations`, plain values, or a frame with named bounds.
+
+    Args:
+        quiet: Whether any warning about these data has been given already.
+    """
     if isinstance(data, Observations):
         return data
     if type(data).__name__ == "CensoredData":
@@ -143,7 +149,7 @@ def as_observations(data: Data) -> Observations:
             f"A table with the columns {list(columns)} does not say which of them to model. Name "
             "them lower and upper, or use Observations.exact(table[name], covariates=table)."
         )
-    if "cutoff" in rest:
+    if "cutoff" in rest and not quiet:
         warn(
             "The column 'cutoff' is taken as a covariate. For truncation, use Observations(cutoff=).",
             UserWarning,
@@ -284,13 +290,15 @@ def least_squares(
     xp = namespace(values, count, features)
     share = count / count.sum(-1, keepdims=True)
     if features is None:
-        coef = (share * values).sum(-1, keepdims=True)
+        # From the first value, so that a large common part costs no digits.
+        coef = values[..., :1] + (share * (values - values[..., :1])).sum(-1, keepdims=True)
         residual = values - coef
     else:
         weighted = features * share
-        coef = xp.linalg.solve(
-            weighted @ features.T + _RIDGE * np.eye(len(features)), weighted @ values
-        )
+        gram = weighted @ features.T + _RIDGE * np.eye(len(features))
+        coef = xp.linalg.solve(gram, weighted @ values)
+        # A second pass takes back what the ridge and rounding have left.
+        coef = coef + xp.linalg.solve(gram, weighted @ (values - coef @ features))
         residual = values - coef @ features
     spread = xp.sqrt((share * residual * residual).sum(-1))
     # With no spread to speak of, any unit will do, so long as it follows the data's.

@@ -10,7 +10,14 @@ from jaxlik.core.likelihoods.identity import Identity
 from jaxlik.core.likelihoods.missing import MissingData
 from jaxlik.core.parameters.constraints import Constraint, Positive, Real
 from jaxlik.core.parameters.layout import Layout
-from jaxlik.core.samples.observations import Observations, bounds_of, is_truncated, window_of
+from jaxlik.core.samples.observations import (
+    Observations,
+    bounds_of,
+    is_truncated,
+    weighted_counts,
+    weights_of,
+    window_of,
+)
 from jaxlik.errors import ModelError
 from jaxlik.models.cells import rows as row_tools
 from jaxlik.models.cells.likelihood import CellLikelihood
@@ -61,10 +68,13 @@ def make_sample(
 ) -> Sample:
     """Pad and transform observations. Several `lengths` stack the data sets laid end to end."""
     check_support(law, data)
+    count = weighted_counts(data)
+    if data.weight is not None:
+        design = design._replace(extras=design.extras._replace(weight=weights_of(data)))
     # A row of no units must not limit a support that moves.
-    idle_rows = law.moving_support and not is_traced(data.count) and not data.count.all()
-    padding = row_tools.padding_for(lengths, size, data.count if idle_rows else None)
-    (lower, upper), count = map(padding.of, bounds_of(data)), padding.of_counts(data.count)
+    idle_rows = law.moving_support and not is_traced(count) and not count.all()
+    padding = row_tools.padding_for(lengths, size, count if idle_rows else None)
+    (lower, upper), count = map(padding.of, bounds_of(data)), padding.of_counts(count)
     xp = namespace(lower, upper, count)
     entries = None
     if is_truncated(data):
@@ -91,6 +101,8 @@ class FamilyLikelihood(CellLikelihood):
 
     law: Law
     life_type: type[Life] = Life
+    structure = "one group"
+    """How its groups are combined."""
     regression: Regression | None = None
     known_column: str | None = None
     """The covariate that gives some rows' groups or causes."""
@@ -111,7 +123,7 @@ class FamilyLikelihood(CellLikelihood):
     def life(self, params: Params, design: Sample) -> Life:
         """The distribution of the value of a unit in each row of the design."""
         link = self.link(params, design)
-        return self.life_type(self.law, link.at(design), link.log_weights)
+        return self.life_type(self.law.on_whole_line, link.at(design), link.log_weights)
 
     def group_names(self) -> list[Hashable]:
         """Of the groups that have a distribution of their own."""

@@ -88,8 +88,7 @@ class Family(Model):
                 parse(text)
                 written.append(f"{keyword}{text!r}")
         self.name = type(self).__name__ + f"({', '.join(written)})" * bool(written)
-        # The number of coefficients is known only once there are data.
-        self.params = constraints_of(self, *[1] * len(written))
+        self.params = declared(self, constraints_of(self, *[1] * len(written)))
 
     def __repr__(self) -> str:
         return self.name + "()" * (self.formula is None)
@@ -125,6 +124,25 @@ class Family(Model):
             source.likelihood.layout.read_all(params, "params")
         )
         return source.observe(lambda: (source.values(natural), None), design)[0]
+
+
+class _WithFormula(dict[str, Constraint]):
+    """The parameters of a regression. How many coefficients it has is known only from the data."""
+
+    def __getitem__(self, name: str) -> Constraint:
+        if name in ("coef", "log_sigma") and name in self:
+            raise ModelError(
+                f"The shape of {name} depends on the data, through the formula. Read it from a fit: "
+                f"fit.params[{name!r}].shape."
+            )
+        return super().__getitem__(name)
+
+
+def declared(component: Model, constraints: dict[str, Constraint]) -> dict[str, Constraint]:
+    """The `params` of a family, or of a model that is built on it."""
+    formulas = (getattr(component, name, None) for name in ("formula", "_spread_formula"))
+    is_regression = isinstance(component, Family) and not set(formulas) <= {None, "1"}
+    return _WithFormula(constraints) if is_regression else constraints
 
 
 def _law_and_identity(family: Family) -> tuple[Law, Identity]:
@@ -188,7 +206,7 @@ def bind_family(
 def bind_stack(
     family: Family, datasets: Sequence[Observations], size: int
 ) -> tuple[Distribution, Sample]:
-    """Many data sets at once, each padded to `size`, for a family without a formula."""
+    """Many data sets at once, each padded to `size`, for a family without a formula or weights."""
 
     def joined(name: str) -> np.ndarray:
         return np.concatenate([getattr(each, name) for each in datasets])
@@ -196,7 +214,7 @@ def bind_stack(
     window = [
         None if getattr(datasets[0], end) is None else joined(end) for end in ("entry", "cutoff")
     ]
-    fields: Any = joined("lower"), joined("upper"), joined("count"), *window, {}
+    fields: Any = joined("lower"), joined("upper"), joined("count"), *window, None, {}
     whole, likelihood = Observations.tree_unflatten(None, fields), family._likelihood()
     lengths = [len(each.lower) for each in datasets]
     return likelihood, make_sample(likelihood.law, whole, lengths, size=size)

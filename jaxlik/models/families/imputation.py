@@ -14,7 +14,8 @@ from jaxlik.models.cells.derivatives import Cells, add, table_derivatives
 from jaxlik.models.cells.mixing import weighted_sum
 from jaxlik.models.cells.rows import Sample
 from jaxlik.models.cells.special import Probability
-from jaxlik.models.families.law import Law, expectation
+from jaxlik.models.families.law import Law
+from jaxlik.models.families.quadrature import E_STEP_RULE, mean_by
 
 _LEAST_LEVEL = 1e-12
 """A uniform draw of 0 would have an infinite quantile."""
@@ -94,7 +95,7 @@ class CellMissingData(MissingData[Sample]):
 
     def imputed(self, params: Params, data: Sample) -> Array:
         law, variables = self.likelihood.law, self.likelihood.link(params, data).at(data)
-        means = expectation(law.value(law.nodes(data.rows, variables)[0], variables))
+        means = mean_by(E_STEP_RULE, law.value(law.nodes(data.rows, variables)[0], variables))
         return (self.likelihood.membership(params, data) * means).sum(0)
 
     def maximize(self, data: Sample, filled: Tree) -> Params | None:

@@ -9,22 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlik.core.arrays import TINY, AnyArray, Array, ArrayT, Tree, computed_once, namespace
+from jaxlik.errors import ModelError
 from jaxlik.models.cells.rows import Rows, make_rows
 from jaxlik.models.cells.special import Probability, log1mexp
+from jaxlik.models.families.quadrature import E_STEP_RULE, MEAN_RULE, along_first_axis, checked_mean
+from jaxlik.models.families.roots import quantile_of
 
 Variables = Sequence[Array]
 """What one cell's probability depends on: the location, 1/sigma if it is free, then the shapes."""
 
 _GAUSS = np.polynomial.legendre.leggauss(4)
 
-# A tanh-sinh rule on (0, 1), which the infinite ends of a quantile function do not disturb.
-_T = np.arange(-28, 29) / 8
-_LOG_U = -np.logaddexp(0, -np.pi * np.sinh(_T))
-_WEIGHTS = np.exp(_LOG_U + _LOG_U[::-1]) * np.cosh(_T)
-_WEIGHTS /= _WEIGHTS.sum()
-_TAIL_NODES = (-9, -8)
-"""At shares of about 1e-9, which even a tail that is written as 1 - cdf resolves."""
-_POWER_ERROR = 1e-5
+_HALVINGS, _HALVINGS_TO_AN_END = 32, 72
+"""For a quantile. Beside the end of a support, Newton's steps cannot finish the work."""
 _RESOLVED_GAP = 1e-14
 """Two log tails closer than this differ by rounding alone."""
 
@@ -43,6 +40,10 @@ class Law:
     moving_support: ClassVar[str] = ""
     """The parameter that moves the support, if one does."""
     discrete: ClassVar[bool] = False
+    continued: "Law | None" = None
+    """For a user's own distribution, its `on_whole_line`."""
+    is_own_distribution = False
+    """Whether a user wrote its functions, and did not merely rename one of jaxlik's."""
     is_built_in = True
     """Whether the family is one of jaxlik's, as it stands."""
 
@@ -52,6 +53,11 @@ class Law:
         self.spread, self.shapes = family.spread, family.shapes
         self.log_density, self.log_survival = family.log_density, family.log_survival
         self.log_cdf = family.log_cdf
+
+    @property
+    def on_whole_line(self) -> "Law":
+        """The same law, with the right probabilities outside its support too."""
+        return self.continued or self
 
     def use_general_methods(self, names: Sequence[str]) -> None:
         """Put this class's own methods in place of a subclass's closed forms."""
@@ -77,42 +83,32 @@ class Law:
         closed = ~(rows.open_low | rows.open_high)
         difference, gap = from_tails(below, above, closed, rows)
         narrow = closed & (gap < 0.02)
-        points = low + jnp.where(narrow, width, 0.0) * _column((_GAUSS[0] + 1) / 2, low)
-        densities = self.log_density(points, *shapes) + _column(np.log(_GAUSS[1] / 2), low)
+        points = low + jnp.where(narrow, width, 0.0) * along_first_axis((_GAUSS[0] + 1) / 2, low)
+        densities = self.log_density(points, *shapes) + along_first_axis(np.log(_GAUSS[1] / 2), low)
         summed = jax.nn.logsumexp(densities, 0) + jnp.log(width)
         return Probability(jnp.where(narrow, summed, difference))
 
     def quantile(self, log_cdf: Array, log_survival: Array, *shapes: Array) -> Array:
-        """The z with these tails. Bisection finds it, and Newton's steps give its derivative."""
-        upper = log_survival < log_cdf
-
-        def excess(z: Array, shapes: Any) -> Array:
-            below, above = self.tails(z, *shapes)
-            return jnp.where(upper, log_survival - above, below - log_cdf)
-
-        still = jax.lax.stop_gradient(shapes)
-
-        def halve(count: Array, middle: Array) -> Array:
-            return middle - jnp.where(excess(jnp.sinh(middle), still) > 0, 32.0, -32.0) * 0.5**count
-
-        def polish(_: Array, z: Array) -> Array:
-            value, slope = jax.jvp(lambda z: excess(z, shapes), (z,), (jnp.ones_like(z),))
-            return z - jnp.where(slope > 0, value / jnp.where(slope > 0, slope, 1.0), 0.0)
-
-        zero = jnp.zeros(jnp.broadcast_shapes(upper.shape, *map(jnp.shape, shapes)))
-        rough = jax.lax.stop_gradient(jnp.sinh(jax.lax.fori_loop(0, 32, halve, zero)))
-        return jax.lax.fori_loop(0, 2, polish, rough)
+        """The z with these tails, or NaN if none is found."""
+        halvings = _HALVINGS_TO_AN_END if self.is_own_distribution else _HALVINGS
+        return quantile_of(self.on_whole_line.tails, log_cdf, log_survival, shapes, halvings)
 
     def mean(self, rate: Array, *shapes: Array) -> Array:
         """The mean of exp(z / rate) for a positive family, and of z / rate for another."""
         like = jnp.broadcast_arrays(rate, *shapes)[0]
-        log_u = jnp.asarray(_column(_LOG_U, like))
+        log_u = jnp.asarray(along_first_axis(MEAN_RULE.log_levels, like))
         y = self.quantile(log_u, log_u[::-1], *shapes) / rate
-        return expectation(jnp.exp(y) if self.positive else y)
+        return checked_mean(jnp.exp(y) if self.positive else y)
 
     def standard_draws(self, rng: np.random.Generator, n: int, *shapes: Array) -> np.ndarray:
         u = rng.random(n)
-        return np.asarray(self.quantile(jnp.log(u), jnp.log1p(-u), *shapes))
+        draws = np.asarray(self.quantile(jnp.log(u), jnp.log1p(-u), *shapes))
+        if np.isnan(draws).any():
+            raise ModelError(
+                f"No value of {self.name} has the level {u[np.isnan(draws).ravel()][0]:.3g}, so it "
+                "cannot be simulated. Check that log_survival falls from 0 to minus infinity."
+            )
+        return draws
 
     def guess(self, spread: ArrayT, largest: ArrayT, threshold: ArrayT) -> list[ArrayT]:
         """Starting variables for data of this spread, with the location measured from their mean."""
@@ -188,8 +184,10 @@ class Law:
 
     def nodes(self, rows: Rows, variables: Variables) -> tuple[Array, AnyArray]:
         """A quadrature rule for the law of y within each row's bounds."""
-        log_u = _LOG_U[:, None, None]
-        return self.conditional(rows, variables, log_u, log_u[::-1]), _WEIGHTS[:, None, None]
+        log_u = E_STEP_RULE.log_levels[:, None, None]
+        return self.conditional(rows, variables, log_u, log_u[::-1]), E_STEP_RULE.weights[
+            :, None, None
+        ]
 
     def value(self, y: Array, variables: Variables) -> Array:
         """The value, in the data's units, at a point of the working axis."""
@@ -215,28 +213,6 @@ class Law:
         return rows.middle()
 
 
-def expectation(quantiles: Array) -> Array:
-    """The mean, from a quantile function at the rule's nodes on the first axis.
-
-    No rule reaches the end of a heavy tail. So each tail is taken to go on as the power that it is
-    far out, and that part is added exactly: it is infinite if the power is 1 or more.
-    """
-    mean = (_column(_WEIGHTS, quantiles[0]) * quantiles).sum(0)
-    for outwards in (quantiles[::-1], quantiles):
-        near, far = outwards[_TAIL_NODES[0]], outwards[_TAIL_NODES[1]]
-        log_near, log_far = _LOG_U[::-1][list(_TAIL_NODES)]
-        growing = (near * far > 0) & (jnp.abs(far) > jnp.abs(near))
-        power = jnp.log(jnp.where(growing, far / jnp.where(growing, near, 1.0), 1.0)) / (
-            log_near - log_far
-        )
-        endless = power > 1 - _POWER_ERROR
-        power = jnp.where(endless, 0.0, power)
-        counted = (_column(_WEIGHTS, power) * jnp.exp(-power * _column(_LOG_U, power))).sum(0)
-        missed = far * jnp.exp(power * log_far) * (1 / (1 - power) - counted)
-        mean += jnp.where(endless, jnp.sign(far) * jnp.inf, missed)
-    return mean
-
-
 def with_all_fields(rows: Rows) -> Any:
     """The same rows, with the fields that no row needed filled in."""
     no = jnp.zeros(rows.low.shape, bool)
@@ -257,8 +233,3 @@ def from_tails(below: Array, above: Array, closed: Array, rows: Rows) -> tuple[A
     between = larger + log1mexp(jnp.where(closed & (gap > _RESOLVED_GAP), gap, 1.0))
     open_ended = jnp.where(rows.open_low, jnp.where(rows.open_high, 0.0, below[1]), above[0])
     return jnp.where(closed, between, open_ended), gap
-
-
-def _column(values: np.ndarray, like: Array) -> np.ndarray:
-    """`values` along a new first axis, ready to broadcast against `like`."""
-    return values.reshape((-1,) + (1,) * jnp.ndim(like))

@@ -14,6 +14,7 @@ from jaxlik.models.cells.mixing import mix
 from jaxlik.models.cells.rows import Rows
 from jaxlik.models.cells.special import Probability
 from jaxlik.models.families.law import Law, Variables
+from jaxlik.models.families.quadrature import AGREEMENT
 
 _LOG_ODDS = np.array([-32, -20, -12, -7, -4, -2, -0.5, 1, 2.5, 5, 9, 16, 32])[:, None, None]
 PANEL_LEVELS = -np.logaddexp(0, -_LOG_ODDS), -np.logaddexp(0, _LOG_ODDS)
@@ -21,6 +22,10 @@ PANEL_LEVELS = -np.logaddexp(0, -_LOG_ODDS), -np.logaddexp(0, _LOG_ODDS)
 _BELOW_LIMIT = np.exp(-np.array([0.0, 1, 2, 4, 7, 12, 20]))[:, None]
 """Shares of an integral's limit. On a logarithmic axis, panels must also follow the value's growth."""
 _HALVINGS = 120
+_ROOT_ERROR, _ROUNDING = 1e-6, 1e-13
+"""By what share a quantile's tail may miss its aim, beyond what this share of its value explains."""
+_ORDER = 10
+"""How many nodes a panel has."""
 
 
 def panel_rule(ends: Array, order: int) -> tuple[Array, Array]:
@@ -81,11 +86,13 @@ class Life:
         """The log of the chance of never failing."""
         return -jnp.inf
 
+    def log_density(self, values: Array) -> Array:
+        rows = Rows(jnp.log(values) if self.law.logarithmic else values, values == values, None)
+        return mix(self.cells(rows), self.log_weights)[0]
+
     def log_hazard(self, values: Array) -> Array:
         """For counts, of the chance of each among those that are no smaller."""
-        rows = Rows(jnp.log(values) if self.law.logarithmic else values, values == values, None)
-        log_density = mix(self.cells(rows), self.log_weights)[0]
-        return log_density - self.log_survival(values - self.law.discrete)
+        return self.log_density(values) - self.log_survival(values - self.law.discrete)
 
     def log_incidence(self, values: Array, group: Array) -> Array:
         """The log of the chance of belonging to the group, with a value up to this."""
@@ -112,19 +119,26 @@ class Life:
     def quantile(self, q: Array) -> Array:
         if self.log_weights is None:
             return self.quantiles_of_groups(jnp.log(q), jnp.log1p(-q))[0]
-        still, aim = self.held_still(), jnp.log1p(-q)
+        still, in_lower = self.held_still(), q < 0.5
+        aim = jnp.log(jnp.where(in_lower, q, 1 - q))
+
+        def excess(life: Life, values: Array) -> Array:
+            """It rises through 0 at the quantile. The smaller tail keeps its digits."""
+            ends = jnp.where(in_lower, -jnp.inf, values), jnp.where(in_lower, values, jnp.inf)
+            return jnp.where(in_lower, 1.0, -1.0) * (life.log_between(*ends) - aim)
 
         def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
             middle = (ends[0] + ends[1]) / 2
-            over = still.log_survival(middle) < aim
+            over = excess(still, middle) > 0
             return jnp.where(over, ends[0], middle), jnp.where(over, middle, ends[1])
 
         root = jax.lax.fori_loop(0, _HALVINGS, halve, still.bracket(q))[1]
-        hazard = jnp.exp(still.log_hazard(root))
+        slope = jnp.exp(still.log_density(root) - aim)
         for _ in range(CHORD_STEPS):
-            miss = self.log_survival(root)
-            root += (miss - jax.lax.stop_gradient(miss)) / hazard
-        return root
+            miss = excess(self, root)
+            root -= (miss - jax.lax.stop_gradient(miss)) / slope
+        found = jnp.abs(miss) < _ROOT_ERROR + _ROUNDING * jnp.abs(root) * slope
+        return jnp.where(found, root, jnp.nan)
 
     def mean(self, shape: tuple[int, ...]) -> Array:
         """For a design of this shape."""
@@ -139,8 +153,17 @@ class Life:
         inner = jnp.broadcast_to(inner, inner.shape[:2] + limit.shape).reshape(-1, len(limit))
         logarithmic = self.law.logarithmic
         ends = jnp.vstack([jnp.fmin(inner, limit), limit * _BELOW_LIMIT if logarithmic else limit])
-        nodes, weights = panel_rule(jnp.log(jnp.maximum(ends, TINY)) if logarithmic else ends, 10)
-        values, weights = (
-            (jnp.exp(nodes), weights * jnp.exp(nodes)) if logarithmic else (nodes, weights)
-        )
-        return ends.min(0) + (weights * jnp.exp(jax.vmap(self.log_survival)(values))).sum(0)
+        edges = jnp.log(jnp.maximum(ends, TINY)) if logarithmic else ends
+
+        def area_by(order: int) -> Array:
+            nodes, weights = panel_rule(edges, order)
+            values = jnp.exp(nodes) if logarithmic else nodes
+            weights = weights * values if logarithmic else weights
+            return ends.min(0) + (weights * jnp.exp(jax.vmap(self.log_survival)(values))).sum(0)
+
+        if not self.law.is_own_distribution:
+            return area_by(_ORDER)
+        # A user's density may have corners, which the panels do not follow.
+        area, rough = area_by(4 * _ORDER), jax.lax.stop_gradient(area_by(3 * _ORDER))
+        scale = jnp.diff(jnp.quantile(inner, np.array([0.25, 0.75]), axis=0), axis=0)[0]
+        return jnp.where(jnp.abs(area - rough) < AGREEMENT * scale, area, jnp.nan)

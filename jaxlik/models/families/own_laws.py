@@ -1,5 +1,6 @@
 """The law of a family that a user wrote, or derived from a built-in one."""
 
+import copy
 import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING
@@ -13,6 +14,7 @@ from jaxlik.core.tracing.retracing import LiveCode
 from jaxlik.errors import ModelError, is_built_in
 from jaxlik.models.cells.special import log1mexp
 from jaxlik.models.families.law import Law
+from jaxlik.models.families.support import WholeLine
 
 if TYPE_CHECKING:
     from jaxlik.models.families.family import Family
@@ -68,8 +70,19 @@ def own_law(family: "Family") -> tuple[Law, Fingerprint]:
     code = LiveCode(f"The family {law.name}", probes, (_TRIAL_POINTS, *_trial_shapes(law)))
     for name in _FUNCTIONS:
         setattr(law, name, code.checked(getattr(law, name)))
+    if general:
+        law.is_own_distribution = True
+        law.continued = _continued(law)
     described = digest(type(law).__name__, general, law.positive, law.location, law.spread)
     return law, Fingerprint.joined([Fingerprint(described), code.fingerprint])
+
+
+def _continued(law: Law) -> Law:
+    """For predictions and draws. The likelihood keeps the user's own formulas."""
+    whole, functions = copy.copy(law), WholeLine(law.log_density, law.log_survival, law.log_cdf)
+    vars(whole).update({name: getattr(functions, name) for name in _FUNCTIONS})
+    whole.use_general_methods(_CLOSED_FORMS)
+    return whole
 
 
 def _depth_of(name: str, family: "Family") -> int:

@@ -75,8 +75,8 @@ class Grouping:
             owners[where] = np.arange(self.count).repeat((where.stop - where.start) // self.count)
         return owners
 
-    def canonical(self, flat: np.ndarray) -> np.ndarray:
-        return in_order(self.layout, flat, (*self.grouped, "p"), self.named)
+    def canonical(self, flat: np.ndarray, held: np.ndarray | None = None) -> np.ndarray:
+        return in_order(self.layout, flat, (*self.grouped, "p"), self.named, held)
 
     def matched(self, flat: np.ndarray, reference: np.ndarray, data: Sample) -> np.ndarray:
         from scipy.optimize import linear_sum_assignment
@@ -178,6 +178,9 @@ class MixtureLikelihood(CellLikelihood):
     def canonical(self, flat: np.ndarray) -> np.ndarray:
         return self.grouping().canonical(flat)
 
+    def canonical_holding(self, flat: np.ndarray, held: np.ndarray) -> np.ndarray:
+        return self.grouping().canonical(flat, held)
+
 
 def _reordered(
     layout: Layout, flat: np.ndarray, names: Sequence[str], order: np.ndarray
@@ -186,15 +189,32 @@ def _reordered(
     return layout.flatten(params | {name: params[name][lanes, order] for name in names})
 
 
-def in_order(layout: Layout, flat: np.ndarray, names: Sequence[str], named: int) -> np.ndarray:
-    """Sort each point's groups by these parameters of theirs. The first `named` stay where they are."""
+def in_order(
+    layout: Layout,
+    flat: np.ndarray,
+    names: Sequence[str],
+    named: int,
+    held: np.ndarray | None = None,
+) -> np.ndarray:
+    """Sort each point's groups by these parameters of theirs. The first `named` stay where they are.
+
+    A group changes places only with those that have the same `held` labels, at the same values.
+    """
     count = layout.constraints[names[0]].shape[0]
     if not len(flat) or named >= count - 1:
         return flat
-    params = layout.unflatten(flat)
-    keys = np.concatenate([params[name].reshape(len(flat), count, -1) for name in names], -1)
-    places = np.broadcast_to(np.minimum(np.arange(count), named), keys.shape[:2])
-    order = np.lexsort([*np.moveaxis(keys, -1, 0)[::-1], places], axis=-1)
+
+    def by_group(points: np.ndarray) -> np.ndarray:
+        parts = [points[:, layout.slices[name]].reshape(len(points), count, -1) for name in names]
+        return np.concatenate(parts, -1)
+
+    keys, kinds = by_group(flat), np.minimum(np.arange(count), named)
+    if held is not None:
+        values = by_group(np.where(held, np.fmax.reduce(flat), np.inf)[None])[0]
+        kinds = np.unique(np.c_[kinds, values], axis=0, return_inverse=True)[1].ravel()
+    ranked = np.lexsort([*np.moveaxis(keys, -1, 0)[::-1], np.broadcast_to(kinds, keys.shape[:2])])
+    order = np.empty_like(ranked)
+    order[:, np.argsort(kinds, kind="stable")] = ranked
     return _reordered(layout, flat, names, order)
 
 

@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlik.core.arrays import Array, ArrayT, HostParams, Params, computed_once, namespace
+from jaxlik.core.arrays import Array, ArrayT, Data, HostParams, Params, computed_once, namespace
 from jaxlik.core.likelihoods.likelihood import ToParams
 from jaxlik.core.likelihoods.missing import MissingData
 from jaxlik.core.parameters.layout import Layout
+from jaxlik.core.samples.checksums import Checksums
 from jaxlik.core.tracing.differentiation import (
     Derivatives,
     Differentiate,
@@ -45,6 +46,8 @@ class _Mixed(Copies, MixtureLikelihood):
 
 
 class FamilyMixture(_Mixed, FamilyCopies):
+    structure = "a mixture"
+
     def link(self, params: Params, data: Sample) -> Link:
         return (
             super().link(params, data)._replace(log_weights=namespace(params["p"]).log(params["p"]))
@@ -120,10 +123,13 @@ class UserMixture(_Mixed):
     def work(self, data: Sample) -> Work:
         return Work(*(size * self.n_groups for size in self.single.work(data.rows)))
 
+    def checksums(self, data: Sample, given: Data) -> Checksums:
+        return self.single.checksums(data.rows, given)
+
     def resample(
         self, params: HostParams, data: Sample, rng: np.random.Generator, n: int
     ) -> Sample:
-        if (data.count != 1).any() or data.extras.group is not None:
+        if (data.count != 1).any() or any(each is not None for each in data.extras):
             return super().resample(params, data, rng, n)
         first_group = {name: value[0] for name, value in self.by_group(params).items()}
         return Sample(

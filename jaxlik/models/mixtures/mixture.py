@@ -23,7 +23,7 @@ from jaxlik.core.samples.observations import Observations, covariates_in, is_tru
 from jaxlik.data.table import Columns
 from jaxlik.errors import ModelError, is_built_in, whole_number
 from jaxlik.models.cells.rows import HIDDEN, Extras, Sample, as_observations
-from jaxlik.models.families.family import Family, Source, bind_family
+from jaxlik.models.families.family import Family, Source, bind_family, declared
 from jaxlik.models.mixtures.copies import checked_shared, of_group, stacked_layout
 from jaxlik.models.mixtures.groups import MixtureLikelihood
 from jaxlik.models.mixtures.known import Known, Recording
@@ -73,7 +73,7 @@ class Mixture(Model):
         if "p" in component.params:
             raise ModelError("The weights of a Mixture are named p. Rename the component's own p.")
         self.name = f"Mixture({component.name}, {self.groups})"
-        self.params = self._stack(Layout(component.params)).constraints
+        self.params = declared(component, self._stack(Layout(component.params)).constraints)
 
     def __repr__(self) -> str:
         options = f", shared={self.shared}" * bool(self.shared) + ", impute=True" * self.impute
@@ -95,9 +95,15 @@ class Mixture(Model):
             family, sample = bind_family(self.component, data, known.numbers)
             return FamilyMixture(self, family, self._stack(family.layout), known.names), sample
         single, arrays = bind(self.component, data)
+        if single.is_extended:
+            raise ModelError(
+                "A Mixture cannot take a Model with expected=. Write the sum of the groups' "
+                "intensities in one Model."
+            )
+        weight = single.weights(arrays)
         if isinstance(single, CountedLikelihood):
-            _check_rows(arrays.data, counted=True)
-            single, sample = single.inner, Sample(*arrays)
+            _check_rows(arrays.data, counted=self.component._count is not None)
+            single, sample = single.inner, Sample(arrays.data, arrays.count)
         else:
             assert isinstance(single, UserLikelihood)
             if not single.shape:
@@ -109,7 +115,7 @@ class Mixture(Model):
             sample = Sample(arrays, np.ones(single.shape[0]))
         known = self._known_in(covariates_in(data))
         mixture = UserMixture(self, single, self._stack(single.layout), known.names)
-        return mixture, sample._replace(extras=Extras(group=known.numbers))
+        return mixture, sample._replace(extras=Extras(group=known.numbers, weight=weight))
 
     def _known_in(self, columns: Columns) -> Known:
         return Known.read(columns, self.known, "group", self.groups)

@@ -158,6 +158,8 @@ class OneLine(PowerLaw):
 class Fan(PowerLaw, MixtureLikelihood):
     """Two or more lines through one point."""
 
+    structure = "a mixture"
+
     def __init__(self, model: PowerLawMixture) -> None:
         groups = model.groups
         shared: dict[str, Constraint] = dict.fromkeys(("beta", "v0", "t0"), Positive())

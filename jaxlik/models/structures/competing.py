@@ -15,7 +15,7 @@ from jaxlik.models.cells.mixing import Link, mix, only_known
 from jaxlik.models.cells.rows import HIDDEN, Sample, as_observations
 from jaxlik.models.cells.special import Probability
 from jaxlik.models.families.distribution import Distribution, level
-from jaxlik.models.families.family import Family, Source, bind_family, check_family
+from jaxlik.models.families.family import Family, Source, bind_family, check_family, declared
 from jaxlik.models.families.law import Variables
 from jaxlik.models.mixtures.copies import FamilyCopies, checked_shared, of_group, stacked_layout
 from jaxlik.models.mixtures.groups import in_order, pick_rows
@@ -64,7 +64,7 @@ class CompetingRisks(Model):
         self.causes = whole_number(len(self._names) or causes, "causes")
         self.shared = checked_shared(component, shared)
         self.name = f"CompetingRisks({component.name}, {self.causes})"
-        self.params = self._stack(Layout(component.params)).constraints
+        self.params = declared(component, self._stack(Layout(component.params)).constraints)
 
     def __repr__(self) -> str:
         options = f", cause={self.cause!r}" * (self.cause is not None)
@@ -127,6 +127,7 @@ class CompetingLikelihood(FamilyCopies):
     """What EM fills in is the cause of each exact failure."""
 
     impute, life_type = False, FirstLife
+    structure = "competing risks"
 
     def __init__(
         self, model: CompetingRisks, single: Distribution, layout: Layout, names: list[Hashable]
@@ -156,6 +157,9 @@ class CompetingLikelihood(FamilyCopies):
 
     def canonical(self, flat: np.ndarray) -> np.ndarray:
         return in_order(self.layout, flat, self.grouped, self.n_named)
+
+    def canonical_holding(self, flat: np.ndarray, held: np.ndarray) -> np.ndarray:
+        return in_order(self.layout, flat, self.grouped, self.n_named, held)
 
     def _failures(self, data: Sample) -> np.ndarray:
         """How many units of each row are known to have failed from each cause."""

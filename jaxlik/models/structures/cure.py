@@ -16,7 +16,7 @@ from jaxlik.models.cells.mixing import Link
 from jaxlik.models.cells.rows import RoughFit, Rows, Sample, as_observations, least_squares
 from jaxlik.models.cells.special import Probability
 from jaxlik.models.families.distribution import Distribution, FamilyLikelihood
-from jaxlik.models.families.family import Family, Source, bind_family, check_family
+from jaxlik.models.families.family import Family, Source, bind_family, check_family, declared
 from jaxlik.models.families.life import Life
 
 _IS_CURED = np.array([[False], [True]])
@@ -44,7 +44,7 @@ class Cure(Model):
         self.component, self.name = check_family(component, "Cure"), f"Cure({component.name})"
         if "cured" in component.params:
             raise ModelError("Cure adds the parameter cured. Rename the component's own.")
-        self.params = _with_share(Layout(component.params)).constraints
+        self.params = declared(component, _with_share(Layout(component.params)).constraints)
 
     def __repr__(self) -> str:
         return f"Cure({self.component!r})"
@@ -108,6 +108,7 @@ class CuredLife(Life):
 
 class CureLikelihood(FamilyLikelihood):
     n_groups, impute, life_type = 2, False, CuredLife
+    structure = "a cure"
 
     def __init__(self, single: Distribution, name: str) -> None:
         self.single, self.name, self.layout = single, name, _with_share(single.layout)

@@ -89,7 +89,8 @@ class Comparison(Saved, tables.Displayed):
 
         `false_claims` is the share of starts where the solver claimed success and the verdict found
         no maximum, and `false_alarms` the reverse. `near_misses` is the share that stopped short of
-        the best maximum by less than 0.001, and `errors` the share that met an error or hung.
+        the best maximum by less than 0.001, which is no false claim. `errors` is the share that met
+        an error or hung.
         """
         return self._scores().table(level)
 

@@ -19,8 +19,7 @@ if TYPE_CHECKING:
 
 PLOTS = ("profile", "data", "outcomes")
 _ON_NEAR_MISSES = (
-    f"A near miss ends within {NEGLIGIBLE:g} of the best maximum. "
-    "If claimed, it is a false claim too."
+    f"A near miss ends within {NEGLIGIBLE:g} of the best maximum. It is no false claim."
 )
 _COUNTED = ("values", "gradients", "hessians", "e_steps")
 
@@ -60,7 +59,7 @@ class Record(NamedTuple):
             "compile_seconds": self.compile_seconds.sum(),
             "best_per_second": self.success.sum() / seconds if seconds else np.nan,
             "near_misses": self.near_misses.mean(),
-            "false_claims": of_known(claimed & ~found),
+            "false_claims": of_known(claimed & ~found & ~self.near_misses),
             "false_alarms": of_known(found & ~claimed),
             "errors": self.errors.mean(),
         }
