@@ -114,6 +114,8 @@ def _diagnose(diagnosis: Diagnosis) -> tuple[np.ndarray, np.ndarray]:
         noise.swamped(diagnosis)
         false = edges.without_true_edge(diagnosis, found)
         edges.wall_or_kink(diagnosis, found.where(~false))
+        smooth.known_limit(diagnosis)
+        noise.unresolved(diagnosis)
         smooth.saddle(diagnosis)
         smooth.look_around(diagnosis)
         edges.lost_digits(diagnosis, found.where(false))

@@ -89,7 +89,7 @@ def closer_look(
 ) -> str:
     """What the data add: the model's own reason for there being no maximum, or the faulty row."""
     if status in (Status.BOUNDARY, Status.FLAT, Status.DIVERGED):
-        return setup.likelihood.advice(setup.data)
+        return setup.likelihood.advice(setup.data) or setup.likelihood.on_limit(flat, setup.data)
     if status != Status.NONFINITE or not setup.layout.closure_contains(flat):
         return ""
     lost = cause == Cause.LOST_DIGITS

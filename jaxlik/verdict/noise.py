@@ -20,10 +20,11 @@ from jaxlik.verdict.diagnosis import (
     Examiner,
     Finding,
     Points,
+    Spectrum,
     logarithmic,
     typical_size,
 )
-from jaxlik.verdict.strict import GAIN, ROUNDING
+from jaxlik.verdict.strict import COARSEST_RESOLUTION, GAIN, ROUNDING, resolution_of
 
 _OFFSETS = np.array([3.0, 3.9, 5.1, 5.8, 7.1, 8.2, 9.0])
 """Along the line, in spacings. They are uneven, so as not to fall in step with the rounding."""
@@ -40,6 +41,8 @@ _QUIETER = 30
 """A place is worth going back to if its error is this many times smaller."""
 _MARGIN = 3
 """A value less this many times its error is a safe lower bound."""
+_CURVED = 1e-3
+"""With at least this scaled curvature in every direction, no direction is flat."""
 _WAY_BACK = np.linspace(0, 1, 25)
 _MOST_EXCUSED = 1e-5
 """Noise excuses a gain up to this, which leaves the estimate within 0.005 standard errors."""
@@ -179,6 +182,16 @@ NOISY = Finding(
 def swamped(diagnosis: Diagnosis) -> None:
     """The value itself means nothing."""
     diagnosis.decide(diagnosis.rows(spoils(diagnosis.noise, diagnosis.ends.value)), NOISY)
+
+
+def unresolved(diagnosis: Diagnosis) -> None:
+    """It looks like a maximum, but neighbouring floats are too far apart there to tell."""
+    ends = diagnosis.ends
+    resolution = resolution_of(ends.x, diagnosis.frame.unit, ends.root_information)
+    coarse = (resolution >= COARSEST_RESOLUTION) & (resolution < 1)
+    rows = diagnosis.rows(coarse & (diagnosis.gain < resolution**2))
+    least = Spectrum.of(ends[rows], diagnosis.size[rows]).curvatures[:, 0]
+    diagnosis.decide(rows[least > _CURVED], NOISY)
 
 
 def halted_by_noise(diagnosis: Diagnosis, moved: np.ndarray) -> None:

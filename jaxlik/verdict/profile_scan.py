@@ -43,6 +43,8 @@ class ProfileScan:
     higher_maximum: np.ndarray
     """Whether there is a higher point, from which it does not just go on rising."""
     unbounded: np.ndarray
+    endless_rise: np.ndarray
+    """Whether some profile rises, and does not fall again as far as it can be computed."""
     leaving: np.ndarray
     """The labels along which it never falls one way, and falls gradually the other."""
     level: np.ndarray
@@ -65,6 +67,7 @@ class ProfileScan:
             promised=diagnosis.gain[rows],
             higher_maximum=np.zeros(len(rows), bool),
             unbounded=np.zeros(len(rows), bool),
+            endless_rise=np.zeros(len(rows), bool),
             leaving=leaving,
             level=level,
             degenerate=degenerate,
@@ -188,6 +191,7 @@ def _read(scan: ProfileScan, which: np.ndarray, pair: _Pair, travelled: np.ndarr
 
     involved = pair.labels_moved(found.last.x - start.x).any(0)
     scan.unbounded[which] |= (leaves & (_by_side(found.last_rise) > _STILL_RISING)).any(0)
+    scan.endless_rise[which] |= (rose & endless).any(0)
     scan.level[which] |= involved & level[:, None]
     scan.degenerate[which] |= involved & degenerate[:, None]
     scan.loose[which, directions.heading[:count].argmax(1)] = level | rose.any(0)

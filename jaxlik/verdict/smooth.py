@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxlik.core.status import Cause, Status
+from jaxlik.core.status import ON_AN_EDGE, Cause, Status
 from jaxlik.verdict import mixtures
 from jaxlik.verdict.diagnosis import (
     NEGLIGIBLE,
@@ -104,6 +104,11 @@ def inflection(diagnosis: Diagnosis, scan: ProfileScan) -> None:
     higher = scan.higher_maximum | (rise > diagnosis.clear_change[rows])
     found = higher & diagnosis.stationary[rows] & (rise > _UNFORESEEN * scan.promised)
     found &= diagnosis.undecided[rows]
+    # Far enough along a rise without end, the derivatives underflow. That is no inflection.
+    outwards = diagnosis.labels(far_moves(diagnosis)[rows]) * (scan.uphill != 0)
+    running_off = found & scan.endless_rise & outwards.any(1)
+    diagnosis.decide(rows[running_off], RUNAWAY, outwards[running_off])
+    found &= ~running_off
     diagnosis.decide(rows[found], INFLECTION, scan.uphill[found])
     diagnosis.onward[rows[found]] = scan.onward[found]
 
@@ -126,6 +131,16 @@ def to_bounds(diagnosis: Diagnosis, blame: np.ndarray) -> np.ndarray:
     """Whether every label at fault is heading for a finite bound."""
     ends = diagnosis.frame.layout.ends
     return (np.where(blame > 0, ends[:, 1], ends[:, 0]) | (blame == 0)).all(1)
+
+
+def known_limit(diagnosis: Diagnosis) -> None:
+    """What stopped the run is floating point, on the way to a limit that the model knows it has."""
+    likelihood = diagnosis.setup.likelihood
+    rows = np.flatnonzero(np.isin(diagnosis.cause, ON_AN_EDGE))
+    blame = likelihood.nearing_limit(diagnosis.frame.to_flat(diagnosis.ends.x[rows]))
+    blame *= diagnosis.setup.free
+    rows, blame = rows[blame.any(1)], blame[blame.any(1)]
+    diagnosis.decide_either(rows, to_bounds(diagnosis, blame), (AT_BOUND, AT_INFINITY), blame)
 
 
 def _reached(diagnosis: Diagnosis, scan: ProfileScan) -> np.ndarray:

@@ -89,11 +89,12 @@ class _Loop:
     def _one_round(self, inputs: BatchInputs, now: _Progress) -> _Progress:
         """Evaluate each lane's next point: for the solver while any lane runs, then for the test."""
         block, tests, stepping = now.lanes, now.tests, now.lanes.running.any()
-        points = over_lanes(functools.partial(self._next_point, stepping), inputs.own, block, tests)
+        next_point = functools.partial(self._next_point, stepping)
+        points = over_lanes(next_point, inputs.own, inputs.frozen, block, tests)
         found = over_lanes(self._evaluate, inputs.own, inputs.frozen, block.state.x, points)
         block, tests = jax.lax.cond(
             stepping,
-            lambda: (over_lanes(self._step, inputs.own, block, found), tests),
+            lambda: (over_lanes(self._step, inputs.own, inputs.frozen, block, found), tests),
             lambda: (block, over_lanes(self._examine, tests, points, found)),
         )
         return _Progress(block, tests, now.rounds + 1)
@@ -113,16 +114,19 @@ class _Loop:
         return select(cast(Array, lane.awaits_init), new, lane._replace(awaits_init=None))
 
     def _next_point(
-        self, stepping: AnyArray | np.bool_, own: Tree, lane: Lane, test: Walk
+        self, stepping: AnyArray | np.bool_, own: Tree, frozen: Array, lane: Lane, test: Walk
     ) -> Array:
         trial = self._solver.propose_trial(self._problem(own), lane.state)[1]
+        trial = jnp.where(frozen, lane.state.x, trial)
         return jnp.where(stepping, trial, jnp.where(test.visits == 0, lane.state.x, test.following))
 
     def _evaluate(self, own: Tree, frozen: Array, current: Array, x: Array) -> Derivatives:
         return PartlyFrozen.of(self._problem(own), frozen, current).derivatives(as_iterate(x))
 
-    def _step(self, own: Tree, lane: Lane, found: Derivatives) -> Lane:
+    def _step(self, own: Tree, frozen: Array, lane: Lane, found: Derivatives) -> Lane:
         new = lanes.evaluated_step(self._problem(own), self._solver, lane, found)
+        # A step may be lengthened along a frozen coordinate, whose home this must remain.
+        new = new._replace(state=new.state.replace(x=jnp.where(frozen, lane.state.x, new.state.x)))
         return lanes.unless_ended(lane, new) if self.width > 1 else new
 
     def _examine(self, test: Walk, point: Array, found: Derivatives) -> Walk:

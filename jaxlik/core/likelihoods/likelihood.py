@@ -180,6 +180,14 @@ class Likelihood(Generic[DataT]):
         """The hook for a model's own causes: why, by a plain look, these data have no maximum."""
         return ""
 
+    def nearing_limit(self, flat: np.ndarray) -> np.ndarray:
+        """For points far on the way to another distribution, -1 or 1 for each label that is moving."""
+        return np.zeros(flat.shape, np.int8)
+
+    def on_limit(self, flat: np.ndarray, data: DataT) -> str:
+        """For one such point, a sentence on that distribution."""
+        return ""
+
     def work(self, data: DataT) -> Work:
         """That of one evaluation of the value."""
         raise NotImplementedError

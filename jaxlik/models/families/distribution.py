@@ -24,6 +24,7 @@ from jaxlik.models.cells.likelihood import CellLikelihood
 from jaxlik.models.cells.mixing import Link
 from jaxlik.models.cells.rows import NO_DESIGN, Field, RoughFit, Rows, Sample
 from jaxlik.models.cells.special import Probability
+from jaxlik.models.families import limiting
 from jaxlik.models.families.advice import plain_advice
 from jaxlik.models.families.imputation import CellMissingData
 from jaxlik.models.families.law import Law, Variables
@@ -231,6 +232,12 @@ class Distribution(FamilyLikelihood):
         )
         location = rough_fit.coef + offset[..., None] * level(data)
         return [location, *((value + 0 * offset)[..., None] for value in rest)]
+
+    def nearing_limit(self, flat: np.ndarray) -> np.ndarray:
+        return limiting.directions(self.law, self.layout, flat)
+
+    def on_limit(self, flat: np.ndarray, data: Sample) -> str:
+        return limiting.sentence(self.law, self.layout, flat, data)
 
     def starts(self, data: Sample, seed: int) -> np.ndarray:
         flat = self.layout.flatten(self.params_of(self.guess(data), data))
