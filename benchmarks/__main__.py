@@ -25,6 +25,7 @@ BENCHMARKS = {
     "landscape": "landscapes.dielectric",
     "refine": "landscapes.refining",
     "waiting": "waiting.analysis",
+    "coverage": "coverage.run",
     "zoo": "waiting.zoo",
     "zoo_warm": "waiting.zoo_warm",
     "cold": "waiting.small_fit",

@@ -1,5 +1,7 @@
 """Quantiles, survival, means and draws agree with each other, also where a support ends."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -14,7 +16,7 @@ from jaxlik import models
 class GEV(models.Family):
     """NaN beyond its end, which is above for a negative shape and below for a positive one."""
 
-    shapes = {"xi": jl.Real()}
+    shapes: ClassVar = {"xi": jl.Real()}
 
     def log_density(self, z, xi):
         t = jnp.log1p(xi * z) / xi
@@ -27,7 +29,7 @@ class GEV(models.Family):
 class Kumaraswamy(models.Family):
     """On (0, 1). Outside, its formulas give NaN or numbers that are no probabilities."""
 
-    shapes = {"b": jl.Positive()}
+    shapes: ClassVar = {"b": jl.Positive()}
 
     def log_density(self, z, b):
         return jnp.log(2 * b * z) + (b - 1) * jnp.log1p(-z * z)
