@@ -7,6 +7,7 @@ nav:
       - models.md
       - other-tools.md
       - inference.md
+      - rows.md
       - status.md
   - Life data:
       - censored-data.md

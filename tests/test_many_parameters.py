@@ -15,6 +15,7 @@ from jaxlik.core.setup import Setup
 from jaxlik.search import search
 from jaxlik.solvers.subproblem import exact_move
 from jaxlik.solvers.subspace import subspace_move
+from jaxlik.verdict.diagnosis import Points
 from jaxlik.verdict.diagonalising import diagonalised
 
 SIZE = MANY_PARAMETERS + 2
@@ -109,3 +110,18 @@ def test_a_large_frame_agrees_with_its_general_form(held, natural):
     np.testing.assert_allclose(jax.jit(general.to_flat)(padded), flat, rtol=1e-12)
     by_autodiff = jax.jit(jax.jacfwd(general.to_flat))(padded)[:, : frame.size]
     np.testing.assert_allclose(frame.jacobian(x), by_autodiff, rtol=1e-12, atol=1e-14)
+
+
+def test_an_intercept_beside_fixed_effects_and_a_raw_year_needs_few_evaluations(monkeypatch):
+    group, year = np.arange(SIZE).repeat(8), RNG.integers(2000, 2020, 8 * SIZE)
+
+    def loglik(p, y):
+        log_mean = p["intercept"] + p["effect"][group] + p["trend"] * year
+        return y * log_mean - jnp.exp(log_mean)
+
+    model = jl.Model(loglik, {"intercept": jl.Real(), "trend": jl.Real(), "effect": jl.Real(SIZE)})
+    counts, start = 1 + RNG.poisson(np.exp(0.02 * (year - 1950))), dict.fromkeys(model.params, 0.0)
+    evaluated, at = [], Points.at
+    monkeypatch.setattr(Points, "at", lambda *given: evaluated.extend(given[1]) or at(*given))
+    assert "ridge in intercept, effect[0]" in failed_fit(model, counts, start).message
+    assert len(evaluated) < 20

@@ -77,7 +77,9 @@ def _is_clear_of_edges(diagnosis: Diagnosis, rows: np.ndarray) -> np.ndarray:
     ahead, behind = diagnosis.beside(rows, step), diagnosis.beside(rows, -step)
     expected = np.einsum("nij,nj->ni", ends.hessian, ahead.x - behind.x)
     surprise = abs(ahead.gradient - behind.gradient - expected) * size
-    return ahead.finite & behind.finite & (surprise < diagnosis.no_change[rows, None]).all(1)
+    # A turn that the curvature would make within one long step is too slight for a kink.
+    allowed = diagnosis.no_change[rows, None] + _LONG_STEP * (size * ends.root_information) ** 2
+    return ahead.finite & behind.finite & (surprise < allowed).all(1)
 
 
 def find_edges(diagnosis: Diagnosis) -> Edges:

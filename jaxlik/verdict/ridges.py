@@ -49,7 +49,7 @@ def straight_ridges(diagnosis: Diagnosis) -> None:
     error = 1 / ends.root_information
     curvatures, axes = diagonalised(-ends.hessian * error[:, :, None] * error[:, None, :])
     negligible = _NULL_CURVATURE + _CURVATURE_BESIDE * np.sqrt(diagnosis.gain[rows])
-    nullity = (curvatures < negligible[:, None]).sum(1)
+    nullity = np.maximum((curvatures < _NULL_CURVATURE).sum(1), 1)
     which = np.flatnonzero(abs(curvatures[:, 0]) < negligible)
     while len(which):
         lines = _null_lines(rows[which], axes[which], nullity[which], error[which])
