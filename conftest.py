@@ -57,7 +57,8 @@ def quick_compiling(request):
     with pytest.MonkeyPatch.context() as patch:
         if request.config.getoption("quick"):
             patch.setattr(options, "_WORTH_OPTIMISING", float("inf"))
-            patch.setitem(options._ALWAYS, "xla_cpu_parallel_codegen_split_count", 1)
+        # Each core has a test process already, so compiling in pieces would only add work.
+        patch.setitem(options._ALWAYS, "xla_cpu_parallel_codegen_split_count", 1)
         yield
 
 

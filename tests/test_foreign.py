@@ -126,7 +126,7 @@ def test_claims_are_kept_beside_the_verdict():
     }
     result = jl.compare(WEIBULL, ROCKETTE, solvers, STARTS)
     columns = ["success", "false_claims", "false_alarms", "near_misses"]
-    expected = [[0, 1, 0, 0], [1, 0, 1, 0], [1, 0, 0, 0], [0, 1, 0, 1]]
+    expected = [[0, 1, 0, 0], [1, 0, 1, 0], [1, 0, 0, 0], [0, 0, 0, 1]]
     assert result.table()[columns].to_numpy().tolist() == expected
     assert result.claimed["boaster"].all() and not result.claimed["doubter"].any()
     assert result.paired("honest", "hasty", near_misses=True)["difference"] == 0

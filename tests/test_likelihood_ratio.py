@@ -9,6 +9,8 @@ from scipy import stats
 import jaxlik as jl
 from jaxlik.models import Cure, Exponential, LogNormal, Weibull
 
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
 RNG = np.random.default_rng(1)
 LIFE = np.where(RNG.random(100) < 0.1, np.inf, 5 * RNG.weibull(1.5, 100))
 END, X, Z = RNG.uniform(2, 14, 100), RNG.normal(size=100), RNG.normal(size=100)

@@ -12,6 +12,8 @@ from scipy import integrate, stats
 import jaxlik as jl
 from jaxlik import models
 
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
 
 class GEV(models.Family):
     """NaN beyond its end, which is above for a negative shape and below for a positive one."""

@@ -11,6 +11,8 @@ import jaxlik as jl
 from jaxlik.cli.main import main
 from jaxlik.models import Mixture, Normal, Weibull
 
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
 RNG = np.random.default_rng(0)
 Y, WEIGHT, COUNT = RNG.normal(3, 2, 60), RNG.uniform(40, 260, 60), RNG.integers(1, 4, 60)
 NORMAL = {"mu": jl.Real(), "sigma": jl.Positive()}

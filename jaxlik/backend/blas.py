@@ -17,8 +17,8 @@ _SMALL = range(16, 512)
 """In parameters. Below these sizes OpenBLAS uses one thread anyway, and above them more do help."""
 
 _lock = threading.Lock()
-_users: list[None] = []
-"""One entry for each `with` block under way. The limit is the whole process's."""
+_blocks_under_way = 0
+"""The limit is the whole process's, and lasts until the last of these has ended."""
 _limit = contextlib.ExitStack()
 
 
@@ -33,17 +33,18 @@ def _libraries() -> "ThreadpoolController":
 @contextlib.contextmanager
 def blas_threads_for(parameters: int) -> Iterator[None]:
     """Within this block, BLAS has as many threads as suit a model of this size."""
+    global _blocks_under_way
     if parameters not in _SMALL:
         yield
         return
     with _lock:
-        if not _users:
+        if not _blocks_under_way:
             _limit.enter_context(_libraries().limit(limits=1, user_api="blas"))
-        _users.append(None)
+        _blocks_under_way += 1
     try:
         yield
     finally:
         with _lock:
-            _users.pop()
-            if not _users:
+            _blocks_under_way -= 1
+            if not _blocks_under_way:
                 _limit.close()

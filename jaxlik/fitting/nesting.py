@@ -20,7 +20,7 @@ _LARGER_FAMILIES = {
 """The built-in families that contain each, beside itself."""
 _IN_SPAN = 1e-6
 """The share of a column that rounding may leave outside the span of others."""
-_BESIDE_BOUND = 1e-9
+_BESIDE_BOUND = 1e-7
 """At this share of the way from a bound to the estimate, the log-likelihood is at its limit."""
 _SAME_LOGLIK = 1e-4
 _MOST_TRIED = 20
@@ -44,7 +44,7 @@ def why_not_nested(null: Fit, alternative: Fit) -> str:
 
 
 def _design(data: Sample) -> np.ndarray:
-    """The design matrix of the rows that count, transposed."""
+    """The design matrix, transposed, without its padding."""
     design = (
         np.ones((1, len(data.count))) if data.features is None else data.loadings.T @ data.features
     )

@@ -35,7 +35,8 @@ def model_record(setup: Setup) -> Metadata:
     if not isinstance(likelihood, FamilyLikelihood):
         return {}
     family = likelihood.law.name if likelihood.law.is_built_in else None
-    return {"family": family, "structure": likelihood.structure}
+    structure = likelihood.structure if likelihood.n_groups > 1 else FamilyLikelihood.structure
+    return {"family": family, "structure": structure}
 
 
 def data_record(setup: Setup) -> Metadata:

@@ -32,6 +32,7 @@ from jaxlik.models.families.life import Life
 from jaxlik.search.estimate import Estimate
 from jaxlik.solvers.em.e_step import draw, expect, q_derivatives
 from jaxlik.verdict.results import Outcome
+from jaxlik.verdict.strict import WHITENER_ONLY, covariance_factor
 
 _SAME_GRADIENT = 1e-7
 """The relative difference that an E-step's quadrature may leave between two gradients."""
@@ -108,13 +109,14 @@ def sandwich_factor(estimate: Estimate, clusters: ArrayLike | None = None) -> np
     """Times its transpose, the robust covariance of the natural parameters."""
     if estimate.status != Status.CONVERGED or not estimate.factor.size:
         return estimate.factor
-    scores, hessian = _independent_scores(estimate, clusters), _hessian(estimate)
-    half = np.zeros(hessian.shape)
-    half[:, : len(scores)] = np.transpose(np.linalg.qr(scores, mode="r"))
-    if clusters is None and len(scores) > len(hessian) and np.isfinite(half).all():
-        warn_unless_varying(np.linalg.solve(np.linalg.cholesky(-hessian), half), "The sandwich")
-    moves = np.linalg.solve(hessian, half).T
-    return estimate.setup.frame().derivative_along(estimate.x, moves).T
+    scores, x = _independent_scores(estimate, clusters), estimate.x
+    examiner = backend.examiner(estimate.setup)
+    (whitener,) = examiner.examine(np.zeros(1, int), x[None], WHITENER_ONLY).whitener
+    spread = np.zeros(whitener.shape)
+    spread[: len(scores)] = np.linalg.qr(scores, mode="r") @ whitener.T
+    if clusters is None and len(scores) > len(x) and np.isfinite(spread).all():
+        warn_unless_varying(spread.T, "The sandwich")
+    return covariance_factor(estimate.setup.frame(), x, spread @ whitener)
 
 
 def with_robust_errors(setup: Setup, outcome: Outcome) -> Outcome:

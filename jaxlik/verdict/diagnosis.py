@@ -273,4 +273,4 @@ def typical_size(frame: Frame, ends: Points, start: np.ndarray) -> np.ndarray:
 
 def logarithmic(frame: Frame) -> np.ndarray:
     """Which coordinates are logarithms or logits."""
-    return frame.largest_moved(frame.layout.ends.any(1)) > 0
+    return np.asarray(frame.largest_moved(np.asarray(frame.layout.ends.any(1)))) > 0

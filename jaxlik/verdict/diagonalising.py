@@ -15,7 +15,7 @@ def diagonalised(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     signs, and are close to them where A is nearly singular.
     """
     if matrices.shape[-1] < MANY_PARAMETERS:
-        return tuple(np.linalg.eigh(matrices))
+        return np.linalg.eigh(matrices)
     values, axes = np.empty(matrices.shape[:2]), np.empty(matrices.shape)
     for index, matrix in enumerate(matrices):
         values[index], axes[index] = _by_pivoted_cholesky(matrix)
@@ -27,7 +27,7 @@ def _by_pivoted_cholesky(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     from scipy.linalg import lapack
 
     if matrix.diagonal().max() <= _SOUND_PIVOT:
-        return tuple(np.linalg.eigh(matrix))
+        return np.linalg.eigh(matrix)
     factor, pivots, rank, _ = lapack.dpstrf(matrix.T, tol=_SOUND_PIVOT)
     sound, weak = pivots[:rank] - 1, pivots[rank:] - 1
     inverse = np.triu(lapack.dtrtri(factor[:rank, :rank])[0])

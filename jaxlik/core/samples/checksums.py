@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import permutations
 
 import jax
 import numpy as np
@@ -50,5 +51,10 @@ def difference(first: Checksums, second: Checksums) -> str:
     changed = [name for name in first if name in second and not same(first[name], second[name])]
     if changed:
         return f"they differ in {' and '.join(changed)}"
+    # Among several arrays of a user's, some may be counts or flags that `Observations` would apply.
+    if any(
+        "lower" in a and "lower" not in b and len(b) > 1 for a, b in permutations((first, second))
+    ):
+        return ""
     shared = any(same(a, b) for a in first.values() for b in second.values())
     return "they have no column in common" if first and second and not shared else ""

@@ -32,7 +32,7 @@ def units_in(weighted_count: AnyArray, weight: AnyArray | None) -> np.ndarray:
     """How many units each row has, from that number times their weight."""
     if weight is None:
         return np.asarray(weighted_count)
-    return weighted_count / np.where(weight > 0, weight, np.inf)
+    return np.asarray(weighted_count) / np.where(weight > 0, weight, np.inf)
 
 
 def not_a_likelihood(what: str) -> str:

@@ -70,7 +70,7 @@ def own_law(family: "Family") -> tuple[Law, Fingerprint]:
     code = LiveCode(f"The family {law.name}", probes, (_TRIAL_POINTS, *_trial_shapes(law)))
     for name in _FUNCTIONS:
         setattr(law, name, code.checked(getattr(law, name)))
-    if general:
+    if general and not law.discrete:
         law.is_own_distribution = True
         law.continued = _continued(law)
     described = digest(type(law).__name__, general, law.positive, law.location, law.spread)
