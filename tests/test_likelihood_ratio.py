@@ -4,10 +4,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from common import quiet
+from jax.scipy.special import gammaln
 from scipy import stats
 
 import jaxlik as jl
-from jaxlik.models import Cure, Exponential, LogNormal, Weibull
+from jaxlik.models import Cure, Exponential, LogNormal, Poisson, Weibull
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -100,3 +101,36 @@ def test_an_own_models_other_data_are_noticed():
     null, full = jl.fit(NO_VARIANCE, 3 * X, {"mean": 0.0}), jl.fit(VARIANCE, 2 * Z, START)
     with pytest.warns(UserWarning, match="differ in data"):
         jl.likelihood_ratio_test(null, full)
+
+
+def negative_binomial(y, mean, size):
+    choices = gammaln(y + size) - gammaln(size) - gammaln(y + 1)
+    return choices + size * jnp.log(size / (size + mean)) + y * jnp.log(mean / (size + mean))
+
+
+@pytest.mark.parametrize(
+    ("name", "constraint", "size"),
+    [("rate", jl.Positive(), abs), ("rate", jl.Real(), jnp.exp), ("mean", jl.Positive(), abs)],
+    ids=["size", "log size", "other labels"],
+)
+def test_a_poisson_is_on_a_negative_binomials_bound(name, constraint, size):
+    y = np.random.default_rng(2).negative_binomial(8, 0.7, 300)
+    model = jl.Model(
+        lambda p, y: negative_binomial(y, p[name], size(p["r"])),
+        {name: jl.Positive(), "r": constraint},
+    )
+    test = jl.likelihood_ratio_test(jl.fit(Poisson(), y), jl.fit(model, y, {name: 3.0, "r": 2.0}))
+    assert test.p_value == pytest.approx(stats.chi2.sf(test.statistic, 1) / 2)
+
+
+def test_a_standard_deviation_of_either_sign_is_bounded_by_zero():
+    model = jl.Model(
+        lambda p, y: pooled({"mean": p["mean"], "between": p["sd"] ** 2}, y),
+        {"mean": jl.Real(), "sd": jl.Real()},
+    )
+    null, full = (
+        jl.fit(NO_VARIANCE, 1.4 * X, {"mean": 0.0}),
+        jl.fit(model, 1.4 * X, {"mean": 0, "sd": 1}),
+    )
+    test = jl.likelihood_ratio_test(null, full)
+    assert test.p_value == pytest.approx(stats.chi2.sf(test.statistic, 1) / 2)

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from jax.scipy.stats import norm
 from scipy import integrate, stats
 
 import jaxlik as jl
@@ -134,3 +135,18 @@ def test_a_level_that_is_never_reached_gives_no_number():
     np.testing.assert_allclose(found, [np.log(np.log(2)), np.nan])
     with pytest.raises(jl.ModelError, match="cannot be simulated"):
         Defective().simulate(params, 20)
+
+
+def test_the_mean_of_two_modes_whose_lower_tail_is_lost_to_rounding():
+    def mixed(function, z):
+        return jnp.logaddexp(np.log(0.3) + function(z), np.log(0.7) + function(z - 4))
+
+    class TwoModes(models.Family):
+        def log_density(self, z):
+            return mixed(norm.logpdf, z)
+
+        def log_survival(self, z):
+            return mixed(lambda y: norm.logcdf(-y), z)
+
+    fit = jl.fit(TwoModes(), [1.0], fixed={"mu": 1, "sigma": 2})
+    np.testing.assert_allclose(estimates(fit.mean()), 1 + 2 * 2.8, rtol=1e-9)

@@ -219,3 +219,14 @@ def test_a_subclass_whose_density_and_survival_disagree_is_refused():
 
     with pytest.raises(jl.ModelError, match="Define both"):
         jl.fit(Half(), [3.1, 4.6, 5.6, 6.8])
+
+
+def test_the_averaged_survival_curve_does_not_depend_on_the_order_of_the_rows():
+    rng, arm = np.random.default_rng(0), np.arange(128) % 2
+    covariates = {"arm": arm, "age": rng.normal(size=128)}
+    data = jl.Observations.exact(np.exp(2 * arm) * rng.weibull(2, 128), covariates=covariates)
+    fit = jl.fit(jl.models.Weibull("arm + age"), data)
+    (line,) = [each for each in fit.plot_survival().lines if "averaged" in each.get_label()]
+    values, drawn = (np.asarray(each)[5::20] for each in line.get_data())
+    each_unit = fit.survival(values, covariates)["estimate"].to_numpy().reshape(128, -1)
+    np.testing.assert_allclose(drawn, each_unit.mean(0), atol=0.005)

@@ -1,14 +1,19 @@
 """How one fitted model lies within another: whether at all, and whether on a bound."""
 
 import itertools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxlik import backend
 from jaxlik.core.likelihoods.likelihood import total_at
+from jaxlik.core.setup import Setup
 from jaxlik.fitting.result import Fit, estimate_of, setup_of
 from jaxlik.models.cells.rows import Sample, sample_of
 from jaxlik.models.families.distribution import FamilyLikelihood
+from jaxlik.search.screening import short_climbs
+from jaxlik.verdict.diagnosis import SHORT_CLIMB
 
 _LARGER_FAMILIES = {
     "Exponential": {"Weibull", "Weibull3", "Gamma", "GeneralizedGamma"},
@@ -20,11 +25,16 @@ _LARGER_FAMILIES = {
 """The built-in families that contain each, beside itself."""
 _IN_SPAN = 1e-6
 """The share of a column that rounding may leave outside the span of others."""
-_BESIDE_BOUND = 1e-7
-"""At this share of the way from a bound to the estimate, the log-likelihood is at its limit."""
-_SAME_LOGLIK = 1e-4
-_MOST_TRIED = 20
-"""Each parameter that the null lacks is tried on its bounds, up to this many."""
+_BESIDE_BOUND = (1e-5, 1e-8)
+"""Shares of the way from a bound to the estimate. At the second, a formula may lose its digits."""
+_SAME_LOGLIK, _SHARE_OF_GAIN = 1e-4, 1e-3
+"""A log-likelihood is the null's within this, and this share of the alternative's gain."""
+_SYMMETRIC = 1e-12
+_MOST_TRIED, _MOST_REFITTED = 20, 5
+"""How many of the parameters that the null lacks are tried on their bounds."""
+
+_Trials = Iterator[tuple[list[int], float]]
+"""The places of some labels, each with the log-likelihood when those are on their bounds."""
 
 
 def why_not_nested(null: Fit, alternative: Fit) -> str:
@@ -88,7 +98,7 @@ def on_bounds(null: Fit, alternative: Fit) -> OnBounds:
         and value in outer.bounds[:, place]
     ]
     structures = [fit.metadata.get("structure") for fit in (null, alternative)]
-    if all(structures):
+    if all(structures) and alternative.metadata.get("family"):
         added = ["cured"] * ("cured" in outer.positions and "cured" not in inner.positions)
         return OnBounds(held + added, others_regular="a mixture" not in structures)
     return OnBounds(held + _left_out_on_bounds(null, alternative), others_regular=False)
@@ -98,26 +108,63 @@ def _left_out_on_bounds(null: Fit, alternative: Fit) -> list[str]:
     """Those that, on their bounds, give the alternative the null's log-likelihood."""
     (inner, at_null, _), (outer, estimate, _) = estimate_of(null), estimate_of(alternative)
     setup = setup_of(alternative)
-    if setup is None or not set(inner.labels) < set(outer.labels):
+    if setup is None:
         return []
-    point, added = estimate.copy(), setup.free.copy()
-    shared = [outer.positions[label] for label in inner.labels]
-    point[shared], added[shared] = at_null, False
-    low, high = outer.bounds
-    with np.errstate(all="ignore"):
-        # A positive parameter's other limit is infinity, as for a negative binomial's size.
-        upper = np.where(
-            np.isinf(high), estimate / _BESIDE_BOUND, high - _BESIDE_BOUND * (high - estimate)
-        )
-        limits = low + _BESIDE_BOUND * (estimate - low), upper
-    bounded = np.flatnonzero(added & np.isfinite(low))
-    # The other added parameters may vanish with it, or may be coefficients that the null has at 0.
-    bases = point, np.where(added & (low < 0) & (high > 0), 0.0, point)
-    choices = [[place] for place in bounded[:_MOST_TRIED]] + [bounded.tolist()] * (len(bounded) > 1)
-    for places, base, limit in itertools.product(choices, bases, limits):
-        trial = base.copy()
-        trial[places] = limit[places]
-        loglik = total_at(setup.likelihood, setup.evaluated(trial), setup.data)
-        if abs(float(loglik) - null.loglik) < _SAME_LOGLIK:
+    added = setup.free & ~np.isin(outer.labels, inner.labels)
+    if set(inner.labels) < set(outer.labels):
+        point = estimate.copy()
+        point[[outer.positions[label] for label in inner.labels]] = at_null
+        trials = _at_the_null(setup, point, added)
+    elif alternative.n_params == null.n_params + 1:
+        trials = _with_the_others_refitted(setup, estimate, added)
+    else:
+        return []
+    allowed = _SAME_LOGLIK + _SHARE_OF_GAIN * abs(alternative.loglik - null.loglik)
+    for places, loglik in trials:
+        if abs(loglik - null.loglik) < allowed:
             return [outer.labels[place] for place in places]
     return []
+
+
+@np.errstate(all="ignore")
+def _limits(setup: Setup, point: np.ndarray, share: float) -> tuple[np.ndarray, np.ndarray]:
+    """Each label beside its lower and its upper limit. One with no bounds is taken for a logarithm."""
+    low, high = setup.layout.bounds
+    below = np.where(np.isfinite(low), low + share * (point - low), point + np.log(share))
+    unbounded = np.where(np.isfinite(low), low + (point - low) / share, point - np.log(share))
+    return below, np.where(np.isfinite(high), high - share * (high - point), unbounded)
+
+
+def _at_the_null(setup: Setup, point: np.ndarray, added: np.ndarray) -> _Trials:
+    """The log-likelihood with each added label at its limits, and with all the bounded ones there."""
+
+    def loglik_at(flat: np.ndarray) -> float:
+        return float(total_at(setup.likelihood, setup.evaluated(flat), setup.data))
+
+    low, high = setup.layout.bounds
+    bounded, signed = np.flatnonzero(added & np.isfinite(low)), added & (low < 0) & (high > 0)
+    singles = [*bounded, *np.flatnonzero(added & np.isinf(low))][:_MOST_TRIED]
+    choices = [[place] for place in singles] + [bounded.tolist()] * (len(bounded) > 1)
+    # The other added parameters may vanish with it, or may be coefficients that the null has at 0.
+    bases = [point, np.where(signed, 0.0, point)] if added.sum() > 1 else [point]
+    for places, base, share in itertools.product(choices, bases, _BESIDE_BOUND):
+        for limit in _limits(setup, point, share):
+            trial = base.copy()
+            trial[places] = limit[places]
+            yield places, loglik_at(trial)
+    # A parameter whose sign makes no difference, such as a standard deviation, is bounded by 0.
+    if added.sum() == 1 and signed.any():
+        mirrored = loglik_at(np.where(signed, -point, point))
+        if np.isclose(mirrored, loglik_at(point), rtol=_SYMMETRIC, atol=0):
+            yield np.flatnonzero(signed).tolist(), loglik_at(np.where(signed, 0.0, point))
+
+
+def _with_the_others_refitted(setup: Setup, estimate: np.ndarray, added: np.ndarray) -> _Trials:
+    """The profile log-likelihood at the limits of each label, where the models name theirs differently."""
+    places = np.flatnonzero(added & setup.layout.entrywise)
+    if len(places) > _MOST_REFITTED or setup.frame().size < 2:
+        return
+    for place, limit in itertools.product(places, _limits(setup, estimate, _BESIDE_BOUND[0])):
+        held = setup.holding(place, limit[place])
+        start = held.frame().from_flat(held.imposed(estimate)[None])
+        yield [place], short_climbs(backend.examiner(held), SHORT_CLIMB, start)[1][0]

@@ -1,12 +1,12 @@
 """Gather the curves that set a fitted distribution beside the nonparametric estimate."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlik.core.arrays import Data
+from jaxlik.core.arrays import Data, Params
 from jaxlik.core.samples.observations import (
     Observations,
     is_truncated,
@@ -102,12 +102,16 @@ class _Sketch:
         return prediction.survival(self.estimate, query, self.limits)[[0, 2, 3]]
 
     def averaged(self, values: np.ndarray) -> np.ndarray:
-        """Survival, averaged over the units' covariates."""
-        reached = np.cumsum(weighted_counts(self.data))
-        rows = np.searchsorted(
-            reached, (np.arange(_AVERAGED_ROWS) + 0.5) / _AVERAGED_ROWS * reached[-1]
-        )
-        design = sample_of(self.estimate.setup).design()
+        """Survival, averaged over units that are spread evenly through their fitted locations."""
+        sample = sample_of(self.estimate.setup)
+        design = sample.design()
+        link = self.likelihood.link(cast(Params, self.estimate.params), design)
+        padded_rows = np.zeros(len(sample.count))
+        keys = np.vstack(np.broadcast_arrays(padded_rows, *link.at(design)[::-1]))
+        order = np.lexsort(keys[:, : len(self.data)])
+        reached = np.cumsum(weighted_counts(self.data)[order])
+        shares = (np.arange(_AVERAGED_ROWS) + 0.5) / _AVERAGED_ROWS
+        rows = order[np.searchsorted(reached, shares * reached[-1])]
         return np.mean([self.survival(design.pick([row]), values)[0] for row in rows], 0)
 
     def falls(self, data: Observations, design: Sample | None) -> Falls:
