@@ -150,3 +150,14 @@ def test_the_mean_of_two_modes_whose_lower_tail_is_lost_to_rounding():
 
     fit = jl.fit(TwoModes(), [1.0], fixed={"mu": 1, "sigma": 2})
     np.testing.assert_allclose(estimates(fit.mean()), 1 + 2 * 2.8, rtol=1e-9)
+
+
+def test_competing_causes_whose_supports_end():
+    model = models.CompetingRisks(Kumaraswamy(), 2)
+    fit = jl.fit(model, [0.5], fixed={"mu": 0.0, "sigma": 1.0, "b": [1.0, 3.0]})
+    values = np.array([0.3, 0.9, 2.0, np.inf])
+    failed = 1 - (1 - np.minimum(values, 1) ** 2) ** 4
+    np.testing.assert_allclose(
+        estimates(fit.incidence(values)), np.r_[failed / 4, 3 * failed / 4], 1e-5
+    )
+    np.testing.assert_allclose(estimates(fit.quantile(failed[:2])), values[:2], 1e-9)

@@ -348,7 +348,7 @@ def fit_of(
         n_steps=int(outcome.n_steps[0]),
         evaluations=dict(zip(EVALUATIONS, outcome.evaluations[0].tolist(), strict=True)),
         n_params=outcome.factor.shape[-1],
-        n_obs=float(n_obs),
+        n_obs=float(f"{n_obs:.13g}"),  # Scaled weights sum to a whole number only up to rounding.
         metadata=metadata,
         trace=trace,
         mc_error=None if error is None else layout.result(error[0], constant=0.0),

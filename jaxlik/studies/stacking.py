@@ -12,6 +12,7 @@ from jaxlik.core.arrays import Data, Tree, Values, largest_leaf
 from jaxlik.core.likelihoods.model import Model, bind
 from jaxlik.core.likelihoods.padding import can_pad, padded_rows, padded_size
 from jaxlik.core.samples.observations import Observations
+from jaxlik.core.samples.user_data import row_count
 from jaxlik.core.setup import Setup
 from jaxlik.errors import DataError, ModelError
 from jaxlik.models.cells.rows import as_observations
@@ -101,8 +102,10 @@ def _general_batches(setups: list[Setup], pad: bool, seed: int) -> Iterator[Batc
     )
     n_obs = np.array([each.likelihood.n_obs(each.data) for each in setups], float)
     ready = [(each.likelihood, each.data) for each in setups]
-    frame = setups[0].frame()
-    trial = frame.layout.unflatten(frame.to_flat(frame.from_flat(starts[0, 0]) + 0.1))
+    longest = int(np.argmax([row_count(each.data) or 0 for each in setups]))
+    frame = setups[longest].frame()
+    with np.errstate(all="ignore"):
+        trial = frame.layout.unflatten(frame.to_flat(frame.from_flat(starts[longest, 0]) + 0.1))
     if pad and can_pad(ready, trial):
         ready = [padded_rows(*each) for each in ready]
     keys = [

@@ -137,11 +137,9 @@ class UserLikelihood(Likelihood[Data]):
         return self.traced.work
 
     def reads(self, array: object, data: Data) -> bool:
-        """Whether `loglik` reads this leaf of the data."""
-        leaves = jax.tree.leaves(data)
-        return any(
-            read for leaf, read in zip(leaves, self.traced.reads, strict=True) if leaf is array
-        )
+        """Whether `loglik` reads this array of the data, at the first place where that stands."""
+        leaves = zip(jax.tree.leaves(data), self.traced.reads, strict=True)
+        return next((read for leaf, read in leaves if leaf is array), False)
 
     def applies_counts(self, data: Data) -> TypeGuard[Observations]:
         """Whether the data are `Observations` with counts, and `loglik` reads those."""

@@ -111,7 +111,7 @@ class Grouping:
         weights[self.layout.slices["p"]] = True
         return GroupMeasures(
             distances=self.distances(params, data),
-            units=params["p"] * np.asarray(self.likelihood.n_obs(data))[..., None],
+            units=params["p"] * np.asarray(data.count).sum(-1, keepdims=True),
             spike=self.narrowness(params, data) > _SPIKE,
             owners=self._owners(),
             weights=weights,
@@ -119,7 +119,7 @@ class Grouping:
 
     def spurious(self, flat: ArrayT, data: Sample) -> ArrayT:
         params = self.layout.unflatten(flat)
-        units = params["p"] * self.likelihood.n_obs(data)[..., None]
+        units = params["p"] * data.count.sum(-1, keepdims=True)
         narrow = self.narrowness(params, data)
         # A few close values can hold a very narrow group at a true, but meaningless, maximum.
         relative = narrow / narrow.min(-1, keepdims=True)

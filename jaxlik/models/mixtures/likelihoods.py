@@ -13,6 +13,7 @@ from jaxlik.core.likelihoods.likelihood import ToParams
 from jaxlik.core.likelihoods.missing import MissingData
 from jaxlik.core.parameters.layout import Layout
 from jaxlik.core.samples.checksums import Checksums
+from jaxlik.core.samples.weights import units_in
 from jaxlik.core.tracing.differentiation import (
     Derivatives,
     Differentiate,
@@ -122,6 +123,9 @@ class UserMixture(_Mixed):
 
     def work(self, data: Sample) -> Work:
         return Work(*(size * self.n_groups for size in self.single.work(data.rows)))
+
+    def n_obs(self, data: Sample) -> float:
+        return self.single.n_obs(data.rows, units_in(data.count, data.extras.weight))
 
     def checksums(self, data: Sample, given: Data) -> Checksums:
         return self.single.checksums(data.rows, given)

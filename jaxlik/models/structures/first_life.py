@@ -14,6 +14,7 @@ from jaxlik.models.families.law import with_all_fields
 from jaxlik.models.families.life import PANEL_LEVELS, Life, panel_rule
 
 _NODES_IN_PANEL = 7
+_SUM_ERROR = 1e-3
 
 
 def nodes_for(causes: int) -> int:
@@ -54,7 +55,20 @@ class FirstLife(Life):
         return self._with_shares(rows, self._log_shares(with_all_fields(rows)))
 
     def _log_shares(self, rows: Rows) -> Array:
-        """Each cause's share of the failures within each row's bounds.
+        """Each cause's share of the failures within each row's bounds."""
+        return jax.nn.log_softmax(self._log_chances(rows), 0)
+
+    def log_incidence(self, values: Array, group: Array) -> Array:
+        incidence = super().log_incidence(values, group)
+        if not self.law.is_own_distribution:
+            return incidence
+        # The causes' integrals must sum to the chance that the survival function gives.
+        chances = self._log_chances(with_all_fields(self._censored(-jnp.inf, values)))
+        error = jax.nn.logsumexp(chances, 0) - self.log_between(-jnp.inf, values)
+        return jnp.where(jnp.abs(error) > _SUM_ERROR, jnp.nan, incidence)
+
+    def _log_chances(self, rows: Rows) -> Array:
+        """Of failing from each cause within each row's bounds.
 
         The panels end at every cause's quantiles there, so they follow a sharp cause within a broad one.
         """
@@ -74,7 +88,7 @@ class FirstLife(Life):
             return own + _of_the_others(survivals, survivals)
 
         masses = jax.vmap(log_density)(nodes) + jnp.log(weights + TINY)[:, None]
-        return jax.nn.log_softmax(jax.nn.logsumexp(masses, 0), 0)
+        return jax.nn.logsumexp(masses, 0)
 
     def bracket(self, q: Array) -> tuple[Array, Array]:
         # If none has failed with more than its even part of q, then fewer than q have in all.
