@@ -1,11 +1,14 @@
 """The largest requests that are accepted. Larger ones are refused before any work is done."""
 
-from jaxlik.errors import ModelError
+from jaxlik.errors import DataError, ModelError
 
 MAX_PARAMETERS = 10_000
 MAX_BYTES = 8e9
+MAX_FILE_BYTES = 256_000_000
 _MATRICES = 12
 """A fit holds about this many copies of its Hessian."""
+_COPIES_OF_DESIGN = 4
+"""Building and standardising a design matrix holds about this many arrays of its size."""
 _BYTES_PER_SIMULATED_VALUE = 64
 """Its bounds and count, and the arrays that drawing it passes through."""
 
@@ -29,6 +32,23 @@ def check_memory(what: str, count: int, bytes_each: float, unit: str, remedy: st
             f"{what} would need about {count * bytes_each / 1e9:,.1f} GB of memory. The limit is "
             f"{MAX_BYTES / 1e9:g} GB, or {int(MAX_BYTES / bytes_each):,} {unit}: {remedy}."
         )
+
+
+def check_file(size: int, most: int = MAX_FILE_BYTES) -> None:
+    """Refuse to read a file of this many bytes."""
+    if size > most:
+        raise DataError(
+            f"The file holds {size / 1e6:,.0f} MB, and the limit is {most / 1e6:.0f} MB. Load it "
+            "with pandas or Polars, and pass the columns to Observations."
+        )
+
+
+def check_design(rows: int, columns: int, origin: str = "The formula has") -> None:
+    """Refuse a design matrix that is too wide, or too large for memory."""
+    check_parameters(columns, origin)
+    what = f"A design matrix of {rows:,} rows and {columns:,} columns"
+    remedy = "drop some terms, or merge equal rows with count="
+    check_memory(what, rows, 8 * _COPIES_OF_DESIGN * columns, "rows", remedy)
 
 
 def check_study(runs: int, parameters: int, covariance: bool = False) -> None:

@@ -189,7 +189,7 @@ def test_times_are_carried_along_but_never_taken_for_numbers(times):
         ("between backticks", lambda: jl.design("dose level", {"dose level": [1, 2]})),
         ("Did you mean 'ph.ecog'", lambda: jl.design("ph.ecg", TABLE)),
         ("missing.*row 1", lambda: jl.design("C(lot)", {"lot": ["a", np.nan, "b"]})),
-        ("whole column", lambda: jl.design("I(age - np.mean(age))", TABLE).at({"age": [3]})),
+        ("whole column", lambda: jl.design("I(age.rank())", TABLE).at({"age": [3]})),
         ("never saw: 7", lambda: jl.design("factor(ph.ecog)", TABLE).at({"ph.ecog": [7]})),
         ("collect", lambda: jl.design("age", pl.DataFrame(TABLE).lazy())),
         (
@@ -203,7 +203,7 @@ def test_a_message_gives_the_cause_or_the_right_spelling(words, call):
         call()
 
 
-@pytest.mark.parametrize("first", ["<0.5", "NA", "n.d.", "below limit", "1.2 mg"])
+@pytest.mark.parametrize("first", ["<LOD", "NA", "n.d.", "below limit", "1.2 mg"])
 @pytest.mark.parametrize("top", ["conc", "Lead in water\n\nconc", "lead conc"])
 def test_no_leading_row_is_taken_for_the_header(top, first, tmp_path):
     (tmp_path / "a.csv").write_text(f"{top}\n{first}\n1.25\n3.5\n")

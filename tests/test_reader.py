@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxlik as jl
-from jaxlik.io import sheets
+from jaxlik import limits
 
 TEXT = (ROOT / "jaxlik" / "datasets" / "files" / "motorettes.csv").read_text()
 HEADER, *ROWS = csv.reader(io.StringIO(TEXT))
@@ -168,6 +168,6 @@ def test_numbers_keep_every_digit(tmp_path_factory, values, mark):
 
 def test_a_file_beyond_the_limit_is_refused_unread(tmp_path):
     with open(tmp_path / "huge.csv", "wb") as file:
-        file.truncate(sheets.MAX_BYTES + 10**7)
+        file.truncate(limits.MAX_FILE_BYTES + 10**7)
     with pytest.raises(jl.DataError, match="266 MB, and the limit is 256 MB"):
         jl.read_observations(tmp_path / "huge.csv")

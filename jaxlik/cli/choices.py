@@ -95,9 +95,8 @@ def _levels(data: jl.Observations, column: str | None, word: str, applies: Any =
 
 
 def data(args: argparse.Namespace) -> jl.Observations:
-    return jl.read_observations(
-        args.file, **{key: getattr(args, key) for key in COLUMNS + FILE_OPTIONS}
-    )
+    options = {key: getattr(args, key) for key in COLUMNS + FILE_OPTIONS}
+    return jl.read_observations(args.file, cause=getattr(args, "cause", None), **options)
 
 
 def solver(word: str, args: argparse.Namespace) -> jl.Solver:

@@ -25,7 +25,9 @@ def _problem(args: argparse.Namespace) -> tuple[jl.Model, jl.Observations, Value
 
 def fit(args: argparse.Namespace) -> int:
     tuned = args.solver or args.coordinates or args.max_steps is not None
-    (model, data, fixed), calls = _problem(args), predictions.asked(args)
+    model, data, fixed = _problem(args)
+    at = predictions.covariates(args, data.covariates)
+    calls = predictions.asked(args, at)
     result = jl.fit(
         model,
         data,
@@ -49,7 +51,7 @@ def fit(args: argparse.Namespace) -> int:
         result,
         record,
         lambda: result.summary(args.level),
-        lambda: _picture(result, args),
+        lambda: _picture(result, args, at),
         text,
     )
     if args.residuals:
@@ -59,8 +61,8 @@ def fit(args: argparse.Namespace) -> int:
     return int(not result.converged)
 
 
-def _picture(result: jl.Fit, args: argparse.Namespace) -> Any:
-    settings = {"level": args.level, "covariates": predictions.covariates(args)}
+def _picture(result: jl.Fit, args: argparse.Namespace, at: dict[str, Any] | None) -> Any:
+    settings = {"level": args.level, "covariates": at}
     if args.picture == "survival":
         return result.plot_survival(**settings)
     if args.picture is None and result.metadata["model"].startswith("PowerLaw"):

@@ -18,6 +18,7 @@ def _as_flags(text: str) -> str:
             *choices.COLUMNS,
             *choices.FILE_OPTIONS,
             "age",
+            "cause",
             "start",
             "solver",
             "fixed",

@@ -6,6 +6,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import jaxlik as jl
+from jaxlik.data.column import Kind, composed, read_column
+from jaxlik.data.schema import LevelFinder
+from jaxlik.data.table import Columns
 from jaxlik.inference.intervals.limits import METHODS, WAYS
 
 _AT_VALUES = {
@@ -66,22 +69,42 @@ def _number_or_word(text: str) -> float | str:
         return text.strip()
 
 
-def covariates(args: argparse.Namespace) -> dict[str, Any] | None:
-    """Every combination of the values given."""
-    given = {}
+def _levels_in(text: str, finder: LevelFinder) -> list[str]:
+    """A comma parts two levels, unless it is within one."""
+    parts, levels = text.split(","), []
+    while parts:
+        joined = (",".join(parts[:count]) for count in range(len(parts), 0, -1))
+        level = next(
+            (each for each in joined if finder.candidates(composed(each.strip()))), parts[0]
+        )
+        levels.append(level.strip())
+        parts = parts[level.count(",") + 1 :]
+    return levels
+
+
+def _entries(text: str, name: str, fitted: Columns) -> Sequence[float | str]:
+    column = None if fitted.find(name) is None else read_column(fitted[name], name)
+    if column is not None and column.kind is Kind.FACTOR:
+        return _levels_in(text, LevelFinder(column.levels))
+    return [_number_or_word(part) for part in text.split(",")]
+
+
+def covariates(args: argparse.Namespace, fitted: Columns) -> dict[str, Any] | None:
+    """Every combination of the values given. The `fitted` covariates say which are levels."""
+    given: dict[str, list[float | str]] = {}
     for item in args.covariate:
         name, _, text = item.partition("=")
         if not (name and text):
             raise jl.ModelError(f"--covariate takes NAME=VALUE or NAME=VALUE,VALUE, not {item!r}.")
-        given[name.strip()] = [_number_or_word(part) for part in text.split(",")]
+        given.setdefault(name.strip(), []).extend(_entries(text, name.strip(), fitted))
     rows = list(itertools.product(*given.values()))
     return {name: [row[place] for row in rows] for place, name in enumerate(given)} or None
 
 
-def asked(args: argparse.Namespace) -> dict[str, dict[str, Any]]:
-    """The keywords for each method of the fit that is wanted. They are read before the fit is made."""
+def asked(args: argparse.Namespace, at: dict[str, Any] | None) -> dict[str, dict[str, Any]]:
+    """The keywords for each method of the fit that is wanted, with `at` for its covariates."""
     shared = {name: getattr(args, name) for name in ("level", "side", "method", "seed")}
-    shared |= {"covariates": covariates(args), "progress": False if args.quiet else None}
+    shared |= {"covariates": at, "progress": False if args.quiet else None}
     calls = {}
     for name in (*_AT_VALUES, "mean"):
         if (words := getattr(args, name)) is not None:

@@ -6,34 +6,39 @@ import itertools
 import math
 import re
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 
-from jaxlik.data.schema import Schema
-from jaxlik.data.spelling import FUNCTIONS, first_line, parse, variables_of
+from jaxlik.data.expression import Expression, Value
+from jaxlik.data.schema import Form, Schema
+from jaxlik.data.spelling import first_line, parse
 from jaxlik.data.table import Columns, covariate_columns, row_total
-from jaxlik.errors import DataError, ModelError, first_row
-from jaxlik.limits import check_memory, check_parameters
+from jaxlik.errors import DataError, ModelError, first_row, warn
+from jaxlik.limits import check_design
 
-_COPIES_OF_MATRIX = 4
-"""Building and standardising a design matrix holds about this many arrays of its size."""
+if TYPE_CHECKING:
+    from formulaic import ModelSpec, SimpleFormula
+    from pandas import Series
+
 _OFFSET = "offset("
 _OFFSET_CALL = re.compile(r"(?<![\w.`])offset\(")
-_MOST_WITNESSES = 4
-_ROUNDING = 1e-10
+_CUBIC_SPLINE = re.compile(r"c[rsc]\((?!.*constraints)")
 
 
 @dataclasses.dataclass(frozen=True)
 class Terms:
-    """A formula, with all that it learnt from its first rows: kinds, levels, centres and knots."""
+    """A formula, with all that it learnt from its first rows: kinds, levels, statistics and knots.
+
+    Each factor is evaluated here, apart from the others. formulaic then codes and multiplies them.
+    """
 
     schema: Schema
-    specification: Any
-    """formulaic's."""
-    witnesses: Any
-    """A few of the first rows, and their part of the matrix."""
+    columns: list[str]
+    """Those that are factors by themselves."""
+    expressions: list[Expression]
+    specification: "ModelSpec"
 
     @classmethod
     def learn(
@@ -42,14 +47,20 @@ class Terms:
         """The terms, and their matrix for these rows. `only_seen` drops levels that no row has."""
         _check_concrete(covariates)
         parsed = parse(formula, covariates)
-        _check_offsets(parsed)
-        schema = Schema.of(covariates, variables_of(parsed), only_seen)
+        _check_offsets(parsed.formula)
+        expressions = [Expression(text, covariates) for text in parsed.expressions]
+        names = parsed.columns + [name for each in expressions for name, _ in each.reads]
+        schema = Schema.of(covariates, names, only_seen)
         if "Intercept" in schema.kinds:
             raise ModelError("A covariate is named Intercept, as the constant term is. Rename it.")
-        frame = schema.frame(covariates, rows)
-        matrix, specification = _evaluate(parsed, frame)
-        extremes = np.unique([matrix.argmin(0), matrix.argmax(0)])
-        return cls(schema, specification, (frame.iloc[extremes], matrix[extremes])), matrix
+        typed = schema.read(covariates)
+        factors = _plain_factors(schema, typed, parsed.columns)
+        factors |= {
+            each.text: each.learn(_inputs(schema, typed, each), rows) for each in expressions
+        }
+        _check_size(parsed.formula, factors, rows)
+        matrix, specification = _coded(parsed.formula, factors, rows)
+        return cls(schema, parsed.columns, expressions, specification), matrix
 
     @functools.cached_property
     def _is_offset(self) -> np.ndarray:
@@ -66,39 +77,16 @@ class Terms:
             return matrix, None
         return matrix[:, ~self._is_offset], matrix[:, self._is_offset].sum(1)
 
-    @functools.cached_property
-    def _takes_rows_alone(self) -> bool:
-        """Whether a row's terms stay the same in other company, as `I(x - np.mean(x))` does not."""
-        frame, matrix = self.witnesses
-        if all(
-            each.eval_method.value != "python"
-            for term in self.specification.formula
-            for each in term.factors
-        ):
-            return True
-        allowed = _ROUNDING * abs(matrix).max(0)
-        try:
-            return all(
-                np.allclose(
-                    _evaluate(self.specification, frame.iloc[[row]])[0], matrix[row], atol=allowed
-                )
-                for row in np.unique(np.linspace(0, len(frame) - 1, _MOST_WITNESSES).astype(int))
-            )
-        except (DataError, ModelError):
-            return False
-
-    def matrix(self, table: Any) -> np.ndarray:
+    def matrix(self, table: object) -> np.ndarray:
         """The same columns, for new rows."""
         covariates = covariate_columns(table)
         _check_concrete(covariates)
-        if not self._takes_rows_alone:
-            raise ModelError(
-                "A term of the formula uses a statistic of its whole column, which new rows would "
-                "change. Write it as a number, or use center(x) or scale(x), which remember theirs."
-            )
-        return _evaluate(self.specification, self.schema.frame(covariates, row_total(covariates)))[
-            0
-        ]
+        rows, typed = row_total(covariates), self.schema.read(covariates)
+        check_design(rows, len(self.specification.column_names))
+        factors = _plain_factors(self.schema, typed, self.columns)
+        for each in self.expressions:
+            factors[each.text] = each.at(_inputs(self.schema, typed, each), rows)
+        return _coded(self.specification, factors, rows)[0]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -109,13 +97,24 @@ class Design:
     names: list[str]
     _terms: Terms = dataclasses.field(repr=False)
 
-    def at(self, frame: Any) -> np.ndarray:
+    def at(self, frame: object) -> np.ndarray:
         """The matrix for new rows, with the levels, centres and knots of the first."""
         return self._terms.matrix(frame)
 
 
-def design(formula: str, frame: Any) -> Design:
+def design(formula: str, frame: object) -> Design:
     """The design matrix of a formula, for use in your own model.
+
+    Args:
+        formula: Its terms alone, with no response.
+        frame: A dict of columns, or a pandas, Polars or Arrow table.
+
+    Returns:
+        The `matrix`, its columns' `names`, and `at(frame)` for the matrix of new rows.
+
+    Raises:
+        ModelError: If the formula cannot be read or evaluated, or its matrix is too large.
+        DataError: If a column that it reads is absent, has a missing value, or holds dates.
 
     >>> made = design("np.log(dose) + lot", {"dose": [1, 2, 4], "lot": ["a", "b", "a"]})
     >>> made.names, made.at({"dose": [1], "lot": ["b"]}).tolist()
@@ -125,10 +124,12 @@ def design(formula: str, frame: Any) -> Design:
     terms, matrix = Terms.learn(formula, covariates, row_total(covariates))
     if terms.split(matrix)[1] is not None:
         raise ModelError("An offset has no coefficient, and so no column. Add it in your loglik.")
+    if advice := spline_advice(terms.names):
+        warn(f"The columns are collinear. {advice}", UserWarning)
     return Design(matrix, terms.names, terms)
 
 
-def _check_offsets(parsed: Any) -> None:
+def _check_offsets(parsed: "SimpleFormula") -> None:
     offsets = [term for term in parsed if any(_OFFSET_CALL.search(f.expr) for f in term.factors)]
     for term in offsets:
         if len(term.factors) > 1 or not term.factors[0].expr.startswith(_OFFSET):
@@ -145,20 +146,45 @@ def _check_concrete(covariates: Columns) -> None:
         )
 
 
-def _evaluate(formula: Any, frame: Any) -> tuple[np.ndarray, Any]:
-    """The matrix and its specification, from a parsed formula or from such a specification."""
+def spline_advice(names: list[str]) -> str:
+    """What to do if a design with these columns holds the constant twice; else nothing."""
+    spline = next((name for name in names if _CUBIC_SPLINE.match(name) and "]:" not in name), None)
+    if spline is None or "Intercept" not in names:
+        return ""
+    return f"{spline[:2]}() holds a constant, as the intercept does. Give it constraints='center'."
+
+
+def _plain_factors(
+    schema: Schema, typed: dict[str, "Series"], names: list[str]
+) -> dict[str, Value]:
+    factors = {name: schema.in_form(typed[name], Form.LEVELS) for name in names}
+    for name, column in factors.items():
+        # A date by itself would become its raw ticks, or a factor with a level for each day.
+        if column.dtype.kind != "f" and column.dtype.name != "category":
+            raise _not_numeric(name)
+    return factors
+
+
+def _inputs(schema: Schema, typed: dict[str, "Series"], expression: Expression) -> list["Series"]:
+    return [schema.in_form(typed[name], form) for name, form in expression.reads]
+
+
+def _coded(
+    formula: "SimpleFormula | ModelSpec", factors: dict[str, Value], rows: int
+) -> tuple[np.ndarray, "ModelSpec"]:
+    """The matrix and its specification, from the values of the factors."""
     import formulaic
+    import pandas as pd
 
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
-            _check_times(formula, frame)
-            _check_size(formula, frame)
-            matrix = formula.get_model_matrix(frame, na_action="ignore", context=FUNCTIONS)
+            no_columns = pd.DataFrame(index=pd.RangeIndex(rows))
+            matrix = formula.get_model_matrix(no_columns, na_action="ignore", context=factors)
     except formulaic.errors.DataMismatchWarning as error:
         levels = re.sub(r"np\.\w+\(([^()]*)\)", r"\1", "".join(re.findall(r"\{(.*)\}", str(error))))
         raise DataError(f"A factor has a level that the fit never saw: {levels}.") from None
-    except formulaic.errors.FormulaicError as error:
+    except (formulaic.errors.FormulaicError, TypeError, ValueError) as error:
         raise ModelError(f"Cannot evaluate the formula: {first_line(error)}") from None
     names = matrix.model_spec.column_names
     if not names:
@@ -183,50 +209,26 @@ def _not_numeric(name: str) -> DataError:
     )
 
 
-def _check_times(formula: Any, frame: Any) -> None:
-    """A date by itself would become its raw ticks, or a factor with a level for each day."""
-    for factor in (each for term in getattr(formula, "formula", formula) for each in term.factors):
-        dtype = frame[factor.expr].dtype if factor.expr in frame else None
-        if dtype is not None and dtype.kind in "mMO" and dtype.name != "category":
-            raise _not_numeric(factor.expr)
-
-
-def _check_size(formula: Any, frame: Any) -> None:
+def _check_size(formula: "SimpleFormula", factors: dict[str, Value], rows: int) -> None:
     """Refuse a matrix that is too large before it is built, as when a serial number is a factor."""
-    terms = list(getattr(formula, "formula", formula))
-    if hasattr(formula, "column_names"):
-        columns = len(formula.column_names)
-    else:
-        widths = {f.expr: _columns_of_factor(f, frame) for term in terms for f in term.factors}
-        sizes = [math.prod(widths[factor.expr] for factor in term.factors) for term in terms]
-        columns = sum(sizes)
-        widest = terms[int(np.argmax(sizes))] if terms else ""
-        check_parameters(columns, f"With its term {widest}, the formula has at least")
-    what = f"A design matrix of {len(frame):,} rows and {columns:,} columns"
-    remedy = "drop some terms, or merge equal rows with count="
-    check_memory(what, len(frame), 8 * _COPIES_OF_MATRIX * columns, "rows", remedy)
+    widths = {text: _fewest_columns(value) for text, value in factors.items()}
+    sizes = {term: math.prod(widths.get(each.expr, 1) for each in term.factors) for term in formula}
+    widest = max(sizes, key=sizes.__getitem__, default="")
+    check_design(rows, sum(sizes.values()), f"With its term {widest}, the formula has at least")
 
 
-def _columns_of_factor(factor: Any, frame: Any) -> int:
-    """The fewest columns that one factor of a term can take: its levels but one, or else 1."""
-    import formulaic
+def _fewest_columns(value: Value) -> int:
+    """Those that one factor of a term takes: its levels but one, or else as many as it has."""
     import pandas as pd
 
-    if factor.expr in frame:
-        column = frame[factor.expr]
-        if isinstance(column.dtype, pd.CategoricalDtype):
-            return max(len(column.cat.categories) - 1, 1)
-        return 1 if column.dtype.kind in "biufmM" else max(column.nunique() - 1, 1)
-    if not factor.expr.startswith("C("):
-        return 1
-    levels = []
-
-    def count_levels(values: Any) -> np.ndarray:
-        levels.append(pd.Series(getattr(values, "__wrapped__", values)).nunique())
-        return np.zeros(len(frame))
-
-    probe = formulaic.Formula(f"0 + count_levels({factor.expr})")
-    probe.get_model_matrix(
-        frame, na_action="ignore", context=FUNCTIONS | {"count_levels": count_levels}
-    )
-    return max(levels[0] - 1, 1)
+    marked = getattr(value, "__formulaic_metadata__", None)
+    value = getattr(value, "__wrapped__", value)
+    if isinstance(value, dict):
+        return max(len(value) - 1, 1)
+    if np.ndim(value) > 1:
+        return int(np.shape(value)[1])
+    column = pd.Series(value)
+    if column.dtype.name == "category":
+        return max(len(column.cat.categories) - 1, 1)
+    is_factor = column.dtype.kind == "O" or (marked and marked.kind.value == "categorical")
+    return max(int(column.nunique()) - 1, 1) if is_factor else 1

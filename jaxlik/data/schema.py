@@ -1,13 +1,39 @@
 """What a formula's columns were when it was first used. New rows are held to that."""
 
+import collections
 import dataclasses
-from typing import Any
+import enum
+import numbers
+from collections.abc import Hashable, Iterable, Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxlik.data.column import Column, Kind, read_column
+from jaxlik.data.column import Column, Kind, read_column, warn_of_similar_levels
 from jaxlik.data.table import Columns
 from jaxlik.errors import DataError, first_row, suggestion
+
+if TYPE_CHECKING:
+    from pandas import DatetimeTZDtype, Series
+
+_TRUTH = {"true": 1.0, "false": 0.0}
+
+
+class Form(enum.Enum):
+    """How one place in a formula takes a column."""
+
+    ARITHMETIC = enum.auto()
+    """Whole numbers and flags as floats, which do not overflow, and which add up."""
+    AS_GIVEN = enum.auto()
+    """As pandas would hold it, for logic and for the names of levels."""
+    LEVELS = enum.auto()
+    """As for arithmetic, but with text as a factor."""
+
+
+class _Factor(NamedTuple):
+    levels: tuple[Hashable, ...]
+    ordered: bool
+    is_text: bool
 
 
 def _column(covariates: Columns, name: str) -> Column:
@@ -25,31 +51,49 @@ def _column(covariates: Columns, name: str) -> Column:
     return column
 
 
-def _spellings(level: Any) -> list[Any]:
-    """What another source may make of a level: 2 may come as 2.0 or as "2", and True as "TRUE"."""
-    text = str(level)
+def _as_number(level: Hashable) -> float | None:
     try:
-        return [level, text, float(level)]
+        return float(level)  # type: ignore[arg-type]
     except (TypeError, ValueError):
-        truth = {"true": 1.0, "false": 0.0}
-        return [level, text, *([truth[text.lower()]] if text.lower() in truth else [])]
+        return _TRUTH.get(str(level).lower())
 
 
-def _codes(column: Column, levels: tuple[Any, ...]) -> np.ndarray:
-    known: dict[Any, int] = {}
-    for rank in range(3):  # A closer spelling is never displaced by a looser one.
-        for code, level in enumerate(levels):
-            for spelling in _spellings(level)[rank : rank + 1]:
-                known.setdefault(spelling, code)
-    entries, codes = column.values.tolist(), {}
-    for entry in dict.fromkeys(entries):
-        codes[entry] = next((known[each] for each in _spellings(entry) if each in known), None)
-        if codes[entry] is None:
-            raise DataError(
-                f"{column.name} has the level {entry!r} in row {entries.index(entry)}, which the "
-                f"fit never saw. {suggestion(entry, levels)}"
-            )
-    return np.array([codes[entry] for entry in entries])
+class LevelFinder:
+    """Finds the level that an entry means. Another source may give 2 as 2.0 or "2", or True as "TRUE"."""
+
+    def __init__(self, levels: Sequence[Hashable]) -> None:
+        self._codes = {level: code for code, level in enumerate(levels)}
+        self._by_text = {str(level): level for level in levels}
+        self._by_number = collections.defaultdict(list)
+        for level in levels:
+            self._by_number[_as_number(level)].append(level)
+        self._by_number.pop(None, None)
+
+    def candidates(self, entry: Hashable) -> list[Hashable]:
+        """Text is matched to text by its spelling alone: version 1.10 is not version 1.1."""
+        if entry in self._codes:
+            return [entry]
+        if str(entry) in self._by_text and not isinstance(entry, float):
+            return [self._by_text[str(entry)]]
+        equal = self._by_number.get(_as_number(entry), [])
+        if isinstance(entry, numbers.Number) or str(entry).lower() in _TRUTH:
+            return equal
+        return [level for level in equal if not isinstance(level, str)]
+
+    def codes(self, column: Column) -> np.ndarray:
+        """The position of each row's level."""
+        entries, codes = column.values.tolist(), {}
+        for entry in dict.fromkeys(entries):
+            found = self.candidates(entry)
+            if len(found) != 1:
+                where = f"{column.name} has the level {entry!r} in row {entries.index(entry)}"
+                raise DataError(
+                    f"{where}, which may be any of {found}. Give it as text."
+                    if found
+                    else f"{where}, which the fit never saw. {suggestion(entry, self._codes)}"
+                )
+            codes[entry] = self._codes[found[0]]
+        return np.array([codes[entry] for entry in entries])
 
 
 def _as_type(numbers: np.ndarray, dtype: np.dtype) -> np.ndarray:
@@ -59,44 +103,69 @@ def _as_type(numbers: np.ndarray, dtype: np.dtype) -> np.ndarray:
     return typed if (typed == numbers).all() else numbers.astype(float)
 
 
+def _as_times(column: Column, dtype: "np.dtype | DatetimeTZDtype") -> "Series":
+    """In the unit and the time zone that the column first had."""
+    import pandas as pd
+
+    times = pd.Series(column.exported())
+    if dtype.kind == "O":
+        return times.astype(object)
+    if times.dtype.kind not in (dtype.kind, "O") or hasattr(times.dtype, "tz") != hasattr(
+        dtype, "tz"
+    ):
+        raise DataError(f"{column.name} holds {times.dtype}, and in the fit it held {dtype}.")
+    return times.astype(dtype)
+
+
 @dataclasses.dataclass(frozen=True)
 class Schema:
-    """For each column, its levels if it is a factor, and else the type of its numbers."""
+    """For each column, its levels if it is a factor, and else the type of its numbers or times."""
 
-    kinds: dict[str, tuple[Any, ...] | np.dtype]
+    kinds: "dict[str, _Factor | np.dtype | DatetimeTZDtype]"
 
     @classmethod
-    def of(cls, covariates: Columns, names: dict[str, bool], only_seen: bool) -> "Schema":
-        """Numbers become floats, which do not overflow, unless `names` says that they keep their type.
+    def of(cls, covariates: Columns, names: Iterable[str], only_seen: bool) -> "Schema":
+        """That of some columns. `only_seen` drops the declared levels that no row has."""
+        import pandas as pd
 
-        Args:
-            only_seen: Whether to drop the declared levels that no row has.
-        """
-        kinds: dict[str, tuple[Any, ...] | np.dtype] = {}
-        for name, keeps_type in names.items():
+        kinds = {}
+        for name in dict.fromkeys(names):
             column = _column(covariates, name)
             if column.kind is Kind.FACTOR:
                 seen = set(column.values.tolist())
-                kinds[name] = tuple(each for each in column.levels if each in seen or not only_seen)
+                warn_of_similar_levels(column.name, seen)
+                levels = tuple(each for each in column.levels if each in seen or not only_seen)
+                kinds[name] = _Factor(levels, column.ordered, is_text=column.declared is None)
+            elif column.kind is Kind.TIMES:
+                kinds[name] = pd.Series(column.exported()).dtype
             else:
-                keeps_type = keeps_type or column.kind is Kind.TIMES
-                kinds[name] = column.values.dtype if keeps_type else np.dtype(float)
+                kinds[name] = column.numbers().dtype
         return cls(kinds)
 
-    def frame(self, covariates: Columns, rows: int) -> Any:
-        """A pandas table of these columns, each of its kind."""
+    def read(self, covariates: Columns) -> dict[str, "Series"]:
+        """These columns, each of its kind."""
         import pandas as pd
 
         typed = {}
         for name, kind in self.kinds.items():
             column = _column(covariates, name)
-            if isinstance(kind, tuple):
-                typed[name] = pd.Categorical.from_codes(_codes(column, kind), kind)
-            elif kind.kind in "mMO" and column.kind is Kind.TIMES:
-                # A formula may turn times into numbers itself, or take them as levels.
-                typed[name] = column.values if kind.kind == "O" else column.values.astype(kind)
+            if isinstance(kind, _Factor):
+                codes = LevelFinder(kind.levels).codes(column)
+                values = pd.Categorical.from_codes(codes, kind.levels, kind.ordered)
+            elif kind.kind in "biuf":
+                values = _as_type(column.numbers(), kind)
+            elif column.kind is Kind.TIMES:
+                values = _as_times(column, kind)
             else:
-                typed[name] = _as_type(
-                    column.numbers(), kind if kind.kind in "biuf" else np.dtype(float)
+                raise DataError(
+                    f"{column.name} must hold dates or durations, as it did in the fit."
                 )
-        return pd.DataFrame(typed, index=pd.RangeIndex(rows))
+            typed[name] = pd.Series(values, name=name)
+        return typed
+
+    def in_form(self, column: "Series", form: Form) -> "Series":
+        """One of the columns that `read` gave."""
+        kind = self.kinds[column.name]
+        if isinstance(kind, _Factor):
+            return column.astype(object) if kind.is_text and form is not Form.LEVELS else column
+        return column.astype(float) if kind.kind in "biu" and form is not Form.AS_GIVEN else column

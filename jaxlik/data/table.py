@@ -1,19 +1,13 @@
 """Tables from any source, and the two things that models take from them: numbers and covariates."""
 
-import unicodedata
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlik.data.column import read_column
+from jaxlik.data.column import folded, read_column, warn_of_similar_levels
 from jaxlik.errors import DataError, suggestion
-
-
-def folded(name: object) -> str:
-    """A column's name, without the differences of case and spacing that people do not see."""
-    return " ".join(unicodedata.normalize("NFC", str(name)).split()).casefold()
 
 
 class Columns(dict[str, Any]):
@@ -99,6 +93,7 @@ def strata(covariates: Columns, names: list[str], rows: int) -> tuple[np.ndarray
         if covariates.find(name) is None:
             raise DataError(f"There is no covariate {name!r}. {suggestion(name, covariates)}")
         column = read_column(covariates[name], f"Covariate {name!r}").complete()
+        warn_of_similar_levels(column.name, column.levels)
         rank = {level: number for number, level in enumerate(column.levels)}
         codes[:, place] = [rank[each] for each in column.values.tolist()]
     if not names:

@@ -1,28 +1,26 @@
 """Read observations from a table in a file."""
 
-import itertools
 import math
 import os
 import re
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import NamedTuple
+
+import numpy as np
 
 from jaxlik.core.arrays import Tree
 from jaxlik.core.samples.observations import Observations
-from jaxlik.data.table import Columns, folded
-from jaxlik.errors import DataError, suggestion, warn
-from jaxlik.io.sheets import Merged, Row, Sheet, open_sheets
-from jaxlik.io.values import CellColumn, is_number, may_be_value
+from jaxlik.data.column import folded
+from jaxlik.data.table import Columns
+from jaxlik.errors import DataError, warn
+from jaxlik.io.cell_columns import CellColumn, cell_columns
+from jaxlik.io.header import Header, find_header
+from jaxlik.io.sheets import open_sheets
+from jaxlik.io.splitting import Row
 
-_TITLE_ROWS = 100
-"""How far down the header is looked for."""
 _TOTALS = {"total", "totals", "sum", "grand total", "subtotal"}
-
-
-class _Header(NamedTuple):
-    sheet: Sheet
-    line: int
-    names: list[str]
+_OPEN = {"lower": -math.inf, "upper": math.inf, "entry": -math.inf, "cutoff": math.inf}
+_CENSORED_VALUE = "Correct it. If it is censored by a detection limit, write that as <0.5 or >500."
 
 
 def read_observations(
@@ -36,24 +34,31 @@ def read_observations(
     weight: str | None = None,
     entry: str | None = None,
     cutoff: str | None = None,
+    cause: str | None = None,
     decimal: str | None = None,
     delimiter: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
 ) -> Observations:
-    """Read a CSV, TSV or xlsx file. The first eight keywords name columns; the rest are covariates.
+    """Read a text or xlsx file. The first nine keywords name columns; the rest are covariates.
 
     Give `value`, perhaps with `failed`, or give `lower` and `upper`. With none of the three, columns
     that have the keywords' own names are used, or the only column. Names are matched without
     regard to case or stray spaces, and the header may stand below a title.
 
     Args:
-        value: Exact values; with `failed`, times of failure or censoring.
+        value: Exact values; with `failed`, times of failure or censoring. `<0.006` is
+            left-censored, and `>500` right-censored.
         failed: Flags such as 1/0, true/false, yes/no, F/S or failed/censored.
-        lower, upper: Bounds. An open one is an empty cell or `inf`.
+        lower, upper: Bounds. An open one is an empty cell, `NA` or `inf`.
         count, weight: As in `Observations`. A weight is used only if named here.
         entry, cutoff: Truncation, empty where a row has none. A cutoff is used only if named here.
+        cause: Causes of failure, which stay a covariate. If it is the column `failed` too, 0 or
+            "censored" marks a running unit, and anything else is a failure.
         decimal, delimiter, encoding, sheet: Needed only where a message says the file is ambiguous.
+
+    Returns:
+        The observations, in the order of the file's rows.
 
     Raises:
         DataError: Naming the line and the column. No row is skipped, other than empty ones.
@@ -67,6 +72,7 @@ def read_observations(
         "weight": weight,
         "entry": entry,
         "cutoff": cutoff,
+        "cause": cause,
     }
     roles = {role: str(name) for role, name in given.items() if name is not None}
     if "value" in roles and roles.keys() & {"lower", "upper"}:
@@ -76,97 +82,12 @@ def read_observations(
     if decimal not in (None, ".", ","):
         raise DataError(f"decimal must be '.' or ',', not {decimal!r}.")
     try:
-        header = _find_header(
+        header = find_header(
             open_sheets(Path(path), list(roles.values()), encoding, delimiter, sheet), roles
         )
         return _observations(header, _complete(roles, header.names), decimal)
     except DataError as error:
         raise DataError(f"{Path(path).name}: {error}") from None
-
-
-def _is_header(cells: list[str], roles: dict[str, str]) -> bool:
-    names = {folded(cell) for cell in cells} - {""}
-    if not {folded(name) for name in roles.values()} <= names:
-        return False
-    named = bool(roles.keys() & {"value", "lower", "upper"})
-    return named or "value" in names or {"lower", "upper"} <= names
-
-
-def _candidates(sheet: Sheet) -> list[_Header]:
-    """The first rows, as headers."""
-    found = []
-    try:
-        for line, cells in itertools.islice(sheet.rows(), _TITLE_ROWS):
-            found.append(
-                _Header(sheet, line, [f"{c:g}" if isinstance(c, float) else c for c in cells])
-            )
-    except DataError:
-        pass  # The wrong delimiter can upset the quotes. With the right one, the error comes back.
-    return found
-
-
-def _width(header: _Header) -> int:
-    return len(header.names) - header.names.count("")
-
-
-def _find_header(sheets: list[Sheet], roles: dict[str, str]) -> _Header:
-    tops = [_candidates(sheet) for sheet in sheets]
-    # A title can repeat a column's name, so the widest match is the header.
-    matches = [
-        max(own, key=_width)
-        for top in tops
-        if (own := [h for h in top if _is_header(h.names, roles)])
-    ]
-    if len(matches) > 1 and matches[0].sheet.delimiter is None:
-        raise DataError(
-            f"The sheets {[h.sheet.name for h in matches]} all have these columns. Choose one with sheet=."
-        )
-    if matches:
-        return max(matches, key=_width)
-    # A row is data if any way of splitting it shows a number.
-    numeric = {(h.sheet.name, h.line) for top in tops for h in top if any(map(is_number, h.names))}
-    worded = [h for top in tops for h in top if (h.sheet.name, h.line) not in numeric]
-    if not any(tops):
-        raise DataError("The file is empty.")
-    if not worded:
-        raise DataError("No header was found. Put a row of column names above the values.")
-    likeliest = max(worded, key=_width)
-    if _width(likeliest) == 1 and not roles:
-        above = list(
-            itertools.takewhile(
-                lambda h: not any(map(is_number, h.names)), next(filter(None, tops))
-            )
-        )
-        if above and (likeliest.sheet.delimiter is not None or sum(map(bool, tops)) == 1):
-            return _below_any_title(above)
-    names = [name for name in likeliest.names if name]
-    for role, name in roles.items():
-        if folded(name) not in map(folded, names):
-            hint = " If the columns have run together, give delimiter=." * (len(names) == 1)
-            hint += " If the names look garbled, give encoding=." * bool(
-                likeliest.sheet.guessed_encoding
-            )
-            raise DataError(
-                f"There is no column {name!r} for {role}=. {suggestion(name, names)}{hint}"
-            )
-    raise DataError(
-        f"Say which of the columns {names} holds the values: give value=, or lower= and upper=."
-    )
-
-
-def _below_any_title(rows: list[_Header]) -> _Header:
-    """The header of a single column, from the rows above its first number.
-
-    A row that may be a value is never taken for the header, or the rows down to it would be lost.
-    """
-    header = rows[0]
-    for row in rows[1:]:
-        text, title = (" ".join(each.names).strip() for each in (row, header))
-        apart = row.line > header.line + 1
-        if may_be_value(text) or not (apart or len(title.split()) > 1) or text == title:
-            break
-        header = row
-    return header
 
 
 def _complete(roles: dict[str, str], names: list[str]) -> dict[str, int]:
@@ -190,97 +111,135 @@ def _complete(roles: dict[str, str], names: list[str]) -> dict[str, int]:
     return positions
 
 
-def _fill_merged(rows: list[Row], merged: list[Merged]) -> None:
-    """A merged cell gives its value to every row and column that it covers."""
-    by_line = dict(rows)
-    for block in (each for each in merged if each.top in by_line):
-        covered = slice(block.left - 1, block.right)
-        value = by_line[block.top][covered][:1]
-        for cells in filter(None, map(by_line.get, range(block.top, block.bottom + 1))):
-            cells[covered] = value * len(cells[covered])
-
-
-def _body(header: _Header) -> list[Row]:
-    width, sheet = len(header.names), header.sheet
+def _body(header: Header) -> Iterator[Row]:
+    """The rows, each with a cell for each name up to the last."""
     needed = max(i for i, name in enumerate(header.names) if name) + 1
-    rows = [row for row in sheet.rows() if row[0] > header.line]
-    if not rows:
-        raise DataError("The sample is empty: there are no rows below the header.")
-    for line, cells in rows:
-        short = len(cells) < needed and sheet.delimiter is not None
-        if short or (len(cells) > needed and any(cell != "" for cell in cells[needed:])):
-            hint = " Quote any number that has a comma in it." * (
-                sheet.delimiter == "," and not short
-            )
+    for line, cells in header.sheet.below(header.line):
+        if len(cells) < needed or any(cell != "" for cell in cells[needed:]):
+            hint = ""
+            if header.sheet.delimiter == "," and len(cells) > needed:
+                hint = " Quote any number that has a comma in it."
+            if header.sheet.delimiter == " ":
+                hint = " Put two spaces between columns, or quote a cell that has a space in it."
             raise DataError(
                 f"Line {line} has {len(cells)} cells, but the header names {needed}. Correct or "
                 f"remove it.{hint}"
             )
-        cells += [""] * (width - len(cells))
-    _fill_merged(rows, [each for each in sheet.merged if each.top > header.line])
-    line, last = rows[-1]
-    for index, cell in enumerate(last):
-        if folded(cell).rstrip(":") in _TOTALS and all(
-            cells[index] != cell for _, cells in rows[:-1]
-        ):
+        yield line, cells[:needed]
+
+
+def _columns(header: Header) -> list[CellColumn]:
+    names = [name or f"column {i + 1}" for i, name in enumerate(header.names)]
+    while not header.names[len(names) - 1]:
+        names.pop()
+    columns = cell_columns(names, _body(header))
+    for column in columns:
+        last = column.text[-1]
+        if folded(last).rstrip(":") in _TOTALS and not (column.text[:-1] == last).any():
             raise DataError(
-                f"Line {line} looks like a row of totals ({cell!r}), not an observation. Remove it."
+                f"Line {column.lines[-1]} looks like a row of totals ({last!r}), not an observation. "
+                "Remove it."
             )
-    return rows
+    return columns
 
 
-def _observations(header: _Header, positions: dict[str, int], decimal: str | None) -> Observations:
-    rows = _body(header)
-    lines = [line for line, _ in rows]
-    columns = [
-        CellColumn(name or f"column {i + 1}", [cells[i] for _, cells in rows], lines)
-        for i, name in enumerate(header.names)
-    ]
-    others = [
-        c
-        for i, c in enumerate(columns)
-        if i not in positions.values() and (header.names[i] or any(x != "" for x in c.cells))
-    ]
-    marks = {mark for column in columns if not column.words for mark in column.evidence}
-    commas = header.sheet.delimiter == "," or (
-        header.sheet.delimiter is not None and _width(header) == 1
-    )
+def _decimal_marks(
+    header: Header, columns: list[CellColumn], decimal: str | None
+) -> Callable[[CellColumn], str]:
+    """A function that gives a column's decimal mark."""
+    marks = {mark for column in columns if not column.is_word.any() for mark in column.evidence}
 
     def mark(column: CellColumn) -> str:
-        return decimal or column.decimal_mark(
-            marks, commas and (_width(header) > 1 or "," not in "".join(column.readings))
-        )
+        if header.width > 1:
+            commas = header.sheet.delimiter == ","
+        else:  # A single column could be from a comma-separated file, unless it has a comma.
+            commas = bool(header.sheet.delimiter) and not np.strings.count(column.text, ",").any()
+        return decimal or column.decimal_mark(marks, commas)
 
-    empty = {"lower": -math.inf, "upper": math.inf, "entry": -math.inf, "cutoff": math.inf}
-    read = {
-        role: columns[i].flags()
-        if role == "failed"
-        else columns[i].numbers(mark(columns[i]), empty.get(role))
-        for role, i in positions.items()
-    }
-    if "lower" in read:
-        for line, cells in rows:
-            if cells[positions["lower"]] == cells[positions["upper"]] == "":
-                raise DataError(
-                    f"Both bounds are empty on line {line}. Fill one in, or remove the row."
-                )
+    return mark
+
+
+def _censored(
+    column: CellColumn, values: np.ndarray, signs: np.ndarray, failed: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The bounds of values, some of which may be limits with these signs."""
+    below, above = np.strings.startswith(signs, "<"), np.strings.startswith(signs, ">")
+    if failed is not None and (bad := (below & ~failed) | (above & failed)).any():
+        raise column.fault(
+            bad,
+            "its sign and its failure flag disagree. A value with < has failed, and one with > has "
+            "not. If the signs say all, leave out failed=.",
+        )
+    if (off_by_one := (signs == "<") | (signs == ">=")).any() and (values == values.round()).all():
+        note = (
+            "it is read as a limit of a continuous value. If these are counts, write <=4 for <5, and "
+            ">4 for >=5."
+        )
+        warn(str(column.fault(off_by_one, note)), UserWarning)
+    running = above if failed is None else ~failed
+    return np.where(below, -np.inf, values), np.where(running, np.inf, values)
+
+
+def _covariates(others: list[CellColumn], mark: Callable[[CellColumn], str]) -> Columns:
     covariates = Columns()
-    for column in others:
+    for column in map(CellColumn.calculated, others):
         if column.name in covariates:
             raise DataError(f"Two columns are named {column.name!r}. Rename one of them.")
-        covariates[column.name] = (
-            column.numbers(mark(column), optional=True) if column.is_numeric() else column.text()
-        )
-    _caution(header, positions, others)
+        numeric = column.is_numeric()
+        covariates[column.name] = column.covariate(mark(column)) if numeric else column.levels()
+    return covariates
 
+
+def _with_numbered_causes(positions: dict[str, int], columns: list[CellColumn]) -> dict[str, int]:
+    """A column of failure flags that goes on to 2 is taken for the causes too."""
+    if "cause" in positions or "failed" not in positions:
+        return positions
+    if not (status := columns[positions["failed"]]).numbers_its_causes():
+        return positions
+    warn(
+        f"In {status.name!r}, 0 is read as a running unit, and 1, 2, ... as failures from those "
+        f"causes. If that is meant, give cause={status.name!r} too.",
+        UserWarning,
+    )
+    return positions | {"cause": positions["failed"]}
+
+
+def _observations(header: Header, positions: dict[str, int], decimal: str | None) -> Observations:
+    columns = _columns(header)
+    positions = _with_numbered_causes(positions, columns)
+    by_role = {role: columns[i] for role, i in positions.items() if role != "cause"}
+    others = [
+        column
+        for i, column in enumerate(columns)
+        if i == positions.get("cause")
+        or (i not in positions.values() and (header.names[i] or (column.text != "").any()))
+    ]
+    if "value" in by_role:
+        columns[positions["value"]], signs = by_role["value"].without_signs()
+    mark = _decimal_marks(header, columns, decimal)
     more: dict[str, Tree] = {
-        role: read.get(role) for role in ("count", "weight", "entry", "cutoff")
-    } | {"covariates": covariates}
+        role: column.bounds(mark(column), _OPEN[role])
+        if role in _OPEN
+        else column.numbers(mark(column))
+        for role, column in by_role.items()
+        if role not in ("value", "failed")
+    }
+    if "value" in by_role:
+        unsigned, failed = columns[positions["value"]], None
+        values = unsigned.numbers(mark(unsigned), _CENSORED_VALUE)
+        if "failed" in by_role:
+            is_cause = positions["failed"] == positions.get("cause")
+            failed = by_role["failed"].has_cause() if is_cause else by_role["failed"].flags()
+        more["lower"], more["upper"] = _censored(by_role["value"], values, signs, failed)
+    elif (bad := by_role["lower"].missing & by_role["upper"].missing).any():
+        line = columns[0].lines[bad.argmax()]
+        raise DataError(f"Both bounds are empty on line {line}. Fill one in, or remove the row.")
+    more["covariates"] = _covariates(others, mark)
+    _caution(header, positions, others)
     try:
-        if "lower" in read:
-            return Observations(read["lower"], read["upper"], **more)
-        return Observations.right_censored(read["value"], read.get("failed", 1.0), **more)
+        return Observations(**more)
     except DataError as error:
+        lines = columns[0].lines
         raise DataError(
             re.sub(
                 r"row (\d+)", lambda m: f"{m[0]}, on line {lines[int(m[1])]}", str(error), count=1
@@ -288,7 +247,7 @@ def _observations(header: _Header, positions: dict[str, int], decimal: str | Non
         ) from None
 
 
-def _caution(header: _Header, positions: dict[str, int], others: list[CellColumn]) -> None:
+def _caution(header: Header, positions: dict[str, int], others: list[CellColumn]) -> None:
     """Warn of readings that are allowed, but may not be what was meant."""
     notes = [
         f"The column {column.name!r} is read as a covariate. If it means what its name says, give "
@@ -307,7 +266,7 @@ def _caution(header: _Header, positions: dict[str, int], others: list[CellColumn
             "as censored."
         )
     if page := header.sheet.guessed_encoding:
-        texts = (text for column in others for text in (column.name, *column.words))
+        texts = (text for column in others for text in (column.name, *column.text[column.is_word]))
         if example := next((text for text in texts if not text.isascii()), None):
             notes.append(
                 f"The file is not UTF-8, and was read as {page}. If {example!r} looks wrong, give "

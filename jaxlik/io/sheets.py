@@ -1,20 +1,17 @@
-"""Turn a text or xlsx file into rows of cells, whatever it was saved with."""
+"""Open a text or xlsx file, whatever it was saved with."""
 
 import codecs
-import csv
-import dataclasses
-import io
 import re
-import warnings
-import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
 
-from jaxlik.errors import DataError, suggestion
+from jaxlik.errors import DataError
+from jaxlik.io.splitting import Delimited, Sheet, spaced
+from jaxlik.io.workbooks import worksheets
+from jaxlik.limits import MAX_FILE_BYTES, check_file
 
-MAX_BYTES = 256_000_000
 DELIMITERS = ("\t", ";", ",", "|")
+_NAMED_DELIMITERS = {"tab": "\t", r"\t": "\t", "space": " "}
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -35,62 +32,6 @@ _CODE_PAGES = (
     "latin-1",
 )
 
-Row = tuple[int, list[Any]]
-"""A line's number, and its cells: stripped text, or floats from a workbook."""
-
-
-class Merged(NamedTuple):
-    """Cells of a worksheet that show one value. Rows and columns count from 1."""
-
-    left: int
-    top: int
-    right: int
-    bottom: int
-
-
-@dataclasses.dataclass(frozen=True)
-class Sheet:
-    """One way to read a file: a worksheet, or its text split at one delimiter."""
-
-    source: Any
-    name: str = ""
-    delimiter: str | None = None
-    guessed_encoding: str | None = None
-    merged: Sequence[Merged] = ()
-
-    def rows(self) -> Iterator[Row]:
-        """The rows that are not empty."""
-        rows = enumerate(self.source, 1) if self.delimiter is None else self._split(self.delimiter)
-        return ((line, cells) for line, cells in rows if cells.count("") < len(cells))
-
-    def _split(self, delimiter: str) -> Iterator[Row]:
-        reader = csv.reader(
-            io.StringIO(self.source, newline=""), delimiter=delimiter, skipinitialspace=True
-        )
-        line = 1
-        try:
-            for cells in reader:
-                if reader.line_num > line and len(cells) > 1:
-                    self._check_quotes(cells, line, delimiter)
-                yield line, [cell.strip() for cell in cells]
-                line = reader.line_num + 1
-        except csv.Error as error:
-            raise DataError(
-                f"Line {line} cannot be read ({error}). Look for an unclosed quote."
-            ) from None
-
-    @staticmethod
-    def _check_quotes(cells: list[str], line: int, delimiter: str) -> None:
-        """A cell may span lines, but one that swallows whole rows comes from a stray quote."""
-        for cell in cells:
-            if any(
-                part.count(delimiter) >= len(cells) - 1 and re.search(r"\d", part)
-                for part in cell.splitlines()[1:]
-            ):
-                raise DataError(
-                    f"A quote that opens on line {line} runs on over the next rows. Close or remove it."
-                )
-
 
 def open_sheets(
     path: Path,
@@ -100,12 +41,12 @@ def open_sheets(
     sheet: str | None,
 ) -> list[Sheet]:
     """Every reading of the file that the options leave open. `wanted` names some columns."""
-    _check_size(path.stat().st_size)
+    check_file(path.stat().st_size)
     with open(path, "rb") as file:
-        raw = file.read(MAX_BYTES + 1)
-    _check_size(len(raw))
+        raw = file.read(MAX_FILE_BYTES + 1)
+    check_file(len(raw))
     if raw.startswith(b"PK\x03\x04"):
-        return _worksheets(raw, sheet)
+        return worksheets(raw, sheet)
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
         raise DataError(
             "This is an old .xls file, or an encrypted workbook. Save it as xlsx or CSV."
@@ -113,18 +54,14 @@ def open_sheets(
     text, guessed = _decode(raw, wanted, encoding)
     if declared := re.match(r'"?sep=(.)"?[ \t]*(?=[\r\n])', text):  # Excel's own hint.
         text, delimiter = text[declared.end() :], delimiter or declared[1]
-    delimiter = "\t" if delimiter in ("tab", r"\t") else delimiter
+    delimiter = _NAMED_DELIMITERS.get(delimiter or "", delimiter)
     if delimiter is not None and len(delimiter) != 1:
         raise DataError(f"delimiter must be one character, not {delimiter!r}.")
-    return [Sheet(text, "", each, guessed) for each in ([delimiter] if delimiter else DELIMITERS)]
-
-
-def _check_size(size: int, most: int = MAX_BYTES) -> None:
-    if size > most:
-        raise DataError(
-            f"The file holds {size / 1e6:,.0f} MB, and the limit is {most / 1e6:.0f} MB. Load it "
-            "with pandas or Polars, and pass the columns to Observations."
-        )
+    if delimiter == " ":
+        return spaced(text, guessed)
+    if delimiter:
+        return [Delimited(text, delimiter, guessed)]
+    return [*(Delimited(text, each, guessed) for each in DELIMITERS), *spaced(text, guessed)]
 
 
 def _decode(raw: bytes, wanted: Sequence[str], encoding: str | None) -> tuple[str, str | None]:
@@ -167,67 +104,3 @@ def _from_code_page(raw: bytes, wanted: Sequence[str]) -> tuple[str, str | None]
             return text, None
     assert first is not None  # Latin-1 decodes any bytes.
     return first
-
-
-def _worksheets(raw: bytes, name: str | None) -> list[Sheet]:
-    import openpyxl
-
-    try:
-        archive = zipfile.ZipFile(io.BytesIO(raw))
-        _check_size(sum(each.file_size for each in archive.infolist()), 4 * MAX_BYTES)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # About styles and extensions, which are not read.
-            values, formulas = (
-                openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=flag)
-                for flag in (True, False)
-            )
-            merged = _merged_cells(archive, raw)
-            titles = [each.title for each in values.worksheets]
-            if name is not None and name not in titles:
-                raise DataError(f"The workbook has no sheet {name!r}. {suggestion(name, titles)}")
-            return [
-                Sheet(_cells(values[title], formulas[title]), title, merged=merged.get(title, ()))
-                for title in titles
-                if name in (None, title)
-            ]
-    except DataError:
-        raise
-    except Exception as error:  # openpyxl passes on whatever its zip and XML parsers raise.
-        raise DataError(
-            f"The file is not a readable xlsx workbook ({error}). Save it again as xlsx or CSV."
-        ) from None
-
-
-def _merged_cells(archive: zipfile.ZipFile, raw: bytes) -> dict[str, list[Merged]]:
-    """By sheet. openpyxl's quick mode does not see them, so the slow one runs if there are any."""
-    import openpyxl
-
-    parts = (archive.read(name) for name in archive.namelist() if name.endswith(".xml"))
-    if not any(b"mergeCell " in part for part in parts):
-        return {}
-    sheets = openpyxl.load_workbook(io.BytesIO(raw), data_only=True).worksheets
-    return {
-        sheet.title: [Merged(*block.bounds) for block in sheet.merged_cells.ranges]
-        for sheet in sheets
-    }
-
-
-def _cells(values: Any, formulas: Any) -> list[list[Any]]:
-    values.reset_dimensions()  # Some programs record too small a range, which would drop rows.
-    formulas.reset_dimensions()
-    return [
-        [_cell(value, formula) for value, formula in zip(*pair, strict=True)]
-        for pair in zip(values.iter_rows(), formulas.iter_rows(values_only=True), strict=True)
-    ]
-
-
-def _cell(cell: Any, formula: Any) -> Any:
-    value = cell.value
-    if value is None:
-        # A formula that was never calculated must not pass for an empty cell, which is an open bound.
-        return "" if formula is None or cell.data_type == "str" else f"{formula} (not calculated)"
-    return (
-        float(value)
-        if isinstance(value, int | float) and not isinstance(value, bool)
-        else str(value).strip()
-    )

@@ -1,103 +1,111 @@
 """Turnbull's (1976) estimate for any censoring and truncation, with Frydman's (1994) intervals.
 
 His EM iteration can need many thousands of steps, and never quite empties an interval. So the masses
-come from Newton's method behind a barrier. In the distribution function each row involves only its
-two ends, which keeps the Hessian sparse.
+come from Newton's method behind a barrier. Few intervals end with any mass, so it works on a small
+set of them, to which each round adds those that would raise the likelihood (Wang 2008).
 """
-
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxlik import progress
+from jaxlik.inference.nonparametric.information import Information
+from jaxlik.inference.nonparametric.spans import Spans
 
 _BARRIERS = 10.0 ** -np.arange(3, 13)
 _LAST_BARRIER = 1e-16
-_MOST_STEPS = 60
+_MOST_STEPS, _MOST_ROUNDS = 60, 100
 _VANISHING = 0.5
 """A mass that a tenth of the barrier cuts to less than this share is held up by the barrier alone."""
 _ROUNDING = 1e-14
-_COLUMNS_AT_ONCE = 256
+_FIRST_INTERVALS = 128
+_WORTH_ADDING = 1e-9
+"""The least slope, of the mean log-likelihood in its mass, at which an interval is tried."""
 
 
-class _Spans(NamedTuple):
-    """The log-likelihood is the weighted sum of the logs of the mass in first, ..., stop - 1."""
-
-    first: np.ndarray
-    stop: np.ndarray
-    weight: np.ndarray
-    """Negative for a window of truncation."""
-
-    def merged(self, size: int) -> "_Spans":
-        """Without repeats, and without those that hold all the mass."""
-        keys, slot = np.unique(self.first * (size + 1) + self.stop, return_inverse=True)
-        weight = np.bincount(slot, self.weight)
-        kept = keys != size
-        first, stop = np.divmod(keys[kept], size + 1)
-        return _Spans(first, stop, weight[kept])
-
-    def within(self, kept: np.ndarray) -> "_Spans":
-        place = np.append(0, np.cumsum(kept))
-        return _Spans(place[self.first], place[self.stop], self.weight)
-
-    def chances(self, mass: np.ndarray) -> np.ndarray:
-        """Each from the end at which the sums are smaller, to keep the digits of a thin tail."""
-        below, above = np.append(0.0, np.cumsum(mass)), np.append(np.cumsum(mass[::-1])[::-1], 0.0)
-        from_below = below[self.stop] - below[self.first]
-        chances = np.where(
-            below[self.stop] < above[self.first], from_below, above[self.first] - above[self.stop]
-        )
-        return np.maximum(chances, mass[self.first])
-
-    def with_barrier(self, size: int, weight: float) -> "_Spans":
-        each = np.arange(size), np.arange(size) + 1, np.full(size, weight)
-        return _Spans(*(np.concatenate(pair) for pair in zip(self, each, strict=True)))
-
-    def slopes(self, size: int) -> Any:
-        """Of the chances, in the distribution function after each interval but the last."""
-        from scipy.sparse import coo_array
-
-        rows, ones = np.arange(len(self.first)), np.ones(len(self.first))
-        entries = np.append(ones, -ones), (np.tile(rows, 2), np.append(self.stop, self.first))
-        return coo_array(entries, (len(rows), size + 1)).tocsc()[:, 1:-1]
-
-
-def _solver(slopes: Any, curvatures: np.ndarray) -> Any:
-    """Solves with the information matrix, or gives NaN if that is singular."""
-    from scipy.sparse.linalg import splu
-
-    try:
-        return splu((slopes.T @ (slopes * curvatures[:, None])).tocsc(), "MMD_AT_PLUS_A", 0.0).solve
-    except RuntimeError:
-        return lambda right: np.nan * right
-
-
-def _maximised(spans: _Spans, mass: np.ndarray, barrier: float) -> np.ndarray:
-    if len(mass) == 1:
+def _maximised(spans: Spans, mass: np.ndarray, barrier: float, last_barrier: float) -> np.ndarray:
+    """The best masses behind one barrier, from those behind the last."""
+    if (size := len(mass)) == 1:
         return np.ones(1)
-    spans = spans.with_barrier(len(mass), barrier)
-    slopes = spans.slopes(len(mass))
-
-    def loglik(mass: np.ndarray) -> float:
-        return float(spans.weight @ np.log(spans.chances(mass)))
-
+    spans = spans.joined(Spans(np.arange(size), np.arange(size) + 1, np.full(size, barrier)))
+    # The first step has the last barrier's curvature, and so follows the path of the maxima.
+    weight = np.append(spans.weight[:-size], np.full(size, last_barrier))
+    chances = spans.chances(mass)
+    loglik = spans.weight @ np.log(chances)
     for _ in range(_MOST_STEPS):
         progress.pulse(1)
-        chances, before = spans.chances(mass), loglik(mass)
-        gradient = slopes.T @ (spans.weight / chances)
+        gradient = spans.at_ends(spans.weight / chances, size)[1:-1]
         # Truncation can make the Hessian indefinite. Without its terms, the step is still uphill.
-        for weight in (spans.weight, spans.weight.clip(0)):
-            move = _solver(slopes, weight / chances**2)(gradient)
+        for each in (weight, weight.clip(0)):
+            move = Information(spans, each / chances**2, size).solver()(gradient)
             if (gain := gradient @ move) > 0:
                 break
         if not gain > 0:
             break
-        change = np.diff(move, prepend=0.0, append=0.0)
+        change, before = np.diff(move, prepend=0.0, append=0.0), loglik
         length = 1 / max(1.0, (-change / mass).max() / 0.99)
-        while length > _ROUNDING and not loglik(mass + length * change) > before - _ROUNDING:
+        while True:
+            chances = spans.chances(mass + length * change)
+            loglik = spans.weight @ np.log(chances)
+            if loglik > before - _ROUNDING or length < _ROUNDING:
+                break
             length /= 2
-        mass = mass + length * change
+        mass, weight = mass + length * change, spans.weight
         if gain < barrier / 100:
+            break
+    return mass
+
+
+def _covered(spans: Spans, size: int) -> np.ndarray:
+    """Which intervals lie in some span."""
+    return spans.totals(np.ones(len(spans.first)), size) > 0
+
+
+def _best_on(working: np.ndarray, rows: Spans, spans: Spans) -> np.ndarray:
+    """The masses of all intervals, if only those in the mask `working` may have any."""
+    size = int(working.sum())
+    rows, spans = rows.within(working), spans.within(working).merged(size)
+    mass = np.full(size, 1 / size)
+    for last, barrier in zip(np.append(_BARRIERS[0], _BARRIERS), _BARRIERS, strict=False):
+        before, mass = mass, _maximised(spans, mass, barrier, last)
+    kept = mass > _VANISHING * before
+    left = rows.within(kept)  # Under truncation, all of a row's mass can vanish with its window's.
+    kept |= _covered(Spans(*(each[left.first == left.stop] for each in rows)), size)
+    spans, mass = spans.within(kept).merged(int(kept.sum())), mass[kept] / mass[kept].sum()
+    masses = np.zeros(len(working))
+    masses[np.flatnonzero(working)[kept]] = _maximised(spans, mass, _LAST_BARRIER, _LAST_BARRIER)
+    return masses
+
+
+def _first_intervals(rows: Spans, size: int) -> np.ndarray:
+    """A mask of some evenly spread ones, and of the fewest that give every row one."""
+    chosen = np.zeros(size, bool)
+    chosen[np.linspace(0, size - 1, _FIRST_INTERVALS).round().astype(int)] = True
+    stops = np.full(size + 1, size + 1)
+    np.minimum.at(stops, rows.first, rows.stop)
+    earliest_stop, place = np.minimum.accumulate(stops[::-1])[::-1].tolist(), 0
+    while (place := earliest_stop[place]) <= size:
+        chosen[place - 1] = True
+    return chosen
+
+
+def _steepest_intervals(spans: Spans, mass: np.ndarray) -> np.ndarray:
+    """A mask of the best interval to add in each gap between those that have mass."""
+    has_mass = mass > 0
+    slopes = spans.totals(spans.weight / spans.within(has_mass).chances(mass[has_mass]), len(mass))
+    slopes[has_mass] = 0.0
+    gap, steepest = np.cumsum(has_mass), np.full(has_mass.sum() + 1, _WORTH_ADDING)
+    np.maximum.at(steepest, gap, slopes)
+    return np.asarray(slopes == steepest[gap])
+
+
+def _masses(rows: Spans, spans: Spans, size: int) -> np.ndarray:
+    """Those that maximise the likelihood of `spans`, which are the rows and their windows."""
+    mass = _best_on(_first_intervals(rows, size), rows, spans)
+    for _ in range(_MOST_ROUNDS):
+        if not (added := _steepest_intervals(spans, mass)).any():
+            break
+        had_mass, mass = mass > 0, _best_on((mass > 0) | added, rows, spans)
+        if np.array_equal(had_mass, mass > 0):
             break
     return mass
 
@@ -115,44 +123,28 @@ def turnbull(
 ) -> tuple[np.ndarray, ...]:
     """The intervals that have mass, as starts and ends; the survival after each; and its standard error."""
     opens = np.where(lower == upper, np.nextafter(lower, -np.inf), lower)
-    entry = np.minimum(entry, opens)
+    entry, weight = np.minimum(entry, opens), count / count.sum()
     starts, ends = _innermost(np.append(opens, cutoff), np.append(upper, entry))
 
-    def covering(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return np.searchsorted(starts, low), np.searchsorted(ends, high, "right")
+    def covering(low: np.ndarray, high: np.ndarray, weight: np.ndarray) -> Spans:
+        return Spans(np.searchsorted(starts, low), np.searchsorted(ends, high, "right"), weight)
 
-    def in_some(first: np.ndarray, stop: np.ndarray) -> np.ndarray:
-        size = len(starts) + 1
-        return (
-            np.cumsum(np.bincount(first, minlength=size) - np.bincount(stop, minlength=size))[:-1]
-            > 0
-        )
-
-    possible = in_some(*covering(opens, upper))
-    starts, ends, weight = starts[possible], ends[possible], count / count.sum()
-    rows = _Spans(*covering(opens, upper), weight)
-    pairs = zip(rows, (*covering(entry, cutoff), -weight), strict=True)
-    spans = _Spans(*(np.concatenate(pair) for pair in pairs)).merged(len(starts))
-
-    mass = np.full(len(starts), 1 / len(starts))
-    for barrier in _BARRIERS:
-        before, mass = mass, _maximised(spans, mass, barrier)
-    kept = mass > _VANISHING * before
-    left = rows.within(kept)  # Under truncation, all of a row's mass can vanish with its window's.
-    kept |= in_some(*(each[left.first == left.stop] for each in rows[:2]))
-    spans = spans.within(kept).merged(int(kept.sum()))
-    mass = _maximised(spans, mass[kept] / mass[kept].sum(), _LAST_BARRIER)
-    survival = np.append(np.cumsum(mass[::-1])[::-1][1:], 0.0)
+    possible = _covered(covering(opens, upper, weight), len(starts))
+    starts, ends = starts[possible], ends[possible]
+    rows = covering(opens, upper, weight)
+    spans = rows.joined(covering(entry, cutoff, -weight))
+    mass = _masses(rows, spans, len(starts))
+    kept = mass > 0
+    survival = np.append(np.cumsum(mass[kept][::-1])[::-1][1:], 0.0)
+    variances = _variances(spans.within(kept).merged(len(survival)), mass[kept], survival)
     starts = np.where(np.nextafter(starts, np.inf) == ends, ends, starts)
-    return starts[kept], ends[kept], survival, np.sqrt(_variances(spans, mass) / count.sum())
+    return starts[kept], ends[kept], survival, np.sqrt(variances / count.sum())
 
 
-def _variances(spans: _Spans, mass: np.ndarray) -> np.ndarray:
+def _variances(spans: Spans, mass: np.ndarray, survival: np.ndarray) -> np.ndarray:
     """From the observed information, with the intervals that have mass taken as given."""
-    size, variances = len(mass) - 1, np.zeros(len(mass))
-    if size:
-        solve = _solver(spans.slopes(len(mass)), spans.weight / spans.chances(mass) ** 2)
-        for first in range(0, size, _COLUMNS_AT_ONCE):
-            columns = np.eye(size, min(_COLUMNS_AT_ONCE, size - first), -first)
-            variances[first : first + columns.shape[1]] = np.diagonal(solve(columns), -first)
+    if len(mass) == 1:
+        return np.zeros(1)
+    information = Information(spans, spans.weight / spans.chances(mass) ** 2, len(mass))
+    variances = np.append(information.variances(survival[:-1]), 0.0)
     return np.where(variances >= 0, variances, np.nan)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxlik.data.formula import spline_advice
 from jaxlik.errors import DataError
 
 _COLLINEAR = 1e-13
@@ -35,8 +36,9 @@ def standardise(matrix: np.ndarray, names: list[str]) -> tuple[np.ndarray, np.nd
         cause = (
             f"a linear combination of {', '.join(involved)}" if involved else "zero in every row"
         )
+        remedy = spline_advice([*involved, names[j]]) or f"Drop {names[j]} from the formula."
         raise DataError(
             f"The column {names[j]} is {cause}: the columns are collinear, and their coefficients "
-            f"are not identifiable. Drop {names[j]} from the formula."
+            f"are not identifiable. {remedy}"
         )
     return (features * signs).T * np.sqrt(rows), loadings / np.sqrt(rows)

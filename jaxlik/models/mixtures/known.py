@@ -1,6 +1,5 @@
 """A covariate that gives some units' groups or causes: reading it, and simulating it."""
 
-import unicodedata
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
@@ -8,9 +7,9 @@ import numpy as np
 
 from jaxlik.core.arrays import Data, SimulationDesign, is_traced
 from jaxlik.core.samples.observations import Observations
-from jaxlik.data.column import Kind, read_column
-from jaxlik.data.table import Columns, folded
-from jaxlik.errors import DataError, ModelError, suggestion, warn
+from jaxlik.data.column import Kind, composed, read_column, warn_of_similar_levels
+from jaxlik.data.table import Columns
+from jaxlik.errors import DataError, ModelError, suggestion
 from jaxlik.models.cells.rows import HIDDEN
 
 
@@ -18,9 +17,7 @@ def _plain(level: Hashable) -> Hashable:
     """Spreadsheets turn 2 into 2.0 beside an empty cell, and leave spaces round words."""
     if isinstance(level, float) and level.is_integer():
         return int(level)
-    return (
-        unicodedata.normalize("NFC", " ".join(level.split())) if isinstance(level, str) else level
-    )
+    return composed(" ".join(level.split())) if isinstance(level, str) else level
 
 
 class Known(NamedTuple):
@@ -74,11 +71,7 @@ class Known(NamedTuple):
                 f"{column.name} has {len(shown)} levels, {shown[:12]}, and the model has {expected}. "
                 f"Leave the cell empty where the {word} is not known, or fit more {word}s."
             )
-        if len({folded(each) for each in seen}) < len(seen):
-            warn(
-                f"{column.name} has {word}s that differ only in case: {sorted(seen, key=str)[:12]}.",
-                UserWarning,
-            )
+        warn_of_similar_levels(column.name, seen)
         if not given.any():
             return cls(None, [])
         numbers = np.full(len(entries), HIDDEN, np.int32)

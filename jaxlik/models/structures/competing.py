@@ -10,7 +10,8 @@ from jaxlik.core.likelihoods.model import Model, layout_for, replica_of
 from jaxlik.core.parameters.layout import Layout
 from jaxlik.core.samples.observations import Observations
 from jaxlik.core.tracing.jaxprs import Work
-from jaxlik.errors import ModelError, whole_number
+from jaxlik.data.column import RUNNING, folded, read_column
+from jaxlik.errors import ModelError, warn, whole_number
 from jaxlik.models.cells.mixing import Link, mix, only_known
 from jaxlik.models.cells.rows import HIDDEN, Sample, as_observations
 from jaxlik.models.cells.special import Probability
@@ -84,6 +85,8 @@ class CompetingRisks(Model):
     def _bind(self, data: Data) -> tuple["CompetingLikelihood", Sample]:
         data = as_observations(data)
         known = self._known_in(data)
+        if self.cause is not None and not self._names:
+            _warn_of_running_cause(data, self.cause, known)
         single, sample = bind_family(self.component, data, known.numbers)
         likelihood = CompetingLikelihood(self, single, self._stack(single.layout), known.names)
         likelihood.has_many_maxima = known.numbers is None or _hidden_share(data, known) > 0
@@ -112,6 +115,18 @@ class CompetingRisks(Model):
         data, causes = source.observe(draw, design)
         return record.added(
             data, np.where(data.upper < np.inf, cast(np.ndarray, causes), HIDDEN), rng
+        )
+
+
+def _warn_of_running_cause(data: Observations, column: str, known: Known) -> None:
+    """A status column marks its running units with 0. Read as causes alone, they become failures."""
+    marks = [name for name in known.names if folded(name) in RUNNING]
+    is_declared = read_column(data.covariates[column], column).declared is not None
+    if marks and not is_declared and (data.upper < np.inf).all():
+        warn(
+            f"No unit is censored, and {marks[0]!r} in {column!r} is taken for a cause of failure. If "
+            f"it marks the running units, censor them: read the file with failed={column!r} too.",
+            UserWarning,
         )
 
 

@@ -1,0 +1,132 @@
+"""Split text into rows of cells, at a delimiter or at runs of spaces."""
+
+import csv
+import dataclasses
+import re
+from collections.abc import Iterator
+
+from jaxlik.errors import DataError
+from jaxlik.io.values import Cell
+
+Row = tuple[int, list[Cell]]
+"""A line's number, and its cells."""
+
+_LINE = re.compile(r"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+")
+_QUOTED_CELL = r'"(?:[^"]|"")*"(?!\S)'
+_WORD = re.compile(rf"{_QUOTED_CELL}|[^ \r\n]+")
+_PHRASE = re.compile(rf"{_QUOTED_CELL}|[^ \r\n]+(?: [^ \r\n]+)*")
+"""Words with single spaces between them."""
+
+
+class Sheet:
+    """One way to read a file: a worksheet, or its text split in one way."""
+
+    name = ""
+    delimiter: str | None = None
+    """A worksheet has none."""
+    guessed_encoding: str | None = None
+
+    def _lines(self) -> Iterator[Row]:
+        raise NotImplementedError
+
+    def rows(self) -> Iterator[Row]:
+        """Those that are not empty."""
+        return ((line, cells) for line, cells in self._lines() if cells.count("") < len(cells))
+
+    def below(self, header: int) -> Iterator[Row]:
+        """The rows of the table whose header is on this line."""
+        return (row for row in self.rows() if row[0] > header)
+
+
+def _lines_of(text: str) -> Iterator[str]:
+    return (match[0] for match in _LINE.finditer(text))
+
+
+@dataclasses.dataclass
+class Delimited(Sheet):
+    text: str
+    delimiter: str = dataclasses.field()
+    guessed_encoding: str | None = None
+
+    def _lines(self) -> Iterator[Row]:
+        reader = csv.reader(_lines_of(self.text), delimiter=self.delimiter, skipinitialspace=True)
+        line = 1
+        try:
+            for cells in reader:
+                if reader.line_num > line and len(cells) > 1:
+                    self._check_quotes(cells, line)
+                yield line, [cell.strip() for cell in cells]
+                line = reader.line_num + 1
+        except csv.Error as error:
+            raise DataError(
+                f"Line {line} cannot be read ({error}). Look for an unclosed quote."
+            ) from None
+
+    def _check_quotes(self, cells: list[str], line: int) -> None:
+        """A cell may span lines, but one that swallows whole rows comes from a stray quote."""
+        for cell in cells:
+            if any(
+                part.count(self.delimiter) >= len(cells) - 1 and re.search(r"\d", part)
+                for part in cell.splitlines()[1:]
+            ):
+                raise DataError(
+                    f"A quote that opens on line {line} runs on over the next rows. Close or remove it."
+                )
+
+
+def spaced(text: str, guessed_encoding: str | None) -> list[Sheet]:
+    """The readings with spaces between cells: a column's name is one word, or may be several."""
+    return [_Spaced(text, name, guessed_encoding) for name in (_WORD, _PHRASE)]
+
+
+@dataclasses.dataclass
+class _Spaced(Sheet):
+    text: str
+    column_name: re.Pattern[str]
+    guessed_encoding: str | None = None
+    delimiter = " "
+
+    def _numbered(self) -> Iterator[tuple[int, str]]:
+        return enumerate(map(str.expandtabs, _lines_of(self.text)), 1)
+
+    def _lines(self) -> Iterator[Row]:
+        return (
+            (line, _unquoted(self.column_name.findall(text))) for line, text in self._numbered()
+        )
+
+    def below(self, header: int) -> Iterator[Row]:
+        lines = self._numbered()
+        top = next(text for line, text in lines if line == header)
+        names = list(self.column_name.finditer(top))
+        aligned = len(names) == len(_PHRASE.findall(top))
+        for line, text in lines:
+            cells = _under(names, text) if aligned else None
+            if cells := _unquoted(cells or _WORD.findall(text)):
+                yield line, cells
+
+
+def _under(names: list[re.Match[str]], text: str) -> list[str] | None:
+    """A line's cells, if they are lined up with the names. One may then hold spaces, or be empty."""
+    phrases = list(_PHRASE.finditer(text))
+    if len(phrases) == len(names):
+        return [each[0] for each in phrases]
+    if not phrases or (len(phrases) == 1 and " " in phrases[0][0]):
+        return None
+    cells = [""] * len(names)
+    for phrase in phrases:
+        above = [
+            column
+            for column, name in enumerate(names)
+            if name.start() < phrase.end() and phrase.start() < name.end()
+        ]
+        if len(above) != 1 or cells[above[0]]:
+            return None
+        cells[above[0]] = phrase[0]
+    return cells
+
+
+def _unquoted(cells: list[str]) -> list[Cell]:
+    return [
+        cell[1:-1].replace('""', '"').strip() if re.fullmatch(_QUOTED_CELL, cell) else cell
+        for cell in cells
+    ]
