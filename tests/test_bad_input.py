@@ -100,8 +100,8 @@ MODEL_ERRORS = {
         WEIBULL, ROCKETTE, jl.Newton(), dict.fromkeys(GRID, np.linspace(1, 2, 10**5))
     ),
     "1,000,000,000 runs .* GB": lambda: jl.Box({"scale": 1, "shape": 1}).sample(WEIBULL, 10**9),
-    "5,000 parameters.* GB": lambda: jl.fit(
-        jl.Model(lambda p, _: -p["b"] @ p["b"], {"b": jl.Real(5000)}), None
+    "15,000 parameters.* GB": lambda: jl.fit(
+        jl.Model(lambda p, _: -p["b"] @ p["b"], {"b": jl.Real(15_000)}), None
     ),
 }
 

@@ -9,6 +9,7 @@ from scipy import optimize, stats
 
 import jaxlik as jl
 from jaxlik import Observations
+from jaxlik.inference.nonparametric import information
 
 # From lifelines 0.30.3, in reversed time for the cutoffs; and from surpyval 0.30 for the inspections.
 CHECKED = {
@@ -64,6 +65,49 @@ def test_for_units_inspected_once_it_is_the_isotonic_regression(states):
     )
     curve = np.append(1.0, table["estimate"])[np.searchsorted(table["value"], times, "right")]
     np.testing.assert_allclose(1 - curve, optimize.isotonic_regression(found).x, atol=1e-7)
+
+
+def inspected(n, gap, exact_share=0.0):
+    """Units that are each inspected at their own times. Some failures are seen as they happen."""
+    rng = np.random.default_rng(n)
+    life, gap = 10 * rng.weibull(2, n), gap * rng.uniform(1, 3, n)
+    first = gap * rng.random(n)
+    lower, exact = first + gap * np.floor((life - first) / gap), rng.random(n) < exact_share
+    return np.where(exact, life, lower.clip(0)), np.where(exact, life, lower + gap)
+
+
+@pytest.mark.parametrize(("gap", "exact_share"), [(1, 0), (0.02, 0), (1, 0.3)])
+def test_no_mass_can_be_moved_for_gain_and_errors_invert_the_information(gap, exact_share):
+    lower, upper = inspected(1200, gap, exact_share)
+    table = jl.nonparametric(Observations(lower, upper))
+
+    def holds(points):
+        return (lower[:, None] < points) & (points < upper[:, None]) | (points == upper[:, None])
+
+    support = holds(table["value"].to_numpy())
+    chances = support @ -np.diff(table["estimate"], prepend=1)
+    assert (holds(upper) / chances[:, None]).mean(0).max() < 1 + 1e-6
+    scores = np.diff(support / chances[:, None])
+    errors = np.sqrt(np.linalg.inv(scores.T @ scores).diagonal())
+    np.testing.assert_allclose(table["se"][:-1], errors, rtol=1e-6)
+
+
+def test_a_large_mixed_sample_has_the_same_estimate_and_nearly_the_same_errors(monkeypatch):
+    data = Observations(*inspected(2000, 1, 0.5))
+    exact = jl.nonparametric(data)
+    monkeypatch.setattr(information, "_FACTORED_ENTRIES", 1e4)
+    monkeypatch.setattr(information, "_INVERTED_ENTRIES", 1e4)
+    table = jl.nonparametric(data)
+    np.testing.assert_allclose(table["estimate"], exact["estimate"], atol=1e-9)
+    np.testing.assert_allclose(table["se"], exact["se"], rtol=0.025)
+
+
+def test_one_left_censored_value_among_many_leaves_binomial_errors():
+    upper = np.sort(10 * np.random.default_rng(0).weibull(2, 15_000))
+    table = jl.nonparametric(Observations(np.append(0, upper[1:]), upper))
+    survival = 1 - np.arange(1, 15_001) / 15_000
+    np.testing.assert_allclose(table["estimate"], survival, atol=1e-9)
+    np.testing.assert_allclose(table["se"], np.sqrt(survival * (1 - survival) / 15_000), rtol=1e-6)
 
 
 def test_an_estimate_for_each_level():

@@ -65,6 +65,8 @@ SAME = {
     "f and s": table(flags=("S", "F")),
     "t and f": table(flags=("F", "T")),
     "words": table(flags=("Censored", "failed")),
+    "single spaces": table(" "),
+    "aligned": "Motorettes\n" + "".join(f"{c:>9}{h:>8}  {f:<6}\n" for c, h, f in [HEADER, *ROWS]),
     "xlsx": workbook([["Notes"]], [["Motorettes"], [], HEADER, *NUMBERS]),
 }
 REFUSED = {

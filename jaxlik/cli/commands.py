@@ -10,6 +10,7 @@ from jaxlik.cli import choices, output, predictions
 from jaxlik.core.arrays import Data, HostParams, Values
 from jaxlik.fitting.result import estimate_of
 from jaxlik.io.tables import as_text, write_csv
+from jaxlik.limits import check_study
 
 PICTURES = ("probability", "survival", "residuals")
 
@@ -138,6 +139,7 @@ def attraction_map(args: argparse.Namespace) -> int:
     model, data, fixed = _problem(args)
     solver, axes = choices.solver(args.solver, args), _axes(args)
     if not axes:
+        check_study(args.points**2, 2)
         ranges = list(_around_estimate(model, data, fixed, "--axis").items())[:2]
         axes = {label: np.linspace(*window, args.points) for label, window in ranges}
     at = choices.values(args.at, "--at")

@@ -17,7 +17,7 @@ from jaxlik.core.problem import Problem
 from jaxlik.core.samples.weights import not_a_likelihood
 from jaxlik.core.tracing.jaxprs import Work
 from jaxlik.errors import ModelError
-from jaxlik.limits import check_parameters
+from jaxlik.limits import check_fit
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Setup:
     @classmethod
     def of(cls, model: Model, data: Data, fixed: Values | None = None) -> "Setup":
         likelihood, arrays = bind(model, data)
-        check_parameters(likelihood.layout.size)
+        check_fit(likelihood.layout.size, likelihood.work(arrays).largest_array)
         return cls(likelihood, arrays, likelihood.metric(arrays), source=(model, data)).with_fixed(
             fixed
         )

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from jaxlik.data.column import folded
 from jaxlik.errors import DataError, suggestion
 from jaxlik.io.splitting import Sheet
-from jaxlik.io.values import as_text, is_number, may_be_value
+from jaxlik.io.values import Cell, as_text, is_number, may_be_value
 
 _TITLE_ROWS = 100
 """How far down the header is looked for."""
@@ -45,23 +45,32 @@ def _candidates(sheet: Sheet) -> list[Header]:
 def find_header(sheets: list[Sheet], roles: dict[str, str]) -> Header:
     """The row that names the columns of these roles. Spaces part columns only if nothing else does."""
     usual = [sheet for sheet in sheets if sheet.delimiter != " "]
+    if not usual:
+        return _header_among(sheets, roles)
     try:
-        return _header_among(usual or sheets, roles)
+        header = _header_among(usual, roles)
     except DataError:
-        spaced = [sheet for sheet in sheets if sheet.delimiter == " "]
-        found = [h for sheet in spaced for h in _candidates(sheet) if _is_header(h.names, roles)]
-        if not (found := [each for each in found if each.width > 1 and _fits_next_row(each)]):
-            raise
-        return max(found, key=_rank)
+        if spaced := _spaced_header(sheets, roles):
+            return spaced
+        raise
+    if header.width > 1 or any(map(is_number, _next_row(header))):
+        return header
+    return _spaced_header(sheets, roles) or header
 
 
-def _fits_next_row(header: Header) -> bool:
-    return len(next(header.sheet.below(header.line), (0, []))[1]) == len(header.names)
+def _spaced_header(sheets: list[Sheet], roles: dict[str, str]) -> Header | None:
+    rows = (row for sheet in sheets if sheet.delimiter == " " for row in _candidates(sheet))
+    matches = (row for row in rows if row.width > 1 and _is_header(row.names, roles))
+    return max((row for row in matches if len(_next_row(row)) > 1), key=_rank, default=None)
+
+
+def _next_row(header: Header) -> list[Cell]:
+    return next(header.sheet.below(header.line), (0, []))[1]
 
 
 def _rank(header: Header) -> tuple[bool, int]:
     """A title can repeat a column's name, so the widest is the header; unless it splits a name."""
-    return header.sheet.delimiter != " " or _fits_next_row(header), header.width
+    return header.sheet.delimiter != " " or len(_next_row(header)) == header.width, header.width
 
 
 def _header_among(sheets: list[Sheet], roles: dict[str, str]) -> Header:

@@ -14,7 +14,7 @@ Row = tuple[int, list[Cell]]
 _LINE = re.compile(r"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+")
 _QUOTED_CELL = r'"(?:[^"]|"")*"(?!\S)'
 _WORD = re.compile(rf"{_QUOTED_CELL}|[^ \r\n]+")
-_PHRASE = re.compile(rf"{_QUOTED_CELL}|[^ \r\n]+(?: [^ \r\n]+)*")
+_PHRASE = re.compile(rf"(?:{_WORD.pattern})(?: (?:{_WORD.pattern}))*")
 """Words with single spaces between them."""
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from jaxlik.core.arrays import TINY, Values
 from jaxlik.core.parameters.frame import impose
 from jaxlik.core.setup import Setup
+from jaxlik.limits import check_search
 
 _SCATTERED = 24
 
@@ -44,8 +45,15 @@ def _centre(setup: Setup) -> np.ndarray:
     return setup.imposed(_centre(Setup(setup.likelihood, setup.data, setup.metric)))
 
 
+def check_starts(setup: Setup) -> None:
+    """Refuse a model that has too many starts of its own to search from, before they are made."""
+    if (count := setup.likelihood.n_starts) > 1:
+        check_search(count, setup.layout.size, setup.hessian_operations)
+
+
 def first_starts(setup: Setup, seed: int, given: Given | None = None) -> tuple[np.ndarray, bool]:
     """The model's own starts, or else the centre of the constraints; and which it is."""
+    check_starts(setup)
     own = setup.likelihood.starts(setup.data, seed)
     starts = _centre(setup) if own is None else setup.imposed(np.asarray(own))
     return starts if given is None else given.within(setup, starts), own is not None

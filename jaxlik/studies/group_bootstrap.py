@@ -8,7 +8,6 @@ from jaxlik.core.arrays import Data, SimulationDesign
 from jaxlik.core.likelihoods.model import Model, draw_sample
 from jaxlik.execution.runner import Runner
 from jaxlik.fitting.result import Fit, reached_supremum
-from jaxlik.limits import check_simulation
 from jaxlik.search.ranking import SAME_LOGLIK
 from jaxlik.studies.many import run_many, supremum_logliks
 
@@ -28,7 +27,6 @@ def simulated(
 ) -> list[Data]:
     """Data sets from a fit, with the size and the design in `repeat`."""
     (size, design), rng = repeat, np.random.default_rng(seed)
-    check_simulation(size * count)
     return [draw_sample(model, fit.params, size, rng, **design) for _ in range(count)]
 
 

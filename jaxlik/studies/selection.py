@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sized
 from concurrent.futures import Executor
 from os import PathLike
 from typing import TYPE_CHECKING, Any
@@ -18,9 +18,11 @@ from jaxlik.execution.runner import Runner
 from jaxlik.fitting.result import Fit, estimate_of, report
 from jaxlik.io import tables
 from jaxlik.io.saved import Metadata, Saved, describe
+from jaxlik.limits import check_entries, check_simulation
 from jaxlik.models import Mixture, PowerLawMixture
 from jaxlik.plots import studies as draw
 from jaxlik.search.search import Search
+from jaxlik.search.starts import check_starts
 from jaxlik.studies.group_bootstrap import is_testable, simulated, statistics, tested
 
 if TYPE_CHECKING:
@@ -125,6 +127,7 @@ def _counts(model: Any, build: Callable[[int], Model], groups: Any, data: Data) 
     if not isinstance(most, Iterable):
         named = getattr(bind(build(whole_number(most, "groups")), data)[0], "n_named", 0)
         most = range(max(named, 1), most + 1)
+    check_entries(len(most) if isinstance(most, Sized) else 0)
     if not (counts := list(most)):
         raise ModelError("groups is empty. Give at least one number of groups.")
     return counts
@@ -176,10 +179,13 @@ def select_groups(
         raise ModelError(
             f"The bootstrap needs two or more numbers of groups, ascending, not {list(counts)}."
         )
+    check_starts(Setup.of(build(max(counts)), data))
     models = [build(count) for count in counts]
     searches = [Search(Setup.of(each, data), seed) for each in models]
     searches[0].setup.require_likelihood("Choosing the number of groups")
     repeat = bootstrap and replica_of(models[0], data, dict(design or {}))
+    if repeat:
+        check_simulation(repeat[0] * bootstrap)
     fits = {}
     for index, (count, search) in enumerate(zip(counts, searches, strict=True)):
         # The next model compiles while this one is searched.

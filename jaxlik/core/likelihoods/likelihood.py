@@ -91,6 +91,8 @@ class Likelihood(Generic[DataT]):
     """For a mixture of two groups or more."""
     has_many_maxima = False
     """Whether one climb from its own start is too few, although it is no mixture."""
+    n_starts = 1
+    """About how many `starts` gives."""
     is_extended = False
     """Whether the number of rows is itself an observation, whose mean is `expected`."""
     legend = ""

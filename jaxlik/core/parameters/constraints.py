@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxlik.core.arrays import TINY, AnyArray, ArrayT, Scalar, namespace
 from jaxlik.errors import ModelError, whole_number
+from jaxlik.limits import check_entries
 
 WEIGHTS_SLACK = 1e-5
 """How far from 1 weights may sum, since users type them to a few digits."""
@@ -20,7 +21,9 @@ WEIGHTS_SLACK = 1e-5
 
 def _as_shape(shape: int | tuple[int, ...]) -> tuple[int, ...]:
     sizes = shape if isinstance(shape, tuple | list) else (shape,)
-    return tuple(whole_number(size, "Each size in a parameter's shape") for size in sizes)
+    checked = tuple(whole_number(size, "Each size in a parameter's shape") for size in sizes)
+    check_entries(math.prod(checked))
+    return checked
 
 
 def names_field() -> Any:

@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxlik.core.arrays import EPS, TINY, AnyArray, ArrayT, Scalar, is_traced, namespace
 from jaxlik.core.parameters.constraints import Constraint, names_field, size_or_names
+from jaxlik.limits import check_entries
 
 _ASYMMETRY = 1e-6
 """By what share of its scale a typed matrix may miss being symmetric, or having a unit diagonal."""
@@ -77,6 +78,7 @@ class _Symmetric(Constraint):
 
     def __init__(self, k: int | None = None, *, names: Sequence[str] | None = None) -> None:
         size = size_or_names(self, k, names, least=1 if self.has_diagonal else 2)
+        check_entries(math.comb(size + self.has_diagonal, 2))
         vars(self).update(k=size, shape=(size, size))
 
     @property

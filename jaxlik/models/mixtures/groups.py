@@ -17,6 +17,7 @@ _SPIKE = 1e4
 """A group this many times narrower than the whole sample has collapsed."""
 _LEAST_WEIGHT = 0.01
 """Added to every weight on re-seeding, so that no group begins empty."""
+_STARTS_FOR_A_GROUP = 32
 _SEED_WEIGHT = 1e-4
 """A group that begins with this weight leaves the log-likelihood almost as it was."""
 
@@ -54,7 +55,7 @@ class Grouping:
         return 12 + 3 * self.count
 
     def starts(self, data: Sample, seed: int) -> np.ndarray:
-        uniforms = np.random.default_rng(seed).random((32 * self.count, self.n_uniforms))
+        uniforms = np.random.default_rng(seed).random((self.likelihood.n_starts, self.n_uniforms))
         return self.layout.flatten(self.drawn(data, uniforms) or {})
 
     def distances(self, params: dict[str, ArrayT], data: Sample) -> ArrayT:
@@ -171,6 +172,10 @@ class MixtureLikelihood(CellLikelihood):
     @property
     def groups(self) -> Grouping | None:  # type: ignore[override]
         return self.grouping() if self.n_groups > 1 else None
+
+    @property
+    def n_starts(self) -> int:  # type: ignore[override]
+        return _STARTS_FOR_A_GROUP * self.n_groups
 
     def starts(self, data: Sample, seed: int) -> np.ndarray:
         return self.grouping().starts(data, seed)

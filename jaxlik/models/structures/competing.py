@@ -168,7 +168,12 @@ class CompetingLikelihood(FamilyCopies):
     def work(self, data: Sample) -> Work:
         factor = nodes_for(self.n_groups) if _divides(data) else 1
         own = super().work(data)
-        return Work(factor * own.largest_array, factor * own.operations)
+        pairs = own.largest_array * self.n_groups  # Each cell sums over the other causes.
+        return Work(factor * pairs, factor * (own.operations + pairs))
+
+    @property
+    def n_starts(self) -> int:  # type: ignore[override]
+        return 1 + self.has_many_maxima * _STARTS_FOR_A_CAUSE * self.n_groups
 
     def canonical(self, flat: np.ndarray) -> np.ndarray:
         return in_order(self.layout, flat, self.grouped, self.n_named)
@@ -198,7 +203,7 @@ class CompetingLikelihood(FamilyCopies):
         narrowing = np.where(seen > 0, 1.0, 2.0 ** np.arange(self.n_groups))[None]
         if self.has_many_maxima:
             rng = np.random.default_rng(seed)
-            shape = (_STARTS_FOR_A_CAUSE * self.n_groups, self.n_groups)
+            shape = (self.n_starts - 1, self.n_groups)
             sharper = np.exp(rng.uniform(*_LOG_NARROWING, shape))
             beyond = rng.uniform(0, 2, shape) * spread / sharper
             shifts = np.vstack([shifts, residuals[pick_rows(data, rng.random(shape))] + beyond])
