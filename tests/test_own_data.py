@@ -173,7 +173,8 @@ def test_clustered_errors_and_tests_are_those_of_least_squares():
     np.testing.assert_allclose(fit.sandwich(clusters="firm")[:2, :2], half @ half.T)
     np.testing.assert_allclose(fit.sandwich(clusters=range(40)), fit.sandwich())
     table = fit.summary(tests=True)
-    np.testing.assert_allclose(table["p"], 2 * stats.norm.sf(abs(table["estimate"] / table["se"])))
+    expected = 2 * stats.norm.sf(abs(table["estimate"] / table["se"]))
+    np.testing.assert_allclose(table["p"], [*expected[:2], np.nan])  # sigma cannot be 0.
     with pytest.raises(jl.DataError, match="each of the 40 terms"):
         fit.sandwich(clusters=[1, 2])
 

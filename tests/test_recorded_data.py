@@ -3,6 +3,7 @@
 import io
 import json
 import re
+import warnings
 import zipfile
 
 import numpy as np
@@ -127,6 +128,19 @@ Study of 1998
     assert data.covariates["years at school"].tolist() == school
     quoted = read('"value" "lot"\n1.5 "a  b"\n2.5 c\n', delimiter=delimiter)
     assert quoted.covariates["lot"].tolist() == ["a  b", "c"]
+
+
+def test_three_decimals_in_a_file_with_spaces_are_not_thousands(read):
+    assert read("id   value\n 9  10.546\n11   2.834\n").lower.tolist() == [10.546, 2.834]
+    with pytest.raises(jl.DataError, match="ambiguous"):
+        read("id  value\n 9    408\n11  1.440\n")
+
+
+def test_two_levels_that_are_one_number_get_a_warning(read):
+    with pytest.warns(UserWarning, match="'1.10' on line 4.*same number as '1.1'"):
+        read("value,version\n5,1.1\n6,1.2\n7,1.10\n")
+    with warnings.catch_warnings(action="error"):
+        read("value,dose\n5,2\n6,2.0\n7,.5\n8,0.5\n")
 
 
 def workbook(rows, stored=None, on_load=True):

@@ -73,6 +73,18 @@ def test_an_unfinished_released_checkpoint_runs_only_what_it_lacks(kept):
     assert executor.submitted == 0
 
 
+def test_a_checkpoint_resumes_where_prepared_data_differ_only_by_rounding(kept):
+    same = np.nextafter(VALUES, np.inf)
+    with Counting(1) as executor:
+        jl.attraction_map(
+            TWO, same, jl.TrustRegion(), AXES, checkpoint=kept / "map", executor=executor
+        )
+    assert executor.submitted == 0
+    other = VALUES * (1 + 1e-6)
+    with pytest.warns(UserWarning, match="another study"):
+        jl.attraction_map(TWO, other, jl.TrustRegion(), AXES, checkpoint=kept / "map")
+
+
 def test_a_released_checkpoint_of_another_study_is_never_used(kept):
     with pytest.raises(jl.DataError, match="another study"):
         jl.multistart(OWN, VALUES + 1e-6, STARTS, checkpoint=kept / "multistart")

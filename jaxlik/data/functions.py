@@ -21,7 +21,9 @@ def _size_checked(name: str, transform: Callable[..., object]) -> Callable[..., 
     @functools.wraps(transform)
     def checked(values: Sized, *arguments: object, **keywords: object) -> object:
         sizes = [*arguments[:1], *map(keywords.get, ("df", "degree", "levels"))]
-        columns = max((int(size) for size in sizes if isinstance(size, numbers.Real)), default=1)
+        columns = max(
+            (int(float(size)) for size in sizes if isinstance(size, numbers.Real)), default=1
+        )
         check_design(len(values), columns, f"With its {name}(), the formula has about")
         return transform(values, *arguments, **keywords)
 

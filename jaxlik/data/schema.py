@@ -128,7 +128,7 @@ class Schema:
         """That of some columns. `only_seen` drops the declared levels that no row has."""
         import pandas as pd
 
-        kinds = {}
+        kinds: dict[str, _Factor | np.dtype | DatetimeTZDtype] = {}
         for name in dict.fromkeys(names):
             column = _column(covariates, name)
             if column.kind is Kind.FACTOR:

@@ -108,14 +108,15 @@ class Checkpoint:
             )
 
     def _match(self, job: Job, digests: Digests, name: str) -> _Match:
+        prepared = job.setup.likelihood.prepares_data
         if name not in self.identities:
             if not first_release.matches_first_digest(job, name):
-                return _Match.UNSURE if job.from_estimate else _Match.OTHER
+                return _Match.UNSURE if prepared or job.from_estimate else _Match.OTHER
             return _Match.UNSURE if first_release.first_digest_is_blind(job) else _Match.SAME
         recorded = Digests(**self.identities[name])
-        if recorded.inputs != digests.inputs:
-            return _Match.OTHER
         if recorded.software != digests.software:
+            if recorded.inputs != digests.inputs:
+                return _Match.UNSURE if prepared else _Match.OTHER
             same_starts = recorded.starts == digests.starts
             if same_starts and not (recorded.has_user_code or digests.has_user_code):
                 return _Match.SAME

@@ -16,6 +16,8 @@ from jaxlik.io.splitting import Row
 _ROWS_AT_ONCE = 10_000
 """Only so many are held as Python objects, which take ten times the room of arrays."""
 _RECALCULATE = "Open the workbook in a spreadsheet, recalculate it and save it."
+_FEW_LEVELS = 20
+"""A column of numbers with no more distinct values than this may be meant as a factor."""
 _SPREADSHEET_ERROR = "#n/a"
 """It marks a lookup that failed, and so is no open bound."""
 
@@ -93,7 +95,7 @@ class CellColumn:
         needs = {mark: self.is_number & np.isnan(other) for mark, other in other_readings.items()}
         return {mark: rows for mark, rows in needs.items() if rows.any()}
 
-    def decimal_mark(self, elsewhere: set[str], commas: bool) -> str:
+    def decimal_mark(self, elsewhere: set[str], points_are_usual: bool) -> str:
         """Infer the mark from this column, else from the others, else from the kind of file."""
         if len(self.evidence) > 1:
             example = self.text[self.evidence["."].argmax()]
@@ -109,7 +111,10 @@ class CellColumn:
         # 408 beside 1,440 is how thousands look: no format writes decimals that way.
         digits = np.strings.str_len(self.text[np.strings.isdigit(self.text)]).max(initial=0)
         grouped = digits == 3 and np.strings.endswith(self.text[doubtful], "0").any()
-        if commas and np.strings.count(self.text[doubtful], "," if grouped else ".").all():
+        if (
+            points_are_usual
+            and np.strings.count(self.text[doubtful], "," if grouped else ".").all()
+        ):
             return "."
         point, comma = self.point[doubtful][0], self.comma[doubtful][0]
         raise self.fault(
@@ -216,7 +221,23 @@ class CellColumn:
 
     def covariate(self, decimal: str) -> np.ndarray:
         """Numbers, with NaN where one is missing."""
-        return self._numbers(decimal, self.missing, "Correct it.")
+        numbers = self._numbers(decimal, self.missing, "Correct it.")
+        if len(np.unique(numbers)) <= _FEW_LEVELS:
+            self._warn_of_merged_levels(numbers)
+        return numbers
+
+    def _warn_of_merged_levels(self, numbers: np.ndarray) -> None:
+        """Versions 1.1 and 1.10 are two levels, but one number. 2 and 2.0 are surely the same."""
+        for number in np.unique(numbers[np.isfinite(numbers) & (numbers != numbers.round())]):
+            rows = numbers == number
+            first = self.text[rows.argmax()]
+            if (other := rows & (np.strings.lstrip(self.text, "+0") != first.lstrip("+0"))).any():
+                note = (
+                    f"it is read as the same number as {first!r}. If these are two levels, put a "
+                    "letter in front of each."
+                )
+                warn(str(self.fault(other, note)), UserWarning)
+                return
 
     def levels(self) -> np.ndarray:
         """Text, with `None` where it is missing. Equal cells share one string."""

@@ -150,11 +150,11 @@ def _decimal_marks(
     marks = {mark for column in columns if not column.is_word.any() for mark in column.evidence}
 
     def mark(column: CellColumn) -> str:
-        if header.width > 1:
-            commas = header.sheet.delimiter == ","
+        if header.width > 1:  # Files with spaces come from programs, which mark no thousands.
+            points = header.sheet.delimiter in (",", " ")
         else:  # A single column could be from a comma-separated file, unless it has a comma.
-            commas = bool(header.sheet.delimiter) and not np.strings.count(column.text, ",").any()
-        return decimal or column.decimal_mark(marks, commas)
+            points = bool(header.sheet.delimiter) and not np.strings.count(column.text, ",").any()
+        return decimal or column.decimal_mark(marks, points_are_usual=points)
 
     return mark
 

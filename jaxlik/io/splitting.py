@@ -100,8 +100,8 @@ class _Spaced(Sheet):
         names = list(self.column_name.finditer(top))
         aligned = len(names) == len(_PHRASE.findall(top))
         for line, text in lines:
-            cells = _under(names, text) if aligned else None
-            if cells := _unquoted(cells or _WORD.findall(text)):
+            lined_up = _under(names, text) if aligned else None
+            if cells := _unquoted(lined_up or _WORD.findall(text)):
                 yield line, cells
 
 

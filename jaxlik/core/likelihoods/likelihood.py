@@ -99,6 +99,8 @@ class Likelihood(Generic[DataT]):
     """A sentence for a fit's message, on what the numbers in its labels stand for."""
     sums_in_chunks = False
     """Whether it takes its rows a few thousand at a time, however many there are."""
+    prepares_data = False
+    """Whether its data are computed from the user's, so that their last digits vary with the machine."""
     strides: np.ndarray | None = None
     """For each label, how many of its units the trust region's ball spans. A model that gives them
     must have a reliable `metric`: the steps inside that ball are chosen quickly, and not exactly."""

@@ -33,6 +33,7 @@ class CellLikelihood(Likelihood[Sample]):
     """A subclass gives `link` and `cells`. The data are a `Sample`."""
 
     n_groups = 1
+    prepares_data = True
     sums_in_chunks = True
     """It can, as long as a row's term depends on that row alone."""
 
