@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-all lint docs bench notebooks
+.PHONY: demo test test-all test-oldest lint docs bench notebooks
 
 demo: $(VENV)/.package
 	$(BIN)/jaxlik demo
@@ -13,6 +13,15 @@ test: $(VENV)/.test
 
 test-all: $(VENV)/.test
 	$(BIN)/pytest -n 2 --dist loadfile
+
+# The tests of reading data, with these libraries at the lowest versions that pyproject.toml allows.
+# Those versions need Python 3.11 or 3.12.
+OLDEST := formulaic|narwhals|numpy|openpyxl|pandas|scipy
+test-oldest: $(VENV)/.test
+	$(BIN)/pip install --quiet --upgrade --only-binary :all: --target $(VENV)/oldest \
+		$$(sed -nE 's/^ *"($(OLDEST))>=([0-9.]+)",/\1==\2/p' pyproject.toml)
+	PYTHONPATH=$(abspath $(VENV))/oldest $(BIN)/pytest -n 2 --dist loadfile --quick \
+		$(patsubst %,tests/test_%.py,columns formulas reader recorded_data)
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .

@@ -15,7 +15,7 @@ import numpy as np
 import jaxlik as jl
 from benchmarks.censored import by_jaxlik, sample
 from benchmarks.newton_map import DATA, MODEL, loglik, newton_map
-from benchmarks.timing import PAPER_RANGES, screen
+from benchmarks.timing import PAPER_RANGES, agree, screen
 from jaxlik.core.setup import Setup
 
 MIXTURE, BOX = jl.models.PowerLawMixture(4), jl.Box(PAPER_RANGES)
@@ -42,12 +42,28 @@ def _datasets(n: int) -> Callable[[], Any]:
     return lambda: jl.fit_many(jl.models.Weibull(), datasets, progress=False)
 
 
+def _inspected_units(n: int) -> Callable[[], Any]:
+    """Each unit has its own first inspection, and its own time between inspections."""
+    rng = np.random.default_rng(0)
+    life, gap = 10 * rng.weibull(2, n), rng.uniform(1, 3, n)
+    first = gap * rng.random(n)
+    last_seen = first + gap * np.floor((life - first) / gap)
+    data = jl.Observations(np.maximum(last_seen, 0), last_seen + gap)
+
+    def estimate() -> None:
+        table = jl.nonparametric(data)
+        agree("Weibull", np.interp(10, table["value"], table["estimate"]), np.exp(-1), 0.1)
+
+    return estimate
+
+
 JOBS: dict[str, tuple[Callable[[int], Callable[[], Any]], int]] = {
     "starts of the mixture": (_starts, 1000),
     "starts of the Newton map": (lambda n: lambda: newton_map(round(n**0.5)), 100_000),
     "rows of a Weibull fit": (_rows, 100_000),
     "rows of a four-group fit": (_mixture_rows, 100_000),
     "data sets of 50 rows": (_datasets, 10_000),
+    "units of Turnbull's estimate": (_inspected_units, 10_000),
 }
 
 

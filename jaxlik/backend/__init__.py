@@ -4,7 +4,7 @@ The rest of jaxlik uses only the names here. `protocol` says what a backend must
 in the simplest way, and `tuned`, the default, does the same faster.
 """
 
-from jaxlik.backend.blas import blas_threads_for
+from jaxlik.backend.blas import blas_threads_for, one_blas_thread
 from jaxlik.backend.environment import cores, current_device, processor, software
 from jaxlik.backend.lanes import solver_code, traced_run
 from jaxlik.backend.lapack import safe_under_vmap
@@ -22,6 +22,7 @@ __all__ = [
     "current_device",
     "evaluate",
     "examiner",
+    "one_blas_thread",
     "prepare",
     "processor",
     "safe_under_vmap",

@@ -30,13 +30,15 @@ def _libraries() -> "ThreadpoolController":
     return ThreadpoolController()
 
 
-@contextlib.contextmanager
-def blas_threads_for(parameters: int) -> Iterator[None]:
+def blas_threads_for(parameters: int) -> contextlib.AbstractContextManager[None]:
     """Within this block, BLAS has as many threads as suit a model of this size."""
+    return one_blas_thread() if parameters in _SMALL else contextlib.nullcontext()
+
+
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Within this block, BLAS has one thread."""
     global _blocks_under_way
-    if parameters not in _SMALL:
-        yield
-        return
     with _lock:
         if not _blocks_under_way:
             _limit.enter_context(_libraries().limit(limits=1, user_api="blas"))

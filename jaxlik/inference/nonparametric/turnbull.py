@@ -7,7 +7,7 @@ set of them, to which each round adds those that would raise the likelihood (Wan
 
 import numpy as np
 
-from jaxlik import progress
+from jaxlik import backend, progress
 from jaxlik.inference.nonparametric.information import Information
 from jaxlik.inference.nonparametric.spans import Spans
 
@@ -118,6 +118,7 @@ def _innermost(starts: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.nda
     return starts[last], ends[following[last]]
 
 
+@backend.one_blas_thread()
 def turnbull(
     lower: np.ndarray, upper: np.ndarray, count: np.ndarray, entry: np.ndarray, cutoff: np.ndarray
 ) -> tuple[np.ndarray, ...]:
