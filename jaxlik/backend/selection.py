@@ -6,9 +6,9 @@ from collections.abc import Callable, Hashable
 
 import numpy as np
 
+from jaxlik.backend.nan_recovery import RecoveringExaminer
 from jaxlik.backend.plain import PlainBackend
 from jaxlik.backend.protocol import Backend, Plan
-from jaxlik.backend.retaking import RetakingExaminer
 from jaxlik.backend.tuned.backend import TunedBackend
 from jaxlik.core.arrays import Tree
 from jaxlik.core.jax_settings import check_process, is_tracing
@@ -52,8 +52,8 @@ def prepare(setup: Setup, solver: Solver, batch_size: int = 0, watched: bool = F
 def examiner(setup: Setup, batch_size: int = 0) -> Examiner:
     """See `Backend.examiner`. It takes the compiled code of a job with the same `batch_size`."""
     examiner_of = functools.partial(_chosen().examiner, batch_size=batch_size)
-    if setup.likelihood.may_lose_derivatives:
-        return RetakingExaminer(setup, examiner_of)
+    if setup.likelihood.may_have_nan_derivatives:
+        return RecoveringExaminer(setup, examiner_of)
     return examiner_of(setup)
 
 

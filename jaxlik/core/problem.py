@@ -18,7 +18,7 @@ from jaxlik.core.tracing.differentiation import (
     jacobian_of,
     value_and_gradient,
 )
-from jaxlik.core.tracing.zero_products import retaken, with_zero_products
+from jaxlik.core.tracing.zero_products import recovering_nan, with_zero_products
 from jaxlik.errors import ModelError
 
 
@@ -97,7 +97,7 @@ def _derivatives(
 def _value_and_gradient(problem: Problem, x: Array) -> tuple[Array, Array]:
     total = functools.partial(raw_total, problem)
     if problem.likelihood.zero_products:
-        return retaken(value_and_gradient, total, x, with_hessian=False)
+        return recovering_nan(value_and_gradient, total, x, with_hessian=False)
     return value_and_gradient(total, x)
 
 
@@ -106,7 +106,7 @@ def differentiated(
 ) -> Derivatives:
     """`differentiate(function, x)`, with products with zero as the likelihood wants them."""
     if problem.likelihood.zero_products:
-        return retaken(differentiate, function, x, with_hessian=True)
+        return recovering_nan(differentiate, function, x, with_hessian=True)
     return differentiate(function, x)
 
 

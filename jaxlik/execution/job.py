@@ -79,7 +79,7 @@ def _stopped_by_nan(job: Job, plan: backend.Plan, outcome: Outcome) -> np.ndarra
     """The runs that have ended at or beside a finite value whose derivatives are NaN."""
     setup = job.setup
     failed = np.flatnonzero(outcome.status == Status.NONFINITE.value)
-    if not (len(failed) and setup.likelihood.may_lose_derivatives):
+    if not (len(failed) and setup.likelihood.may_have_nan_derivatives):
         return failed[:0]
     beside = outcome.cause[failed] == Cause.LOST_DIGITS
     # Some solvers step from NaN derivatives to NaN. Where that happens, it is mostly at the start.

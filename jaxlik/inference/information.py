@@ -82,7 +82,7 @@ def _independent_scores(estimate: Estimate, clusters: ArrayLike | None) -> np.nd
     """Rows whose products with themselves sum to the variance of the gradient."""
     likelihood, data = estimate.setup.likelihood, estimate.setup.data
     scores = np.asarray(_compiled(_scores, estimate.setup.problem(), estimate.x))
-    if likelihood.may_lose_derivatives and np.isnan(scores).any():
+    if likelihood.may_have_nan_derivatives and np.isnan(scores).any():
         problem = estimate.setup.with_zero_products().problem()
         scores = np.asarray(_compiled(_scores, problem, estimate.x))
     counts, within = likelihood.counts(data), likelihood.units_within(estimate.params, data)

@@ -110,7 +110,7 @@ class Likelihood(Generic[DataT]):
         return self
 
     @property
-    def may_lose_derivatives(self) -> bool:
+    def may_have_nan_derivatives(self) -> bool:
         """Whether a derivative could be NaN that `with_zero_products` would recover."""
         return not (self.keeps_digits or self.zero_products)
 

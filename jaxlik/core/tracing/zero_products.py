@@ -42,7 +42,7 @@ def with_zero_products(function: Callable[[Array], Tree], x: Array) -> Tree:
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
-def retaken(
+def recovering_nan(
     differentiate: Callable[..., Tree],
     function: Callable[[Array], Array],
     x: Array,

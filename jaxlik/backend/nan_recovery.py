@@ -17,8 +17,8 @@ from jaxlik.verdict.strict import Examination
 
 
 @dataclasses.dataclass
-class RetakingExaminer:
-    """An `Examiner` for a setup whose likelihood `may_lose_derivatives`."""
+class RecoveringExaminer:
+    """An `Examiner` for a setup whose likelihood `may_have_nan_derivatives`."""
 
     setup: Setup
     examiner_of: Callable[[Setup], Examiner]
