@@ -11,6 +11,8 @@ MAX_BYTES = 8e9
 MAX_FILE_BYTES = 256_000_000
 MAX_OPERATIONS = 1e16
 """Those of a search. A core takes weeks over them."""
+MOST_STEPS = 2**31 - 1
+"""A run counts its steps in 32 bits, so a larger budget is cut to this."""
 MAX_ENTRIES = 1_000_000
 """Those of one declared parameter. `loglik` and `simulate` take more than a fit does."""
 _STEPS_IN_RUN = 100

@@ -34,6 +34,7 @@ def requests(n, fit, folder):
     resampled = {"method": "bootstrap", "n": n}
     corners = [TRUTH, TRUTH | {"scale": 5.0}, TRUTH | {"shape": 1.0}]
     plane = lambda: jl.Plane(*corners, n=n)  # noqa: E731
+    counted = lambda: jl.Observations.exact(LIVES, count=np.full(len(LIVES), n))  # noqa: E731
     return {
         **{
             kind.__name__: lambda kind=kind: declared(kind(n))
@@ -51,6 +52,7 @@ def requests(n, fit, folder):
         "splines": lambda: jl.design(f"bs(x, df={n})", {"x": LIVES}),
         "polynomials": lambda: jl.design(f"poly(x, {n})", {"x": LIVES}),
         "hashed": lambda: jl.design(f"hashed(x, levels={n})", {"x": LIVES}),
+        "counted units": lambda: jl.fit(WEIBULL, counted()).confint(method="parametric"),
         "bootstrap": lambda: fit.bootstrap(n),
         "confint": lambda: fit.confint(**resampled),
         "interval": lambda: fit.interval(lambda p: p["scale"], **resampled),

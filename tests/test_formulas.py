@@ -191,3 +191,27 @@ def test_arrows_numbered_categories_are_factors():
 def test_numbers_beyond_64_bits_are_carried_along(source, serial):
     data = jl.Observations.exact([1.0, 2.0], covariates={"serial": source([serial, 1])})
     assert data.covariates["serial"].tolist() == [float(serial), 1]
+
+
+@pytest.mark.parametrize(
+    "text", ["(x + n + a + lot)**3", "(x:n + a + x)^2 - a", "(x + n)**5 * lot"]
+)
+def test_powers_and_products_expand_as_in_formulaic(text):
+    table = TABLE.astype({"a": float})
+    assert jl.design(text, table).names == list(formulaic.model_matrix(text, table).columns)
+
+
+def test_a_power_stops_at_the_number_of_terms():
+    assert jl.design("(x + n)**1000000000", TABLE).names == ["Intercept", "x", "n", "x:n"]
+
+
+def test_pandas_is_in_scope_unless_a_column_has_its_name():
+    made = jl.design("pd.cut(x, [0, 1, 2, 99])", TABLE)
+    assert made.at({"x": [1.5]}).tolist() == [[1, 1, 0]]
+    assert jl.design("I(pd - pd.min())", {"pd": [3, 5]}).matrix[:, 1].tolist() == [0, 2]
+
+
+@pytest.mark.parametrize("term", ["I([v - x.mean() for v in x])", "pd.qcut(x, 3)", "pd.cut(x, 3)"])
+def test_a_statistic_that_cannot_be_remembered_is_refused(term):
+    with pytest.raises(jl.ModelError, match="whole column"):
+        jl.design(term, TABLE).at({"x": [1.0, 2.0]})

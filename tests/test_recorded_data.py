@@ -130,6 +130,39 @@ Study of 1998
     assert quoted.covariates["lot"].tolist() == ["a  b", "c"]
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        '"value"\n"1" 410\n"2" 980\n"3" 655\n',
+        '"value" "lot"\n"a" 410 "p"\n"b c" 980 "q"\n"d" 655 "p"\n',
+        "    t\n1 410\n2 980\n3 655\n",
+        "    value lot\n7     410   p\n12    980   q\n3     655   p\n",
+        "       value   lot\n  1.     410     p\n  2.     980     q\n  3.     655     p\n",
+    ],
+)
+def test_row_labels_are_not_data(read, text):
+    assert read(text).lower.tolist() == [410, 980, 655]
+
+
+def test_a_column_that_counts_the_rows_is_kept(read):
+    rows = "".join(f"{row}   North Works  {row}.5\n" for row in range(1, 7))
+    data = read("id  supplier     value\n" + rows)
+    assert data.covariates["id"].tolist() == [1, 2, 3, 4, 5, 6]
+    assert set(data.covariates["supplier"]) == {"North Works"}
+
+
+def test_an_index_does_not_fill_an_empty_bound(read):
+    text = "   lower  upper\n0           5.0\n1    3.0       \n"
+    assert bounds(read(text)) == [(-INF, 5), (3, INF)]
+    assert read("value\n1 410\n2 980\n3 655\n").lower.tolist() == [1410, 2980, 3655]
+
+
+def test_a_limit_is_never_a_header(read):
+    with pytest.raises(jl.DataError, match="No header"):
+        read("<0.5\n0.7\n3.1\n")
+    assert bounds(read("lead\n<0.5\n0.7\n")) == [(-INF, 0.5), (0.7, 0.7)]
+
+
 def test_three_decimals_in_a_file_with_spaces_are_not_thousands(read):
     assert read("id   value\n 9  10.546\n11   2.834\n").lower.tolist() == [10.546, 2.834]
     with pytest.raises(jl.DataError, match="ambiguous"):

@@ -32,7 +32,10 @@ def many_nodes(params, values):
 
 
 COUNTS = np.random.default_rng(0).poisson(50, 5000)
+COLUMNS = {f"x{column}": [1.0, 2.0] for column in range(40)}
 TOO_MUCH = {
+    "formula has at least 10,700": lambda: jl.design(f"({'+'.join(COLUMNS)})**20", COLUMNS),
+    "formula has at least 16,383": lambda: jl.design("*".join(COLUMNS), COLUMNS),
     "array of 1,000,000,000 numbers": lambda: jl.fit(
         jl.Model(many_nodes, {"m": jl.Real()}), np.arange(2000.0), {"m": 0.0}
     ),
@@ -54,3 +57,10 @@ def test_a_model_that_is_too_large_is_never_run(words, monkeypatch):
     monkeypatch.setattr(jl.execution.runner.Runner, "run", None)
     with pytest.raises(jl.ModelError, match=words):
         TOO_MUCH[words]()
+
+
+@pytest.mark.parametrize("solver", [jl.Newton, jl.TrustRegion])
+def test_a_budget_beyond_32_bits_is_as_good_as_none(solver):
+    assert jl.fit(
+        oversized.WEIBULL, oversized.LIVES, oversized.TRUTH, solver=solver(max_steps=10**12)
+    ).converged

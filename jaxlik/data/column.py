@@ -17,7 +17,10 @@ from jaxlik.errors import DataError, first_row, warn
 _TIMES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
 _NUMBERS = (numbers.Real, decimal.Decimal, np.bool_)
 _WHOLE_NUMBERS = np.iinfo(np.int64)
-RUNNING = {"0", "censored", "suspended", "suspension", "survived", "running", "alive", "none", "no"}
+RUNNING = {
+    *("0", "censored", "censor", "cens", "suspended", "suspension"),
+    *("survived", "running", "alive", "none", "no"),
+}
 """How a column of causes marks a unit that has not failed. A single letter may be a cause."""
 
 

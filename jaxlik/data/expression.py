@@ -138,6 +138,8 @@ def _selections(columns: list["Series"]) -> Iterator[np.ndarray]:
 def _as_table(value: object, rows: int) -> np.ndarray | None:
     """An array with a row for each row, if the value is one."""
     value = getattr(value, "__wrapped__", value)
+    if isinstance(value, list | tuple):
+        value = np.fromiter(value, object)
     if isinstance(value, dict):
         value = np.transpose([each for key, each in value.items() if not str(key).startswith("__")])
     return np.asarray(value) if getattr(value, "shape", ())[:1] == (rows,) else None

@@ -33,6 +33,7 @@ def _size_checked(name: str, transform: Callable[..., object]) -> Callable[..., 
 @functools.cache
 def namespace() -> dict[str, object]:
     """By name. Python's built-in functions are in scope too."""
+    import pandas as pd
     from formulaic.transforms import TRANSFORMS
 
     return {
@@ -40,6 +41,7 @@ def namespace() -> dict[str, object]:
         **{name: _size_checked(name, TRANSFORMS[name]) for name in _WITH_MANY_COLUMNS},
         "exp10": lambda values: np.power(10.0, values),  # formulaic's is the tenth power.
         "offset": lambda values: np.asarray(values, float),
+        "pd": pd,
         "log": _log,
         "sqrt": np.sqrt,
         "log1p": np.log1p,

@@ -76,7 +76,7 @@ class _Rewriter(ast.NodeTransformer):
         """A column may share its name with one, so its place decides."""
         parent, is_column = self._parents[node], self._covariates.find(node.id) is not None
         if isinstance(parent, ast.Attribute):
-            return node.id in _MODULES or (node.id == "str" and not is_column)
+            return node.id in _MODULES or (node.id in ("str", "pd") and not is_column)
         if isinstance(parent, ast.Call) and node is parent.func:
             return True
         if node.id not in namespace() and not hasattr(builtins, node.id):

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING, NamedTuple
 
 from jaxlik.data.column import composed
+from jaxlik.data.expansion import bounded_parser
 from jaxlik.errors import ModelError
 
 if TYPE_CHECKING:
@@ -29,6 +30,7 @@ _OTHER_SPELLINGS = {
     "pmin": "np.minimum(a, b)",
     "pmax": "np.maximum(a, b)",
     "cut": "C(np.digitize(x, [10, 20]))",
+    "rank": "x.rank()",
     "strata": "the column in spread=, as in Weibull('x', spread='lot'),",
     "cluster": "the column to fit.sandwich(clusters=)",
     "frailty": "your own Model, with the random effect inside integrate(),",
@@ -109,7 +111,7 @@ def parse(formula: object, columns: Iterable[str] = ()) -> Parsed:
         )
     text, stand_ins = _with_python_in_calls(_respelt(composed(formula), columns))
     try:
-        parsed = formulaic.Formula(text)
+        parsed = formulaic.Formula(text, _parser=bounded_parser())
     except (formulaic.errors.FormulaicError, SyntaxError) as error:
         raise ModelError(
             f"Cannot read the formula {formula!r}: {first_line(error)} A name with spaces or "

@@ -198,8 +198,9 @@ class CellColumn:
             )
         if not running.any():
             raise DataError(
-                f"Column {self.name!r} has no 0 or 'censored' to mark a running unit. If all units "
-                "failed, leave out failed=."
+                f"Column {self.name!r} has no 0 or 'censored' to mark a running unit. If one of its "
+                f"values, such as {self.text[0]!r}, means that, replace it by 0. If every value is a "
+                "cause of failure, leave out failed=."
             )
         return np.asarray(~running)
 

@@ -1,12 +1,13 @@
 """Find the row of a file that names its columns."""
 
 import itertools
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from jaxlik.data.column import folded
 from jaxlik.errors import DataError, suggestion
 from jaxlik.io.splitting import Sheet
-from jaxlik.io.values import Cell, as_text, is_number, may_be_value
+from jaxlik.io.values import Cell, as_text, is_number, limit_in, may_be_value
 
 _TITLE_ROWS = 100
 """How far down the header is looked for."""
@@ -31,6 +32,11 @@ def _is_header(cells: list[str], roles: dict[str, str]) -> bool:
     return named or "value" in names or {"lower", "upper"} <= names
 
 
+def _has_value(cells: Iterable[Cell]) -> bool:
+    """Whether any is a number, or a limit such as `<0.5`."""
+    return any(is_number(limit_in(as_text(cell))[1]) for cell in cells)
+
+
 def _candidates(sheet: Sheet) -> list[Header]:
     """The first rows, as headers."""
     found = []
@@ -53,7 +59,12 @@ def find_header(sheets: list[Sheet], roles: dict[str, str]) -> Header:
         if spaced := _spaced_header(sheets, roles):
             return spaced
         raise
-    if header.width > 1 or any(map(is_number, _next_row(header))):
+    if header.width > 1:
+        return header
+    for sheet in sheets:  # The row "1" 410 is not the number 1 410.
+        if sheet.has_row_labels(header.line):
+            return _header_among([sheet], roles)
+    if _has_value(_next_row(header)):
         return header
     return _spaced_header(sheets, roles) or header
 
@@ -87,7 +98,7 @@ def _header_among(sheets: list[Sheet], roles: dict[str, str]) -> Header:
     if matches:
         return max(matches, key=_rank)
     # A row is data if any way of splitting it shows a number.
-    numeric = {(h.sheet.name, h.line) for top in tops for h in top if any(map(is_number, h.names))}
+    numeric = {(h.sheet.name, h.line) for top in tops for h in top if _has_value(h.names)}
     worded = [h for top in tops for h in top if (h.sheet.name, h.line) not in numeric]
     if not any(tops):
         raise DataError("The file is empty.")
@@ -96,9 +107,7 @@ def _header_among(sheets: list[Sheet], roles: dict[str, str]) -> Header:
     likeliest = max(worded, key=_rank)
     if likeliest.width == 1 and not roles:
         above = list(
-            itertools.takewhile(
-                lambda h: not any(map(is_number, h.names)), next(filter(None, tops))
-            )
+            itertools.takewhile(lambda h: not _has_value(h.names), next(filter(None, tops)))
         )
         if above and (likeliest.sheet.delimiter is not None or sum(map(bool, tops)) == 1):
             return _below_any_title(above)

@@ -121,6 +121,8 @@ def _body(header: Header) -> Iterator[Row]:
                 hint = " Quote any number that has a comma in it."
             if header.sheet.delimiter == " ":
                 hint = " Put two spaces between columns, or quote a cell that has a space in it."
+            if header.sheet.delimiter and len(cells) == needed + 1:
+                hint += " If each row begins with its label, as R writes, give that column a name."
             raise DataError(
                 f"Line {line} has {len(cells)} cells, but the header names {needed}. Correct or "
                 f"remove it.{hint}"

@@ -2,6 +2,7 @@
 
 import csv
 import dataclasses
+import itertools
 import re
 from collections.abc import Iterator
 
@@ -16,6 +17,10 @@ _QUOTED_CELL = r'"(?:[^"]|"")*"(?!\S)'
 _WORD = re.compile(rf"{_QUOTED_CELL}|[^ \r\n]+")
 _PHRASE = re.compile(rf"(?:{_WORD.pattern})(?: (?:{_WORD.pattern}))*")
 """Words with single spaces between them."""
+_TELLING_ROWS = 100
+"""These decide whether the rows have labels."""
+_ROWS_BEYOND_CHANCE = 5
+"""Fewer may begin 1, 2, 3 by chance, as thousands."""
 
 
 class Sheet:
@@ -36,6 +41,10 @@ class Sheet:
     def below(self, header: int) -> Iterator[Row]:
         """The rows of the table whose header is on this line."""
         return (row for row in self.rows() if row[0] > header)
+
+    def has_row_labels(self, header: int) -> bool:
+        """Whether each row of that table begins with a name or number that has no column."""
+        return False
 
 
 def _lines_of(text: str) -> Iterator[str]:
@@ -94,15 +103,45 @@ class _Spaced(Sheet):
             (line, _unquoted(self.column_name.findall(text))) for line, text in self._numbered()
         )
 
-    def below(self, header: int) -> Iterator[Row]:
+    def _table(self, header: int) -> tuple[str, Iterator[tuple[int, str]]]:
+        """The header's text, and the lines below it that are not empty."""
         lines = self._numbered()
         top = next(text for line, text in lines if line == header)
-        names = list(self.column_name.finditer(top))
+        return top, ((line, text) for line, text in lines if text.strip())
+
+    def has_row_labels(self, header: int) -> bool:
+        top, lines = self._table(header)
+        rows = [list(_WORD.finditer(text)) for _, text in itertools.islice(lines, _TELLING_ROWS)]
+        return _are_labelled(list(_WORD.finditer(top)), rows)
+
+    def below(self, header: int) -> Iterator[Row]:
+        top, lines = self._table(header)
+        names, labelled = list(self.column_name.finditer(top)), self.has_row_labels(header)
         aligned = len(names) == len(_PHRASE.findall(top))
         for line, text in lines:
+            if labelled:
+                text = _WORD.sub(lambda label: " " * len(label[0]), text, count=1)
             lined_up = _under(names, text) if aligned else None
             if cells := _unquoted(lined_up or _WORD.findall(text)):
                 yield line, cells
+
+
+def _are_labelled(names: list[re.Match[str]], rows: list[list[re.Match[str]]]) -> bool:
+    """Whether the first word of each row is its label, as R, pandas and Stata write them."""
+    labels = [words[0][0] for words in rows]
+    if not (names and rows) or len(set(labels)) < len(labels):
+        return False
+    numbers = [label.removesuffix(".") for label in labels]
+    count_rows = any(numbers == [str(first + row) for row in range(len(rows))] for first in (0, 1))
+    if all(len(words) == len(names) + 1 for words in rows):
+        are_quoted = all(re.fullmatch(_QUOTED_CELL, label) for label in labels)
+        if are_quoted or (len(names) == 1 and count_rows and len(rows) >= _ROWS_BEYOND_CHANCE):
+            return True
+    pairs = [words[:2] for words in rows if len(words) > 1]
+    in_margin = all(words[0].end() <= names[0].start() for words in rows)
+    next_is_first_column = any(cell.end() == names[0].end() for _, cell in pairs)
+    stand_apart = any(cell.start() > label.end() + 1 for label, cell in pairs)
+    return in_margin and next_is_first_column and (stand_apart or count_rows)
 
 
 def _under(names: list[re.Match[str]], text: str) -> list[str] | None:

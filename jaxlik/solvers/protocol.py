@@ -14,6 +14,7 @@ from jaxlik.core.arrays import EPS, AnyArray, Array, Scalar, Tree
 from jaxlik.core.problem import Problem
 from jaxlik.core.status import RUNNING, Status
 from jaxlik.errors import ModelError, is_built_in, whole_number
+from jaxlik.limits import MOST_STEPS
 
 _ROUNDING = 8 * EPS
 """A long sum of terms of one sign is right to about this share."""
@@ -94,7 +95,7 @@ class Solver:
             )
 
     def __post_init__(self) -> None:
-        self._set(max_steps=whole_number(self.max_steps, "max_steps", least=0))
+        self._set(max_steps=min(whole_number(self.max_steps, "max_steps", least=0), MOST_STEPS))
         if self.tol is not None or not self._traits.on_host:  # A library has its own default.
             if not (isinstance(self.tol, numbers.Real) and 0 <= self.tol < math.inf):
                 raise ModelError(f"tol must be a number that is not negative, not {self.tol!r}.")

@@ -10,6 +10,7 @@ from jaxlik.core.arrays import SimulationDesign
 from jaxlik.core.samples.observations import Observations
 from jaxlik.data.table import strata
 from jaxlik.errors import ModelError
+from jaxlik.limits import check_simulation
 from jaxlik.models.families.simulation import Censoring
 
 _SAME_STEP = 1e-9
@@ -85,6 +86,7 @@ def design_of(
     """A row for each unit, and the settings of `simulate` that repeat the test, unless those are given."""
     if (data.count != np.round(data.count)).any():
         raise ModelError("The parametric bootstrap needs whole counts. Use method='bootstrap'.")
+    check_simulation(int(data.count.sum()))
     units = data[np.arange(len(data)).repeat(data.count.astype(int))]
     readers: dict[str, Callable[[Observations], object]] = {
         "step": _step,
