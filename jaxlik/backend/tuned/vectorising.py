@@ -21,6 +21,8 @@ from jaxlik.core.tracing.jaxprs import inner_programs, opened, rewritten
 
 _LEAST_SIZE = 1024
 """On a smaller array, the time saved does not repay compiling a few more kernels."""
+_LONG_AXIS = 32
+"""From this length, laying an array flat costs more in copies than it saves."""
 _ITERATE = "jaxlik iterate"
 
 _Candidate = tuple[JaxprEqn, bool]
@@ -33,13 +35,13 @@ def as_iterate(tree: Tree) -> Tree:
 
 
 def _in_one_row(function: Callable[..., Tree]) -> Callable[..., Tree]:
-    """Only the last axis is vectorised, and a user's may be short."""
+    """Only the last axis is vectorised, so an array in which that is short is laid flat."""
 
     def flattened(*operands: Tree) -> Tree:
         operands = tuple(jnp.broadcast_arrays(*operands))
-        return function(*(computed_once(each.ravel()) for each in operands)).reshape(
-            operands[0].shape
-        )
+        if (shape := operands[0].shape)[-1] >= _LONG_AXIS:
+            return function(*operands)
+        return function(*(computed_once(each.ravel()) for each in operands)).reshape(shape)
 
     return flattened
 
