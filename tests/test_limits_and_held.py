@@ -47,7 +47,7 @@ def test_a_truncated_weibull_that_tends_to_a_pareto_law_says_so():
     values = 2 * (1 + np.random.default_rng(0).pareto(1.5, 80))
     fit = failed_fit(models.Weibull(), jl.Observations.exact(values, entry=2.0))
     assert fit.status == jl.Status.BOUNDARY
-    assert "Pareto" in fit.message and "shape goes to its bound 0" in fit.message
+    assert "Pareto" in fit.message and "scale goes to its bound 0" in fit.message
 
 
 def test_a_generalised_gamma_whose_q_runs_off_says_so():

@@ -282,7 +282,7 @@ def test_loading_a_fit_leaves_the_classes_of_a_script_as_they_are(monkeypatch):
     )
     packed = pickle.dumps(jl.fit(model, X))
     settings.centre = 3.0
-    assert pickle.loads(packed).confint(method="parametric", n=50).iloc[
-        0
-    ].tolist() == pytest.approx([5, 5])
+    with pytest.warns(UserWarning, match="cannot vary"):
+        limits = pickle.loads(packed).confint(method="parametric", n=50)
+    assert limits.iloc[0].tolist() == pytest.approx([5, 5])
     assert settings.centre == 3.0

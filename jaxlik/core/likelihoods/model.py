@@ -138,6 +138,11 @@ class Model:
         return round((arrays.count.sum() if counted else row_count(arrays)) or 1), given
 
 
+def has_count(model: Model) -> bool:
+    """Whether it was given `count=`."""
+    return model._count is not None
+
+
 def bind(model: Model, data: Data) -> tuple[Likelihood, Tree]:
     """Check the data, and split the job into a static likelihood and a pytree of arrays."""
     likelihood, arrays = check_model(model)._bind(data)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlik import backend
-from jaxlik.core.arrays import Array
+from jaxlik.core.arrays import Array, computed_once
 from jaxlik.errors import warn
 from jaxlik.models.cells.rows import Sample
 from jaxlik.models.families.distribution import FamilyLikelihood
@@ -22,7 +22,8 @@ def _ratios(likelihood: FamilyLikelihood, flat: Array, design: Sample) -> Array:
     """The density, over the slope of the distribution function, at some quantiles of each group."""
     life = likelihood.life(likelihood.layout.unflatten(flat), design)
     shapes = life.law.parts(life.variables)[2]
-    levels = np.concatenate([_LEVELS - _STEP, _LEVELS + _STEP])
+    # Were they constants, the compiler would run the whole search itself, and slowly.
+    levels = computed_once(jnp.concatenate([_LEVELS - _STEP, _LEVELS + _STEP]))
     low, high = jnp.split(life.law.quantile(jnp.log(levels), jnp.log1p(-levels), *shapes), 2)
     return jnp.exp(life.law.log_density((low + high) / 2, *shapes)) * (high - low) / (2 * _STEP)
 

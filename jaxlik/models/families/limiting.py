@@ -6,7 +6,8 @@ from jaxlik.core.parameters.layout import Layout
 from jaxlik.models.cells.rows import Sample
 from jaxlik.models.families.law import Law
 
-_NO_SCALE = 1e-300
+_NO_SCALE = 1e-150
+"""Not far below this, its square underflows, and a run may stop."""
 _LARGE_Q = 100.0
 """Beyond this, a generalised gamma differs from its limit only beside the end of that one's support."""
 

@@ -13,6 +13,7 @@ from jaxlik.core.likelihoods.model import (
     bind,
     check_model,
     draw_sample,
+    has_count,
     layout_for,
     replica_of,
 )
@@ -102,7 +103,7 @@ class Mixture(Model):
             )
         weight = single.weights(arrays)
         if isinstance(single, CountedLikelihood):
-            _check_rows(arrays.data, counted=self.component._count is not None)
+            _check_rows(arrays.data, counted=has_count(self.component))
             single, sample = single.inner, Sample(arrays.data, arrays.count)
         else:
             assert isinstance(single, UserLikelihood)
