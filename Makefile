@@ -2,6 +2,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# A file's tests share compiled code, so one process runs them all. The quick doctests come last.
+PYTEST := $(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 .PHONY: demo test test-all test-oldest lint docs bench notebooks
 
@@ -9,10 +11,10 @@ demo: $(VENV)/.package
 	$(BIN)/jaxlik demo
 
 test: $(VENV)/.test
-	$(BIN)/pytest -n 2 --dist loadfile --quick
+	$(PYTEST) --quick
 
 test-all: $(VENV)/.test
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(PYTEST)
 
 # The tests of reading data, with these libraries at the lowest versions that pyproject.toml allows.
 # Those versions need Python 3.11 or 3.12.
@@ -20,7 +22,7 @@ OLDEST := formulaic|narwhals|numpy|openpyxl|pandas|scipy
 test-oldest: $(VENV)/.test
 	$(BIN)/pip install --quiet --upgrade --only-binary :all: --target $(VENV)/oldest \
 		$$(sed -nE 's/^ *"($(OLDEST))>=([0-9.]+)",/\1==\2/p' pyproject.toml)
-	PYTHONPATH=$(abspath $(VENV))/oldest $(BIN)/pytest -n 2 --dist loadfile --quick \
+	PYTHONPATH=$(abspath $(VENV))/oldest $(PYTEST) --quick \
 		$(patsubst %,tests/test_%.py,columns formulas reader recorded_data)
 
 lint: $(VENV)/.test

@@ -62,7 +62,9 @@ def quick_compiling(request):
         yield
 
 
-@pytest.fixture(autouse=True, scope="session")
-def fewer_collections():
-    """Tracing makes many small objects, and each full collection walks all of JAX's caches."""
+@pytest.fixture(autouse=True, scope="module")
+def cheaper_collections():
+    """Tracing makes many small objects, and a full collection would walk all that earlier files left."""
     gc.set_threshold(50_000, 20, 20)
+    gc.collect()
+    gc.freeze()

@@ -223,10 +223,16 @@ MPMATH = {
 }
 
 
+def remembered(function):
+    """Rows share their bounds, and mpmath's incomplete gamma function is slow."""
+    at_precision = functools.cache(lambda precision, *arguments: function(*arguments))
+    return lambda *arguments: at_precision(mp.mp.prec, *arguments)
+
+
 @pytest.mark.parametrize("name", MPMATH)
 def test_values_and_two_derivatives_match_mpmath_far_into_the_tails(name):
     model, (tails, cases) = getattr(models, name)(), MPMATH[name]
-    derivatives = jax.jit(jl.Problem.derivatives)
+    derivatives, tails = jax.jit(jl.Problem.derivatives), remembered(tails)
     for params, values in cases:
         point = np.array(params, float)
         size = np.abs(point)

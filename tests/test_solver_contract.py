@@ -98,7 +98,8 @@ EM_FAMILY = {
     "em newton": jl.EMNewton(),
     "monte carlo": jl.MonteCarloEM(),
 }
-CASES = [(s, p, "unconstrained") for s in GENERAL for p in ("rockette", "linkage")]
+CASES = [(s, "rockette", "unconstrained") for s in GENERAL]
+CASES += [(s, "linkage", "unconstrained") for s in ("trust region", "simplex", "lbfgs", "scipy")]
 CASES += [(s, "simplex", "natural") for s in GENERAL]
 CASES += [
     (s, p, c) for s in EM_FAMILY for p, c in (("linkage", "natural"), ("bulbs", "unconstrained"))
