@@ -17,7 +17,7 @@ MAX_ENTRIES = 1_000_000
 """Those of one declared parameter. `loglik` and `simulate` take more than a fit does."""
 _STEPS_IN_RUN = 100
 _FEWEST_COPIES, _MOST_COPIES = 2, 8
-"""Of the formula's largest array: derivatives hold two, and one for each row of a slice of the Hessian."""
+"""Of a likelihood's largest array: derivatives hold two, and one for each row of a slice of the Hessian."""
 _MATRICES = 12
 """A fit holds about this many copies of its Hessian."""
 _COPIES_OF_DESIGN = 4

@@ -17,7 +17,7 @@ from jaxlik.errors import DataError, first_row, warn
 _TIMES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
 _NUMBERS = (numbers.Real, decimal.Decimal, np.bool_)
 _WHOLE_NUMBERS = np.iinfo(np.int64)
-RUNNING = {
+CENSORED_MARKS = {
     *("0", "censored", "censor", "cens", "suspended", "suspension"),
     *("survived", "running", "alive", "none", "no"),
 }

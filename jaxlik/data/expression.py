@@ -50,7 +50,7 @@ class Expression:
 
     def at(self, inputs: list["Series"], rows: int) -> Value:
         """Its value for new rows."""
-        if not self._takes_rows_alone:
+        if not self._is_rowwise:
             raise ModelError(
                 f"In the term {self.text}, a row's value depends on the whole column, as a rank or a "
                 "lag does. To predict, make it a column of your table, and fit that."
@@ -94,8 +94,8 @@ class Expression:
         return value
 
     @functools.cached_property
-    def _takes_rows_alone(self) -> bool:
-        """Whether every step gives a fitted row the same value in another order, and in other company."""
+    def _is_rowwise(self) -> bool:
+        """Whether every step gives a fitted row the same value in another order, and in a subset."""
         if not self._fitted:
             return True
         rows, whole = len(self._fitted[0]), self._steps(self._fitted)

@@ -65,12 +65,12 @@ def _respelt(text: str, columns: Iterable[str]) -> str:
 
 
 def _with_python_in_calls(text: str) -> tuple[str, dict[str, str]]:
-    """Within a call, `^` is a power and a quoted name gets a stand-in. Also gives the stand-ins.
+    """Within a call, `^` is a power and a quoted name gets a placeholder. Also gives the placeholders.
 
-    formulaic's own stand-ins confuse names that differ only in punctuation.
+    formulaic's own placeholders confuse names that differ only in punctuation.
     """
     calls, pieces = [False], QUOTED.split(text)
-    stand_ins: dict[str, str] = {}
+    placeholders: dict[str, str] = {}
     for index in range(0, len(pieces), 2):
         piece, letters = pieces[index], list(pieces[index])
         for place, letter in enumerate(piece):
@@ -91,8 +91,8 @@ def _with_python_in_calls(text: str) -> tuple[str, dict[str, str]]:
             if calls[-1] and quoted[0] == "`" and keyword.iskeyword(quoted[1:-1]):
                 pieces[index + 1] = f"Q({quoted[1:-1]!r})"
             elif calls[-1] and quoted[0] == "`":
-                pieces[index + 1] = stand_ins.setdefault(quoted, f"_quoted_{len(stand_ins)}_")
-    return "".join(pieces), stand_ins
+                pieces[index + 1] = placeholders.setdefault(quoted, f"_quoted_{len(placeholders)}_")
+    return "".join(pieces), placeholders
 
 
 def parse(formula: object, columns: Iterable[str] = ()) -> Parsed:
@@ -109,7 +109,7 @@ def parse(formula: object, columns: Iterable[str] = ()) -> Parsed:
         raise ModelError(
             f"In the formula {formula!r}, a minus would drop the offset. Write + offset(-x)."
         )
-    text, stand_ins = _with_python_in_calls(_respelt(composed(formula), columns))
+    text, placeholders = _with_python_in_calls(_respelt(composed(formula), columns))
     try:
         parsed = formulaic.Formula(text, _parser=bounded_parser())
     except (formulaic.errors.FormulaicError, SyntaxError) as error:
@@ -122,10 +122,10 @@ def parse(formula: object, columns: Iterable[str] = ()) -> Parsed:
             f"The formula {formula!r} must list only the covariates, as in 'np.log(kv) + lot'. "
             "The response comes from the observations."
         )
-    return _looked_up(parsed, stand_ins)
+    return _looked_up(parsed, placeholders)
 
 
-def _looked_up(parsed: "SimpleFormula", stand_ins: dict[str, str]) -> Parsed:
+def _looked_up(parsed: "SimpleFormula", placeholders: dict[str, str]) -> Parsed:
     from formulaic import SimpleFormula
     from formulaic.parser.types import Factor, Term
 
@@ -135,8 +135,8 @@ def _looked_up(parsed: "SimpleFormula", stand_ins: dict[str, str]) -> Parsed:
         if factor.eval_method.value not in texts:  # A number, such as the intercept's 1.
             return factor
         text = factor.expr
-        for quoted, stand_in in stand_ins.items():
-            text = text.replace(stand_in, quoted)
+        for quoted, placeholder in placeholders.items():
+            text = text.replace(placeholder, quoted)
         texts[factor.eval_method.value][text] = None
         return Factor(text, eval_method="lookup")
 

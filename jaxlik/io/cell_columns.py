@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlik.data.column import RUNNING
+from jaxlik.data.column import CENSORED_MARKS
 from jaxlik.errors import DataError, warn
 from jaxlik.io import values
 from jaxlik.io.splitting import Row
@@ -157,6 +157,7 @@ class CellColumn:
         remedy = "Give a bound as a plain number, and leave an open one empty, or write NA or inf."
         return np.where(is_open, open_bound, self._numbers(decimal, is_open, remedy))
 
+    @functools.cached_property
     def _words(self) -> tuple[list[str], np.ndarray]:
         """The distinct cells in small letters, with whole numbers spelt plainly; and each row's."""
         _, firsts, rows = np.unique(self.text, return_index=True, return_inverse=True)
@@ -166,7 +167,7 @@ class CellColumn:
 
     def flags(self) -> np.ndarray:
         """Whether each unit failed."""
-        words, rows = self._words()
+        words, rows = self._words
         meanings = values.FLAGS | ({"f": 0.0} if "t" in words else {})
         if (bad := np.array([word not in meanings for word in words])[rows]).any():
             raise self.fault(
@@ -183,15 +184,15 @@ class CellColumn:
 
     def numbers_its_causes(self) -> bool:
         """Whether it holds 0, 1, 2 and so on, with none left out."""
-        words = set(self._words()[0])
+        words = set(self._words[0])
         return len(words) > 2 and words == set(map(str, range(len(words))))
 
     def has_cause(self) -> np.ndarray:
         """Whether each unit failed, from a column that gives a cause or else marks a running unit."""
-        words, rows = self._words()
+        words, rows = self._words
         if len(words) <= 2 and {*words} <= values.FLAGS.keys():
             return self.flags()
-        running = np.array([word in RUNNING for word in words])[rows]
+        running = np.array([word in CENSORED_MARKS for word in words])[rows]
         if (bad := self.missing & ~running).any():
             raise self.fault(
                 bad, "the unit may have failed or not. Give its cause, or 0 if it runs."

@@ -111,9 +111,8 @@ def _complete(roles: dict[str, str], names: list[str]) -> dict[str, int]:
     return positions
 
 
-def _body(header: Header) -> Iterator[Row]:
-    """The rows, each with a cell for each name up to the last."""
-    needed = max(i for i, name in enumerate(header.names) if name) + 1
+def _body(header: Header, needed: int) -> Iterator[Row]:
+    """The rows, each with this many cells."""
     for line, cells in header.sheet.below(header.line):
         if len(cells) < needed or any(cell != "" for cell in cells[needed:]):
             hint = ""
@@ -131,10 +130,10 @@ def _body(header: Header) -> Iterator[Row]:
 
 
 def _columns(header: Header) -> list[CellColumn]:
-    names = [name or f"column {i + 1}" for i, name in enumerate(header.names)]
-    while not header.names[len(names) - 1]:
-        names.pop()
-    columns = cell_columns(names, _body(header))
+    """Those up to the last that has a name."""
+    count = max(i for i, name in enumerate(header.names) if name) + 1
+    names = [name or f"column {i + 1}" for i, name in enumerate(header.names[:count])]
+    columns = cell_columns(names, _body(header, count))
     for column in columns:
         last = column.text[-1]
         if folded(last).rstrip(":") in _TOTALS and not (column.text[:-1] == last).any():

@@ -17,9 +17,9 @@ _QUOTED_CELL = r'"(?:[^"]|"")*"(?!\S)'
 _WORD = re.compile(rf"{_QUOTED_CELL}|[^ \r\n]+")
 _PHRASE = re.compile(rf"(?:{_WORD.pattern})(?: (?:{_WORD.pattern}))*")
 """Words with single spaces between them."""
-_TELLING_ROWS = 100
+_ROWS_INSPECTED = 100
 """These decide whether the rows have labels."""
-_ROWS_BEYOND_CHANCE = 5
+_FEWEST_NUMBERED_ROWS = 5
 """Fewer may begin 1, 2, 3 by chance, as thousands."""
 
 
@@ -111,7 +111,7 @@ class _Spaced(Sheet):
 
     def has_row_labels(self, header: int) -> bool:
         top, lines = self._table(header)
-        rows = [list(_WORD.finditer(text)) for _, text in itertools.islice(lines, _TELLING_ROWS)]
+        rows = [list(_WORD.finditer(text)) for _, text in itertools.islice(lines, _ROWS_INSPECTED)]
         return _are_labelled(list(_WORD.finditer(top)), rows)
 
     def below(self, header: int) -> Iterator[Row]:
@@ -135,7 +135,7 @@ def _are_labelled(names: list[re.Match[str]], rows: list[list[re.Match[str]]]) -
     count_rows = any(numbers == [str(first + row) for row in range(len(rows))] for first in (0, 1))
     if all(len(words) == len(names) + 1 for words in rows):
         are_quoted = all(re.fullmatch(_QUOTED_CELL, label) for label in labels)
-        if are_quoted or (len(names) == 1 and count_rows and len(rows) >= _ROWS_BEYOND_CHANCE):
+        if are_quoted or (len(names) == 1 and count_rows and len(rows) >= _FEWEST_NUMBERED_ROWS):
             return True
     pairs = [words[:2] for words in rows if len(words) > 1]
     in_margin = all(words[0].end() <= names[0].start() for words in rows)

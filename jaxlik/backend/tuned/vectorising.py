@@ -34,7 +34,7 @@ def as_iterate(tree: Tree) -> Tree:
     return jax.tree.map(lambda a: checkpoint_name(a, _ITERATE) if a.dtype == float else a, tree)
 
 
-def _in_one_row(function: Callable[..., Tree]) -> Callable[..., Tree]:
+def _with_long_last_axis(function: Callable[..., Tree]) -> Callable[..., Tree]:
     """Only the last axis is vectorised, so an array in which that is short is laid flat."""
 
     def flattened(*operands: Tree) -> Tree:
@@ -47,11 +47,11 @@ def _in_one_row(function: Callable[..., Tree]) -> Callable[..., Tree]:
 
 
 _REPLACEMENTS = {
-    "log": _in_one_row(elementary.log),
-    "log1p": _in_one_row(elementary.log1p),
-    "exp": _in_one_row(elementary.exp),
-    "expm1": _in_one_row(elementary.expm1),
-    "pow": _in_one_row(elementary.power),
+    "log": _with_long_last_axis(elementary.log),
+    "log1p": _with_long_last_axis(elementary.log1p),
+    "exp": _with_long_last_axis(elementary.exp),
+    "expm1": _with_long_last_axis(elementary.expm1),
+    "pow": _with_long_last_axis(elementary.power),
 }
 
 

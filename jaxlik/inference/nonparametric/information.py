@@ -68,11 +68,13 @@ class Information(NamedTuple):
 
         if width == self._bandwidth():
             return by_band
-        matrix, guess = (
+        matrix, preconditioner = (
             LinearOperator((self.size - 1,) * 2, each, dtype=float)
             for each in (self._times, by_band)
         )
-        return lambda right: cg(matrix, right, rtol=_SOLVED, maxiter=_MOST_ITERATIONS, M=guess)[0]
+        return lambda right: cg(
+            matrix, right, rtol=_SOLVED, maxiter=_MOST_ITERATIONS, M=preconditioner
+        )[0]
 
     def variances(self, survival: np.ndarray) -> np.ndarray:
         """The diagonal of the inverse; NaN where there is none. `survival` is 1 less each variable."""

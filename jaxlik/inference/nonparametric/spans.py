@@ -29,14 +29,14 @@ class Spans(NamedTuple):
         place = np.append(0, np.cumsum(kept))
         return Spans(place[self.first], place[self.stop], self.weight)
 
-    def chances(self, mass: np.ndarray) -> np.ndarray:
+    def probabilities(self, mass: np.ndarray) -> np.ndarray:
         """Each from the end at which the sums are smaller, to keep the digits of a thin tail."""
         below, above = np.append(0.0, np.cumsum(mass)), np.append(np.cumsum(mass[::-1])[::-1], 0.0)
         from_below = below[self.stop] - below[self.first]
-        chances = np.where(
+        probabilities = np.where(
             below[self.stop] < above[self.first], from_below, above[self.first] - above[self.stop]
         )
-        return np.maximum(chances, mass[self.first])
+        return np.maximum(probabilities, mass[self.first])
 
     def at_ends(self, values: np.ndarray, size: int) -> np.ndarray:
         """At each boundary of the intervals: the values of the spans that stop, less those that begin."""

@@ -1,7 +1,7 @@
 """Turnbull's (1976) estimate for any censoring and truncation, with Frydman's (1994) intervals.
 
 His EM iteration can need many thousands of steps, and never quite empties an interval. So the masses
-come from Newton's method behind a barrier. Few intervals end with any mass, so it works on a small
+come from Newton's method with a log barrier. Few intervals end with any mass, so it works on an active
 set of them, to which each round adds those that would raise the likelihood (Wang 2008).
 """
 
@@ -23,20 +23,20 @@ _WORTH_ADDING = 1e-9
 
 
 def _maximised(spans: Spans, mass: np.ndarray, barrier: float, last_barrier: float) -> np.ndarray:
-    """The best masses behind one barrier, from those behind the last."""
+    """The best masses for one weight of the barrier, from those for the last."""
     if (size := len(mass)) == 1:
         return np.ones(1)
     spans = spans.joined(Spans(np.arange(size), np.arange(size) + 1, np.full(size, barrier)))
     # The first step has the last barrier's curvature, and so follows the path of the maxima.
     weight = np.append(spans.weight[:-size], np.full(size, last_barrier))
-    chances = spans.chances(mass)
-    loglik = spans.weight @ np.log(chances)
+    probabilities = spans.probabilities(mass)
+    loglik = spans.weight @ np.log(probabilities)
     for _ in range(_MOST_STEPS):
         progress.pulse(1)
-        gradient = spans.at_ends(spans.weight / chances, size)[1:-1]
+        gradient = spans.at_ends(spans.weight / probabilities, size)[1:-1]
         # Truncation can make the Hessian indefinite. Without its terms, the step is still uphill.
         for each in (weight, weight.clip(0)):
-            move = Information(spans, each / chances**2, size).solver()(gradient)
+            move = Information(spans, each / probabilities**2, size).solver()(gradient)
             if (gain := gradient @ move) > 0:
                 break
         if not gain > 0:
@@ -44,8 +44,8 @@ def _maximised(spans: Spans, mass: np.ndarray, barrier: float, last_barrier: flo
         change, before = np.diff(move, prepend=0.0, append=0.0), loglik
         length = 1 / max(1.0, (-change / mass).max() / 0.99)
         while True:
-            chances = spans.chances(mass + length * change)
-            loglik = spans.weight @ np.log(chances)
+            probabilities = spans.probabilities(mass + length * change)
+            loglik = spans.weight @ np.log(probabilities)
             if loglik > before - _ROUNDING or length < _ROUNDING:
                 break
             length /= 2
@@ -91,7 +91,9 @@ def _first_intervals(rows: Spans, size: int) -> np.ndarray:
 def _steepest_intervals(spans: Spans, mass: np.ndarray) -> np.ndarray:
     """A mask of the best interval to add in each gap between those that have mass."""
     has_mass = mass > 0
-    slopes = spans.totals(spans.weight / spans.within(has_mass).chances(mass[has_mass]), len(mass))
+    slopes = spans.totals(
+        spans.weight / spans.within(has_mass).probabilities(mass[has_mass]), len(mass)
+    )
     slopes[has_mass] = 0.0
     gap, steepest = np.cumsum(has_mass), np.full(has_mass.sum() + 1, _WORTH_ADDING)
     np.maximum.at(steepest, gap, slopes)
@@ -146,6 +148,6 @@ def _variances(spans: Spans, mass: np.ndarray, survival: np.ndarray) -> np.ndarr
     """From the observed information, with the intervals that have mass taken as given."""
     if len(mass) == 1:
         return np.zeros(1)
-    information = Information(spans, spans.weight / spans.chances(mass) ** 2, len(mass))
+    information = Information(spans, spans.weight / spans.probabilities(mass) ** 2, len(mass))
     variances = np.append(information.variances(survival[:-1]), 0.0)
     return np.where(variances >= 0, variances, np.nan)

@@ -10,7 +10,7 @@ from jaxlik.core.likelihoods.model import Model, layout_for, replica_of
 from jaxlik.core.parameters.layout import Layout
 from jaxlik.core.samples.observations import Observations
 from jaxlik.core.tracing.jaxprs import Work
-from jaxlik.data.column import RUNNING, folded, read_column
+from jaxlik.data.column import CENSORED_MARKS, folded, read_column
 from jaxlik.errors import ModelError, warn, whole_number
 from jaxlik.models.cells.mixing import Link, mix, only_known
 from jaxlik.models.cells.rows import HIDDEN, Sample, as_observations
@@ -120,9 +120,10 @@ class CompetingRisks(Model):
 
 def _warn_of_running_cause(data: Observations, column: str, known: Known) -> None:
     """A status column marks its running units with 0. Read as causes alone, they become failures."""
-    marks = [name for name in known.names if folded(name) in RUNNING]
-    is_declared = read_column(data.covariates[column], column).declared is not None
-    if marks and not is_declared and (data.upper < np.inf).all():
+    marks = [name for name in known.names if folded(name) in CENSORED_MARKS]
+    if not marks or not (data.upper < np.inf).all():
+        return
+    if read_column(data.covariates[column], column).declared is None:
         warn(
             f"No unit is censored, and {marks[0]!r} in {column!r} is taken for a cause of failure. If "
             f"it marks the running units, censor them: read the file with failed={column!r} too.",
