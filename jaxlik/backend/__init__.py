@@ -6,8 +6,9 @@ in the simplest way, and `tuned`, the default, does the same faster.
 
 from jaxlik.backend.blas import blas_threads_for, one_blas_thread
 from jaxlik.backend.environment import cores, current_device, processor, software
-from jaxlik.backend.lanes import solver_code, traced_run
+from jaxlik.backend.lanes import solver_code
 from jaxlik.backend.lapack import safe_under_vmap
+from jaxlik.backend.mixed_precision import traced_run
 from jaxlik.backend.protocol import Plan, Program, Watch
 from jaxlik.backend.selection import block_width, evaluate, examiner, prepare, values_at
 from jaxlik.backend.stages import through_stages

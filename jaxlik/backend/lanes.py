@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ from jaxlik.core.tracing.fingerprints import Fingerprint, fingerprint
 from jaxlik.core.tracing.retracing import Trace, call_retraced
 from jaxlik.core.tracing.user_errors import explained
 from jaxlik.errors import ModelError
+from jaxlik.solvers.precision import Handover, taking_over
 from jaxlik.solvers.protocol import Solver, State, report_of, stages_of, traits_of
 from jaxlik.solvers.second_order import SecondOrder
 from jaxlik.verdict.results import Ends
@@ -53,7 +54,7 @@ def ends_of(lane: Lane) -> Ends:
     return Ends(lane.state.x, lane.state.status, lane.steps, lane.evaluations, lane.report)
 
 
-def begin(problem: Problem, solver: Solver, x: Array) -> Lane:
+def begin(problem: Problem, solver: Solver, x: Array, handover: Handover | None = None) -> Lane:
     def initial(x: Array) -> State:
         state = _own_method(
             solver, "init", lambda x: _checked(solver.init(problem, x), solver, "init"), x
@@ -63,7 +64,17 @@ def begin(problem: Problem, solver: Solver, x: Array) -> Lane:
 
     state, evaluations = counting(initial, x)
     state = state.stop(solver.max_steps == 0, Status.MAX_STEPS)
-    return _lane(solver, state, jnp.int32(0), jnp.asarray(evaluations))
+    if handover is None:
+        return _lane(solver, state, jnp.int32(0), jnp.asarray(evaluations))
+    state = taking_over(solver, state, handover.loglik)
+    return _lane(solver, state, jnp.int32(handover.steps), jnp.asarray(evaluations))
+
+
+@functools.lru_cache(16)
+def blank_table(solver: Solver, count: int, size: int) -> Lane:
+    """Lanes that are all zeros, and so do not run. The solver must begin without its problem."""
+    lane = jax.eval_shape(functools.partial(begin, cast(Problem, None)), solver, np.zeros(size))
+    return jax.tree.map(lambda a: np.zeros((count, *a.shape), a.dtype), lane)
 
 
 def whole_step(problem: Problem, solver: Solver, lane: Lane) -> Lane:
@@ -71,10 +82,10 @@ def whole_step(problem: Problem, solver: Solver, lane: Lane) -> Lane:
     return _stepped(solver, lane, lambda state: solver.step(problem, state), evaluates=True)
 
 
-def to_the_end(problem: Problem, solver: Solver, x: Array) -> Lane:
-    """A whole run in one traced loop."""
+def to_the_end(problem: Problem, solver: Solver, lane: Lane) -> Lane:
+    """The rest of a run, in one traced loop."""
     step = functools.partial(whole_step, problem, solver)
-    return jax.lax.while_loop(lambda lane: lane.running, step, begin(problem, solver, x))
+    return jax.lax.while_loop(lambda lane: lane.running, step, lane)
 
 
 def solver_code(setup: Setup, solver: Solver) -> Fingerprint | None:
@@ -96,11 +107,6 @@ def solver_code(setup: Setup, solver: Solver) -> Fingerprint | None:
         )
 
     return Fingerprint.joined(map(of_stage, written)) if written else None
-
-
-def traced_run(problem: Problem, solver: Solver, x: Array) -> Ends:
-    """A whole run, for use inside a trace."""
-    return ends_of(to_the_end(problem, solver, x))
 
 
 def propose(problem: Problem, solver: SecondOrder, lane: Lane) -> Lane:

@@ -22,6 +22,7 @@ from jaxlik.core.parameters.frame import Frame
 from jaxlik.core.problem import Problem
 from jaxlik.core.setup import Setup
 from jaxlik.solvers.foreign.external import HostSolver
+from jaxlik.solvers.precision import Handover
 from jaxlik.solvers.protocol import Solver, stages_of
 from jaxlik.solvers.trust_region import TrustRegion
 from jaxlik.verdict import strict
@@ -49,7 +50,8 @@ def _examine(problem: Problem, tolerance: Scalar, x: Array, frozen: Array) -> Ex
 
 
 def _climb(problem: Problem, solver: TrustRegion, x: Array, frozen: Array) -> Array:
-    return lanes.to_the_end(PartlyFrozen.of(problem, frozen, x), solver, x).state.x
+    rest = PartlyFrozen.of(problem, frozen, x)
+    return lanes.to_the_end(rest, solver, lanes.begin(rest, solver, x)).state.x
 
 
 def _in_each_lane(
@@ -101,16 +103,19 @@ def _joined(trees: list[Tree]) -> Tree:
 
 
 class _Stage(_InBlocks):
-    def __init__(self, setup: Setup, solver: Solver, width: int) -> None:
+    def __init__(
+        self, setup: Setup, solver: Solver, width: int, handover: Handover | None = None
+    ) -> None:
         frame = setup.frame(solver.coordinates == "natural")
         super().__init__(setup, frame, width, lanes.solver_code(setup, solver))
-        self.solver = solver
+        self.solver, self.handover = solver, handover
 
     def run(self, starts: np.ndarray, watch: Watch | None = None) -> Ends[np.ndarray]:
         return _joined([self._run(runs, starts[runs], watch) for runs in self.blocks(len(starts))])
 
     def _run(self, runs: np.ndarray, starts: np.ndarray, watch: Watch | None) -> Ends[np.ndarray]:
-        block, moved = self.apply(lanes.begin, runs, self.solver, starts), np.ones(len(runs), bool)
+        block = self.apply(lanes.begin, runs, self.solver, starts, _rows(self.handover, runs))
+        moved = np.ones(len(runs), bool)
         while True:
             if watch:
                 watch.see(runs[moved], *_rows((lanes.ends_of(block), block.state), moved))
@@ -193,6 +198,9 @@ class PlainBackend:
             return _Stage(setup, each, _width(setup, batch_size))
 
         return Plan(list(map(stage, stages_of(solver))), self.examiner(setup, batch_size), [])
+
+    def finishing(self, setup: Setup, solver: Solver, batch_size: int, handover: Handover) -> Stage:
+        return _Stage(setup, solver, _width(setup, batch_size), handover)
 
     def examiner(self, setup: Setup, batch_size: int) -> _Examiner:
         return _Examiner(setup, setup.frame(), _width(setup, batch_size))

@@ -6,6 +6,7 @@ from collections.abc import Callable, Hashable
 
 import numpy as np
 
+from jaxlik.backend import mixed_precision
 from jaxlik.backend.nan_recovery import RecoveringExaminer
 from jaxlik.backend.plain import PlainBackend
 from jaxlik.backend.protocol import Backend, Plan
@@ -46,7 +47,7 @@ def evaluate(
 
 def prepare(setup: Setup, solver: Solver, batch_size: int = 0, watched: bool = False) -> Plan:
     """See `Backend.prepare`."""
-    return _chosen().prepare(setup, solver, batch_size, watched)
+    return mixed_precision.prepare(_chosen(), setup, solver, batch_size, watched)
 
 
 def examiner(setup: Setup, batch_size: int = 0) -> Examiner:

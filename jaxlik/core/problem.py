@@ -3,11 +3,12 @@
 import dataclasses
 import functools
 from collections.abc import Callable
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 
-from jaxlik.core.arrays import Array, Data, Params
+from jaxlik.core.arrays import EPS, Array, Data, Params
 from jaxlik.core.likelihoods.likelihood import Likelihood, call_jitted
 from jaxlik.core.parameters.frame import Frame
 from jaxlik.core.tracing.counting import GRADIENT, HESSIAN, VALUE, mark
@@ -38,6 +39,8 @@ class Problem:
     differentiate: Differentiate = dataclasses.field(
         default=derivatives_of, kw_only=True, metadata={"static": True}
     )
+    epsilon: ClassVar[float] = EPS
+    """The machine epsilon of the arithmetic in its derivatives."""
 
     @property
     def size(self) -> int:

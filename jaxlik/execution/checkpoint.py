@@ -19,6 +19,7 @@ from jaxlik.execution import first_release
 from jaxlik.execution.digests import Digests, digests_of
 from jaxlik.execution.job import Job, run
 from jaxlik.io import archive
+from jaxlik.solvers.precision import phases_of
 from jaxlik.solvers.protocol import traits_of
 from jaxlik.verdict.results import Outcome, joined
 
@@ -47,6 +48,8 @@ class Checkpoint:
         self.jobs: list[str] = []
         """The name under which each job was first run here."""
         self.identities: dict[str, dict[str, Any]] = {}
+        self.mixed: list[str] = []
+        """The names of the jobs that have mixed precision."""
         self.position = -1
         self.code: str | None = None
         self.names: list[str] = []
@@ -57,6 +60,7 @@ class Checkpoint:
             if manifest["study"] != study:
                 raise self._foreign()
             self.jobs, self.identities = manifest["jobs"], manifest.get("identities", {})
+            self.mixed = manifest.get("mixed", [])
         elif self.folder.exists() and not self.folder.is_dir():
             raise DataError(
                 f"The checkpoint {self.folder} is a file, and it must be a folder. It is damaged "
@@ -75,6 +79,11 @@ class Checkpoint:
             raise archive.damaged(self.folder / name, ValueError(f"it holds a {found}"))
         return content
 
+    def next_is_mixed(self) -> bool | None:
+        """Whether the study's next job was begun in mixed precision; `None` if it was not begun."""
+        following = self.jobs[self.position + 1 :]
+        return following[0] in self.mixed if following else None
+
     def enter(self, job: Job) -> None:
         """Move on to the study's next job, which must be the one that is recorded there."""
         self.position += 1
@@ -84,9 +93,10 @@ class Checkpoint:
         if self.position == len(self.jobs):
             self.jobs.append(digests.name)
             self.identities[digests.name] = digests._asdict()
+            self.mixed += [digests.name] * bool(phases_of(job.solver))
             self.folder.mkdir(parents=True, exist_ok=True)
             manifest = {"study": self.study, "jobs": self.jobs, "identities": self.identities}
-            archive.write(self.folder / _MANIFEST, "Checkpoint", manifest)
+            archive.write(self.folder / _MANIFEST, "Checkpoint", manifest | {"mixed": self.mixed})
             return
         recorded = self.jobs[self.position]
         match = self._match(job, digests, recorded)

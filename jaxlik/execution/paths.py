@@ -61,9 +61,17 @@ class Recorder:
     detail: Detail
     earlier: list[int] = dataclasses.field(init=False)
     """The steps that each run took in the stages before."""
+    earlier_rows: list[int] = dataclasses.field(init=False)
 
     def __post_init__(self) -> None:
         self.earlier = [path.steps for path in self.paths]
+        self.earlier_rows = [len(path.rows) for path in self.paths]
+
+    def restarted(self, runs: np.ndarray) -> "Recorder":
+        for run in runs:
+            self.paths[run].steps = self.earlier[run]
+            del self.paths[run].rows[self.earlier_rows[run] :]
+        return dataclasses.replace(self, paths=[self.paths[run] for run in runs])
 
     def stride(self) -> int:
         return (

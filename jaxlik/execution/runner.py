@@ -10,6 +10,7 @@ from jaxlik import backend, progress
 from jaxlik.errors import warn
 from jaxlik.execution.checkpoint import Checkpoint
 from jaxlik.execution.job import Job, run
+from jaxlik.execution.precision import in_mixed_precision, repays_mixed
 from jaxlik.execution.shipping import Shipping
 from jaxlik.execution.threads import in_threads
 from jaxlik.io.saved import name_of
@@ -61,6 +62,16 @@ class Runner:
         """Set the programs of later jobs compiling, unless workers are going to run them."""
         prepared = [] if self.shipping else [job.prepare() for job in jobs]
         return [program for each in prepared if each for program in each.programs]
+
+    def with_quickest_precision(self, job: Job, nearby: bool = False) -> Job:
+        """The next job to run, whose solver the user did not name. A checkpoint goes on as it began.
+
+        Args:
+            nearby: Whether the starts are near their maxima.
+        """
+        recorded = self.checkpoint.next_is_mixed() if self.checkpoint else None
+        is_mixed = repays_mixed(job, nearby) if recorded is None else recorded
+        return in_mixed_precision(job) if is_mixed else job
 
     def run(
         self, job: Job, title: str = "", enough: Callable[[Outcome], bool] | None = None

@@ -19,7 +19,8 @@ def lower_maxima(setup: Setup, explored: Outcome) -> list[Outcome]:
     """Finish the climbs that `Reseeding` left just short of a maximum, as they could not be the best."""
     if "rivals" not in explored.report:  # The runs came from the checkpoint of an earlier version.
         return []
-    met = explored.report["rivals"].reshape(-1, setup.layout.dimension + 1)
+    met = explored.report["rivals"]
+    met = met.reshape(-1, met.shape[-1])
     met = met[np.argsort(-met[:, -1], kind="stable")]
     logliks, known = met[:, -1], explored.loglik[explored.status == Status.CONVERGED]
     new = np.diff(logliks, prepend=np.inf) < -SAME_RIVAL

@@ -20,6 +20,7 @@ from jaxlik.search.starts import Given, first_starts, scattered
 from jaxlik.solvers.chain import Chain
 from jaxlik.solvers.lbfgs import LBFGS
 from jaxlik.solvers.nelder_mead import NelderMead
+from jaxlik.solvers.precision import phases_of
 from jaxlik.solvers.protocol import Solver
 from jaxlik.solvers.reseeding import Reseeding
 from jaxlik.solvers.trust_region import TrustRegion
@@ -54,6 +55,8 @@ class Search:
     seed: int = 0
     path_detail: Detail | None = None
     """How each run records its path, if it does."""
+    may_mix_precision: bool = False
+    """Whether a mixture's search climbs in 32 bits where that is quicker."""
 
     def _job(self, solver: Solver, starts: np.ndarray, **options: bool) -> Job:
         return Job(
@@ -192,20 +195,27 @@ class Search:
 
     def _regroup(self, runner: Runner) -> Estimate:
         """Grow and re-seed groups from many random starts."""
-        job = first = self.first_job
-        assert job is not None and first is not None
+        first = self.first_job
+        assert first is not None
         subsampled = first.setup.data is not self.setup.data
         costly = first.setup.hessian_operations > _COSTLY and not subsampled
         enough = functools.partial(_agree, first.setup) if costly else None
+        if self.may_mix_precision:
+            expected = first.part(slice(2 * _AGREEING)) if costly else first
+            first = dataclasses.replace(
+                first, solver=runner.with_quickest_precision(expected).solver
+            )
         outcome = explored = runner.run(first, "searching", enough)
         order = ranking(first.setup, explored)
+        job = first
         if subsampled:
             distinct = order[np.append(True, abs(np.diff(explored.loglik[order])) > _DISTINCT)]
             job = self._job(DEFAULT, explored.flat[distinct[:_MOST_REFINED]], from_estimate=True)
             outcome = runner.run(job, "refining")
         best = best_run(self.setup, outcome)
         met = outcome if subsampled else joined([outcome, *lower_maxima(self.setup, explored)])
-        found = Estimate(self.setup, outcome[[best]], job.solver)
+        solver = first.solver if phases_of(first.solver) else job.solver
+        found = Estimate(self.setup, outcome[[best]], solver)
         excess = explored.report["highest"].max() - explored.loglik[order[0]]
         note = (
             on_set_aside(bool(explored.report["spikes"].any()), excess) if found.converged else ""

@@ -66,6 +66,8 @@ class Traits(NamedTuple):
     """Whether it is jaxlik's trust region, which goes on where the verdict finds a higher point."""
     is_reseeding: bool = False
     """Whether it is jaxlik's `Reseeding`."""
+    is_single: bool = False
+    """Whether it is the 32-bit phase of one of those two."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

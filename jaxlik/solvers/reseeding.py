@@ -6,15 +6,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlik.core.arrays import TINY, Array, all_finite, select
+from jaxlik.core.arrays import EPS, TINY, Array, Scalar, all_finite, namespace, select
+from jaxlik.core.linalg import diagonal
 from jaxlik.core.problem import Problem
 from jaxlik.core.status import RUNNING, Status
 from jaxlik.core.tracing.differentiation import Derivatives
 from jaxlik.errors import whole_number
 from jaxlik.solvers.gating import only_if
+from jaxlik.solvers.precision import InSinglePrecision, Phases, WithPrecision
 from jaxlik.solvers.protocol import State, Traits
-from jaxlik.solvers.second_order import SecondOrder
-from jaxlik.solvers.trust_region import WIDE_RADIUS, new_climb, region_step
+from jaxlik.solvers.trust_region import WIDE_RADIUS, Region, finish_for, new_climb, region_step
 
 _HIGHER = 1e-5
 _CLIMB = 120
@@ -26,6 +27,8 @@ _GAIN_IF_BEATEN, _GAIN_IF_FLAT = 1e-3, 1e-7
 SAME_RIVAL = 2 * _GAIN_IF_BEATEN
 """Climbs that were left at log-likelihoods closer than this are taken to be on one maximum."""
 _RIVALS = 6
+_SINGLE_ROUNDINGS = 4
+"""In 32 bits, a rise or a curvature must also exceed this many roundings."""
 
 
 class _Hops(NamedTuple):
@@ -45,8 +48,8 @@ class _Hops(NamedTuple):
     """The highest proper maxima met, if they are wanted. A row is a point and then its log-likelihood."""
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Reseeding(SecondOrder):
+@dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
+class Reseeding(WithPrecision):
     """Climb with the trust region, re-seed one group of the mixture, and climb again.
 
     Most climbs on a mixture end with two groups merged or one emptied. That is a fit with fewer
@@ -58,6 +61,8 @@ class Reseeding(SecondOrder):
     Args:
         patience: How many climbs in a row may fail to find a higher maximum.
         seed: With the start, it decides the random moves.
+        precision: "double", or "mixed" to search in 32 bits and finish the best climb in 64. A
+            search that then has no strict maximum starts again in 64.
     """
 
     max_steps: int = 20_000
@@ -89,9 +94,10 @@ class Reseeding(SecondOrder):
         region = climb.memory
         groups, flat = problem.likelihood.groups, problem.frame.to_flat(climb.x)
         spurious = np.False_ if groups is None else groups.spurious(flat, problem.data)
-        curved = region.curvature > _CURVED
+        margin, least_curvature = _thresholds(problem, region)
+        curved = region.curvature > least_curvature
         # A climb that is nearly over, and can be no record, is not worth finishing.
-        beaten = old.regular & (region.value < old.best_value + _HIGHER - 100 * region.predicted)
+        beaten = old.regular & (region.value < old.best_value + margin - 100 * region.predicted)
         futile = (region.predicted < jnp.where(beaten, _GAIN_IF_BEATEN, _GAIN_IF_FLAT)) & (
             beaten | ~curved
         )
@@ -102,14 +108,14 @@ class Reseeding(SecondOrder):
         )
 
         regular = (climb.status == Status.CONVERGED) & curved & ~spurious
-        higher = (region.value > old.best_value + _HIGHER) | (old.best_value == -jnp.inf)
+        higher = (region.value > old.best_value + margin) | (old.best_value == -jnp.inf)
         record = over & jnp.where(regular == old.regular, higher, regular)
         best, best_value, best_regular = select(
             record, (climb.x, region.value, regular), (old.best, old.best_value, old.regular)
         )
         misses = jnp.where(record & regular, 0.0, old.misses + over)
         # A degenerate point above all others is a good smaller mixture: grow from there.
-        grow = ~regular & ~spurious & (region.value > old.highest + _HIGHER)
+        grow = ~regular & ~spurious & (region.value > old.highest + margin)
         highest = jnp.where(over & ~spurious, jnp.maximum(old.highest, region.value), old.highest)
         base = jnp.where(grow | ~best_regular, climb.x, best)
         start = only_if(
@@ -138,10 +144,33 @@ class Reseeding(SecondOrder):
         done = over & (misses >= jnp.where(best_regular, self.patience, self.patience + 10))
         return state.stop(done & (best_value == -jnp.inf), Status.NONFINITE).stop(done)
 
+    def _phases(self) -> Phases:
+        budget = namespace(self.max_steps).maximum(self.max_steps - 1, 0)
+        double = self._in_doubles()
+        single = InSinglePrecision(solver=double, max_steps=budget, coordinates=self.coordinates)
+        return Phases(single, finish_for(self), double, needs_strict_maximum=True)
+
+    def _single_init(self, problem: Problem, x: Array) -> State:
+        return State(x, first_hops(new_climb(x), self.seed, keep_rivals=True))
+
+    def _loglik(self, state: State) -> Array:
+        return state.memory.best_value
+
     def _report(self, state: State) -> dict[str, Array]:
         hops: _Hops = state.memory
         report = {"highest": hops.highest[None], "spikes": hops.spikes[None]}
         return report if hops.rivals is None else report | {"rivals": hops.rivals}
+
+
+def _thresholds(problem: Problem, region: Region) -> tuple[Scalar, Scalar]:
+    """The least rise that is a record, and the least curvature of a proper maximum."""
+    if problem.epsilon == EPS:
+        return _HIGHER, _CURVED
+    rounding = _SINGLE_ROUNDINGS * problem.epsilon
+    largest = (abs(diagonal(region.hessian)) * region.scale**2).max()
+    return jnp.maximum(_HIGHER, rounding * abs(region.value)), jnp.maximum(
+        _CURVED, rounding * largest
+    )
 
 
 def _with_rival(rivals: Array | None, x: Array, value: Array) -> Array | None:

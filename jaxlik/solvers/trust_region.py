@@ -5,16 +5,26 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jaxlik.core.arrays import EPS, AnyArray, Array, Scalar, all_finite, computed_once, select
+from jaxlik.core.arrays import (
+    EPS,
+    AnyArray,
+    Array,
+    Scalar,
+    all_finite,
+    computed_once,
+    namespace,
+    select,
+)
 from jaxlik.core.linalg import MANY_PARAMETERS, diagonal, inverse_sqrt
 from jaxlik.core.problem import Problem
 from jaxlik.core.status import RUNNING, Status
 from jaxlik.core.tracing.differentiation import Derivatives
+from jaxlik.core.tracing.single_precision import SINGLE_EPS
 from jaxlik.solvers import ladder
 from jaxlik.solvers.increments import MOST_NOISE, Increment
-from jaxlik.solvers.protocol import State, Traits, rounding
-from jaxlik.solvers.second_order import SecondOrder
-from jaxlik.solvers.subproblem import exact_move
+from jaxlik.solvers.precision import InSinglePrecision, Phases, WithPrecision
+from jaxlik.solvers.protocol import Solver, State, Traits, rounding
+from jaxlik.solvers.subproblem import Move, exact_move
 from jaxlik.solvers.subspace import subspace_move
 
 _COHERENT = 3
@@ -33,6 +43,14 @@ _LEAST_SIZE = 1e-2
 """A coordinate near zero is resolved as if it were this share of its scale."""
 WIDE_RADIUS = 1e-2
 """With a radius above this, a small predicted gain is not the radius's doing."""
+_SINGLE_STEPS = 100
+"""A climb in 32 bits that takes more is crawling, and is left to the finish."""
+_HAND_OVER = 0.3
+"""It ends once it expects the gain after next to be this share of the rounding in a gain."""
+_SINGLE_ROUNDING = 100 * SINGLE_EPS
+"""The share by which a log-likelihood in 32 bits may be wrong, beyond `MOST_NOISE`."""
+_FINISHING_RADIUS, _USUAL_RADIUS = 1e-3, 0.1
+"""The first is short enough for a step to keep to a curved ridge."""
 
 
 class Region(NamedTuple):
@@ -50,10 +68,17 @@ class Region(NamedTuple):
     """At most the least eigenvalue of -H in scaled coordinates."""
     shift: Array
     """That of the last subproblem."""
+    handed_over: AnyArray
+    """The log-likelihood that a 32-bit phase saw at the start; NaN if there was none."""
+
+    @property
+    def is_inside(self) -> Array:
+        """Whether the trial falls short of the ball's edge."""
+        return self.length < 0.9 * self.radius
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class TrustRegion(SecondOrder):
+@dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
+class TrustRegion(WithPrecision):
     """Maximise the exact quadratic model of the log-likelihood inside a ball.
 
     The ball grows when the model predicts well and shrinks when it does not (Moré and Sorensen
@@ -66,9 +91,11 @@ class TrustRegion(SecondOrder):
     Args:
         radius: The first radius, as a share of each coordinate's size. With 128 parameters or
             more, it lets all of them move that far at once.
+        precision: "double", or "mixed" to climb in 32 bits and finish in 64. That is quicker from
+            many starts, and loses no digit. A run that 32 bits cannot carry starts again in 64.
     """
 
-    radius: float = 0.1
+    radius: float = _USUAL_RADIUS
 
     _traits = Traits(is_trust_region=True)
 
@@ -87,6 +114,26 @@ class TrustRegion(SecondOrder):
     ) -> State:
         return region_step(problem, state, derivatives, self.tol)
 
+    def _phases(self) -> Phases:
+        budget = namespace(self.max_steps).clip(self.max_steps - 1, 0, _SINGLE_STEPS)
+        double = self._in_doubles()
+        single = InSinglePrecision(solver=double, max_steps=budget, coordinates=self.coordinates)
+        return Phases(single, finish_for(self), double)
+
+    def _loglik(self, state: State) -> Array:
+        region: Region = state.memory
+        return region.value + jnp.where((state.x == region.trial).all(), region.predicted, 0)
+
+    def _taking_over(self, state: State, loglik: AnyArray) -> State:
+        return state.replace(memory=state.memory._replace(handed_over=loglik))
+
+
+def finish_for(solver: Solver) -> TrustRegion:
+    """The trust region that goes on from a solver's 32-bit phase."""
+    return TrustRegion(radius=_FINISHING_RADIUS, coordinates=solver.coordinates)._in_doubles(
+        max_steps=solver.max_steps, tol=solver.tol
+    )
+
 
 def new_climb(x: Array, radius: Scalar = 1.0) -> State:
     """The first trial is the start itself, so that evaluation is compiled in one place only."""
@@ -94,7 +141,19 @@ def new_climb(x: Array, radius: Scalar = 1.0) -> State:
     hessian = jnp.zeros((len(x), len(x)))
     if len(x) >= MANY_PARAMETERS:
         radius *= len(x) ** 0.5
-    region = Region(zero - jnp.inf, zeros, hessian, zeros, zero + radius, x, *[zero] * 4)
+    region = Region(
+        zero - jnp.inf,
+        zeros,
+        hessian,
+        zeros,
+        zero + radius,
+        x,
+        zero,
+        zero,
+        zero,
+        zero,
+        zero + jnp.nan,
+    )
     return State(x, region, jnp.int32(RUNNING), zero == 0)
 
 
@@ -117,36 +176,77 @@ def region_step(problem: Problem, state: State, derivatives: Derivatives, tol: S
     strides = _strides(problem)
     spans = computed_once(scale if strides is None else scale * strides)
     slope, information = gradient * spans, -hessian * spans * spans[:, None]
-    if strides is not None and len(x) in ladder.SIZES:
-        proposal = ladder.ladder_move(slope, information, radius, old.shift)
-    elif len(x) >= MANY_PARAMETERS:
-        proposal = subspace_move(slope, information, radius, old.shift)
-    else:
-        proposal = exact_move(slope, information, radius)
-    move, predicted, bound, curvature, shift = proposal
+    move, predicted, bound, curvature, shift = _move(problem, slope, information, radius, old.shift)
     length = jnp.sqrt((move * move).sum())
     trial = x + move * spans
     region = Region(
-        value, gradient, hessian, scale, radius, trial, predicted, length, curvature, shift
+        value,
+        gradient,
+        hessian,
+        scale,
+        radius,
+        trial,
+        predicted,
+        length,
+        curvature,
+        shift,
+        old.handed_over,
     )
 
-    # A small gain counts only if the radius is not what made it small.
-    inside = length < 0.9 * radius
-    settled = (bound < tol) & ((bound < tol * _FAR_BELOW) | (~first & (old.predicted < tol)))
-    # Once the gains fall quadratically, the last Newton step needs no evaluation to confirm it.
-    sure = (
-        accept
-        & inside
-        & (shift == 0)
-        & (curvature > _CURVED)
-        & (predicted < jnp.minimum(100 * tol, _QUADRATIC_FALL * old.predicted))
-    )
+    if problem.epsilon > EPS:
+        ending = _handing_over(old, region, accept)
+    else:
+        ending = _converging(old, region, accept, bound, tol)
     stuck = ~(jnp.abs(move) * spans > EPS * jnp.maximum(jnp.abs(x), _LEAST_SIZE * scale)).any()
-    state = state.replace(x=jnp.where(sure, trial, x), memory=region, accepted=accept & ~first)
-    state = state.stop(first & ~finite, Status.NONFINITE)
-    return state.stop(sure | (settled & (inside | (radius > WIDE_RADIUS)))).stop(
-        stuck, Status.STALLED
+    state = state.replace(
+        x=jnp.where(ending.at_trial, trial, x), memory=region, accepted=accept & ~first
     )
+    misled = abs(value - old.handed_over) > MOST_NOISE + _SINGLE_ROUNDING * abs(value)
+    state = state.stop(first & (~finite | misled), Status.NONFINITE)
+    return state.stop(ending.at_trial | ending.here).stop(stuck, Status.STALLED)
+
+
+def _move(problem: Problem, slope: Array, information: Array, radius: Array, shift: Array) -> Move:
+    """Solve the subproblem. Steps in 32 bits only lead to a start, and need not be exact."""
+    roughly = problem.likelihood.strides is not None or problem.epsilon > EPS
+    if roughly and len(slope) in ladder.SIZES:
+        return ladder.ladder_move(slope, information, radius, shift)
+    if len(slope) >= MANY_PARAMETERS:
+        return subspace_move(slope, information, radius, shift)
+    return exact_move(slope, information, radius)
+
+
+class _Ending(NamedTuple):
+    """Whether a climb is over."""
+
+    here: Array
+    at_trial: Array
+    """Once the gains fall quadratically, the last Newton step needs no evaluation to confirm it."""
+
+
+def _converging(old: Region, new: Region, accepted: Array, bound: Array, tol: Scalar) -> _Ending:
+    """In 64 bits. No step inside the ball gains more than `bound`."""
+    first = old.value == -jnp.inf
+    settled = (bound < tol) & ((bound < tol * _FAR_BELOW) | (~first & (old.predicted < tol)))
+    # A small gain counts only if the radius is not what made it small.
+    settled &= new.is_inside | (new.radius > WIDE_RADIUS)
+    is_newton = accepted & new.is_inside & (new.shift == 0) & (new.curvature > _CURVED)
+    sure = is_newton & (new.predicted < jnp.minimum(100 * tol, _QUADRATIC_FALL * old.predicted))
+    # After a 32-bit phase, a small gain is confirmed already. A gain grows at most as the square
+    # of the radius, so that tells what the usual radius would promise.
+    finishing = ~jnp.isnan(old.handed_over)
+    settled |= finishing & (bound * jnp.maximum(_USUAL_RADIUS / new.radius, 1) ** 2 < tol)
+    sure |= finishing & first & new.is_inside & (bound < 100 * tol)
+    return _Ending(settled, sure)
+
+
+def _handing_over(old: Region, new: Region, accepted: Array) -> _Ending:
+    """In 32 bits. A small gain is measured by derivatives, and so to the square of a value's error."""
+    error = SINGLE_EPS * abs(new.value)
+    is_falling = accepted & new.is_inside & (new.predicted < old.predicted)
+    next_gain = new.predicted * jnp.where(is_falling, new.predicted / old.predicted, 1) ** 2
+    over = next_gain < _HAND_OVER * jnp.minimum(error, error * error)
+    return _Ending(over, over & new.is_inside)
 
 
 def _gain(old: Region, move: Array, derivatives: Derivatives) -> Array:
@@ -179,6 +279,9 @@ def _scale(problem: Problem, x: Array, gradient: Array, hessian: Array, old: Arr
         1.0,
     )
     size = jnp.where((x == 0) & (old == 0), borrowed, jnp.maximum(old, jnp.abs(x)))
+    if problem.epsilon > EPS:  # One that starts near zero would be lost in the others' rounding.
+        error = jnp.where((old == 0) & (information > 0), inverse_sqrt(information), 0.0)
+        size = jnp.maximum(size, error)
     size = jnp.where(problem.frame.unit > 0, problem.scale(x), size)
     # Keep the scaled Hessian within the range that an eigensolver resolves.
     ceiling = 1e10 * jnp.maximum((information * size * size).min(), 1.0)

@@ -184,7 +184,7 @@ def run_many(
     whole, n_obs, weighted = None, np.empty(len(datasets)), list[int]()
     for batch in batches(model, datasets, fixed, pad, seed):
         starts = batch.starts if start is None else _given(batch, start, len(datasets))
-        chosen = solver or (Reseeding(seed=seed) if starts.shape[1] > 1 else DEFAULT)
+        chosen = solver or _default_solver(batch.setup, starts, seed, runner, nearby=start is None)
         outcome = _run_batch(
             batch.setup,
             chosen,
@@ -211,6 +211,15 @@ def run_many(
         _n_obs=n_obs,
         _source=(model, datasets, fixed),
     )
+
+
+def _default_solver(
+    setup: Setup, starts: np.ndarray, seed: int, runner: Runner, nearby: bool
+) -> Solver:
+    """A search where each data set has several starts, and else one climb."""
+    solver = Reseeding(seed=seed) if starts.shape[1] > 1 else DEFAULT
+    every_run = Job.batch(setup, solver, np.concatenate(starts))
+    return runner.with_quickest_precision(every_run, nearby).solver
 
 
 def _given(batch: Batch, start: Values, count: int) -> np.ndarray:

@@ -103,12 +103,16 @@ def multistart(
     """Run a solver, by default the trust region, from each start, and gather the maxima found.
 
     `starts` is a dict of arrays with a leading axis, as from `Box.sample`. The other arguments
-    are those of `attraction_map`.
+    are those of `attraction_map`. With no solver named, a large study climbs in mixed precision,
+    and `metadata["solver"]` says so.
     """
     runner = Runner("multistart", executor, checkpoint)
     setup = Setup.of(model, data, fixed)
-    solver = DEFAULT if solver is None else check_solver(solver)
-    job = Job.batch(setup, solver, read_starts(setup, starts))
+    job = Job.batch(
+        setup, DEFAULT if solver is None else check_solver(solver), read_starts(setup, starts)
+    )
+    job = runner.with_quickest_precision(job) if solver is None else job
+    solver = job.solver
     outcome = runner.run(job, "multistart")
     known = Attractors(setup, job.batch_size)
     found = known.assign(outcome, solver)

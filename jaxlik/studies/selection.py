@@ -181,7 +181,7 @@ def select_groups(
         )
     check_starts(Setup.of(build(max(counts)), data))
     models = [build(count) for count in counts]
-    searches = [Search(Setup.of(each, data), seed) for each in models]
+    searches = [Search(Setup.of(each, data), seed, may_mix_precision=True) for each in models]
     searches[0].setup.require_likelihood("Choosing the number of groups")
     repeat = bootstrap and replica_of(models[0], data, dict(design or {}))
     if repeat:

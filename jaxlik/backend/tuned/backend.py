@@ -14,15 +14,18 @@ from jaxlik.backend.tuned.half_stepper import HalfStepper
 from jaxlik.backend.tuned.main_program import MainProgram
 from jaxlik.backend.tuned.options import Purpose
 from jaxlik.backend.tuned.program import Program
+from jaxlik.backend.tuned.refilling import RefillingStage
 from jaxlik.backend.tuned.steppers import WholeStepper
 from jaxlik.core.arrays import Tree
 from jaxlik.core.likelihoods.likelihood import Call, Likelihood
 from jaxlik.core.setup import Setup
 from jaxlik.solvers.foreign.external import HostSolver
+from jaxlik.solvers.precision import Handover
 from jaxlik.solvers.protocol import Solver, stages_of, traits_of
 from jaxlik.solvers.second_order import SecondOrder
 from jaxlik.verdict.strict import tolerance_for
 
+_Stage = Stepper | RefillingStage | Host
 _SLOW_BLOCK = 1e7
 """A block's Hessians of this many operations take longer than leaving compiled code does."""
 
@@ -47,7 +50,7 @@ class TunedBackend:
         """All the programs are set compiling, side by side."""
         blocks, solvers = Blocks.for_runs(setup, batch_size), stages_of(solver)
         alone = len(solvers) == 1 and solver.coordinates == "unconstrained"
-        stages: list[Stepper | Host]
+        stages: list[_Stage]
         if alone and runs_in_main_program(solvers[0], setup, blocks):
             # A lane that is its own block is examined as soon as it ends, since no other waits.
             at_once = blocks.width == 1 and not watched
@@ -56,14 +59,16 @@ class TunedBackend:
             stages = [main]
         else:
             main = MainProgram(setup, blocks)
-            stages = [self._stage(setup, each, blocks, batch_size > 0) for each in solvers]
+            stages = [self._stage(setup, each, blocks, batch_size > 0, watched) for each in solvers]
         programs: list[protocol.Program] = [*main.programs]
         for stage in stages:
             programs += stage.programs
         # Wide blocks make many short calls, on arrays so small that more of them cost no memory.
         return Plan([*stages], main, programs, threads_per_core=2 if blocks.width > 1 else 1)
 
-    def _stage(self, setup: Setup, solver: Solver, blocks: Blocks, batch: bool) -> Stepper | Host:
+    def _stage(
+        self, setup: Setup, solver: Solver, blocks: Blocks, batch: bool, watched: bool
+    ) -> _Stage:
         """Borrow the main program's derivatives, unless the steps are so many and so quick that two
         calls for each would cost more than compiling them again."""
         traits = traits_of(solver)
@@ -72,10 +77,17 @@ class TunedBackend:
         if runs_in_main_program(solver, setup, blocks):
             return MainProgram(setup, blocks, solver)
         own_blocks = Blocks.wide(setup) if batch else Blocks(1, 1)
+        if traits.is_single and batch and not (watched or setup.stacked):
+            return RefillingStage(setup, solver, own_blocks)
         slow = setup.hessian_operations * own_blocks.width >= _SLOW_BLOCK
         if traits.one_hessian and (slow or not batch):
             return HalfStepper(setup, cast(SecondOrder, solver), blocks)
         return WholeStepper(setup, solver, own_blocks)
+
+    def finishing(
+        self, setup: Setup, solver: Solver, batch_size: int, handover: Handover
+    ) -> MainProgram:
+        return MainProgram(setup, Blocks.for_runs(setup, batch_size), solver, handover=handover)
 
     def examiner(self, setup: Setup, batch_size: int) -> MainProgram:
         return MainProgram(setup, Blocks.for_runs(setup, batch_size))

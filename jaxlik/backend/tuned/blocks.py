@@ -15,6 +15,7 @@ from jaxlik.backend.tuned.options import Purpose
 from jaxlik.core.arrays import AnyArray, Array, Tree, padded
 from jaxlik.core.likelihoods.likelihood import repeated
 from jaxlik.core.setup import Setup
+from jaxlik.solvers.precision import Handover
 from jaxlik.solvers.protocol import Solver, traits_of
 
 _BLOCK_NUMBERS = 14_000
@@ -27,6 +28,9 @@ _MOST_BLOCKS = 16
 _NARROW_BLOCKS = 8
 _FEW_STARTS, _FEW_RESAMPLES = 256, 1024
 """Up to here, a mixture's runs take less time one by one than compiling wide blocks does."""
+_COSTLY_WIDTH, _DIAGNOSIS_WIDTH = 16, 4
+"""The verdict follows a few ends of a user's model through many evaluations, each of which costs
+a whole block. So where a lane is so costly that a block holds only the first, it gets the second."""
 
 
 class Blocks(NamedTuple):
@@ -57,7 +61,12 @@ class Blocks(NamedTuple):
         if not runs:
             return cls.narrow(setup)
         few = runs <= (_FEW_RESAMPLES if setup.stacked else _FEW_STARTS)
-        return cls.narrow(setup) if few and setup.likelihood.groups is not None else cls.wide(setup)
+        if setup.likelihood.groups is not None:
+            return cls.narrow(setup) if few else cls.wide(setup)
+        wide = cls.wide(setup)
+        if setup.metric is None and _DIAGNOSIS_WIDTH < wide.width <= _COSTLY_WIDTH:
+            return wide._replace(width=_DIAGNOSIS_WIDTH)
+        return wide
 
     @property
     def lanes(self) -> int:
@@ -125,6 +134,8 @@ class BatchInputs(NamedTuple):
     own: Tree
     frozen: np.ndarray | None = None
     """For the main program, the coordinates that each lane leaves where they are."""
+    handover: Handover | None = None
+    """For the main program, what a 32-bit phase has done for each lane."""
 
     @classmethod
     def of(cls, setup: Setup, runs: np.ndarray, size: int, own_data: bool) -> "BatchInputs":

@@ -7,9 +7,10 @@ from typing import cast
 import jax
 
 from jaxlik.backend.tuned.blocks import Blocks
-from jaxlik.core.arrays import Array
+from jaxlik.core.arrays import AnyArray, Array
 from jaxlik.core.problem import Problem
 from jaxlik.core.setup import Setup
+from jaxlik.solvers.precision import taking_over
 from jaxlik.solvers.protocol import Solver, State, report_of, traits_of, with_settings
 from jaxlik.solvers.reseeding import Reseeding, first_hops
 from jaxlik.solvers.second_order import SecondOrder
@@ -38,6 +39,10 @@ class ClimbOrReseed(SecondOrder):
             lambda: self.reseeding.follow_climb(problem, state, climb),
             lambda: climb.replace(memory=state.memory._replace(climb=climb)),
         )
+
+    def _taking_over(self, state: State, loglik: AnyArray) -> State:
+        climb = taking_over(self.trust_region, state.memory.climb, loglik)
+        return state.replace(memory=state.memory._replace(climb=climb))
 
     def _report(self, state: State) -> dict[str, Array]:
         return report_of(self.reseeding, state)

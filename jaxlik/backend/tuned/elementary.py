@@ -75,7 +75,7 @@ def log1p(x: Array) -> Array:
 
 def power(base: Array, exponent: Array) -> Array:
     """The exact power for an exponent within three roundings of this one, rounded."""
-    logarithm = log(jnp.abs(base))
+    logarithm = (log if base.dtype == float else jnp.log)(jnp.abs(base))
     is_one = (exponent == 0) | (logarithm == 0)
     size = computed_once(jnp.exp(jnp.where(is_one, 0.0, exponent * logarithm)))
     is_whole, is_even = (jnp.floor(each) == each for each in (exponent, exponent / 2))

@@ -16,7 +16,8 @@ from jaxlik.core.likelihoods.likelihood import Likelihood
 from jaxlik.core.parameters.frame import Frame
 from jaxlik.core.problem import Problem
 from jaxlik.core.tracing.differentiation import Derivatives
-from jaxlik.solvers.protocol import Solver
+from jaxlik.core.tracing.single_precision import rounded
+from jaxlik.solvers.protocol import Solver, traits_of
 from jaxlik.solvers.second_order import SecondOrder
 
 
@@ -35,6 +36,12 @@ class Task(NamedTuple):
     solver: Solver
     data: Tree
     """`None` if each lane has its own."""
+
+    def as_read(self, own_data: Tree) -> tuple["Task", Tree]:
+        """With all the data in the solver's precision, which is otherwise done at every step."""
+        if not traits_of(self.solver).is_single:
+            return self, own_data
+        return self._replace(data=rounded(self.data)), rounded(own_data)
 
     def problem(self, likelihood: Likelihood, own_data: Tree, width: int = 1) -> Problem:
         """That of one lane, in a block of this width."""
@@ -58,6 +65,7 @@ def whole_steps(
     likelihood: Likelihood, task: Task, own: Tree, table: Lane, limits: StepLimits, *, width: int
 ) -> Lane:
     """Step each block until it reaches a limit."""
+    task, own = task.as_read(own)
 
     def of_lane(own: Tree, lane: Lane) -> Lane:
         marked = lane._replace(state=as_iterate(lane.state))

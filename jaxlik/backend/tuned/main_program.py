@@ -25,8 +25,8 @@ from jaxlik.core.arrays import AnyArray, Tree, padded, signature
 from jaxlik.core.likelihoods.likelihood import Call
 from jaxlik.core.parameters.frame import Frame
 from jaxlik.core.parameters.layout import Layout
-from jaxlik.core.problem import Problem
 from jaxlik.core.setup import Setup
+from jaxlik.solvers.precision import Handover
 from jaxlik.solvers.protocol import Solver, traits_of
 from jaxlik.solvers.trust_region import TrustRegion
 from jaxlik.verdict.results import Ends
@@ -38,12 +38,13 @@ _NO_STEPS = StepLimits(np.int64(0), np.int64(0))
 
 @functools.lru_cache(16)
 def _blank_table(count: int, dimension: int, with_reseeding: bool, device: object) -> Lane:
-    """Lanes of the default solver that are all zeros, and so do not run."""
-    unused = cast(Problem, None)  # This solver begins without looking at its problem.
-    solver = default_solver(_TRUST_REGION, with_reseeding)
-    lane = jax.eval_shape(functools.partial(lanes.begin, unused), solver, np.zeros(dimension))
-    lane = lane._replace(awaits_init=lane.running)
-    return _placed(jax.tree.map(lambda a: np.zeros((count, *a.shape), a.dtype), lane), device)
+    table = lanes.blank_table(default_solver(_TRUST_REGION, with_reseeding), count, dimension)
+    return _placed(table._replace(awaits_init=table.running), device)
+
+
+@functools.lru_cache(16)
+def _no_handover(count: int, device: object) -> Handover:
+    return _placed(Handover(np.zeros(count, np.int32), np.full(count, np.nan)), device)
 
 
 def _placed(tree: Tree, device: object) -> Tree:
@@ -69,6 +70,7 @@ class MainProgram(LoopStepper):
     Args:
         tolerance: If given, a lane is examined in the call in which it ends.
         frozen: For each run, the coordinates that it leaves where they are.
+        handover: For each run, what a 32-bit phase has done.
     """
 
     def __init__(
@@ -79,11 +81,13 @@ class MainProgram(LoopStepper):
         *,
         tolerance: float | None = None,
         frozen: np.ndarray | None = None,
+        handover: Handover | None = None,
     ) -> None:
         with_reseeding = can_reseed(setup, blocks)
         frame = setup.frame(solver.coordinates == "natural")
         super().__init__(setup, default_solver(solver, with_reseeding), frame, blocks)
         self._tolerance, self._frozen, self._general = tolerance, frozen, frame.general()
+        self._handover, self._no_handover = handover, _no_handover(blocks.lanes, current_device())
         self._reports = traits_of(solver).is_reseeding
         self._padding = np.zeros((blocks.lanes, self._general.size), bool)
         self._padding[:, frame.size :] = True
@@ -94,11 +98,18 @@ class MainProgram(LoopStepper):
         self._blank = _blank_table(
             blocks.lanes, setup.layout.dimension, with_reseeding, current_device()
         )
+        inputs = inputs._replace(frozen=self._padding, handover=self._no_handover)
         task = Task(cast(Frame, self._general), self.solver, None if self._own_data else setup.data)
         program = cache.program_for(
             Call.of(main, setup.likelihood, width=blocks.width),
             setup.likelihood,
-            (task, inputs._replace(frozen=self._padding), self._blank, _NO_STEPS, 0.0),
+            (
+                task,
+                inputs,
+                self._blank,
+                _NO_STEPS,
+                0.0,
+            ),
             purpose=blocks.purpose(setup),
             known_by=(signature((task.data, inputs.own, self._general.basis)), blocks.n_blocks),
         )
@@ -127,17 +138,23 @@ class MainProgram(LoopStepper):
         return points
 
     def _inputs(self, runs: np.ndarray, frozen: np.ndarray | None) -> BatchInputs:
-        occupied, own, _ = BatchInputs.of(self.setup, runs, self.blocks.lanes, own_data=False)
+        occupied, own, *_ = BatchInputs.of(self.setup, runs, self.blocks.lanes, own_data=False)
         mask = self._padding
         if frozen is not None:
             mask = mask.copy()
             mask[: len(runs), : self.frame.size] = frozen
-        return BatchInputs(occupied, own if self.setup.stacked else self._copies, mask)
+        return BatchInputs(
+            occupied, own if self.setup.stacked else self._copies, mask, self._no_handover
+        )
 
     # As a stepper.
 
     def inputs_for(self, runs: np.ndarray) -> BatchInputs:
-        return self._inputs(runs, None if self._frozen is None else self._frozen[runs])
+        inputs = self._inputs(runs, None if self._frozen is None else self._frozen[runs])
+        if self._handover is None:
+            return inputs
+        rows = padded(runs, self.blocks.lanes)
+        return inputs._replace(handover=Handover(*(each[rows] for each in self._handover)))
 
     def begin(self, inputs: BatchInputs, x: np.ndarray) -> Lane:
         state = self._blank.state.replace(x=self._padded(x))

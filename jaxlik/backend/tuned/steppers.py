@@ -25,6 +25,11 @@ _CALL_SECONDS = 0.1
 _PACE_GROWTH = 8
 
 
+def next_pace(pace: int, steps: int, seconds: float) -> int:
+    """How many steps a call may take, now that one has taken these steps in this time."""
+    return max(min(int(steps * _CALL_SECONDS / seconds), _PACE_GROWTH * max(pace, steps)), 1)
+
+
 class LoopStepper(Stepper):
     """One whose evaluations are compiled into a loop, which takes many steps in a call."""
 
@@ -42,8 +47,7 @@ class LoopStepper(Stepper):
             new = (taken - before).reshape(self.blocks.n_blocks, -1)
             # The pace counts the steps of all blocks together.
             done = sum(new.max(1).tolist())
-            allowed = done * _CALL_SECONDS / (time.perf_counter() - began)
-            loop.pace = max(min(int(allowed), _PACE_GROWTH * max(loop.pace, done)), 1)
+            loop.pace = next_pace(loop.pace, done, time.perf_counter() - began)
             progress.pulse(int(new.sum()))
             most -= steps
             busy = int(np.count_nonzero(self.blocks.count_running(table.running) > left_running))

@@ -12,6 +12,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 
@@ -31,7 +32,7 @@ _Candidate = tuple[JaxprEqn, bool]
 
 def as_iterate(tree: Tree) -> Tree:
     """The same arrays, with the real ones marked as a solver's iterate."""
-    return jax.tree.map(lambda a: checkpoint_name(a, _ITERATE) if a.dtype == float else a, tree)
+    return jax.tree.map(lambda a: checkpoint_name(a, _ITERATE) if a.dtype.kind == "f" else a, tree)
 
 
 def _with_long_last_axis(function: Callable[..., Tree]) -> Callable[..., Tree]:
@@ -72,8 +73,10 @@ def _replaceable(equation: JaxprEqn) -> bool:
     if equation.primitive.name not in _REPLACEMENTS:
         return False
     variables: list[Any] = [*equation.invars, *equation.outvars]
-    in_doubles = all(variable.aval.dtype == float for variable in variables)
-    return in_doubles and math.prod(variables[-1].aval.shape) >= _LEAST_SIZE
+    # In 32 bits, XLA's own are quick but for the power.
+    types = (float, np.float32) if equation.primitive.name == "pow" else (float,)
+    is_slow = any(all(variable.aval.dtype == each for variable in variables) for each in types)
+    return is_slow and math.prod(variables[-1].aval.shape) >= _LEAST_SIZE
 
 
 def _follow(body: Any, inputs: list[bool]) -> tuple[list[_Candidate], list[bool]]:

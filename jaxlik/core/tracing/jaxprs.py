@@ -113,7 +113,7 @@ def work_of(program: Program) -> Work:
     return Work(largest, operations)
 
 
-def _with_inner_programs(equation: JaxprEqn, change: Callable[[Program], Program]) -> JaxprEqn:
+def with_inner_programs(equation: JaxprEqn, change: Callable[[Program], Program]) -> JaxprEqn:
     """The equation with each of its bodies and branches changed; the same object if none differs."""
 
     def in_parameter(value: object) -> object:
@@ -143,7 +143,7 @@ def _with_equations(program: _Program, change: Callable[[JaxprEqn], JaxprEqn]) -
 def with_constants_copied(program: _Program) -> _Program:
     """The program with its own copy of each NumPy array, safe from a later change in place."""
     program = _with_equations(
-        program, lambda equation: _with_inner_programs(equation, with_constants_copied)
+        program, lambda equation: with_inner_programs(equation, with_constants_copied)
     )
     if not (constants := constants_of(program)):
         return program
@@ -159,7 +159,7 @@ def rewritten(
     def in_equation(equation: JaxprEqn) -> JaxprEqn:
         function = replace(equation)
         if function is None:
-            return _with_inner_programs(equation, lambda inner: rewritten(inner, replace))
+            return with_inner_programs(equation, lambda inner: rewritten(inner, replace))
         inputs = [variable.aval for variable in equation.invars]
         shapes = [jax.ShapeDtypeStruct(each.shape, each.dtype) for each in inputs]  # type: ignore[attr-defined]
         (call,) = jax.make_jaxpr(jax.jit(function))(*shapes).eqns

@@ -100,7 +100,8 @@ def replicates(
             )
             for places, stack in stacks:
                 starts = np.tile(estimate.flat, (len(places), 1))
-                outcome = Runner().run(Job.batch(stack, DEFAULT, starts))
+                runner, job = Runner(), Job.batch(stack, DEFAULT, starts)
+                outcome = runner.run(runner.with_quickest_precision(job, nearby=True))
                 flat[first + places] = setup.ordering(outcome.flat)
                 status[first + places] = outcome.status
     _check_variation(estimate, flat[status == Status.CONVERGED])

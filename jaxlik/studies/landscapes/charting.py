@@ -75,6 +75,8 @@ class Chart:
     def __post_init__(self) -> None:
         self.maxima = Attractors(self.setup, _BATCH)
         self.saddles = Attractors(self.setup, _BATCH)
+        self.solver: Solver = DEFAULT
+        """That which climbed from the starts."""
         self.ends: list[OtherEnd] = []
         self.sides: list[tuple[Node, Node]] = []
         """What each saddle joins."""
@@ -86,9 +88,11 @@ class Chart:
         self.units = np.ones(0)
         self.rng = np.random.default_rng(self.seed)
 
+    def _job(self, solver: Solver, flat: np.ndarray, diagnosed: bool) -> Job:
+        return Job(self.setup, solver, flat, _BATCH, from_estimate=True, diagnosed=diagnosed)
+
     def _run(self, solver: Solver, flat: np.ndarray, title: str, diagnosed: bool = True) -> Outcome:
-        job = Job(self.setup, solver, flat, _BATCH, from_estimate=True, diagnosed=diagnosed)
-        return self.runner.run(job, title)
+        return self.runner.run(self._job(solver, flat, diagnosed), title)
 
     def _points(self, flat: np.ndarray) -> Points:
         x = self.setup.frame().from_flat(flat)
@@ -107,7 +111,9 @@ class Chart:
         rivals: Any = [] if found.rivals is None else found.rivals[:, :-1]
         known = np.reshape([*[estimate] * found.converged, *rivals], (-1, setup.layout.size))
         is_mixture = setup.likelihood.groups is not None
-        outcome = self._run(DEFAULT, np.concatenate([starts, known]), "maxima", is_mixture)
+        job = self._job(DEFAULT, np.concatenate([starts, known]), diagnosed=is_mixture)
+        job = self.runner.with_quickest_precision(job)
+        self.solver, outcome = job.solver, self.runner.run(job, "maxima")
         self.start_hits = self.maxima.assign(outcome, DEFAULT)[: len(starts)]
         for run in np.flatnonzero(np.isin(outcome.cause, FEWER_GROUPS)):
             self._other_end(outcome[run])

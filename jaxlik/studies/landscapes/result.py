@@ -19,7 +19,6 @@ from jaxlik.io import tables
 from jaxlik.io.saved import Metadata, Saved, describe
 from jaxlik.plots import landscapes as draw
 from jaxlik.search.attractors import chance_of_new
-from jaxlik.search.estimate import DEFAULT
 from jaxlik.search.ranking import SAME_LOGLIK
 from jaxlik.studies.landscapes import network
 from jaxlik.studies.landscapes.charting import Chart, Node, OtherEnd
@@ -166,7 +165,7 @@ def _drawn_up(chart: Chart) -> Landscape:
         saddles=table(saddles, order, "saddle", first=first, second=second, other_end=others),
         unseen=chance_of_new(chart.start_hits),
         unseen_saddles=chance_of_new(chart.search_hits),
-        metadata=describe(chart.setup.likelihood.name, DEFAULT, chart.seed),
+        metadata=describe(chart.setup.likelihood.name, chart.solver, chart.seed),
         _logliks=np.array(logliks, float),
         _others=[_kind(chart.ends[index]) for index in links],
         _pairs=np.array([[number[node] for node in pair] for pair, _ in routes], int).reshape(
