@@ -21,7 +21,7 @@ from jaxlik.core.tracing.fingerprints import Fingerprint, fingerprint
 from jaxlik.core.tracing.retracing import Trace, call_retraced
 from jaxlik.core.tracing.user_errors import explained
 from jaxlik.errors import ModelError
-from jaxlik.solvers.precision import Handover, taking_over
+from jaxlik.solvers.precision import taking_over
 from jaxlik.solvers.protocol import Solver, State, report_of, stages_of, traits_of
 from jaxlik.solvers.second_order import SecondOrder
 from jaxlik.verdict.results import Ends
@@ -54,7 +54,9 @@ def ends_of(lane: Lane) -> Ends:
     return Ends(lane.state.x, lane.state.status, lane.steps, lane.evaluations, lane.report)
 
 
-def begin(problem: Problem, solver: Solver, x: Array, handover: Handover | None = None) -> Lane:
+def begin(problem: Problem, solver: Solver, x: Array, handed_over: Array | None = None) -> Lane:
+    """A new run. For a finish, `handed_over` is the log-likelihood that 32 bits saw at x."""
+
     def initial(x: Array) -> State:
         state = _own_method(
             solver, "init", lambda x: _checked(solver.init(problem, x), solver, "init"), x
@@ -64,10 +66,9 @@ def begin(problem: Problem, solver: Solver, x: Array, handover: Handover | None 
 
     state, evaluations = counting(initial, x)
     state = state.stop(solver.max_steps == 0, Status.MAX_STEPS)
-    if handover is None:
-        return _lane(solver, state, jnp.int32(0), jnp.asarray(evaluations))
-    state = taking_over(solver, state, handover.loglik)
-    return _lane(solver, state, jnp.int32(handover.steps), jnp.asarray(evaluations))
+    if handed_over is not None:
+        state = taking_over(solver, state, handed_over)
+    return _lane(solver, state, jnp.int32(0), jnp.asarray(evaluations))
 
 
 @functools.lru_cache(16)

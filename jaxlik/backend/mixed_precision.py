@@ -11,7 +11,7 @@ from jaxlik.core.arrays import Array, ArrayT, namespace, select
 from jaxlik.core.problem import Problem
 from jaxlik.core.setup import Setup
 from jaxlik.core.status import Status
-from jaxlik.solvers.precision import Handover, Phases, phases_of
+from jaxlik.solvers.precision import Phases, phases_of
 from jaxlik.solvers.protocol import Solver, stages_of
 from jaxlik.verdict import strict
 from jaxlik.verdict.results import Ends
@@ -47,10 +47,10 @@ class _MixedStage:
 
     def run(self, starts: np.ndarray, watch: Watch | None = None) -> Ends[np.ndarray]:
         first = self.single.run(starts, watch)
-        x, handover = _handed_over(first, starts)
-        finish = self.backend.finishing(self.setup, self.phases.finish, self.batch_size, handover)
-        ends = jax.tree.map(np.array, _both(first, finish.run(x, watch)))
-        failed = ends.claim == Status.NONFINITE.value
+        x, loglik = _handed_over(first, starts)
+        finish = self.backend.finishing(self.setup, self.phases.finish, self.batch_size, loglik)
+        ends = jax.tree.map(np.array, _both(first, finish.run(x, watch and watch.continued())))
+        failed = ends.claim != Status.CONVERGED.value
         if self.phases.needs_strict_maximum:
             failed |= ~self._is_strict(ends.x)
         if failed.any():
@@ -76,32 +76,34 @@ class _MixedStage:
                 ends.report[name][runs] = own
 
 
-def _handed_over(first: Ends[ArrayT], starts: ArrayT) -> tuple[ArrayT, Handover]:
-    """Where the finish begins, and what it is told."""
-    xp, loglik = namespace(first.x), first.report["loglik"].astype(float)
-    x = xp.where(xp.isfinite(loglik)[..., None], first.x, starts)
-    return x, Handover(first.n_steps, xp.where(xp.isfinite(loglik), loglik, -np.inf))
+def _handed_over(first: Ends[ArrayT], starts: ArrayT) -> tuple[ArrayT, ArrayT]:
+    """The finish's starts and their log-likelihoods. It refuses minus infinity at its first step."""
+    xp, arrived = namespace(first.x), first.claim == Status.CONVERGED.value
+    loglik = xp.where(arrived, first.report["loglik"].astype(float), -np.inf)
+    return xp.where(arrived[..., None], first.x, starts), loglik
 
 
 def _both(first: Ends[ArrayT], finish: Ends[ArrayT]) -> Ends[ArrayT]:
-    """The finish has counted the first phase's steps already."""
-    report = {name: own.astype(float) for name, own in first.report.items() if name != "loglik"}
-    return finish._replace(evaluations=first.evaluations + finish.evaluations, report=report)
+    return finish._replace(
+        n_steps=first.n_steps + finish.n_steps,
+        evaluations=first.evaluations + finish.evaluations,
+        report={name: own.astype(float) for name, own in first.report.items() if name != "loglik"},
+    )
 
 
 def traced_run(problem: Problem, solver: Solver, x: Array) -> Ends[Array]:
     """A whole run, for use inside a trace. Nothing is reported of a solver of mixed precision."""
 
-    def run(solver: Solver, x: Array, handover: Handover | None = None) -> Ends[Array]:
+    def run(solver: Solver, x: Array, handed_over: Array | None = None) -> Ends[Array]:
         return lanes.ends_of(
-            lanes.to_the_end(problem, solver, lanes.begin(problem, solver, x, handover))
+            lanes.to_the_end(problem, solver, lanes.begin(problem, solver, x, handed_over))
         )
 
     if (phases := phases_of(solver)) is None:
         return run(solver, x)
     first = run(phases.single, x)
     ends = _both(first, run(phases.finish, *_handed_over(first, x)))._replace(report={})
-    failed = ends.claim == Status.NONFINITE.value
+    failed = ends.claim != Status.CONVERGED.value
     if phases.needs_strict_maximum:
         failed |= ~strict.examine(problem, ends.x, strict.GAIN).certified
     restart = lanes.begin(problem, phases.fallback, x)

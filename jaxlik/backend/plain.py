@@ -22,7 +22,6 @@ from jaxlik.core.parameters.frame import Frame
 from jaxlik.core.problem import Problem
 from jaxlik.core.setup import Setup
 from jaxlik.solvers.foreign.external import HostSolver
-from jaxlik.solvers.precision import Handover
 from jaxlik.solvers.protocol import Solver, stages_of
 from jaxlik.solvers.trust_region import TrustRegion
 from jaxlik.verdict import strict
@@ -104,17 +103,17 @@ def _joined(trees: list[Tree]) -> Tree:
 
 class _Stage(_InBlocks):
     def __init__(
-        self, setup: Setup, solver: Solver, width: int, handover: Handover | None = None
+        self, setup: Setup, solver: Solver, width: int, handed_over: np.ndarray | None = None
     ) -> None:
         frame = setup.frame(solver.coordinates == "natural")
         super().__init__(setup, frame, width, lanes.solver_code(setup, solver))
-        self.solver, self.handover = solver, handover
+        self.solver, self.handed_over = solver, handed_over
 
     def run(self, starts: np.ndarray, watch: Watch | None = None) -> Ends[np.ndarray]:
         return _joined([self._run(runs, starts[runs], watch) for runs in self.blocks(len(starts))])
 
     def _run(self, runs: np.ndarray, starts: np.ndarray, watch: Watch | None) -> Ends[np.ndarray]:
-        block = self.apply(lanes.begin, runs, self.solver, starts, _rows(self.handover, runs))
+        block = self.apply(lanes.begin, runs, self.solver, starts, _rows(self.handed_over, runs))
         moved = np.ones(len(runs), bool)
         while True:
             if watch:
@@ -199,8 +198,10 @@ class PlainBackend:
 
         return Plan(list(map(stage, stages_of(solver))), self.examiner(setup, batch_size), [])
 
-    def finishing(self, setup: Setup, solver: Solver, batch_size: int, handover: Handover) -> Stage:
-        return _Stage(setup, solver, _width(setup, batch_size), handover)
+    def finishing(
+        self, setup: Setup, solver: Solver, batch_size: int, handed_over: np.ndarray
+    ) -> Stage:
+        return _Stage(setup, solver, _width(setup, batch_size), handed_over)
 
     def examiner(self, setup: Setup, batch_size: int) -> _Examiner:
         return _Examiner(setup, setup.frame(), _width(setup, batch_size))

@@ -9,7 +9,6 @@ from jaxlik.core.arrays import Tree
 from jaxlik.core.likelihoods.likelihood import Likelihood
 from jaxlik.core.parameters.frame import Frame
 from jaxlik.core.setup import Setup
-from jaxlik.solvers.precision import Handover
 from jaxlik.solvers.protocol import Solver, State
 from jaxlik.verdict.diagnosis import Examiner
 from jaxlik.verdict.results import Ends
@@ -38,6 +37,9 @@ class Watch(Protocol):
 
     def see(self, runs: np.ndarray, ends: Ends[np.ndarray], state: State) -> None:
         """Take the runs that have just begun or stepped, where they stand, and their states."""
+
+    def continued(self) -> "Watch":
+        """Watch the same runs go on in this stage, with a solver that counts its steps anew."""
 
     def restarted(self, runs: np.ndarray) -> "Watch":
         """Forget what these runs have done in this stage, and watch them alone."""
@@ -87,8 +89,10 @@ class Backend(Protocol):
     def prepare(self, setup: Setup, solver: Solver, batch_size: int, watched: bool) -> Plan:
         """Make ready to run a solver, with a `Watch` if `watched`, and to examine its ends."""
 
-    def finishing(self, setup: Setup, solver: Solver, batch_size: int, handover: Handover) -> Stage:
-        """The trust region, to go on from a 32-bit phase. `handover` has a row for each start."""
+    def finishing(
+        self, setup: Setup, solver: Solver, batch_size: int, handed_over: np.ndarray
+    ) -> Stage:
+        """The trust region after a 32-bit phase, which has `handed_over` each start's log-likelihood."""
 
     def examiner(self, setup: Setup, batch_size: int) -> Examiner:
         """What gives the verdict its derivatives, tests and short climbs."""

@@ -67,6 +67,9 @@ class Recorder:
         self.earlier = [path.steps for path in self.paths]
         self.earlier_rows = [len(path.rows) for path in self.paths]
 
+    def continued(self) -> "Recorder":
+        return dataclasses.replace(self)
+
     def restarted(self, runs: np.ndarray) -> "Recorder":
         for run in runs:
             self.paths[run].steps = self.earlier[run]

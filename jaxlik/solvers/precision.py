@@ -15,22 +15,14 @@ from jaxlik.solvers.second_order import SecondOrder
 _PRECISION = dataclasses.field(default="double", repr=False)
 
 
-class Handover(NamedTuple):
-    """What the 32-bit phase tells the finish about a run, beside its point."""
-
-    steps: AnyArray
-    loglik: AnyArray
-    """As 32 bits saw it. NaN if there was no such phase."""
-
-
 class Phases(NamedTuple):
     """What a solver of mixed precision consists of."""
 
     single: "InSinglePrecision"
     finish: Solver
-    """Goes on in 64 bits. It claims `NONFINITE` if it finds another log-likelihood than it was told."""
+    """A few steps in 64 bits. It fails if it finds another log-likelihood than it was handed."""
     fallback: Solver
-    """Runs in 64 bits from the start, where 32 could not carry the likelihood."""
+    """Runs in 64 bits from the start, unless both of those converge."""
     needs_strict_maximum: bool = False
     """Whether the fallback also runs where the finish has reached none."""
 
@@ -89,7 +81,7 @@ def phases_of(solver: Solver) -> Phases | None:
 
 
 def taking_over(finish: Solver, state: State, loglik: AnyArray) -> State:
-    """The first state of a finish, from that of a new run and a `Handover.loglik`."""
+    """The first state of a finish, given the log-likelihood that 32 bits saw there, or NaN."""
     return cast(WithPrecision, finish)._taking_over(state, loglik)
 
 

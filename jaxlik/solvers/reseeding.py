@@ -6,16 +6,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlik.core.arrays import EPS, TINY, Array, Scalar, all_finite, namespace, select
+from jaxlik.core.arrays import EPS, TINY, Array, Scalar, all_finite, select
 from jaxlik.core.linalg import diagonal
 from jaxlik.core.problem import Problem
 from jaxlik.core.status import RUNNING, Status
 from jaxlik.core.tracing.differentiation import Derivatives
 from jaxlik.errors import whole_number
 from jaxlik.solvers.gating import only_if
-from jaxlik.solvers.precision import InSinglePrecision, Phases, WithPrecision
+from jaxlik.solvers.precision import Phases, WithPrecision
 from jaxlik.solvers.protocol import State, Traits
-from jaxlik.solvers.trust_region import WIDE_RADIUS, Region, finish_for, new_climb, region_step
+from jaxlik.solvers.trust_region import WIDE_RADIUS, Region, new_climb, phases_for, region_step
 
 _HIGHER = 1e-5
 _CLIMB = 120
@@ -145,10 +145,7 @@ class Reseeding(WithPrecision):
         return state.stop(done & (best_value == -jnp.inf), Status.NONFINITE).stop(done)
 
     def _phases(self) -> Phases:
-        budget = namespace(self.max_steps).maximum(self.max_steps - 1, 0)
-        double = self._in_doubles()
-        single = InSinglePrecision(solver=double, max_steps=budget, coordinates=self.coordinates)
-        return Phases(single, finish_for(self), double, needs_strict_maximum=True)
+        return phases_for(self._in_doubles(), self.max_steps)._replace(needs_strict_maximum=True)
 
     def _single_init(self, problem: Problem, x: Array) -> State:
         return State(x, first_hops(new_climb(x), self.seed, keep_rivals=True))

@@ -23,7 +23,7 @@ from jaxlik.core.tracing.single_precision import SINGLE_EPS
 from jaxlik.solvers import ladder
 from jaxlik.solvers.increments import MOST_NOISE, Increment
 from jaxlik.solvers.precision import InSinglePrecision, Phases, WithPrecision
-from jaxlik.solvers.protocol import Solver, State, Traits, rounding
+from jaxlik.solvers.protocol import State, Traits, rounding
 from jaxlik.solvers.subproblem import Move, exact_move
 from jaxlik.solvers.subspace import subspace_move
 
@@ -43,8 +43,9 @@ _LEAST_SIZE = 1e-2
 """A coordinate near zero is resolved as if it were this share of its scale."""
 WIDE_RADIUS = 1e-2
 """With a radius above this, a small predicted gain is not the radius's doing."""
-_SINGLE_STEPS = 100
-"""A climb in 32 bits that takes more is crawling, and is left to the finish."""
+_SINGLE_STEPS, _FINISHING_STEPS = 100, 12
+"""A climb in 32 bits that takes more than the first is crawling. If its finish takes more than the
+second, it had stopped far from any maximum."""
 _HAND_OVER = 0.3
 """It ends once it expects the gain after next to be this share of the rounding in a gain."""
 _SINGLE_ROUNDING = 100 * SINGLE_EPS
@@ -115,10 +116,7 @@ class TrustRegion(WithPrecision):
         return region_step(problem, state, derivatives, self.tol)
 
     def _phases(self) -> Phases:
-        budget = namespace(self.max_steps).clip(self.max_steps - 1, 0, _SINGLE_STEPS)
-        double = self._in_doubles()
-        single = InSinglePrecision(solver=double, max_steps=budget, coordinates=self.coordinates)
-        return Phases(single, finish_for(self), double)
+        return phases_for(self._in_doubles(), _SINGLE_STEPS)
 
     def _loglik(self, state: State) -> Array:
         region: Region = state.memory
@@ -128,11 +126,15 @@ class TrustRegion(WithPrecision):
         return state.replace(memory=state.memory._replace(handed_over=loglik))
 
 
-def finish_for(solver: Solver) -> TrustRegion:
-    """The trust region that goes on from a solver's 32-bit phase."""
-    return TrustRegion(radius=_FINISHING_RADIUS, coordinates=solver.coordinates)._in_doubles(
-        max_steps=solver.max_steps, tol=solver.tol
+def phases_for(double: WithPrecision, most_steps: Scalar) -> Phases:
+    """A solver in 32 bits, and then the trust region. The two share the solver's budget."""
+    spare, coordinates = double.max_steps - _FINISHING_STEPS, double.coordinates
+    budget = namespace(spare).clip(spare, 0, most_steps)
+    single = InSinglePrecision(solver=double, max_steps=budget, coordinates=coordinates)
+    finish = TrustRegion(
+        max_steps=_FINISHING_STEPS, radius=_FINISHING_RADIUS, coordinates=coordinates
     )
+    return Phases(single, finish._in_doubles(tol=double.tol), double)
 
 
 def new_climb(x: Array, radius: Scalar = 1.0) -> State:

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Hashable
 from typing import cast
 
+import numpy as np
+
 from jaxlik.backend import protocol
 from jaxlik.backend.host import Host
 from jaxlik.backend.protocol import Plan
@@ -20,7 +22,6 @@ from jaxlik.core.arrays import Tree
 from jaxlik.core.likelihoods.likelihood import Call, Likelihood
 from jaxlik.core.setup import Setup
 from jaxlik.solvers.foreign.external import HostSolver
-from jaxlik.solvers.precision import Handover
 from jaxlik.solvers.protocol import Solver, stages_of, traits_of
 from jaxlik.solvers.second_order import SecondOrder
 from jaxlik.verdict.strict import tolerance_for
@@ -85,9 +86,11 @@ class TunedBackend:
         return WholeStepper(setup, solver, own_blocks)
 
     def finishing(
-        self, setup: Setup, solver: Solver, batch_size: int, handover: Handover
+        self, setup: Setup, solver: Solver, batch_size: int, handed_over: np.ndarray
     ) -> MainProgram:
-        return MainProgram(setup, Blocks.for_runs(setup, batch_size), solver, handover=handover)
+        return MainProgram(
+            setup, Blocks.for_runs(setup, batch_size), solver, handed_over=handed_over
+        )
 
     def examiner(self, setup: Setup, batch_size: int) -> MainProgram:
         return MainProgram(setup, Blocks.for_runs(setup, batch_size))

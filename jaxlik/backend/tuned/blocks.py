@@ -15,7 +15,6 @@ from jaxlik.backend.tuned.options import Purpose
 from jaxlik.core.arrays import AnyArray, Array, Tree, padded
 from jaxlik.core.likelihoods.likelihood import repeated
 from jaxlik.core.setup import Setup
-from jaxlik.solvers.precision import Handover
 from jaxlik.solvers.protocol import Solver, traits_of
 
 _BLOCK_NUMBERS = 14_000
@@ -134,8 +133,8 @@ class BatchInputs(NamedTuple):
     own: Tree
     frozen: np.ndarray | None = None
     """For the main program, the coordinates that each lane leaves where they are."""
-    handover: Handover | None = None
-    """For the main program, what a 32-bit phase has done for each lane."""
+    handed_over: AnyArray | None = None
+    """For the main program, the log-likelihood that a 32-bit phase saw in each lane, or NaN."""
 
     @classmethod
     def of(cls, setup: Setup, runs: np.ndarray, size: int, own_data: bool) -> "BatchInputs":

@@ -22,7 +22,6 @@ from jaxlik.core.arrays import AnyArray, Array, Scalar, Tree, select
 from jaxlik.core.likelihoods.likelihood import Likelihood
 from jaxlik.core.problem import Problem
 from jaxlik.core.tracing.differentiation import Derivatives
-from jaxlik.solvers.precision import Handover
 from jaxlik.solvers.second_order import SecondOrder
 from jaxlik.verdict.strict import Examination, Walk
 
@@ -73,7 +72,7 @@ class _Loop:
     width: int
 
     def run(self, inputs: BatchInputs, block: Lane) -> tuple[Lane, Examination]:
-        block = over_lanes(self._initialised, inputs.own, inputs.handover, block)
+        block = over_lanes(self._initialised, inputs.own, inputs.handed_over, block)
         tests = over_lanes(Walk.towards, block.state.x, inputs.occupied)
         end = jax.lax.while_loop(
             self._unfinished,
@@ -109,8 +108,8 @@ class _Loop:
     def _problem(self, own: Tree) -> Problem:
         return self.task.problem(self.likelihood, own, self.width)
 
-    def _initialised(self, own: Tree, handover: Handover, lane: Lane) -> Lane:
-        new = lanes.begin(self._problem(own), self._solver, lane.state.x, handover)
+    def _initialised(self, own: Tree, handed_over: Array, lane: Lane) -> Lane:
+        new = lanes.begin(self._problem(own), self._solver, lane.state.x, handed_over)
         new = new._replace(running=new.running & lane.running)
         return select(cast(Array, lane.awaits_init), new, lane._replace(awaits_init=None))
 

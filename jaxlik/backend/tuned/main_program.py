@@ -26,7 +26,6 @@ from jaxlik.core.likelihoods.likelihood import Call
 from jaxlik.core.parameters.frame import Frame
 from jaxlik.core.parameters.layout import Layout
 from jaxlik.core.setup import Setup
-from jaxlik.solvers.precision import Handover
 from jaxlik.solvers.protocol import Solver, traits_of
 from jaxlik.solvers.trust_region import TrustRegion
 from jaxlik.verdict.results import Ends
@@ -43,8 +42,8 @@ def _blank_table(count: int, dimension: int, with_reseeding: bool, device: objec
 
 
 @functools.lru_cache(16)
-def _no_handover(count: int, device: object) -> Handover:
-    return _placed(Handover(np.zeros(count, np.int32), np.full(count, np.nan)), device)
+def _none_handed_over(count: int, device: object) -> AnyArray:
+    return _placed(np.full(count, np.nan), device)
 
 
 def _placed(tree: Tree, device: object) -> Tree:
@@ -70,7 +69,7 @@ class MainProgram(LoopStepper):
     Args:
         tolerance: If given, a lane is examined in the call in which it ends.
         frozen: For each run, the coordinates that it leaves where they are.
-        handover: For each run, what a 32-bit phase has done.
+        handed_over: For each run, the log-likelihood that a 32-bit phase saw at its start.
     """
 
     def __init__(
@@ -81,13 +80,16 @@ class MainProgram(LoopStepper):
         *,
         tolerance: float | None = None,
         frozen: np.ndarray | None = None,
-        handover: Handover | None = None,
+        handed_over: np.ndarray | None = None,
     ) -> None:
         with_reseeding = can_reseed(setup, blocks)
         frame = setup.frame(solver.coordinates == "natural")
         super().__init__(setup, default_solver(solver, with_reseeding), frame, blocks)
         self._tolerance, self._frozen, self._general = tolerance, frozen, frame.general()
-        self._handover, self._no_handover = handover, _no_handover(blocks.lanes, current_device())
+        self._handed_over, self._none_handed_over = (
+            handed_over,
+            _none_handed_over(blocks.lanes, current_device()),
+        )
         self._reports = traits_of(solver).is_reseeding
         self._padding = np.zeros((blocks.lanes, self._general.size), bool)
         self._padding[:, frame.size :] = True
@@ -98,7 +100,7 @@ class MainProgram(LoopStepper):
         self._blank = _blank_table(
             blocks.lanes, setup.layout.dimension, with_reseeding, current_device()
         )
-        inputs = inputs._replace(frozen=self._padding, handover=self._no_handover)
+        inputs = inputs._replace(frozen=self._padding, handed_over=self._none_handed_over)
         task = Task(cast(Frame, self._general), self.solver, None if self._own_data else setup.data)
         program = cache.program_for(
             Call.of(main, setup.likelihood, width=blocks.width),
@@ -144,17 +146,17 @@ class MainProgram(LoopStepper):
             mask = mask.copy()
             mask[: len(runs), : self.frame.size] = frozen
         return BatchInputs(
-            occupied, own if self.setup.stacked else self._copies, mask, self._no_handover
+            occupied, own if self.setup.stacked else self._copies, mask, self._none_handed_over
         )
 
     # As a stepper.
 
     def inputs_for(self, runs: np.ndarray) -> BatchInputs:
         inputs = self._inputs(runs, None if self._frozen is None else self._frozen[runs])
-        if self._handover is None:
+        if self._handed_over is None:
             return inputs
         rows = padded(runs, self.blocks.lanes)
-        return inputs._replace(handover=Handover(*(each[rows] for each in self._handover)))
+        return inputs._replace(handed_over=self._handed_over[rows])
 
     def begin(self, inputs: BatchInputs, x: np.ndarray) -> Lane:
         state = self._blank.state.replace(x=self._padded(x))
