@@ -208,10 +208,18 @@ def region_step(problem: Problem, state: State, derivatives: Derivatives, tol: S
     return state.stop(ending.at_trial | ending.here).stop(stuck, Status.STALLED)
 
 
+def _takes_ladder(problem: Problem) -> bool:
+    """The ladder needs a model that is well scaled. Steps in 32 bits only lead to a start, so for
+    them it is enough that most coordinates are logarithms or logits."""
+    if problem.size not in ladder.SIZES:
+        return False
+    has_units = problem.likelihood.layout.ends.any(1).mean() >= 1 / 2
+    return problem.likelihood.strides is not None or bool(problem.epsilon > EPS and has_units)
+
+
 def _move(problem: Problem, slope: Array, information: Array, radius: Array, shift: Array) -> Move:
-    """Solve the subproblem. Steps in 32 bits only lead to a start, and need not be exact."""
-    roughly = problem.likelihood.strides is not None or problem.epsilon > EPS
-    if roughly and len(slope) in ladder.SIZES:
+    """Solve the subproblem."""
+    if _takes_ladder(problem):
         return ladder.ladder_move(slope, information, radius, shift)
     if len(slope) >= MANY_PARAMETERS:
         return subspace_move(slope, information, radius, shift)
@@ -281,7 +289,8 @@ def _scale(problem: Problem, x: Array, gradient: Array, hessian: Array, old: Arr
         1.0,
     )
     size = jnp.where((x == 0) & (old == 0), borrowed, jnp.maximum(old, jnp.abs(x)))
-    if problem.epsilon > EPS:  # One that starts near zero would be lost in the others' rounding.
+    if problem.epsilon > EPS and _takes_ladder(problem):
+        # It cannot resolve a coordinate that starts far nearer to zero than its standard error.
         error = jnp.where((old == 0) & (information > 0), inverse_sqrt(information), 0.0)
         size = jnp.maximum(size, error)
     size = jnp.where(problem.frame.unit > 0, problem.scale(x), size)
