@@ -2,7 +2,8 @@
 
 Each has a location `a`, and a parameter `b` that is at fault if any is. Units, shifts and a huge
 constant that cancels are part of the data, so that one compiled model serves many cases.
-`python tests/known_answers.py 2000` runs that many, and prints the tally.
+`python tests/known_answers.py 2000` runs that many, and prints the tally. With `mixed` after the
+number, it names the trust region in mixed precision.
 """
 
 import collections
@@ -276,9 +277,10 @@ def judged(seed, solver=None):
 
 
 if __name__ == "__main__":
+    solver = jl.TrustRegion(precision=sys.argv[2]) if sys.argv[2:] else None
     tally = collections.Counter()
     for seed in range(int(sys.argv[1])):
-        name, fit, right, false_claim = judged(seed)
+        name, fit, right, false_claim = judged(seed, solver)
         tally.update(cases=1, right=int(right), wrongly_converged=int(false_claim))
         if not right:
             print(seed, name, fit.status, fit.message[:110])

@@ -31,6 +31,7 @@ from jaxlik.search.estimate import DEFAULT
 from jaxlik.search.ranking import outranks
 from jaxlik.search.search import Search
 from jaxlik.search.starts import Given
+from jaxlik.solvers.precision import phases_of
 from jaxlik.solvers.protocol import Solver, check_solver, traits_of
 from jaxlik.solvers.reseeding import Reseeding
 from jaxlik.studies.stacking import Batch, batches
@@ -182,9 +183,11 @@ def run_many(
     pad = solver is None or not traits_of(check_solver(solver)).needs_latent
 
     whole, n_obs, weighted = None, np.empty(len(datasets)), list[int]()
+    used: list[Solver] = []
     for batch in batches(model, datasets, fixed, pad, seed):
         starts = batch.starts if start is None else _given(batch, start, len(datasets))
         chosen = solver or _default_solver(batch.setup, starts, seed, runner, nearby=start is None)
+        used.append(chosen)
         outcome = _run_batch(
             batch.setup,
             chosen,
@@ -201,7 +204,8 @@ def run_many(
     for index in weighted:
         setup = Setup.of(model, datasets[index], fixed)
         whole[[index]] = with_robust_errors(setup, whole[[index]])
-    metadata = describe(batch.setup.likelihood.name, chosen, seed, **model_record(batch.setup))
+    recorded = next(filter(phases_of, used), chosen)
+    metadata = describe(batch.setup.likelihood.name, recorded, seed, **model_record(batch.setup))
     if weighted:
         metadata["weighted"] = True
     return Fits(

@@ -110,22 +110,30 @@ def _call(program: Program, *arguments: Tree) -> list[Tree]:
 
 
 def _apply(equation: JaxprEqn, operands: list[Tree]) -> list[Tree]:
-    if _is_opaque(equation) or equation.primitive.name == "bitcast_convert_type":
-        types = [cast(Array, variable.aval).dtype for variable in equation.invars]
-        doubles = [
-            jnp.asarray(operand, dtype) if dtype in _SINGLE else operand
-            for operand, dtype in zip(operands, types, strict=True)
-        ]
-        return list(map(_single, call_of(equation)(*doubles)))
-    if equation.primitive.name in _CALLS:
+    name = equation.primitive.name
+    if _is_opaque(equation) or name == "bitcast_convert_type":
+        return _in_doubles(equation, operands)
+    if name in _CALLS:
         return _call(next(inner_programs(equation)), *operands)
-    if equation.primitive.name == "custom_vmap_call":
+    if name == "custom_vmap_call":
         return _with_batching_rule(equation)(*operands)
     settings = {
-        name: _SINGLE.get(value, value) if isinstance(value, np.dtype) else value
-        for name, value in with_inner_programs(equation, _retraced).params.items()
+        key: _SINGLE.get(value, value) if isinstance(value, np.dtype) else value
+        for key, value in with_inner_programs(equation, _retraced).params.items()
     }
-    return call_of(equation.replace(params=settings))(*operands)
+    try:
+        return list(map(_single, call_of(equation.replace(params=settings))(*operands)))
+    except (TypeError, ValueError, NotImplementedError):  # It has no form for 32 bits.
+        return _in_doubles(equation, operands)
+
+
+def _in_doubles(equation: JaxprEqn, operands: list[Tree]) -> list[Tree]:
+    types = [cast(Array, variable.aval).dtype for variable in equation.invars]
+    doubles = [
+        jnp.asarray(operand, dtype) if dtype in _SINGLE else operand
+        for operand, dtype in zip(operands, types, strict=True)
+    ]
+    return list(map(_single, call_of(equation)(*doubles)))
 
 
 def _with_batching_rule(equation: JaxprEqn) -> Callable[..., list[Tree]]:
