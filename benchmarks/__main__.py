@@ -13,6 +13,8 @@ BENCHMARKS = {
     "mixture2": "mixture.run_on_two",
     "cores": "mixture.cores",
     "own": "own_models.mixture",
+    "shares": "precision.shares",
+    "phases": "precision.phases",
     "paired": "own_models.paired",
     "solvers": "release.solvers",
     "scipy": "hosted.run",

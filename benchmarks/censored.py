@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.timing import agree, report, screen
+from benchmarks.timing import Timing, agree, report, screen
 
 
 def sample(rows: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
@@ -54,11 +54,12 @@ FITTERS = {
 }
 
 
-def _one_fit(rows: int, rounds: int, turn_seconds: float = 0.0) -> None:
+def _rivals(rows: int) -> dict[str, Callable[[], list[float]]]:
     data = sample(rows)
-    timings = screen(
-        {name: lambda fit=fit: fit(*data) for name, fit in FITTERS.items()}, rounds, turn_seconds
-    )
+    return {name: lambda fit=fit: fit(*data) for name, fit in FITTERS.items()}
+
+
+def _report_fits(rows: int, timings: dict[str, Timing]) -> None:
     for name, each in timings.items():
         agree(name, each.result, timings["jaxlik"].result[: len(each.result)], 2e-3)
     figures = {name: 1e3 * each.seconds for name, each in timings.items()}
@@ -66,11 +67,13 @@ def _one_fit(rows: int, rounds: int, turn_seconds: float = 0.0) -> None:
 
 
 def small() -> None:
-    _one_fit(50, rounds=15, turn_seconds=0.3)
+    _report_fits(50, screen(_rivals(50), rounds=15, turn_seconds=0.3))
 
 
 def large() -> None:
-    _one_fit(1_000_000, rounds=2)
+    """Not in turn: after a pause, a peer that needs much fresh memory waits long for the system."""
+    rivals = _rivals(1_000_000).items()
+    _report_fits(1_000_000, {name: screen({name: fit}, rounds=5)[name] for name, fit in rivals})
 
 
 def many() -> None:

@@ -27,11 +27,12 @@ def _problem(groups: int, file: int) -> tuple[Any, Any, Any]:
     return model, jl.datasets.cable(file), jl.Box(PAPER_RANGES).sample(model, STARTS)
 
 
-def by_jaxlik(groups: int, file: int) -> _Job:
+def by_jaxlik(groups: int, file: int, mixed: bool = False) -> _Job:
     problem = _problem(groups, file)
+    solver = jl.TrustRegion(precision="mixed") if mixed else jl.TrustRegion()
 
     def job() -> np.ndarray:
-        result = jl.multistart(*problem, progress=False)
+        result = jl.multistart(*problem, solver=solver, progress=False)
         return np.where(result.status == jl.Status.CONVERGED, result.loglik, -np.inf)
 
     return job
@@ -84,14 +85,21 @@ def by_optimistix(groups: int, file: int, tuned: bool) -> _Job:
 
 def _on_cores(cores: int) -> None:
     print(f"\nPower-law mixture, {cores} core(s) each (best maxima a second, and share of starts)")
-    names = ("jaxlik", f"release {RELEASE}", "optimistix", "it, on our likelihood")
-    print(f"  {'groups':8}{''.join(f'{name:>23}' for name in names)}   jaxlik / optimistix")
+    names = (
+        "mixed precision",
+        "64 bits",
+        f"release {RELEASE}",
+        "optimistix",
+        "it, on our likelihood",
+    )
+    print(f"  {'groups':8}{''.join(f'{name:>23}' for name in names)}   mixed / optimistix")
     ratios = []
     with worker(cores) as new, worker(cores, release=True) as old:
         for size in SIZES:
-            jobs = [each.job(by_jaxlik, *size) for each in (new, old)]
+            jobs = [new.job(by_jaxlik, *size, True)]
+            jobs += [each.job(by_jaxlik, *size) for each in (new, old)]
             jobs += [new.job(by_optimistix, *size, tuned) for tuned in (False, True)]
-            timings = screen(dict(zip(names, jobs, strict=True)), rounds=2).values()
+            timings = screen(dict(zip(names, jobs, strict=True)), rounds=3).values()
             logliks = [np.array(each.result) for each in timings]
             best = logliks[0].max()
             if any(np.nanmax(each) > best + SAME_LOGLIK for each in logliks):
@@ -101,7 +109,7 @@ def _on_cores(cores: int) -> None:
             cells = (
                 f"{rate:16.0f}{hit.mean():7.1%}" for rate, hit in zip(rates, hits, strict=True)
             )
-            ratios.append(rates[0] / rates[2])
+            ratios.append(rates[0] / rates[3])
             print(f"  {size[0]:<8}{''.join(cells)}{ratios[-1]:12.1f}x", flush=True)
     print(f"  geometric mean {statistics.geometric_mean(ratios):.1f}x, worst {min(ratios):.1f}x")
 

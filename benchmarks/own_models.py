@@ -26,39 +26,44 @@ def power_law_terms(p: Any, data: Any) -> Any:
     return jax.nn.logsumexp(jnp.log(p["p"])[:, None] + cells, 0)
 
 
-def own_multistart(groups: int, count: int) -> _Job:
+def own_multistart(groups: int, count: int, mixed: bool = False) -> _Job:
     cable, built_in = jl.datasets.cable(4), jl.models.PowerLawMixture(groups)
     columns = {"lower": cable.lower, "upper": cable.upper, "age": cable.covariates["age"]}
     data = {name: np.log(column) for name, column in columns.items()}
     model = jl.Model(power_law_terms, built_in.params)
     starts = jl.Box(PAPER_RANGES).sample(built_in, count)
+    solver = jl.TrustRegion(precision="mixed") if mixed else jl.TrustRegion()
 
     def job() -> np.ndarray:
-        result = jl.multistart(model, data, starts, progress=False)
+        result = jl.multistart(model, data, starts, solver=solver, progress=False)
         return np.where(result.status == jl.Status.CONVERGED, result.loglik, -np.inf)
 
     return job
 
 
 def mixture() -> None:
-    print("\nThe mixture as an own Model, one core each (best maxima a second)")
-    names = ("own Model", f"in {RELEASE}", "built in", "optimistix")
+    print(
+        "\nThe mixture as an own Model, one core each (best maxima a second, and share of starts)"
+    )
+    names = ("own Model", "in 64 bits", f"in {RELEASE}", "built in", "optimistix")
     print(f"  {'groups':8}{''.join(f'{name:>14}' for name in names)}   own / optimistix")
     ratios = []
     with worker(1) as new, worker(1, release=True) as old:
         for groups in (3, 4, 5):
-            jobs = [new.job(own_multistart, groups, STARTS)]
+            jobs = [new.job(own_multistart, groups, STARTS, mixed) for mixed in (True, False)]
             jobs += [old.job(own_multistart, groups, _STARTS_IN_RELEASE)]
-            jobs += [new.job(by_jaxlik, groups, 4), new.job(by_optimistix, groups, 4, False)]
-            timings = screen(dict(zip(names, jobs, strict=True)), rounds=2)
+            jobs += [new.job(by_jaxlik, groups, 4, True), new.job(by_optimistix, groups, 4, False)]
+            timings = screen(dict(zip(names, jobs, strict=True)), rounds=3)
             best = max(timings["built in"].result)
             agree("The own Model", max(timings["own Model"].result), best, 1e-8)
+            hits = [abs(np.array(each.result) - best) < SAME_LOGLIK for each in timings.values()]
             rates = [
-                np.sum(abs(np.array(each.result) - best) < SAME_LOGLIK) / each.seconds
-                for each in timings.values()
+                hit.sum() / each.seconds for hit, each in zip(hits, timings.values(), strict=True)
             ]
             ratios.append(rates[0] / rates[-1])
-            cells = "".join(f"{rate:14.1f}" for rate in rates)
+            cells = "".join(
+                f"{rate:8.0f}{hit.mean():6.1%}" for rate, hit in zip(rates, hits, strict=True)
+            )
             print(f"  {groups:<8}{cells}{ratios[-1]:14.2f}x", flush=True)
     print(f"  geometric mean {statistics.geometric_mean(ratios):.2f}x")
 

@@ -161,7 +161,7 @@ def test_the_other_studies_choose_it_too(always_repays):
     assert is_mixed(selection) and selection.fits[4].loglik == pytest.approx(-695.141731, abs=1e-6)
 
 
-@pytest.mark.parametrize(("starts", "expected"), [(200, False), (20_000, True)])
+@pytest.mark.parametrize(("starts", "expected"), [(200, False), (2000, True)])
 def test_the_choice_follows_the_work(starts, expected):
     setup = Setup.of(jl.models.PowerLawMixture(4), jl.datasets.cable(4))
     job = Job.batch(setup, jl.TrustRegion(), np.zeros((starts, 11)))

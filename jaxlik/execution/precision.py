@@ -12,6 +12,8 @@ from jaxlik.solvers.protocol import traits_of, with_settings
 _WORTH_COMPILING = 1e10
 """Doing this many operations in 32 bits saves about a third of a second. Their program takes about a
 second to compile, once, and a tenth of that to load from the disk."""
+_MANY_STARTS, _WORTH_LOADING = 1000, 5e8
+"""A study of so many starts is mostly one of several, and then this many operations are enough."""
 _STEPS_IN_SEARCH, _STEPS_ON_MIXTURE, _STEPS_OTHERWISE = 500, 20, 10
 """About how many steps `Reseeding` takes, and how many the trust region does."""
 _NEARBY_SHARE = 0.4
@@ -34,7 +36,9 @@ def repays_mixed(job: Job, nearby: bool) -> bool:
     elif nearby:
         steps *= _NEARBY_SHARE
     operations = len(job.starts) * (steps - _STEPS_TO_BREAK_EVEN) * setup.hessian_operations
-    return operations >= _WORTH_COMPILING and setup.frame().size > 0 and not _gains_little(job)
+    is_wide = len(job.starts) >= _MANY_STARTS and not nearby
+    enough = _WORTH_LOADING if is_wide else _WORTH_COMPILING
+    return operations >= enough and setup.frame().size > 0 and not _gains_little(job)
 
 
 def _gains_little(job: Job) -> bool:
