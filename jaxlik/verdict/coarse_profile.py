@@ -22,6 +22,8 @@ _GROWTH = 7
 """A step is this many times the distance so far, until one fails."""
 _FARTHEST_LOG, _FARTHEST = 50.0, 1e6
 """What counts as infinity: in a logarithm, and as a multiple of any other coordinate's size."""
+_WIDE_SPAN = 3
+"""As a multiple of a coordinate's size, or of its value."""
 _MOST_STEPS, _MOST_FAILURES, _FEW_FAILURES = 80, 12, 2
 _DEEPEST = 60
 """A fall of more than this many times a clear change has overshot the place where it began."""
@@ -119,6 +121,8 @@ class _Walk:
             _FARTHEST_LOG + directions.own(abs(found.last.x)),
             _FARTHEST * np.maximum(directions.own(diagnosis.size[rows]), 1.0),
         )
+        size = np.maximum(diagnosis.size[rows], abs(found.last.x))
+        self.wide_span = _WIDE_SPAN * directions.own(size)
         self.too_far = np.full(count, np.inf)
         """The nearest distance at which it is known to have fallen too far."""
         self.failures, self.obstacles, self.overshoots = np.zeros((3, count), int)
@@ -135,6 +139,9 @@ class _Walk:
         waiting &= self.obstacles >= patience
         opposite = np.roll(tail, half)
         tail[waiting & (opposite == Tail.GRADUAL)] = Tail.BLOCKED
+        # If both have stayed level far beyond the start and the origin, neither need close in on it.
+        settled = waiting & (self.found.distance > self.wide_span)
+        tail[settled & np.roll(settled, half)] = Tail.BLOCKED
         paused = waiting & (opposite == Tail.UNKNOWN) & ~np.roll(waiting, half)
         return np.flatnonzero((tail == Tail.UNKNOWN) & ~paused)
 
