@@ -19,6 +19,7 @@ from jaxlik.core.status import Status
 from jaxlik.data.formula import design
 from jaxlik.errors import ConvergenceWarning, DataError, ModelError
 from jaxlik.fitting.fit import fit
+from jaxlik.fitting.fit_table import fit_table
 from jaxlik.fitting.least_squares import iterated_least_squares
 from jaxlik.fitting.likelihood_ratio import likelihood_ratio_test
 from jaxlik.fitting.paths import plot_paths
@@ -28,6 +29,7 @@ from jaxlik.inference.information import check_e_step
 from jaxlik.inference.nonparametric.survival import nonparametric
 from jaxlik.io.reader import read_observations
 from jaxlik.io.saved import load
+from jaxlik.models import Joint, Penalized, Tied
 from jaxlik.solvers.bhhh import BHHH
 from jaxlik.solvers.chain import Chain, hirose_komori
 from jaxlik.solvers.continuation import Continuation
@@ -78,6 +80,7 @@ __all__ = [
     "External",
     "Fit",
     "Interval",
+    "Joint",
     "Latent",
     "Minuit",
     "Model",
@@ -89,6 +92,7 @@ __all__ = [
     "Optax",
     "Optimistix",
     "Ordered",
+    "Penalized",
     "Plane",
     "Positive",
     "PositiveDefinite",
@@ -102,6 +106,7 @@ __all__ = [
     "State",
     "Stationary",
     "Status",
+    "Tied",
     "TrustRegion",
     "__version__",
     "attraction_map",
@@ -112,6 +117,7 @@ __all__ = [
     "design",
     "fit",
     "fit_many",
+    "fit_table",
     "hirose_komori",
     "integrate",
     "iterated_least_squares",

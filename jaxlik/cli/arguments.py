@@ -87,7 +87,8 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
         "--model",
         required=True,
         metavar="NAME",
-        help=", ".join([*choices.FAMILIES, choices.POWER_LAW]),
+        help=", ".join([*choices.FAMILIES, choices.POWER_LAW])
+        + "; or several families, with commas",
     )
     model.add_argument("--groups", type=_count, metavar="N", help="fit a mixture of N groups")
     model.add_argument("--age", metavar="COLUMN", help="the power law's ages (default: age)")
@@ -99,6 +100,8 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
         "--known", metavar="COLUMN", help="each unit's group, empty where it is hidden"
     )
     model.add_argument("--cure", action="store_true", help="let a share of the units never fail")
+    model.add_argument("--cured", metavar="FORMULA", help="a regression on the logit of that share")
+    model.add_argument("--weights", metavar="FORMULA", help="a regression on the groups' log odds")
     model.add_argument(
         "--cause", metavar="COLUMN", help="each failure's cause, empty where unknown"
     )
@@ -110,7 +113,7 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="NAME",
-        help="a parameter common to all groups or causes",
+        help="a parameter or coefficient common to all groups or causes",
     )
     model.add_argument(
         "--fixed", action="append", default=[], metavar="LABEL=VALUE", help="hold a parameter still"

@@ -8,7 +8,7 @@ from typing import Any
 
 import jaxlik as jl
 from jaxlik.errors import import_extra, suggestion
-from jaxlik.models.mixtures.known import Known
+from jaxlik.models.families.known import Known
 
 FAMILIES = {
     name.lower(): getattr(jl.models, name)
@@ -57,10 +57,12 @@ def _choose(word: str, known: Sequence[str], what: str) -> str:
 
 
 def model(args: argparse.Namespace, data: jl.Observations) -> jl.Model:
-    name = _choose(args.model, [*FAMILIES, POWER_LAW], "model")
+    names = [_choose(word, [*FAMILIES, POWER_LAW], "model") for word in args.model.split(",")]
+    cure = args.cure or args.cured is not None
     competing = bool(args.cause or args.causes)
-    if name == POWER_LAW:
-        if args.formula or args.shared or args.spread or args.known or args.cure or competing:
+    if POWER_LAW in names:
+        others = args.formula, args.shared, args.spread, args.known, args.weights, names[1:]
+        if any(others) or cure or competing:
             raise jl.ModelError(
                 f"{POWER_LAW} takes --age and --groups, not --formula or --shared, nor any other structure."
             )
@@ -69,21 +71,46 @@ def model(args: argparse.Namespace, data: jl.Observations) -> jl.Model:
         return jl.models.PowerLawMixture(args.groups, age=args.age or "age")
     if args.age:
         raise jl.ModelError(f"--age is for {POWER_LAW}. For a regression, use --formula.")
-    family = FAMILIES[name](args.formula, spread=args.spread)
-    mixed = (
-        args.groups not in (None, 1) or bool(args.known) or (bool(args.shared) and not competing)
-    )
-    if mixed + competing + args.cure > 1:
+    families = [FAMILIES[name](args.formula, spread=args.spread) for name in names]
+    several = len(families) > 1
+    mixed = args.groups not in (None, 1) or bool(args.known or args.weights)
+    mixed |= (bool(args.shared) or several) and not competing
+    if mixed + competing + cure > 1:
         raise jl.ModelError(
             "Choose one structure: a mixture (--groups), competing risks (--cause) or --cure."
         )
+    structure = {"shared": args.shared}
+    structure |= (
+        {"cause": args.cause} if competing else {"known": args.known, "weights": args.weights}
+    )
+    if several:
+        kind = jl.models.CompetingRisks if competing else jl.models.Mixture
+        return kind(_named(families, names, args, data), args.causes or args.groups, **structure)
+    (family,) = families
     if competing:
         causes = args.causes or _levels(data, args.cause, "cause", data.upper < math.inf)
-        return jl.models.CompetingRisks(family, causes, cause=args.cause, shared=args.shared)
+        return jl.models.CompetingRisks(family, causes, **structure)
     if mixed:
         groups = args.groups or _levels(data, args.known, "group")
-        return jl.models.Mixture(family, groups, shared=args.shared, known=args.known)
-    return jl.models.Cure(family) if args.cure else family
+        return jl.models.Mixture(family, groups, **structure)
+    return jl.models.Cure(family, cured=args.cured) if cure else family
+
+
+def _named(
+    families: list[jl.models.Family],
+    words: list[str],
+    args: argparse.Namespace,
+    data: jl.Observations,
+) -> dict[str, jl.models.Family]:
+    """By the sorted levels of the column of groups or causes, if there is one; else by their families."""
+    applies = data.upper < math.inf if args.cause else True
+    names = Known.read(data.covariates, args.cause or args.known, "group", len(data), applies).names
+    if names and len(names) != len(families):
+        raise jl.ModelError(
+            f"--model lists {len(families)} families. Give one for each of {names}, in order."
+        )
+    numbered = [word + f"_{i}" * (words.count(word) > 1) for i, word in enumerate(words)]
+    return dict(zip(map(str, names or numbered), families, strict=True))
 
 
 def _levels(data: jl.Observations, column: str | None, word: str, applies: Any = True) -> int:

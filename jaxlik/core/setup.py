@@ -2,16 +2,17 @@
 
 import dataclasses
 import functools
+from collections.abc import Iterable
 
 import jax
 import numpy as np
 
 from jaxlik.core.arrays import Data, Index, Tree, Values
 from jaxlik.core.boundary_offset import offset_values
-from jaxlik.core.likelihoods.likelihood import Likelihood
+from jaxlik.core.likelihoods.likelihood import Likelihood, factor_with_ties, with_ties
 from jaxlik.core.likelihoods.model import Model, bind
 from jaxlik.core.packing import packed, unpacked
-from jaxlik.core.parameters.frame import Frame, check_fixed, impose, make_frame
+from jaxlik.core.parameters.frame import Frame, check_fixed, impose, make_frame, placeholders
 from jaxlik.core.parameters.layout import Layout
 from jaxlik.core.problem import Problem
 from jaxlik.core.samples.weights import not_a_likelihood
@@ -43,9 +44,10 @@ class Setup:
     def of(cls, model: Model, data: Data, fixed: Values | None = None) -> "Setup":
         likelihood, arrays = bind(model, data)
         check_fit(likelihood.layout.size, likelihood.work(arrays).largest_array)
-        return cls(likelihood, arrays, likelihood.metric(arrays), source=(model, data)).with_fixed(
-            fixed
-        )
+        setup = cls(likelihood, arrays, likelihood.metric(arrays), source=(model, data))
+        if (tied := likelihood.tied) is not None:
+            setup = setup._fixing(tied.copy(), np.where(tied, placeholders(setup.layout), 0.0))
+        return setup.with_fixed(fixed)
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"source": packed(self.source)}
@@ -95,7 +97,22 @@ class Setup:
             return self
         values, held = self.layout.read(fixed, "fixed")
         check_fixed(self.layout, held, values)
+        self.check_untied(np.flatnonzero(held), "fixed")
+        if self.held is not None and self.fixed is not None:
+            values, held = np.where(held, values, self.fixed), held | self.held
         return self._fixing(held, np.where(held, values, 0.0))
+
+    def follows_ties(self, index: int) -> bool:
+        """Whether a tie decides this label, so that it cannot be held."""
+        return self.likelihood.dependent is not None and bool(self.likelihood.dependent[index])
+
+    def check_untied(self, indices: Iterable[int], what: str) -> None:
+        """Refuse to hold or to vary a label that a tie decides."""
+        for index in filter(self.follows_ties, indices):
+            raise ModelError(
+                f"{what} names {self.layout.labels[index]}, whose value follows from a tie. Name a "
+                "label that is free."
+            )
 
     def holding(self, index: int, value: float) -> "Setup":
         """The same job with one more entry fixed."""
@@ -123,8 +140,16 @@ class Setup:
         return flat if self.offset_fixed is None else np.where(self.held, self.offset_fixed, flat)  # type: ignore[arg-type]
 
     def reported(self, flat: np.ndarray) -> np.ndarray:
-        """The inverse of `evaluated`."""
-        return flat if self.offset_fixed is None else np.where(self.held, self.fixed, flat)  # type: ignore[arg-type]
+        """The inverse of `evaluated`, with the tied labels filled in."""
+        exact = flat if self.offset_fixed is None else np.where(self.held, self.fixed, flat)  # type: ignore[arg-type]
+        return with_ties(self.likelihood, exact)
+
+    def covariance_factor(self, x: np.ndarray, whitener: np.ndarray) -> np.ndarray:
+        """Times its transpose, the covariance of the natural parameters at each maximum."""
+        factor = self.frame().derivative_along(x, whitener).swapaxes(-1, -2)
+        if self.likelihood.tied is None:
+            return factor
+        return factor_with_ties(self.likelihood, self.frame().to_flat(x), factor)
 
     def with_data(self, data: Data, stacked: bool = False) -> "Setup":
         return dataclasses.replace(self, data=data, stacked=stacked)
@@ -157,10 +182,10 @@ class Setup:
         return Problem(self.likelihood, self.frame(natural), self.data)
 
     def imposed(self, flat: np.ndarray) -> np.ndarray:
-        """Flat vectors with the fixed values put in."""
+        """Flat vectors with the fixed and the tied values put in."""
         if self.held is None or self.fixed is None:
             return flat
-        return impose(self.layout, flat, self.held, self.fixed)
+        return with_ties(self.likelihood, impose(self.layout, flat, self.held, self.fixed))
 
     def admits(self, flat: np.ndarray) -> np.ndarray:
         """Which points satisfy their constraints. A fixed value may lie on its bound."""
@@ -182,7 +207,10 @@ class Setup:
         """One point, with its groups in the order of another's, unless that moves a fixed value."""
         groups = self.likelihood.groups
         moved = flat if groups is None else groups.matched(flat, reference, self.data)
-        return moved if self.held is None or (moved == flat)[self.held].all() else flat
+        if self.held is None:
+            return moved
+        fixed = self.held if self.likelihood.tied is None else self.held & ~self.likelihood.tied
+        return moved if (moved == flat)[fixed].all() else flat
 
     def ordering(self, flat: np.ndarray) -> np.ndarray:
         """Undo label switching, except where that would move a fixed value to another label."""

@@ -8,14 +8,14 @@ from jaxlik import backend
 from jaxlik.core.setup import Setup
 from jaxlik.core.status import Status
 from jaxlik.verdict.results import Outcome
-from jaxlik.verdict.strict import WHITENER_ONLY, covariance_factor
+from jaxlik.verdict.strict import WHITENER_ONLY
 
 
 def factors_at(setup: Setup, runs: np.ndarray, flat: np.ndarray, batch_size: int) -> np.ndarray:
     """The factor of the covariance at each of some maxima."""
     x = setup.frame().from_flat(flat)
     found = backend.examiner(setup, batch_size).examine(runs, x, WHITENER_ONLY)
-    return covariance_factor(setup.frame(), x, found.whitener)
+    return setup.covariance_factor(x, found.whitener)
 
 
 @np.errstate(all="ignore")

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxlik import backend
+from jaxlik.core.likelihoods.likelihood import with_ties
 from jaxlik.core.parameters.frame import Frame
 from jaxlik.core.setup import Setup
 from jaxlik.solvers.protocol import State
@@ -48,7 +49,13 @@ class Path:
     def trace(self, setup: Setup) -> Trace:
         rows = self.rows or [(self.start, 0, np.nan, 0)]
         flat, stage, t, step = (np.array(column) for column in zip(*rows, strict=True))
-        return Trace(flat, stage, t, step, backend.values_at(setup, flat, self.batch_size))
+        return Trace(
+            with_ties(setup.likelihood, flat),
+            stage,
+            t,
+            step,
+            backend.values_at(setup, flat, self.batch_size),
+        )
 
 
 @dataclasses.dataclass

@@ -4,11 +4,13 @@ import dataclasses
 
 import numpy as np
 
-from jaxlik.core.arrays import Data, Values
+from jaxlik.core.arrays import Data, Values, is_traced
+from jaxlik.core.jax_settings import is_tracing
 from jaxlik.core.likelihoods.model import Model
 from jaxlik.core.public_calls import public_call
 from jaxlik.core.setup import Setup
 from jaxlik.core.status import Status
+from jaxlik.errors import ModelError
 from jaxlik.execution.paths import Detail
 from jaxlik.fitting.result import Fit, report, warn_unless_converged
 from jaxlik.search.estimate import Estimate
@@ -49,7 +51,9 @@ def fit(
     >>> print(result.status, f"{result.params['shape']:.4f}")
     CONVERGED 4.3130
     """
+    _refuse_if_traced(data, start, fixed)
     setup = Setup.of(model, data, fixed)
+    _refuse_if_traced(setup.data, setup.likelihood.constants)
     search = Search(setup, seed, Detail.EVERY_STEP if trace else None)
     if solver is not None:
         check_solver(solver)
@@ -63,6 +67,14 @@ def fit(
     result = report(found, seed, trace)
     warn_unless_converged(result)
     return result
+
+
+def _refuse_if_traced(*inputs: object) -> None:
+    if is_tracing() and is_traced(inputs):
+        raise ModelError(
+            "fit searches and judges in Python, so it cannot run under jax.grad, jit or vmap. Use "
+            "jaxlik.solve there: its estimate can be differentiated in the data."
+        )
 
 
 def _without_start(search: Search, solver: Solver, given: Given | None) -> Estimate:

@@ -10,7 +10,7 @@ from jaxlik.core.samples.weights import not_a_likelihood
 from jaxlik.core.status import Status
 from jaxlik.errors import ModelError, warn
 from jaxlik.fitting.nesting import on_bounds, why_not_nested
-from jaxlik.fitting.result import Fit, blamed_labels, is_weighted, reached_supremum
+from jaxlik.fitting.result import Fit, blamed_labels, estimate_of, is_weighted, reached_supremum
 from jaxlik.search.ranking import SAME_LOGLIK
 from jaxlik.verdict.messages import listed
 
@@ -23,12 +23,24 @@ class LikelihoodRatio(NamedTuple):
 
 def _groups_in(fit: Fit) -> int:
     """Told from what a saved fit of any format holds, so that a loaded one warns too."""
+    if "groups" in fit.metadata:
+        return int(fit.metadata["groups"])
     name = fit.metadata["model"]
     if name.startswith("CompetingRisks("):
         return int(name.removesuffix(")").rsplit(" ", 1)[-1])
     return (
         np.size(fit.params.get("p", 1)) if name.startswith(("Mixture(", "PowerLawMixture(")) else 1
     )
+
+
+def _differ_in_groups(null: Fit, alternative: Fit) -> bool:
+    """A user's own model is taken to have as many groups as one of its simplexes has weights."""
+
+    def possible(fit: Fit) -> set[int]:
+        sizes = {where.stop - where.start for where in estimate_of(fit)[0].simplexes}
+        return {_groups_in(fit)} | (set() if "groups" in fit.metadata else sizes)
+
+    return not possible(null) & possible(alternative)
 
 
 @new_call()
@@ -66,7 +78,7 @@ def likelihood_ratio_test(null: Fit, alternative: Fit) -> LikelihoodRatio:
         )
     statistic = max(statistic, 0.0)
     p_value = float(chdtrc(df, statistic))
-    if _groups_in(null) != _groups_in(alternative):
+    if _differ_in_groups(null, alternative):
         _caution(
             "The chi-squared law does not hold for the number of groups in a mixture, or of causes. "
             "Use select_groups with bootstrap=199."

@@ -70,7 +70,11 @@ def _lacking_terms(null: Fit, alternative: Fit) -> list[str]:
     if not (isinstance(inner, FamilyLikelihood) and isinstance(outer, FamilyLikelihood)):
         return []
     first, second = sample_of(small), sample_of(large)
-    if inner.regression is None or not np.array_equal(first.rows.low, second.rows.low):
+    if (
+        inner.regression is None
+        or outer.law.is_several
+        or not np.array_equal(first.rows.low, second.rows.low)
+    ):
         return []
     names = np.array(inner.regression.location.names)
     free = small.free[small.layout.slices["coef"]].reshape(-1, len(names)).any(0)
@@ -99,7 +103,12 @@ def on_bounds(null: Fit, alternative: Fit) -> OnBounds:
     ]
     structures = [fit.metadata.get("structure") for fit in (null, alternative)]
     if all(structures) and alternative.metadata.get("family"):
-        added = ["cured"] * ("cured" in outer.positions and "cured" not in inner.positions)
+        is_added = structures == [FamilyLikelihood.structure, "a cure"]
+        added = [
+            each
+            for each in outer.labels
+            if outer.owner(outer.positions[each]) in ("cured", "logit_cured")
+        ] * is_added
         return OnBounds(held + added, others_regular="a mixture" not in structures)
     return OnBounds(held + _left_out_on_bounds(null, alternative), others_regular=False)
 

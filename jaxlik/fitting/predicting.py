@@ -1,6 +1,7 @@
 """The methods of a `Fit` that need a distribution, and so a built-in model."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
@@ -11,6 +12,8 @@ from jaxlik.inference.intervals.limits import Limits
 from jaxlik.inference.pictures import life_pictures
 from jaxlik.inference.predictions.residuals import residuals
 from jaxlik.inference.predictions.tabulating import Request
+from jaxlik.io import tables
+from jaxlik.models.families.distribution import FamilyLikelihood
 from jaxlik.search.estimate import Estimate
 
 if TYPE_CHECKING:
@@ -24,16 +27,42 @@ class Predicting:
     def _estimate(self, what: str) -> Estimate:
         raise NotImplementedError
 
-    def _request(
-        self, covariates: Data, by_group: bool, *limits: Any, progress: Any = None, **settings: Any
-    ) -> Request:
+    def _of_part(self, what: str, part: str | None) -> Estimate:
+        return dataclasses.replace(self._estimate(what), part=part)
+
+    def _by_part(
+        self, what: str, part: str | None, table: Callable[[Estimate], "DataFrame"]
+    ) -> "DataFrame":
+        """One table; or for a whole `Joint`, those of its built-in parts, under a column `part`."""
+        estimate = self._of_part(what, part)
+        members = estimate.setup.likelihood.members()
+        names = [each.name for each in members if isinstance(each.likelihood, FamilyLikelihood)]
+        if part is not None or len(members) == 1:
+            return table(estimate)
+        if not names:
+            return table(dataclasses.replace(estimate, part=members[0].name))
+        return tables.stacked(
+            {name: table(dataclasses.replace(estimate, part=name)) for name in names}, "part"
+        )
+
+    def _predict(
+        self,
+        ask: Callable[[Request], "DataFrame"],
+        covariates: Data,
+        by_group: bool,
+        *limits: Any,
+        progress: Any = None,
+        part: str | None = None,
+        **settings: Any,
+    ) -> "DataFrame":
         known = [field.name for field in dataclasses.fields(Limits)]
         for name in settings.keys() - known:
             raise TypeError(
                 f"This prediction takes no {name}=. Its limits take {', '.join(known)}."
             )
-        return Request(
-            self._estimate("Prediction"), covariates, Limits(*limits, **settings), by_group
+        chosen = Limits(*limits, **settings)
+        return self._by_part(
+            "Prediction", part, lambda each: ask(Request(each, covariates, chosen, by_group))
         )
 
     @public_call
@@ -56,9 +85,16 @@ class Predicting:
             method: As in `confint`, whose other settings are taken too.
             side: "both"; or "lower" or "upper" for a one-sided limit, whose other end is its bound.
             by_group: Give each group of a mixture its own rows; or each cause, as if it acted alone.
+            settings: Those of `confint`; and `part`, to choose one part of a `Joint`.
         """
-        return self._request(covariates, by_group, level, method, side, **settings).survival(
-            values, given
+        return self._predict(
+            lambda request: request.survival(values, given),
+            covariates,
+            by_group,
+            level,
+            method,
+            side,
+            **settings,
         )
 
     @public_call
@@ -75,9 +111,15 @@ class Predicting:
         **settings: Any,
     ) -> "DataFrame":
         """Minus the logarithm of `survival`, whose arguments it takes."""
-        return self._request(
-            covariates, by_group, level, method, side, **settings
-        ).cumulative_hazard(values, given)
+        return self._predict(
+            lambda request: request.cumulative_hazard(values, given),
+            covariates,
+            by_group,
+            level,
+            method,
+            side,
+            **settings,
+        )
 
     @public_call
     def hazard(
@@ -92,7 +134,15 @@ class Predicting:
         **settings: Any,
     ) -> "DataFrame":
         """The rate of failure at each value, among the units that reach it. See `survival`."""
-        return self._request(covariates, by_group, level, method, side, **settings).hazard(values)
+        return self._predict(
+            lambda request: request.hazard(values),
+            covariates,
+            by_group,
+            level,
+            method,
+            side,
+            **settings,
+        )
 
     @public_call
     def quantile(
@@ -107,7 +157,15 @@ class Predicting:
         **settings: Any,
     ) -> "DataFrame":
         """The value below which each share `q` lies: for 0.1, the B10 life. See `survival`."""
-        return self._request(covariates, by_group, level, method, side, **settings).quantile(q)
+        return self._predict(
+            lambda request: request.quantile(q),
+            covariates,
+            by_group,
+            level,
+            method,
+            side,
+            **settings,
+        )
 
     @public_call
     def mean(
@@ -122,7 +180,15 @@ class Predicting:
         **settings: Any,
     ) -> "DataFrame":
         """The mean value; with `upto`, the mean of the value or that, whichever is less. See `survival`."""
-        return self._request(covariates, by_group, level, method, side, **settings).mean(upto)
+        return self._predict(
+            lambda request: request.mean(upto),
+            covariates,
+            by_group,
+            level,
+            method,
+            side,
+            **settings,
+        )
 
     @public_call
     def incidence(
@@ -139,15 +205,26 @@ class Predicting:
 
         Over the causes, these sum to 1 less the survival. See `survival`.
         """
-        return self._request(covariates, True, level, method, side, **settings).incidence(values)
+        return self._predict(
+            lambda request: request.incidence(values),
+            covariates,
+            True,
+            level,
+            method,
+            side,
+            **settings,
+        )
 
-    def residuals(self) -> "DataFrame":
+    def residuals(self, *, part: str | None = None) -> "DataFrame":
         """A row for each observation: its `cox_snell`, `martingale` and `deviance` residuals.
 
         `lower` and `upper` bound the Cox-Snell residual, which is a unit exponential if the model is
         right. `cox_snell` is its mean between them, or `lower` for a right-censored row.
+
+        Args:
+            part: Of a `Joint`, the one that is meant; by default, each.
         """
-        return residuals(self._estimate("A residual"))
+        return self._by_part("A residual", part, residuals)
 
     def plot_probability(
         self,
@@ -156,6 +233,7 @@ class Predicting:
         level: float = 0.95,
         covariates: Data = None,
         residuals: bool = False,
+        part: str | None = None,
     ) -> "Axes":
         """The fitted distribution, with its band, against the nonparametric estimate.
 
@@ -164,11 +242,19 @@ class Predicting:
 
         Args:
             covariates: Further rows at which to draw the fit, such as the stress in use.
+            part: Of a `Joint`, the one to draw.
         """
-        return life_pictures.probability(self._estimate("A plot"), ax, level, covariates, residuals)
+        return life_pictures.probability(
+            self._of_part("A plot", part), ax, level, covariates, residuals
+        )
 
     def plot_survival(
-        self, ax: "Axes | None" = None, *, level: float = 0.95, covariates: Data = None
+        self,
+        ax: "Axes | None" = None,
+        *,
+        level: float = 0.95,
+        covariates: Data = None,
+        part: str | None = None,
     ) -> "Axes":
         """The same, as survival curves. With more than eight levels, the fit is averaged over the units."""
-        return life_pictures.survival(self._estimate("A plot"), ax, level, covariates)
+        return life_pictures.survival(self._of_part("A plot", part), ax, level, covariates)

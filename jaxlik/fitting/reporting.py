@@ -31,12 +31,18 @@ def trace_table(found: Estimate) -> "DataFrame":
 
 def model_record(setup: Setup) -> Metadata:
     """What a later test needs to know of a built-in model."""
-    likelihood = setup.likelihood
-    if not isinstance(likelihood, FamilyLikelihood):
-        return {}
-    family = likelihood.law.name if likelihood.law.is_built_in else None
+    (_, likelihood, _), *others = setup.likelihood.members()
+    record = {"penalized": True} if setup.likelihood.is_penalized else {}
+    if others or not isinstance(likelihood, FamilyLikelihood):
+        return record
+    family = (
+        likelihood.law.name
+        if likelihood.law.is_built_in and not likelihood.law.is_several
+        else None
+    )
     structure = likelihood.structure if likelihood.n_groups > 1 else FamilyLikelihood.structure
-    return {"family": family, "structure": structure}
+    groups = 1 if structure == "a cure" else likelihood.n_groups
+    return record | {"family": family, "structure": structure, "groups": groups}
 
 
 def data_record(setup: Setup) -> Metadata:

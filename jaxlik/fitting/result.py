@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxlik.core.arrays import HostParams, Params, Tree
+from jaxlik.core.arrays import Data, HostParams, Params, Tree
 from jaxlik.core.linalg import row_norms
 from jaxlik.core.parameters.layout import Layout
 from jaxlik.core.public_calls import new_call, public_call
@@ -15,18 +15,20 @@ from jaxlik.core.samples.weights import not_a_likelihood
 from jaxlik.core.setup import Setup
 from jaxlik.core.status import Status, is_supremum
 from jaxlik.core.tracing.counting import EVALUATIONS
-from jaxlik.errors import warn
+from jaxlik.errors import ModelError, warn
 from jaxlik.execution.ordering import in_order
 from jaxlik.fitting.predicting import Predicting
 from jaxlik.fitting.reporting import data_record, explanation, model_record, trace_table
-from jaxlik.inference import information
+from jaxlik.inference import information, restrictions
 from jaxlik.inference.intervals import bootstrap, wald
 from jaxlik.inference.intervals.functions import Function
 from jaxlik.inference.intervals.limits import Limits, Numbers
+from jaxlik.inference.intervals.sampling import normal_draws
+from jaxlik.inference.penalty import penalty_at
 from jaxlik.inference.pictures import fit_pictures
 from jaxlik.inference.profiles import profile
 from jaxlik.inference.profiles.holding import hold_boundary
-from jaxlik.inference.profiles.quantities import Label, Labels
+from jaxlik.inference.profiles.quantities import Labels, quantity_of_label
 from jaxlik.io import tables
 from jaxlik.io.saved import LIVE, Metadata, Saved, describe
 from jaxlik.search.estimate import Estimate
@@ -68,6 +70,8 @@ class Fit(Saved, tables.Displayed, Predicting):
     _blame: np.ndarray
     _rivals: np.ndarray
     """As `Estimate.rivals`."""
+    _penalty: Sequence[float] | None = None
+    """With a prior, the fields of a `Penalty`."""
     _setup: Setup | None = dataclasses.field(default=None, metadata=LIVE)
 
     @property
@@ -98,20 +102,34 @@ class Fit(Saved, tables.Displayed, Predicting):
         return self._layout.result(self._errors, constant=0.0)
 
     @property
+    def data_loglik(self) -> float:
+        """`loglik` without the prior of a `Penalized` model."""
+        return self.loglik - (0.0 if self._penalty is None else self._penalty[0])
+
+    @property
+    def edf(self) -> float:
+        """The effective number of parameters, which is `n_params` unless there is a prior.
+
+        With one, it is the trace of the inverse of the sum's Hessian times the data's. A label on a kink
+        or a bound counts for nothing, and it is NaN unless the fit is `CONVERGED` or `BOUNDARY`.
+        """
+        return float(self.n_params if self._penalty is None else self._penalty[1])
+
+    @property
     def aic(self) -> float:
-        """Akaike's criterion. With sampling weights it is NaN, with a warning."""
-        return 2 * self.n_params + self._deviance("AIC")
+        """Akaike's criterion, from `data_loglik` and `edf`. With sampling weights it is NaN, and warns."""
+        return 2 * self.edf + self._deviance("AIC")
 
     @property
     def bic(self) -> float:
         """Schwarz's criterion. It is NaN as `aic` is, and where `n_obs` is."""
-        return float(np.log(self.n_obs)) * self.n_params + self._deviance("BIC")
+        return float(np.log(self.n_obs)) * self.edf + self._deviance("BIC")
 
     def _deviance(self, criterion: str) -> float:
         if is_weighted(self):
             warn(not_a_likelihood(criterion), UserWarning)
             return np.nan
-        return -2 * self.loglik
+        return -2 * self.data_loglik
 
     @property
     def rivals(self) -> "DataFrame":
@@ -251,7 +269,9 @@ class Fit(Saved, tables.Displayed, Predicting):
     ) -> "DataFrame":
         """The profile log-likelihood of a label, at `values` or across its 99% interval."""
         estimate = self._estimate("A profile")
-        curve = profile.Profile(estimate, Label(estimate, self._layout.position(label, "label")))
+        curve = profile.Profile(
+            estimate, quantity_of_label(estimate, self._layout.position(label, "label"))
+        )
         grid, loglik = curve.along(values)
         profile.report([curve])
         return tables.frame(tables.beside({label: grid}, {"loglik": loglik}))
@@ -261,21 +281,86 @@ class Fit(Saved, tables.Displayed, Predicting):
         """The delta method, for a JAX function of `params` that gives a number, an array or a dict."""
         return Function(self._layout, function, self._flat).wald_table(self._factor, level)
 
-    def membership(self) -> np.ndarray:
-        """The probability that each row belongs to each group, or fails from each cause: (rows, groups)."""
-        return information.membership(self._estimate("Membership"))
+    @public_call
+    def test(self, function: Callable[[Params], Tree], *, method: str = "lr") -> restrictions.Test:
+        """Test that a smooth function of the parameters is 0, by the chi-squared law.
 
-    def imputed(self) -> Tree:
-        """Each row's expected value within its bounds, or the mean of a `Latent`'s `missing`."""
-        return information.imputed(self._estimate("Imputation"))
+        Args:
+            function: Of `params`, in JAX. It gives a number, an array or a dict, and may read a
+                coefficient by its label.
+            method: "lr" for the likelihood ratio, at the restricted maximum that is reached from the
+                estimate; "wald"; or "score", with the observed information on the natural scale.
+
+        Returns:
+            The `statistic`; its `df`, the number of independent restrictions; and the `p_value`.
+
+        Raises:
+            ModelError: If the fit has not converged, or no maximum satisfies the restriction. With
+                sampling weights, or after loading, there is only Wald's test.
+        """
+        self._require_converged("A test")
+        entries = Function(self._layout, function, self._flat)
+        return restrictions.tested(entries, method, self._factor, self._estimate)
+
+    @new_call()
+    def sample(self, n: int, *, seed: int = 0) -> HostParams:
+        """Draw parameters from the normal approximation in the unconstrained coordinates.
+
+        Args:
+            n: How many to draw.
+            seed: For NumPy's generator.
+
+        Returns:
+            A dict like `params`, with a leading axis. Every draw keeps the constraints and the ties.
+
+        Raises:
+            ModelError: If the fit has not converged, or was loaded from a file.
+        """
+        self._require_converged("The normal approximation")
+        setup = self._estimate("Sampling").setup
+        return self._layout.unflatten(normal_draws(setup, self._flat, self._factor, n, seed))
+
+    def _require_converged(self, what: str) -> None:
+        if not self.converged:
+            raise ModelError(
+                f"{what} needs a converged fit, and this one is {self.status}. {self.message}"
+            )
+
+    @new_call()
+    def membership(self, data: Data = None, *, part: str | None = None) -> np.ndarray:
+        """The probability that each row belongs to each group, or fails from each cause.
+
+        Args:
+            data: New rows, in the form that the model takes; by default, those that were fitted.
+            part: Of a `Joint`, the one that is meant. It may be left out if only one has groups.
+
+        Returns:
+            An array of shape (rows, groups).
+
+        Raises:
+            ModelError: If the model has no groups or causes.
+        """
+        return information.membership(self._of_part("Membership", part), data)
+
+    def imputed(self, *, part: str | None = None) -> Tree:
+        """Each row's expected value within its bounds, or the mean of a `Latent`'s `missing`.
+
+        Args:
+            part: Of a `Joint`, the one that is meant.
+        """
+        return information.imputed(self._of_part("Imputation", part))
 
     def missing_information(self) -> float:
         """The largest fraction of information that is missing, which is EM's rate of convergence."""
         return information.missing_fraction(self._estimate("The missing information"))
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """For a power law, the groups' lines over the data; otherwise the probability plot."""
-        return fit_pictures.default(self._estimate("A plot"), ax)
+    def plot(self, ax: "Axes | None" = None, *, part: str | None = None) -> "Axes":
+        """For a power law, the groups' lines over the data; otherwise the probability plot.
+
+        Args:
+            part: Of a `Joint`, the one to draw.
+        """
+        return fit_pictures.default(self._of_part("A plot", part), ax)
 
     @public_call
     def plot_profile(self, label: str, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
@@ -301,6 +386,8 @@ class Fit(Saved, tables.Displayed, Predicting):
     def _display(self) -> tuple[str, "DataFrame", str]:
         if is_weighted(self):
             figures = f"weighted log-likelihood {self.loglik:.6f}, robust errors"
+        elif self._penalty is not None:
+            figures = f"penalised log-likelihood {self.loglik:.6f}, edf {self.edf:.2f}, AIC {self.aic:.2f}"
         else:
             figures = f"log-likelihood {self.loglik:.6f}, AIC {self.aic:.2f}"
         heading = f"{self.metadata['model']}: {self.status}, {figures}"
@@ -357,8 +444,13 @@ def fit_of(
         _cause=int(outcome.cause[0]),
         _blame=outcome.blame[0],
         _rivals=rivals,
+        _penalty=_penalty_of(outcome, setup) if metadata.get("penalized") else None,
         _setup=setup,
     )
+
+
+def _penalty_of(outcome: Outcome, setup: Setup | None) -> list[float]:
+    return list(penalty_at(Estimate(setup, outcome))) if setup else [np.nan, np.nan]
 
 
 def warn_unless_converged(result: Fit, opening: str = "") -> None:

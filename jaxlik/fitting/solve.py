@@ -1,16 +1,18 @@
 """Fitting as a pure function, for use under `jit`, `vmap` and `grad`."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxlik import backend
-from jaxlik.core.arrays import Array, Data, Params, Tree, Values
+from jaxlik.core.arrays import AnyArray, Array, Data, Params, Tree, Values, is_traced, namespace
 from jaxlik.core.likelihoods.likelihood import Likelihood
 from jaxlik.core.likelihoods.model import Model
-from jaxlik.core.parameters.frame import Frame
+from jaxlik.core.parameters.frame import Frame, placeholders
 from jaxlik.core.problem import Problem, raw_total
 from jaxlik.core.public_calls import new_call
 from jaxlik.core.setup import Setup
@@ -35,14 +37,21 @@ class Solution(NamedTuple):
 
 
 @new_call()
-def solve(model: Model, data: Data, start: Values, solver: Solver | None = None) -> Solution:
+def solve(
+    model: Model,
+    data: Data,
+    start: Values,
+    solver: Solver | None = None,
+    *,
+    fixed: Values | None = None,
+) -> Solution:
     """Maximise from `start`, inside your own `jit`, `vmap` or `grad`.
 
-    `params` and `loglik` are differentiable in the data by the implicit function theorem: to any
-    order, or twice if `loglik` has reverse mode only. Where the run has not converged those
-    derivatives are NaN, as are those in the start. `CONVERGED` is decided by the strict test, with
-    no measure of noise; any other status is the solver's own. Traced values cannot be checked, so bad
-    ones show as `NONFINITE`.
+    `params` and `loglik` are differentiable in the data, and in the values that `fixed` holds, by the
+    implicit function theorem: to any order, or twice if `loglik` has reverse mode only. Where the run
+    has not converged those derivatives are NaN, as are those in the start. `CONVERGED` is decided by
+    the strict test, with no measure of noise; any other status is the solver's own. Traced values
+    cannot be checked, so bad ones show as `NONFINITE`.
 
     >>> from jaxlik.models import Exponential
     >>> mean = lambda x: solve(Exponential(), x, {"scale": 1.0}).params["scale"]
@@ -56,11 +65,46 @@ def solve(model: Model, data: Data, start: Values, solver: Solver | None = None)
             f"solve is traced by JAX, and {name_of(solver)} runs on the host, in Python. Use fit or "
             "fit_many with it, or give solve a traced solver such as TrustRegion()."
         )
-    likelihood, flat = setup.likelihood, setup.layout.read_all(start, "start")
-    arguments = (setup.frame(), setup.frame(natural=True)), solver, setup.data, flat
+    likelihood, (frames, flat) = setup.likelihood, _frames_and_start(setup, start, fixed or {})
+    arguments = frames, solver, setup.data, flat
     return backend.evaluate(
         _solve, likelihood, *arguments, solver_code=backend.solver_code(setup, solver)
     )
+
+
+def _frames_and_start(
+    setup: Setup, start: Values, fixed: Values
+) -> tuple[tuple[Frame, Frame], AnyArray]:
+    """The unconstrained frame and the natural one. Traced values replace placeholders in them."""
+    layout = setup.layout
+    values, held = layout.read(fixed, "fixed")
+    stand_in = placeholders(layout) if is_traced(values) else values
+    setup = setup.with_fixed({layout.labels[i]: stand_in[i] for i in np.flatnonzero(held)})
+    frame, natural = setup.frame(), setup.frame(natural=True)
+    if frame.size == 0:
+        raise ModelError(
+            "Every parameter is fixed, so there is nothing to solve. Use model.loglik."
+        )
+    if setup.held is None or frame.fixed is None or natural.fixed is None:
+        return (frame, natural), layout.read_all(start, "start")
+    held_at = frame.fixed
+    if is_traced(values):
+        change = balanced = jnp.where(held, values - stand_in, 0.0)
+        for (
+            where
+        ) in layout.simplexes:  # In natural coordinates, the last free weight is what is left.
+            for last in (where.start + np.flatnonzero(~setup.held[where]))[-1:]:
+                balanced = balanced.at[last].add(-change[where].sum())
+        held_at = jnp.where(held, values, held_at)
+        frame = dataclasses.replace(frame, fixed=held_at)
+        natural = dataclasses.replace(natural, fixed=natural.fixed + balanced)
+    flat, given = layout.read(start, "start")
+    if not is_traced((flat, values)):
+        return (frame, natural), setup.evaluated(setup.read_starts(start, "start"))
+    layout.require(given | setup.held, "start")
+    flat = namespace(flat, held_at).where(setup.held, held_at, flat)
+    # Free weights are rescaled to what the held ones leave.
+    return (frame, natural), frame.to_flat(frame.from_flat(flat))
 
 
 def _solve(
@@ -92,7 +136,8 @@ def _solve(
     x += _without_length(sum(map(jnp.sum, way)), jnp.where(converged, 0.0, jnp.nan))
     status = jnp.where(converged, int(Status.CONVERGED), claim)
     loglik = backend.safe_under_vmap(problem.value)(x)
-    return Solution(problem.params(x), loglik, status, converged, ends.n_steps)
+    params = likelihood.layout.unflatten(likelihood.completed(problem.frame.to_flat(x)))
+    return Solution(params, loglik, status, converged, ends.n_steps)
 
 
 @jax.custom_jvp

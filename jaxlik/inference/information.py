@@ -1,5 +1,6 @@
 """What each observation contributes, and what the missing data hide."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -23,22 +24,23 @@ from jaxlik.core.tracing.user_errors import explained
 from jaxlik.data.column import read_column
 from jaxlik.errors import DataError, ModelError, suggestion
 from jaxlik.inference.cautions import warn_of_fractions, warn_unless_varying
+from jaxlik.inference.members import fitted_member
 from jaxlik.io import tables
 from jaxlik.models.cells.likelihood import CellLikelihood
-from jaxlik.models.cells.rows import Sample, sample_of
+from jaxlik.models.cells.rows import Sample
 from jaxlik.models.families.distribution import FamilyLikelihood
 from jaxlik.models.families.imputation import CellMissingData
 from jaxlik.models.families.life import Life
 from jaxlik.search.estimate import Estimate
 from jaxlik.solvers.em.e_step import draw, expect, q_derivatives
 from jaxlik.verdict.results import Outcome
-from jaxlik.verdict.strict import WHITENER_ONLY, covariance_factor
+from jaxlik.verdict.strict import WHITENER_ONLY
 
 _SAME_GRADIENT = 1e-7
 """The relative difference that an E-step's quadrature may leave between two gradients."""
 
 
-def _compiled(function: Callable[[Problem, Array], Tree], problem: Problem, x: np.ndarray) -> Tree:
+def compiled(function: Callable[[Problem, Array], Tree], problem: Problem, x: np.ndarray) -> Tree:
     """`function(problem, x)`, compiled."""
     likelihood = problem.likelihood
     return backend.evaluate(_on, likelihood, problem.frame, problem.data, x, of=function)
@@ -81,23 +83,25 @@ def _cluster_numbers(estimate: Estimate, clusters: ArrayLike | None, terms: int)
 def _independent_scores(estimate: Estimate, clusters: ArrayLike | None) -> np.ndarray:
     """Rows whose products with themselves sum to the variance of the gradient."""
     likelihood, data = estimate.setup.likelihood, estimate.setup.data
-    scores = np.asarray(_compiled(_scores, estimate.setup.problem(), estimate.x))
+    scores = np.asarray(compiled(_scores, estimate.setup.problem(), estimate.x))
     if likelihood.may_have_nan_derivatives and np.isnan(scores).any():
         problem = estimate.setup.with_zero_products().problem()
-        scores = np.asarray(_compiled(_scores, problem, estimate.x))
+        scores = np.asarray(compiled(_scores, problem, estimate.x))
     counts, within = likelihood.counts(data), likelihood.units_within(estimate.params, data)
     if within is not None:
         scores, counts = scores / np.where(within > 0, within, 1.0)[:, None], within
     counts = np.ones(len(scores)) if counts is None else counts
     scores = np.where(counts[:, None] > 0, scores, 0.0)
+    if likelihood.is_penalized and not likelihood.is_extended:  # Then their mean is not 0.
+        scores = scores - counts @ scores / counts.sum()
     if clusters is None:
         weights = likelihood.weights(data)
         warn_of_fractions(units_in(counts, weights), "The sandwich")
         return scores * np.sqrt(counts if weights is None else counts * weights)[:, None]
-    unpadded = sample_of(estimate.setup).length if isinstance(likelihood, CellLikelihood) else None
-    numbers = _cluster_numbers(estimate, clusters, int(unpadded or len(scores)))
+    real = ~likelihood.is_padding(data)
+    numbers = _cluster_numbers(estimate, clusters, int(real.sum()))
     sums = np.zeros((numbers.max() + 1, scores.shape[1]))
-    np.add.at(sums, numbers, (scores * counts[:, None])[: len(numbers)])
+    np.add.at(sums, numbers, (scores * counts[:, None])[real])
     return sums
 
 
@@ -116,7 +120,7 @@ def sandwich_factor(estimate: Estimate, clusters: ArrayLike | None = None) -> np
     spread[: len(scores)] = np.linalg.qr(scores, mode="r") @ whitener.T
     if clusters is None and len(scores) > len(x) and np.isfinite(spread).all():
         warn_unless_varying(spread.T, "The sandwich")
-    return covariance_factor(estimate.setup.frame(), x, spread @ whitener)
+    return estimate.setup.covariance_factor(x, spread @ whitener)
 
 
 def with_robust_errors(setup: Setup, outcome: Outcome) -> Outcome:
@@ -133,14 +137,19 @@ def _membership(likelihood: CellLikelihood, params: Params, data: Sample) -> Arr
     ).T
 
 
-def membership(estimate: Estimate) -> np.ndarray:
-    """The probability that each row belongs to each group."""
-    likelihood, data = estimate.setup.likelihood, estimate.setup.data
+def membership(estimate: Estimate, new: Data = None) -> np.ndarray:
+    """The probability that each row belongs to each group: each that was fitted, or each `new` one."""
+    members = estimate.setup.likelihood.members()
+    with_groups = [each.name for each in members if getattr(each.likelihood, "n_groups", 1) > 1]
+    if estimate.part is None and len(members) > 1 == len(with_groups):
+        estimate = dataclasses.replace(estimate, part=with_groups[0])
+    fitted = fitted_member(estimate)
+    likelihood, data = fitted.likelihood, fitted.data
     if not isinstance(likelihood, CellLikelihood):
         raise ModelError("Membership probabilities need a mixture, a Cure or CompetingRisks.")
-    return np.array(backend.evaluate(_membership, likelihood, estimate.params, data))[
-        : sample_of(estimate.setup).length
-    ]
+    if new is not None:
+        likelihood, data = likelihood.with_new_rows(new, data)
+    return np.array(backend.evaluate(_membership, likelihood, fitted.params, data))[: data.length]
 
 
 def _imputed(likelihood: Likelihood, params: Params, data: Tree) -> Tree:
@@ -161,13 +170,10 @@ def _imputed(likelihood: Likelihood, params: Params, data: Tree) -> Tree:
 
 def imputed(estimate: Estimate) -> Tree:
     """The expected value of whatever is missing, at the estimate."""
-    likelihood, data = estimate.setup.likelihood, estimate.setup.data
-    values = jax.tree.map(np.array, backend.evaluate(_imputed, likelihood, estimate.params, data))
-    return (
-        values[: sample_of(estimate.setup).length]
-        if isinstance(likelihood, CellLikelihood)
-        else values
-    )
+    fitted = fitted_member(estimate)
+    likelihood, data = fitted.likelihood, fitted.data
+    values = jax.tree.map(np.array, backend.evaluate(_imputed, likelihood, fitted.params, data))
+    return values[: data.length] if isinstance(likelihood, CellLikelihood) else values
 
 
 _DRAWS, _BLOCKS = 64, 256
@@ -188,7 +194,7 @@ def _q_slopes(problem: Problem, x: Array) -> tuple[Array, Array, Array]:
 def missing_fraction(estimate: Estimate) -> float:
     """The largest eigenvalue of the share of information that is missing."""
     problem = estimate.setup.problem()
-    complete = _compiled(_q_slopes, problem, estimate.x)[1]
+    complete = compiled(_q_slopes, problem, estimate.x)[1]
     if estimate.status != Status.CONVERGED:
         return np.nan
     observed = _hessian(estimate)
@@ -212,8 +218,8 @@ def check_e_step(model: Model, data: Data, params: Values) -> Any:
     problem, frame = setup.problem(natural=True), setup.frame(natural=True)
     x = frame.from_flat(setup.read_starts(params, "params"))
     with explained("latent", check_e_step):
-        from_q, hessian, error = map(np.asarray, _compiled(_q_slopes, problem, x))
-    gradient = np.asarray(_compiled(Problem.gradient, problem, x))
+        from_q, hessian, error = map(np.asarray, compiled(_q_slopes, problem, x))
+    gradient = np.asarray(compiled(Problem.gradient, problem, x))
     labels = [
         setup.layout.labels[i] for i in frame.from_flat(np.arange(setup.layout.size)).astype(int)
     ]

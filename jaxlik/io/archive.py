@@ -16,7 +16,7 @@ import numpy as np
 
 from jaxlik.errors import DataError
 
-FORMAT = 4
+FORMAT = 5
 _DOCUMENT = "jaxlik.json"
 
 

@@ -144,7 +144,8 @@ def _plain(value: Any) -> Any:
         return {"type": "scalar", "value": float(value)}
     if isinstance(value, Layout):
         each = {name: _constraint(constraint) for name, constraint in value.constraints.items()}
-        return {"type": "Layout", "value": [each, value.labels_by_name()]}
+        paths = {name: list(path) for name, path in value.paths.items()}
+        return {"type": "Layout", "value": [each, value.labels_by_name(), paths]}
     if isinstance(value, dict):
         return {"type": "dict", "value": {key: _plain(item) for key, item in value.items()}}
     if isinstance(value, list | tuple):
@@ -188,9 +189,10 @@ def _rebuild(value: Any) -> Any:
     if kind == "dict":
         return {key: _rebuild(item) for key, item in content.items()}
     if kind == "Layout":
-        return Layout(
-            {name: _rebuild_constraint(*each) for name, each in content[0].items()}, content[1]
-        )
+        constraints = {name: _rebuild_constraint(*each) for name, each in content[0].items()}
+        # Before format 5, no parameter was nested.
+        paths = content[2] if content[2:] else {name: (name,) for name in constraints}
+        return Layout.of_paths(constraints, paths, content[1])
     if kind == "table":
         import pandas as pd
 

@@ -21,6 +21,16 @@ def frame(columns: Mapping[Any, Any], index: Any = None, name: str | None = None
     return table.rename_axis(name)
 
 
+def stacked(parts: Mapping[str, "DataFrame"], name: str) -> "DataFrame":
+    """Tables one below another, with a first column that says which each row is from."""
+    import pandas as pd
+
+    whole = pd.concat(parts.values(), ignore_index=True)
+    column = list(beside(dict.fromkeys(whole.columns), {name: None}))[-1]
+    whole.insert(0, column, np.repeat(list(parts), list(map(len, parts.values()))))
+    return whole
+
+
 def beside(first: Mapping[Any, Any], more: Mapping[str, Any]) -> dict[Any, Any]:
     """Join columns. One of ours gets a trailing underscore if the user has taken its name."""
     columns = dict(first)

@@ -1,5 +1,7 @@
 """Built-in models: families under censoring, their regressions, and structures made of them."""
 
+from jaxlik.models.composing.joint import Joint
+from jaxlik.models.composing.wrappers import Penalized, Tied
 from jaxlik.models.families.catalogue import (
     Exponential,
     Gamma,
@@ -30,15 +32,18 @@ __all__ = [
     "Gamma",
     "GeneralizedGamma",
     "Gumbel",
+    "Joint",
     "LogLogistic",
     "LogNormal",
     "Logistic",
     "Mixture",
     "Normal",
+    "Penalized",
     "Poisson",
     "PowerLawMixture",
     "Rayleigh",
     "SmallestExtreme",
+    "Tied",
     "Uniform",
     "Weibull",
     "Weibull3",

@@ -27,6 +27,8 @@ class Estimate:
     """What the search met on the way, for the fit's message."""
     rivals: np.ndarray | None = None
     """A row for each other strict maximum: its flat point, in order, and then its log-likelihood."""
+    part: str | None = None
+    """Of a `Joint`, the one that a prediction or a plot is of."""
 
     @classmethod
     def at_maximum(cls, setup: Setup, flat: np.ndarray, loglik: float) -> "Estimate":

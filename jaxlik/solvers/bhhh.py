@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxlik.core.arrays import Array
 from jaxlik.core.problem import Problem, guarded, scored_terms
 from jaxlik.core.tracing.counting import GRADIENT, mark
-from jaxlik.core.tracing.differentiation import value_and_gradient
+from jaxlik.core.tracing.differentiation import derivatives_of, value_and_gradient
 from jaxlik.solvers.em.m_step import ascent_step
 from jaxlik.solvers.halving import Pending, begun, taken_or_halved
 from jaxlik.solvers.protocol import Solver, State, Traits, has_not_fallen
@@ -54,4 +54,8 @@ def _outer_product(problem: Problem, x: Array) -> tuple[Array, Array, Array]:
             lambda y: problem.likelihood.expected(problem.params(y), problem.data), x
         )
         value, gradient = value - expected, gradient - slope
-    return guarded(value, problem.frame.admits(x)), gradient, (scores.T * counts) @ scores
+    information = (scores.T * counts) @ scores
+    if problem.likelihood.is_penalized:  # A prior has no scores, so its own curvature serves.
+        prior = derivatives_of(lambda y: problem.likelihood.log_prior(problem.params(y)), x)
+        value, gradient, information = value + prior[0], gradient + prior[1], information - prior[2]
+    return guarded(value, problem.frame.admits(x)), gradient, information

@@ -75,15 +75,13 @@ class Box:
     def _corners(self, layout: Layout) -> tuple[np.ndarray, ...]:
         """Each label's range, and which labels are left to their constraint to place."""
         sides: tuple[dict[str, Any], dict[str, Any]] = ({}, {})
-        for key in sorted(
-            self.bounds, key=lambda key: key not in layout.constraints
-        ):  # Labels win.
-            pair = self.bounds[key]
-            pair = pair if hasattr(pair, "__len__") else (pair, pair)
+        entries = layout.entries(self.bounds)
+        for key, given in sorted(entries, key=lambda entry: entry[0] not in layout.constraints):
+            pair = (
+                given if hasattr(given, "__len__") else (given, given)
+            )  # Labels come last, and win.
             if len(pair) != 2:
-                raise ModelError(
-                    f"The Box needs (low, high) for {key!r}, not {self.bounds[key]!r}."
-                )
+                raise ModelError(f"The Box needs (low, high) for {key!r}, not {given!r}.")
             for side, bound in zip(sides, pair, strict=True):
                 side |= _by_label(layout, key, bound)
         (low, given), (high, _) = (layout.read(side, "The Box") for side in sides)

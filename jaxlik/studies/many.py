@@ -174,9 +174,7 @@ def run_many(
     ):
         raise DataError("datasets must be a list with one data set in each place.")
     if isinstance(datasets, Sized):
-        check_study(
-            len(datasets), sum(each.size for each in model.params.values()), covariance=True
-        )
+        check_study(len(datasets), Layout(model.params).size, covariance=True)
     datasets = list(datasets)
     if not datasets:
         raise DataError("datasets is empty. Give at least one data set.")

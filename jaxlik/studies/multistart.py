@@ -4,10 +4,9 @@ import dataclasses
 from collections.abc import Mapping
 from concurrent.futures import Executor
 from os import PathLike
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from jaxlik.core.arrays import Data, HostParams, Values
 from jaxlik.core.likelihoods.model import Model
@@ -78,9 +77,8 @@ def read_starts(setup: Setup, starts: Values) -> np.ndarray:
     if isinstance(starts, Box):
         raise ModelError("starts must be a dict of arrays. Draw one with box.sample(model, n).")
     if isinstance(starts, Mapping):  # Broadcast arrays can describe more starts than memory holds.
-        lengths = (
-            shape[0] for each in starts.values() if (shape := np.shape(cast(ArrayLike, each)))
-        )
+        entries = setup.layout.entries(starts)
+        lengths = (shape[0] for _, each in entries if (shape := np.shape(each)))
         check_study(max(lengths, default=1), setup.layout.size)
     flat = setup.read_starts(starts, "starts", batch=True)
     if not len(flat):

@@ -106,7 +106,12 @@ def _builder(model: Any) -> Callable[[int], Model]:
         return lambda groups: PowerLawMixture(groups, age=model.age, impute=model.impute)
     if isinstance(model, Mixture):
         return lambda groups: Mixture(
-            model.component, groups, shared=model.shared, impute=model.impute, known=model.known
+            model.component,
+            groups,
+            shared=model.shared,
+            impute=model.impute,
+            known=model.known,
+            weights=model.weights,
         )
     if isinstance(model, Model):
         return lambda groups: Mixture(model, groups)
@@ -125,7 +130,8 @@ def _counts(model: Any, build: Callable[[int], Model], groups: Any, data: Data) 
             "Give groups=, the most to try. For a number of causes, give a function in place of the model."
         )
     if not isinstance(most, Iterable):
-        named = getattr(bind(build(whole_number(most, "groups")), data)[0], "n_named", 0)
+        largest = bind(build(whole_number(most, "groups")), data)[0]
+        named = getattr(largest.members()[0].likelihood, "n_named", 0)
         most = range(max(named, 1), most + 1)
     check_entries(len(most) if isinstance(most, Sized) else 0)
     if not (counts := list(most)):

@@ -14,6 +14,7 @@ import numpy as np
 from jaxlik.core.arrays import Values
 from jaxlik.core.likelihoods.model import Model, bind, check_model, draw_sample
 from jaxlik.core.linalg import row_norms
+from jaxlik.core.parameters.layout import Layout
 from jaxlik.core.public_calls import public_call
 from jaxlik.core.status import Status
 from jaxlik.errors import ModelError, suggestion, warn, whole_number
@@ -194,15 +195,16 @@ def simulation_study(
     runner, model = Runner("simulation_study", executor, checkpoint), check_model(model)
     factors = _factors(design)
     runs = whole_number(replicates, "replicates") * math.prod(map(len, factors.values()))
-    check_study(runs, sum(each.size for each in model.params.values()), covariance=True)
+    check_study(runs, Layout(model.params).size, covariance=True)
     # The data sets of one condition are held together.
     check_simulation(replicates * max(whole_number(n, "n") for n in factors["n"]))
     simulator = simulate or functools.partial(draw_sample, model)
 
+    names = {*model.params, *Layout(model.params).constraints}
     conditions, truths, fits = [], [], []
     last_stream, datasets = None, []
     for condition, stream in _crossed(factors, seed):
-        varied = {name: value for name, value in condition.items() if name in model.params}
+        varied = {name: value for name, value in condition.items() if name in names}
         truth = {**params, **varied}
         if stream != last_stream:
             settings = {k: v for k, v in condition.items() if k not in (*varied, "n", *_OF_THE_FIT)}

@@ -7,7 +7,7 @@ from jaxlik.core.status import Status
 from jaxlik.verdict import edges, mixtures, noise, ridges, smooth
 from jaxlik.verdict.diagnosis import Diagnosis, Examiner, Points
 from jaxlik.verdict.results import Ends, Outcome
-from jaxlik.verdict.strict import Examination, covariance_factor
+from jaxlik.verdict.strict import Examination
 
 
 def judge(
@@ -36,7 +36,7 @@ def judge(
     def certify(maxima: Points, whitener: np.ndarray) -> None:
         outcome.status[maxima.runs] = Status.CONVERGED.value
         if covariance:
-            outcome.factor[maxima.runs] = covariance_factor(frame, maxima.x, whitener)
+            outcome.factor[maxima.runs] = setup.covariance_factor(maxima.x, whitener)
 
     points, found = _examined(examiner, ends, tolerance)
     outcome.loglik[points.runs] = points.value

@@ -103,6 +103,9 @@ def closer_look(
         return f"The term of row {bad[0]} {'turns' if lost else 'is'} {value}."
     if len(bad):
         return ""
+    prior = setup.likelihood.log_prior(setup.layout.unflatten(jnp.asarray(point)))
+    if not np.isfinite(prior):
+        return f"log_prior is {prior} there."
     row, operation = find_singularity(setup, point)
     where = "" if row is None else f" in row {row}"
     return f"The value is finite, but a derivative{f' of {operation}' if operation else ''}{where} is not."

@@ -85,8 +85,10 @@ def _degeneracies(
         labels = guilty[:, found.owners] & (found.owners >= 0) & shown
         return (labels & (labels & setup.free).any(1, keepdims=True)).astype(np.int8)
 
+    # Where weights are log odds against the last group, that group is named by its other labels.
+    has_no_weight = ~np.isin(found.owners, found.owners[found.weights])
     return {
         COLLAPSED: blame(found.spike & ~empty, ~found.weights),
-        EMPTIED: -blame(empty, found.weights),
+        EMPTIED: -blame(empty, found.weights | has_no_weight),
         MERGED: blame((found.distances.min(-1) < _SAME) & ~empty, ~found.weights),
     }

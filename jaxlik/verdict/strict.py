@@ -17,7 +17,6 @@ import numpy as np
 
 from jaxlik.core.arrays import EPS, AnyArray, Array, ArrayT, Scalar, all_finite, namespace, select
 from jaxlik.core.linalg import apply, diagonal, whiten
-from jaxlik.core.parameters.frame import Frame
 from jaxlik.core.problem import Problem
 from jaxlik.core.tracing.differentiation import Derivatives
 from jaxlik.solvers.protocol import Solver, random_error_of
@@ -177,8 +176,3 @@ def examine(problem: Problem, x: Array, tolerance: Scalar) -> Examination[Array]
     return jax.lax.while_loop(
         lambda walk: walk.going, visit, Walk.towards(x, jnp.bool_(True))
     ).found
-
-
-def covariance_factor(frame: Frame, x: np.ndarray, whitener: np.ndarray) -> np.ndarray:
-    """Times its transpose, the covariance of the natural parameters at each maximum."""
-    return frame.derivative_along(x, whitener).swapaxes(-1, -2)

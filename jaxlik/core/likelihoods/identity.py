@@ -3,7 +3,7 @@
 import threading
 import uuid
 import weakref
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -64,6 +64,19 @@ class Identity(NamedTuple):
     name: tuple[Hashable, ...] = ()
     """What jaxlik's part of it is. Checkpoints record this."""
     code: Code = BUILT_IN
+
+    @classmethod
+    def joined(
+        cls, name: tuple[Hashable, ...], parts: Sequence["Identity"], *more: Fingerprint
+    ) -> "Identity":
+        """That of a likelihood which jaxlik builds from several, and from more of a user's functions."""
+        name = (*name, *(part.name for part in parts))
+        if not more and all(part.code is BUILT_IN for part in parts):
+            return cls(name)
+        codes = [
+            Fingerprint(part.code.name, (part.code,) * part.code.holds_objects) for part in parts
+        ]
+        return cls(name, Code.of(Fingerprint.joined([*codes, *more])))
 
     def variant(self, *name: Hashable) -> "Identity":
         """That of a likelihood which jaxlik builds on this one."""

@@ -2,6 +2,8 @@
 
 import copy
 import dataclasses
+import functools
+import operator
 import weakref
 from collections.abc import Callable, Hashable
 from typing import Generic, NamedTuple, Protocol, Self, TypeVar
@@ -20,6 +22,9 @@ from jaxlik.core.samples.weights import units_in
 from jaxlik.core.tracing.differentiation import Derivatives, Differentiate, as_parameters
 from jaxlik.core.tracing.jaxprs import Work
 from jaxlik.errors import ModelError
+
+_FEW_POINTS, _MANY_POINTS = 4, 512
+"""Points are padded to blocks of one of these sizes, so that few programs are compiled."""
 
 ToParams = Callable[[Array], Params]
 DataT = TypeVar("DataT")
@@ -69,6 +74,23 @@ class Groups(Protocol[DataT]):
         """Some rows to search on, or the data themselves if they are no larger."""
 
 
+class Member(NamedTuple):
+    """A likelihood that wraps no other, within one that may."""
+
+    path: tuple[str, ...]
+    """The keys under which `Joint` models hold it."""
+    likelihood: "Likelihood"
+    places: np.ndarray
+    """Where each of its labels lies among those of the whole."""
+
+    @property
+    def name(self) -> str:
+        return ".".join(self.path)
+
+    def data_in(self, data: Tree) -> Tree:
+        return functools.reduce(operator.getitem, self.path, data)
+
+
 class Likelihood(Generic[DataT]):
     """Functions of (parameters, data) that hold no data themselves.
 
@@ -95,6 +117,12 @@ class Likelihood(Generic[DataT]):
     """About how many `starts` gives."""
     is_extended = False
     """Whether the number of rows is itself an observation, whose mean is `expected`."""
+    is_penalized = False
+    """Whether its total includes a `log_prior`."""
+    tied: np.ndarray | None = None
+    """The labels whose values follow from the others. A setup holds them at placeholders."""
+    dependent: np.ndarray | None = None
+    """Those, and any others that `completed` changes."""
     legend = ""
     """A sentence for a fit's message, on what the numbers in its labels stand for."""
     sums_in_chunks = False
@@ -119,7 +147,19 @@ class Likelihood(Generic[DataT]):
         changed.zero_products, changed.identity = True, self.identity.variant("zero products")
         return changed
 
+    def members(self) -> list[Member]:
+        """Itself; or, if it wraps others, those that predictions are made from."""
+        return [Member((), self, np.arange(self.layout.size))]
+
     # Traced by JAX.
+
+    def completed(self, flat: Array) -> Array:
+        """One point, with the values of its tied labels put in."""
+        return flat
+
+    def log_prior(self, params: Params) -> Array:
+        """The part of the total that does not depend on the data."""
+        return jnp.zeros(())
 
     def terms(self, params: Params, data: DataT) -> Array:
         """The log-likelihood of one unit of each row, or a total where there are no rows."""
@@ -200,6 +240,15 @@ class Likelihood(Generic[DataT]):
         """The sample size for BIC; NaN if it cannot be told."""
         raise NotImplementedError
 
+    def n_terms(self, data: DataT) -> int:
+        """How many `terms` gives; 0 if it gives their sum."""
+        counts = self.counts(data)
+        return 0 if counts is None else counts.shape[-1]
+
+    def is_padding(self, data: DataT) -> np.ndarray:
+        """Which terms stand for no row of the user's."""
+        return np.zeros(self.n_terms(data), bool)
+
     def checksums(self, data: DataT, given: Data) -> Checksums:
         """Those of the data, which the user had `given` in their own form."""
         return {}
@@ -231,6 +280,52 @@ def redrawn(count: np.ndarray, rng: np.random.Generator, n: int) -> np.ndarray:
     total = count.sum()
     units = max(round(total), 1)
     return rng.multinomial(units, count / total, n) * (total / units)
+
+
+def _at_each_point(likelihood: Likelihood, *arrays: Array, of: Callable[..., Array]) -> Array:
+    return jax.vmap(functools.partial(of, likelihood))(*arrays)
+
+
+def at_each_point(
+    function: Callable[..., Array], likelihood: Likelihood, *arrays: np.ndarray
+) -> np.ndarray:
+    """`function(likelihood, *rows)` for the rows of some arrays, compiled. There must be a row."""
+    count = len(arrays[0])
+    size = _FEW_POINTS if count <= 4 * _FEW_POINTS else _MANY_POINTS
+    blocks = np.arange(-(-count // size) * size).reshape(-1, size).clip(max=count - 1)
+    with jax.core.eval_context():
+        found = [
+            call_jitted(_at_each_point, likelihood, *(each[rows] for each in arrays), of=function)
+            for rows in blocks
+        ]
+    return np.concatenate(found)[:count]
+
+
+def _completed(likelihood: Likelihood, flat: Array) -> Array:
+    return likelihood.completed(flat)
+
+
+def with_ties(likelihood: Likelihood, flat: ArrayT) -> ArrayT:
+    """`completed`, for one traced point or for any number on the host."""
+    if likelihood.tied is None or not flat.size:
+        return flat
+    if not isinstance(flat, np.ndarray):
+        return likelihood.completed(flat)
+    return at_each_point(_completed, likelihood, flat.reshape(-1, flat.shape[-1])).reshape(
+        flat.shape
+    )
+
+
+def _carried(likelihood: Likelihood, flat: Array, factor: Array) -> Array:
+    return jax.vmap(jax.linearize(likelihood.completed, flat)[1], 1, 1)(factor)
+
+
+def factor_with_ties(likelihood: Likelihood, flat: np.ndarray, factor: np.ndarray) -> np.ndarray:
+    """The factors of the covariances at some points, with the rows of the tied labels filled in."""
+    if likelihood.tied is None or not factor.size:
+        return factor
+    points, factors = flat.reshape(-1, flat.shape[-1]), factor.reshape(-1, *factor.shape[-2:])
+    return at_each_point(_carried, likelihood, points, factors).reshape(factor.shape)
 
 
 def total_at(likelihood: Likelihood, flat: AnyArray, data: Data) -> Array:

@@ -1,20 +1,29 @@
 """A user's own model: a log-likelihood, and constraints on its parameters."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxlik.core.arrays import Array, Data, Params, SimulationDesign, Tree, Values, is_traced
+from jaxlik.core.arrays import (
+    Array,
+    Data,
+    Params,
+    SimulationDesign,
+    Tree,
+    Values,
+    is_traced,
+    namespace,
+)
 from jaxlik.core.likelihoods.counted import Counted, PerRow, with_counts
 from jaxlik.core.likelihoods.identity import BUILT_IN, Code
 from jaxlik.core.likelihoods.likelihood import Likelihood, total_at
 from jaxlik.core.likelihoods.missing import Latent
 from jaxlik.core.likelihoods.nan_check import check_nan
 from jaxlik.core.likelihoods.user_likelihood import Functions, UserLikelihood, checked_size
-from jaxlik.core.parameters.constraints import Constraint
-from jaxlik.core.parameters.layout import Layout
+from jaxlik.core.parameters.frame import placeholders
+from jaxlik.core.parameters.layout import Declared, Layout
 from jaxlik.core.public_calls import new_call
 from jaxlik.core.samples.user_data import as_arrays, row_count
 from jaxlik.errors import ModelError, whole_number
@@ -28,7 +37,8 @@ class Model:
 
     Args:
         loglik: `loglik(params, data)` gives one term per observation, or their sum.
-        params: The constraint on each parameter, by name.
+        params: The constraint on each parameter, by name. A dict among them nests its parameters
+            under that name, and labels them as `a.scale`.
         start: `start(data)` proposes starting values: a dict, or a list of dicts to try.
         latent: The missing data, for the EM solvers.
         canonical: `canonical(params)` undoes label switching.
@@ -54,7 +64,7 @@ class Model:
     """
 
     name: str
-    params: dict[str, Constraint]
+    params: dict[str, Tree]
     _weight: PerRow | None = None
     _recent_code: tuple[Code, ...] = ()
     """That of its last few likelihoods. Holding it keeps their compiled functions for the next call."""
@@ -62,7 +72,7 @@ class Model:
     def __init__(
         self,
         loglik: Callable[[Params, Tree], Array],
-        params: Mapping[str, Constraint],
+        params: Declared,
         *,
         start: Callable[[Tree], Values] | None = None,
         latent: Latent | None = None,
@@ -97,6 +107,9 @@ class Model:
         """The total log-likelihood. JAX can differentiate it in `params`."""
         likelihood, arrays = bind(self, data)
         flat, given = likelihood.layout.read(params, "params")
+        if likelihood.tied is not None:
+            flat = namespace(flat).where(given, flat, placeholders(likelihood.layout))
+            given |= likelihood.tied
         likelihood.layout.require(given, "params")
         value = total_at(likelihood, flat, arrays)
         return value if is_traced(value) else np.float64(value)

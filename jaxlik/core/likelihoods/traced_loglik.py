@@ -34,7 +34,7 @@ class TracedLoglik:
     function as the fit did, even if a global has changed since.
 
     Args:
-        name: "expected" for that function of a model, which is traced in the same way.
+        name: Of another function that is traced in the same way: "expected", a prior or some ties.
     """
 
     name = "loglik"
@@ -45,23 +45,18 @@ class TracedLoglik:
         self, loglik: Callable[[Params, Tree], Array], layout: Layout, data: Tree, name: str = name
     ) -> None:
         self.name = name
-        self._loglik, self._params = (
-            loglik,
-            {
-                name: jax.ShapeDtypeStruct(each.shape, float)
-                for name, each in layout.constraints.items()
-            },
-        )
+        self._loglik, self._params = loglik, shapes_of(layout.unflatten(np.zeros(layout.size)))
         self._data = shapes_of(data)
         trace, self.fingerprint = once_per_call(self, None, self._retrace)
-        (_check_result if name == "loglik" else _check_expected)(trace.result, data)
+        if name in _CHECKS:
+            _CHECKS[name](trace.result, data)
         program = with_constants_copied(trace.program)
         self._equations = opened(program)
         self._has_own_rules = trace.has_own_rules
         self.constants: tuple[Array, ...] = constants_of(program)
         """The arrays that the function closes over."""
         self.shape: tuple[int, ...] = trace.result.shape
-        self.reads = inputs_read(program)[len(self._params) :]
+        self.reads = inputs_read(program)[len(layout.constraints) :]
         """Whether it reads each leaf of the data."""
         self.couples_rows = any(each.primitive.name in _COUPLING for each in all_equations(program))
         self.work = work_of(program)
@@ -115,6 +110,9 @@ def _check_result(result: jax.ShapeDtypeStruct, data: Data) -> None:
             "It must give one term per observation, or their sum: look for an axis that was "
             "broadcast by accident or not summed over."
         )
+
+
+_CHECKS = {"loglik": _check_result, "expected": _check_expected}
 
 
 def _plausible(shape: tuple[int, ...], data_shapes: list[tuple[int, ...]]) -> bool:

@@ -136,6 +136,9 @@ class UserLikelihood(Likelihood[Data]):
     def work(self, data: Data) -> Work:
         return self.traced.work
 
+    def n_terms(self, data: Data) -> int:
+        return self.shape[0] if self.shape else 0
+
     def reads(self, array: object, data: Data) -> bool:
         """Whether `loglik` reads this array of the data, at the first place where that stands."""
         leaves = zip(jax.tree.leaves(data), self.traced.reads, strict=True)

@@ -269,6 +269,12 @@ def make_frame(
     return Frame(layout, natural, unit[free], basis[:, free], inverse[free], held, fixed, offset)
 
 
+def placeholders(layout: Layout) -> np.ndarray:
+    """A point within all the constraints, for labels whose values are put in later."""
+    frame = make_frame(layout, False, None, None, {})
+    return frame.to_flat(np.zeros(frame.size))
+
+
 def check_fixed(layout: Layout, held: np.ndarray, fixed: np.ndarray) -> None:
     """Refuse fixed values that leave the other entries no room. A bound itself is allowed."""
     for piece, where in layout.pieces:

@@ -1,14 +1,42 @@
 """Parameters as a dict, as one flat vector, and by label."""
 
 import itertools
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from jaxlik.core.arrays import AnyArray, ArrayT, HostParams, Values, is_traced, namespace
+from jaxlik.core.arrays import AnyArray, ArrayT, HostParams, Tree, Values, is_traced, namespace
 from jaxlik.core.parameters.constraints import Constraint, Interval, Positive, Real, Simplex
 from jaxlik.errors import ModelError, suggestion
+
+Declared: TypeAlias = "Mapping[str, Constraint | Declared]"
+"""A model's `params`: constraints by name, perhaps in dicts within dicts."""
+Path: TypeAlias = tuple[str, ...]
+
+
+def _by_path(declared: Declared, above: Path = ()) -> Iterator[tuple[Path, Constraint]]:
+    for name, value in declared.items():
+        is_branch = isinstance(value, Mapping) and len(value) > 0
+        if not isinstance(name, str) or not (is_branch or isinstance(value, Constraint)):
+            raise ModelError(
+                f"Parameter {name!r} needs a text name and a constraint such as Real() or "
+                f"Positive(), with the brackets; it has {value!r}."
+            )
+        if isinstance(value, Constraint):
+            yield (*above, name), value
+        else:
+            yield from _by_path(value, (*above, name))
+
+
+def _nested(by_name: Mapping[str, Tree], paths: Mapping[str, Path]) -> dict[str, Tree]:
+    whole: dict[str, Tree] = {}
+    for name, (*above, last) in paths.items():
+        branch = whole
+        for key in above:
+            branch = branch.setdefault(key, {})
+        branch[last] = by_name[name]
+    return whole
 
 
 def _default_labels(name: str, constraint: Constraint) -> list[str]:
@@ -37,12 +65,13 @@ def _stretches(pieces: list[tuple[Constraint, slice]]) -> list[tuple[Constraint,
 class Layout:
     """Where each parameter lies in the flat vector, which has one entry for each label.
 
-    Two layouts are equal when their constraints are: labels never reach compiled code.
+    Two layouts are equal when their constraints are: labels never reach compiled code. A nested
+    parameter is named by its path, as `a.scale`.
     """
 
     def __init__(
         self,
-        constraints: Mapping[str, Constraint],
+        constraints: Declared,
         labels: Mapping[str, Sequence[str]] | None = None,
     ) -> None:
         if not isinstance(constraints, Mapping) or not constraints:
@@ -50,15 +79,15 @@ class Layout:
                 "params must be a dict from each parameter's name to its constraint, "
                 "such as {'scale': Positive()}."
             )
-        self.constraints = dict(constraints)
+        found = list(_by_path(constraints))
+        self.paths = {".".join(path): path for path, _ in found}
+        self.constraints = {".".join(path): constraint for path, constraint in found}
+        if len(self.paths) < len(found):
+            raise ModelError("A parameter's name, with its dots, is also the path of a nested one.")
+        self._branches = {".".join(path[:end]) for path, _ in found for end in range(1, len(path))}
         self.slices: dict[str, slice] = {}
         self.labels: list[str] = []
-        for name, constraint in constraints.items():
-            if not isinstance(name, str) or not isinstance(constraint, Constraint):
-                raise ModelError(
-                    f"Parameter {name!r} needs a text name and a constraint such as Real() or "
-                    f"Positive(), with the brackets; it has {constraint!r}."
-                )
+        for name, constraint in self.constraints.items():
             self.slices[name] = slice(len(self.labels), len(self.labels) + constraint.size)
             self.labels += (labels or {}).get(name) or _default_labels(name, constraint)
         self.size = len(self.labels)
@@ -66,7 +95,7 @@ class Layout:
         if len(self.positions) < self.size:
             twice = next(label for label in self.labels if self.labels.count(label) > 1)
             raise ModelError(f"Two parameters have the label {twice!r}. Rename one of them.")
-        pieces = [piece for each in constraints.values() for piece in each.pieces()]
+        pieces = [piece for each in self.constraints.values() for piece in each.pieces()]
         edges = np.cumsum([0, *(piece.size for piece in pieces)]).tolist()
         self.pieces = list(zip(pieces, map(slice, edges, edges[1:]), strict=True))
         """The constraints that are independent of each other, and where each lies."""
@@ -78,8 +107,23 @@ class Layout:
         self.joint = np.repeat([piece.joint for piece in pieces], np.diff(edges))
         self.entrywise = np.repeat(list(map(_is_entrywise, pieces)), np.diff(edges))
         """Whether each label is constrained without regard to any other."""
-        self._key = tuple(self.constraints.items())
+        self._key = tuple(found)
         self._hash = hash(self._key)
+
+    @classmethod
+    def of_paths(
+        cls,
+        constraints: Mapping[str, Constraint],
+        paths: Mapping[str, Path],
+        labels: Mapping[str, Sequence[str]],
+    ) -> "Layout":
+        """From three dicts that are keyed by dotted names."""
+        return cls(_nested(constraints, paths), labels)
+
+    @property
+    def declared(self) -> dict[str, Tree]:
+        """The constraints as a model's `params` holds them."""
+        return _nested(self.constraints, self.paths)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Layout) and self._key == other._key
@@ -88,7 +132,7 @@ class Layout:
         return self._hash
 
     def __repr__(self) -> str:
-        return f"Layout({self.constraints})"
+        return f"Layout({self.declared})"
 
     @property
     def dimension(self) -> int:
@@ -97,7 +141,7 @@ class Layout:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Hashes of text differ between processes, so a worker builds its own.
-        return Layout, (self.constraints, self.labels_by_name())
+        return Layout, (self.declared, self.labels_by_name())
 
     def labels_by_name(self) -> dict[str, list[str]]:
         return {name: self.labels[where] for name, where in self.slices.items()}
@@ -107,6 +151,22 @@ class Layout:
 
         `constant` fills what has no label, as the diagonal of a correlation matrix.
         """
+        return self._nest(self.by_name(flat, constant))
+
+    def _nest(self, by_name: dict[str, ArrayT]) -> dict[str, ArrayT]:
+        return _nested(by_name, self.paths) if self._branches else by_name
+
+    def entries(self, given: Tree, above: str = "") -> list[tuple[str, Tree]]:
+        """The items of a dict of parameters, with those of nested ones under their dotted names."""
+        found: list[tuple[str, Tree]] = []
+        for key in given.keys():  # noqa: SIM118 - a pandas Series iterates over its values
+            name, value = f"{above}{key}" if above else key, given[key]
+            is_branch = name in self._branches and hasattr(value, "keys")
+            found += self.entries(value, f"{name}.") if is_branch else [(name, value)]
+        return found
+
+    def by_name(self, flat: ArrayT, constant: float = 1.0) -> dict[str, ArrayT]:
+        """The same, by dotted names and with no nesting."""
         return {
             name: constraint.expand(flat[..., self.slices[name]], constant)
             for name, constraint in self.constraints.items()
@@ -114,10 +174,12 @@ class Layout:
 
     def result(self, flat: np.ndarray, constant: float = 1.0) -> HostParams:
         """Like `unflatten`, for users: copies, and NumPy scalars for single numbers."""
-        return {name: value.copy()[()] for name, value in self.unflatten(flat, constant).items()}
+        by_name = self.by_name(flat, constant)
+        return self._nest({name: value.copy()[()] for name, value in by_name.items()})
 
     def flatten(self, params: Mapping[str, ArrayT]) -> ArrayT:
         """The flat vector for a complete dict. Leading axes are kept."""
+        params = dict(self.entries(params)) if self._branches else params
         xp = namespace(*params.values())
         parts = [
             constraint.compress(xp.asarray(params[name], dtype=float))
@@ -164,8 +226,8 @@ class Layout:
                 f"not {type(given).__name__}."
             )
         columns: dict[int, np.ndarray] = {}
-        for key in given.keys():  # noqa: SIM118 - a pandas Series iterates over its values
-            first, block = self._read_entry(key, given[key], what, batch)
+        for key, value in self.entries(given):
+            first, block = self._read_entry(key, value, what, batch)
             columns.update({first + i: block[..., i] for i in range(block.shape[-1])})
         lengths = {len(column) for column in columns.values() if column.ndim}
         if len(lengths) > 1:

@@ -50,7 +50,7 @@ _OPERATIONS = {
 
 def as_parameters(params: Params) -> Params:
     """The same arrays, marked so that a reader of the trace can tell where the constraints end."""
-    return {name: checkpoint_name(array, _PARAMETERS) for name, array in params.items()}
+    return jax.tree.map(lambda array: checkpoint_name(array, _PARAMETERS), params)
 
 
 def marks_parameter(equation: JaxprEqn) -> bool:

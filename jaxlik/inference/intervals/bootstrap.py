@@ -3,13 +3,12 @@
 import collections
 import dataclasses
 from collections.abc import Callable, Iterator
-from typing import cast
 
 import jax
 import numpy as np
 
-from jaxlik.core.arrays import TINY, HostParams, SimulationDesign, signature
-from jaxlik.core.likelihoods.counted import Counted, CountedLikelihood
+from jaxlik.core.arrays import TINY, Array, Data, HostParams, Params, SimulationDesign, signature
+from jaxlik.core.likelihoods.likelihood import Likelihood, call_jitted
 from jaxlik.core.likelihoods.model import Model, bind, draw_sample, replica_of
 from jaxlik.core.likelihoods.padding import Bound, can_pad, padded_rows
 from jaxlik.core.linalg import row_norms
@@ -24,6 +23,11 @@ from jaxlik.limits import check_simulation, check_study
 from jaxlik.progress import task
 from jaxlik.search.estimate import DEFAULT, Estimate
 
+_FIXED_PRIOR = (
+    "The bootstrap varies the data, and not the prior. If the prior stands for a measurement, the "
+    "intervals leave out its error and are too narrow: use a profile, or make the measurement a part "
+    "of a Joint."
+)
 _BATCH_BYTES = 2e8
 _ENOUGH_REPLICATES = 5
 """For each parameter, to tell that they vary in every direction."""
@@ -37,6 +41,10 @@ def _of_size(
     return likelihood, data if size else data._replace(count=0 * data.count)
 
 
+def _expected(likelihood: Likelihood, params: Params, data: Data) -> Array:
+    return likelihood.expected(params, data)
+
+
 def _simulated(
     estimate: Estimate, design: SimulationDesign, rng: np.random.Generator, n: int
 ) -> Iterator[tuple[np.ndarray, Setup]]:
@@ -47,8 +55,8 @@ def _simulated(
     size, design = replica_of(model, data, design)
     check_simulation(size)
     params = setup.layout.unflatten(setup.evaluated(estimate.flat))
-    if isinstance(setup.likelihood, CountedLikelihood) and setup.likelihood.is_extended:
-        mean = setup.likelihood.inner.expected_at(params, cast(Counted, setup.data).data)
+    if setup.likelihood.is_extended:
+        mean = float(call_jitted(_expected, setup.likelihood, params, setup.data))
         bound = [
             _of_size(model, params, size, rng, design) for size in rng.poisson(mean, n).tolist()
         ]
@@ -89,6 +97,8 @@ def replicates(
     check_study(whole_number(n, "n", least=2), setup.layout.size)
     if design is None and (units := _units(estimate)) is not None:
         warn_of_fractions(units, "The bootstrap")
+    if setup.likelihood.is_penalized:
+        warn(_FIXED_PRIOR, UserWarning)
     flat, status = np.empty((n, setup.layout.size)), np.empty(n, np.int8)
     with task("bootstrap", n, "run"):
         for first in range(0, n, batch):

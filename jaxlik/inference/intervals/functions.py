@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import operator
 from collections.abc import Callable, Hashable
 from typing import TYPE_CHECKING, Any
 
@@ -9,9 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlik.core.arrays import Array
+from jaxlik.core.arrays import Array, Tree
 from jaxlik.core.likelihoods.identity import Code, Identity
+from jaxlik.core.likelihoods.likelihood import Likelihood
 from jaxlik.core.linalg import row_norms
+from jaxlik.core.parameters.labelled import call_with_labels, readable_names
 from jaxlik.core.parameters.layout import Layout
 from jaxlik.core.tracing.differentiation import jacobian_of
 from jaxlik.core.tracing.fingerprints import Fingerprint
@@ -42,11 +45,11 @@ class Function:
         entries: Callable[[Array], Array] = self._entries
         with contextlib.suppress(ModelError):  # The delta method allows an `if` on a parameter.
             entries = self._trace.__call__
-        with explained("the function", function, layout.constraints):
+        with explained("the function", function, readable_names(layout)):
             self.jacobian, self.estimate = map(np.asarray, jacobian_of(entries, flat))
 
     def _entries(self, flat: Array) -> Array:
-        result = self.function(self.layout.unflatten(flat))
+        result = call_with_labels(self.function, self.layout, self.layout.unflatten(flat))
         named = result if isinstance(result, dict) else {"": result}
         parts = {name: jnp.asarray(value, float) for name, value in named.items()}
         self.names = [
@@ -58,7 +61,7 @@ class Function:
 
     @functools.cached_property
     def _trace(self) -> Trace:
-        with explained("the function", self.function, self.layout.constraints):
+        with explained("the function", self.function, readable_names(self.layout)):
             return Trace.of(self._entries, np.ones(self.layout.size))
 
     def over(self, flat: np.ndarray) -> np.ndarray:
@@ -70,18 +73,20 @@ class Function:
         errors = row_norms(self.jacobian @ factor)
         return wald_table(self.estimate, errors, self.bounds, level, self.names)
 
-    def quantities(self, estimate: Estimate) -> list[Entry]:
-        trace, base, entries = self._trace, estimate.setup.likelihood, []
+    def penalising(self, base: Likelihood, of: Callable[[Array, Tree], Array]) -> WithPenalty:
+        """A likelihood with a penalty on `of(entries, inputs)`."""
+        trace = self._trace
         own = trace.fingerprint_with_rules(np.ones(self.layout.size))
         code = Code.of(Fingerprint.joined([Fingerprint(base.identity.code.name), own]))
-        penalised = WithPenalty(
-            base,
-            lambda flat, entry: trace(flat)[entry],
-            Identity(base.identity.name, code),
-            keeps_digits=False,
-        )
         if not np.isfinite(self.estimate).all():
             raise ModelError(f"The function is not finite at the estimate: {self.estimate}.")
+        identity = Identity((*base.identity.name, of.__name__), code)
+        return WithPenalty(
+            base, lambda flat, inputs: of(trace(flat), inputs), identity, keeps_digits=False
+        )
+
+    def quantities(self, estimate: Estimate) -> list[Entry]:
+        penalised, entries = self.penalising(estimate.setup.likelihood, operator.getitem), []
         for entry, name in enumerate(self.names):
             shown = name if isinstance(name, str) else f"entry {name} of the function"
             shown = "the function" if self.names == [0] else shown

@@ -10,11 +10,12 @@ from jaxlik.core.parameters.frame import impose
 from jaxlik.errors import ModelError
 from jaxlik.inference import information
 from jaxlik.inference.intervals.wald import normal_quantile
+from jaxlik.inference.members import fitted_member
 from jaxlik.inference.pictures import life_pictures
 from jaxlik.inference.profiles import region
 from jaxlik.inference.profiles.profile import Profile, report
-from jaxlik.inference.profiles.quantities import Label
-from jaxlik.models.cells.rows import Rows, sample_of
+from jaxlik.inference.profiles.quantities import quantity_of_label
+from jaxlik.models.cells.rows import Rows
 from jaxlik.models.families.law import Law, with_all_fields
 from jaxlik.models.mixtures.power_law import PowerLaw
 from jaxlik.plots import fits as draw
@@ -34,13 +35,14 @@ def _bounds(law: Law, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
 
 def default(estimate: Estimate, ax: "Axes | None") -> "Axes":
     """A power law's lines over the data, and for other models the probability plot."""
-    likelihood, data = estimate.setup.likelihood, sample_of(estimate.setup)
+    fitted = fitted_member(estimate)
+    likelihood, data = fitted.likelihood, fitted.data
     if not isinstance(likelihood, PowerLaw):
         return life_pictures.probability(estimate, ax)
     shown = np.flatnonzero(data.count > 0)
     ages = np.exp(data.loadings[0, 1] + data.loadings[1, 1] * data.features[1])[shown]
     lower, upper = (bound[shown] for bound in _bounds(likelihood.law, data.rows))
-    params = estimate.params
+    params = fitted.params
     pivot = (float(params["t0"]), float(params["v0"])) if "t0" in params else None
     return draw.power_law(
         ax,
@@ -58,7 +60,10 @@ def default(estimate: Estimate, ax: "Axes | None") -> "Axes":
 
 def profile_curve(estimate: Estimate, index: int, level: float, ax: "Axes | None") -> "Axes":
     """One label's profile."""
-    profile, quantile = Profile(estimate, Label(estimate, index)), normal_quantile(level)
+    profile, quantile = (
+        Profile(estimate, quantity_of_label(estimate, index)),
+        normal_quantile(level),
+    )
     values, loglik = profile.along()
     ends = profile.interval(quantile)
     report([profile])

@@ -17,11 +17,12 @@ from jaxlik.core.samples.observations import (
 from jaxlik.data.table import covariate_columns, row_total, strata
 from jaxlik.errors import ModelError
 from jaxlik.inference.intervals.limits import Limits
+from jaxlik.inference.members import fitted_member
 from jaxlik.inference.nonparametric.survival import steps_of
 from jaxlik.inference.predictions import prediction
 from jaxlik.inference.predictions.prediction import Query
 from jaxlik.inference.predictions.residuals import cox_snell_bounds, observations_of
-from jaxlik.models.cells.rows import Sample, sample_of
+from jaxlik.models.cells.rows import Sample
 from jaxlik.models.families.catalogue import Normal, Weibull
 from jaxlik.models.families.family import law_of
 from jaxlik.models.families.law import Law
@@ -62,13 +63,14 @@ class _Sketch:
     def __init__(self, estimate: Estimate, what: str, level: float, covariates: Data) -> None:
         self.estimate, self.limits = estimate, Limits(level)
         self.likelihood, self.data = prediction.family_of(estimate, what), observations_of(estimate)
+        self.fitted = fitted_member(estimate)
         self.names = self.likelihood.covariate_names()
         self.tested = self._tested_levels()
         self.asked = self._asked_levels(covariates)
 
     def _tested_levels(self) -> list[_Level]:
         """There are none if they would be too many."""
-        data, design = self.data, sample_of(self.estimate.setup).design()
+        data, design = self.data, self.fitted.data.design()
         firsts, stratum = strata(data.covariates, self.names, len(data))
         if len(firsts) > _MOST_LEVELS:
             return []
@@ -88,7 +90,7 @@ class _Sketch:
         if not self.names:
             raise ModelError(f"{self.likelihood.name} has no covariates to draw it at.")
         columns = covariate_columns(covariates)
-        design = self.likelihood.design_at(columns, sample_of(self.estimate.setup))
+        design = self.likelihood.design_at(columns, self.fitted.data)
         levels = [
             _Level(_label(columns, self.names, row), design.pick([row]))
             for row in range(row_total(columns))
@@ -103,9 +105,9 @@ class _Sketch:
 
     def averaged(self, values: np.ndarray) -> np.ndarray:
         """Survival, averaged over units that are spread evenly through their fitted locations."""
-        sample = sample_of(self.estimate.setup)
+        sample = self.fitted.data
         design = sample.design()
-        link = self.likelihood.link(cast(Params, self.estimate.params), design)
+        link = self.likelihood.link(cast(Params, self.fitted.params), design)
         padded_rows = np.zeros(len(sample.count))
         keys = np.vstack(np.broadcast_arrays(padded_rows, *link.at(design)[::-1]))
         order = np.lexsort(keys[:, : len(self.data)])
@@ -130,7 +132,7 @@ class _Sketch:
     def quantiles(self, level: _Level, shares: np.ndarray) -> np.ndarray:
         query = Query(level.design.pick(np.zeros(len(shares), int)), shares)
         positions = prediction.evaluate(
-            self.likelihood, prediction.quantile, query, self.estimate.flat
+            self.likelihood, prediction.quantile, query, self.fitted.flat
         )[1]
         values = np.exp(positions) if self.likelihood.law.logarithmic else positions
         return values[np.isfinite(values)]
@@ -205,7 +207,7 @@ def probability(
             for each in levels
         ]
     grid = _grid(np.concatenate(values or [sketch.data.lower]), law.logarithmic)
-    straight = not (law.shapes or law.moving_support or law.discrete)
+    straight = not (law.shapes or law.moving_support or law.discrete or law.is_several)
     paper = law if straight else law_of(Normal())
     picture = draw.Picture(
         sketch.likelihood.name, "value", level, grid, sketch.curves(levels, falls, grid)

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxlik.core.parameters.constraints import Interval
 from jaxlik.inference.intervals.limits import Limits
+from jaxlik.inference.members import fitted_member
 from jaxlik.inference.predictions import prediction
 from jaxlik.inference.predictions.prediction import Query
 from jaxlik.search.estimate import Estimate
@@ -40,7 +41,7 @@ def _count_where(estimate: Estimate, query: Query, limits: Limits, curve: int) -
 
 def with_cure(estimate: Estimate, axis: Interval, query: Query, limits: Limits) -> np.ndarray:
     """As `prediction.predict`. A quantile, or its limit, is infinite if survival never falls so far."""
-    at_infinity = query.pick([0])._replace(at=np.array([np.inf]))
+    at_infinity = query._replace(at=np.full(len(query.at), np.inf))
     lasting = prediction.survival(estimate, at_infinity, limits)
     infinite = lasting >= 1 - query.at
     # Following a profile to infinity would end in a doubt, so there only its lower end is sought.
@@ -74,7 +75,8 @@ def _earliest(estimate: Estimate, axis: Interval, query: Query, limits: Limits) 
     # The quartiles of the units that do fail give a place to start from, and a length.
     quartiles = query.pick([0, 0])._replace(at=np.array([0.25, 0.75]), group=np.zeros(2, int))
     likelihood = prediction.family_of(estimate, "Prediction")
-    low, high = prediction.evaluate(likelihood, prediction.quantile, quartiles, estimate.flat)[1]
+    flat = fitted_member(estimate).flat
+    low, high = prediction.evaluate(likelihood, prediction.quantile, quartiles, flat)[1]
     for _ in range(_WIDENINGS):
         too_late, too_early, width = excess(low) < 0, excess(high) > 0, high - low
         if not (too_late or too_early):

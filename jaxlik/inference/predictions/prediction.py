@@ -2,17 +2,19 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxlik import backend
-from jaxlik.core.arrays import TINY, Array, Index, Tree, padded, size_class
+from jaxlik.core.arrays import TINY, Array, Index, padded, size_class
+from jaxlik.core.likelihoods.likelihood import Member
 from jaxlik.core.parameters.constraints import Interval
 from jaxlik.core.tracing.differentiation import jacobian_of
 from jaxlik.errors import ModelError
 from jaxlik.inference.intervals.limits import Limits, errors_of
+from jaxlik.inference.members import fitted_member
 from jaxlik.inference.profiles.quantities import Entry, WithPenalty
 from jaxlik.models.cells.rows import Field, Sample
 from jaxlik.models.cells.special import log1mexp
@@ -24,7 +26,8 @@ _SAME_HAZARD = 1e-9
 
 
 def family_of(estimate: Estimate, what: str) -> FamilyLikelihood:
-    likelihood = estimate.setup.likelihood
+    """The model that the estimate predicts from."""
+    likelihood = fitted_member(estimate).likelihood
     if not isinstance(likelihood, FamilyLikelihood):
         raise ModelError(
             f"{what} needs a built-in model or a models.Family. For your own loglik, pass a "
@@ -112,8 +115,10 @@ def _positions(
     return jnp.broadcast_to(position(life, query), query.at.shape)
 
 
-def _only_position(*arguments: Tree) -> Array:
-    return _positions(*arguments)[0]
+def _only_position(member: Member, position: Position, flat: Array, query: Query) -> Array:
+    return _positions(
+        cast(FamilyLikelihood, member.likelihood), position, flat[member.places], query
+    )[0]
 
 
 def _with_jacobian(
@@ -147,7 +152,12 @@ class _Predictions:
         self.likelihood = family_of(estimate, "Prediction")
         self.position = position
         self.axis = axis
-        slopes, positions = evaluate(self.likelihood, position, query, estimate.flat)
+        self.member = fitted_member(estimate).member
+        own, positions = evaluate(
+            self.likelihood, position, query, estimate.flat[self.member.places]
+        )
+        slopes = np.zeros((len(positions), len(estimate.flat)))
+        slopes[:, self.member.places] = own
         self.all_values = _values(axis, positions)
         self.rows = np.flatnonzero((self.all_values > axis.low) & (self.all_values < axis.high))
         self.query, self.slopes = query.pick(self.rows), slopes[self.rows]
@@ -158,18 +168,19 @@ class _Predictions:
 
     def over(self, flat: np.ndarray) -> np.ndarray:
         positions = [
-            evaluate(self.likelihood, self.position, self.query, point)[1] for point in flat
+            evaluate(self.likelihood, self.position, self.query, point)[1]
+            for point in flat[:, self.member.places]
         ]
         return _values(self.axis, np.array(positions))
 
     def quantities(self, estimate: Estimate) -> list[Entry]:
-        function = functools.partial(_only_position, self.likelihood, self.position)
-        kind = self.position.__name__
+        function = functools.partial(_only_position, self.member, self.position)
+        kind, base = self.position.__name__, estimate.setup.likelihood
         penalised = WithPenalty(
-            self.likelihood,
+            base,
             function,
-            self.likelihood.identity.variant("tethered", kind),
-            keeps_digits=self.likelihood.keeps_digits,
+            base.identity.variant("tethered", kind, *self.member.path),
+            keeps_digits=base.keeps_digits,
         )
         names = [f"the {kind.replace('_', ' ')} in row {row}" for row in self.rows]
         return [

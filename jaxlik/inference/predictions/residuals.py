@@ -9,9 +9,10 @@ from jaxlik import backend
 from jaxlik.core.arrays import Array, padded
 from jaxlik.core.samples.observations import Observations, bounds_of, window_of
 from jaxlik.errors import ModelError
+from jaxlik.inference.members import fitted_member
 from jaxlik.inference.predictions.prediction import family_of
 from jaxlik.io import tables
-from jaxlik.models.cells.rows import Sample, as_observations, sample_of
+from jaxlik.models.cells.rows import Sample, as_observations
 from jaxlik.models.families.distribution import FamilyLikelihood
 from jaxlik.search.estimate import Estimate
 
@@ -23,7 +24,7 @@ _NARROW = 1e-6
 
 
 def observations_of(estimate: Estimate) -> Observations:
-    return as_observations(estimate.setup.as_given("A residual or a plot")[1])
+    return as_observations(fitted_member(estimate).given("A residual or a plot"))
 
 
 def _log_chance_beyond(
@@ -41,11 +42,12 @@ def cox_snell_bounds(estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
     likelihood, data = family_of(estimate, "A residual"), observations_of(estimate)
     if likelihood.law.discrete:
         raise ModelError("Residuals need a continuous family.")
-    sample, (entry, cutoff) = sample_of(estimate.setup), window_of(data)
+    fitted = fitted_member(estimate)
+    sample, (entry, cutoff) = fitted.data, window_of(data)
     rows = padded(np.arange(len(data)), len(sample.count))
 
     def beyond(values: np.ndarray) -> np.ndarray:
-        arguments = estimate.flat, sample.design(), values[rows], cutoff[rows]
+        arguments = fitted.flat, sample.design(), values[rows], cutoff[rows]
         return np.asarray(backend.evaluate(_log_chance_beyond, likelihood, *arguments))[: len(data)]
 
     lower, upper = (np.maximum(beyond(entry) - beyond(bound), 0.0) for bound in bounds_of(data))

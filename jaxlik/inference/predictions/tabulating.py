@@ -11,13 +11,13 @@ from jaxlik.core.parameters.constraints import Interval
 from jaxlik.data.table import Columns, covariate_columns, numeric_column, to_rows
 from jaxlik.errors import DataError, ModelError, first_row, warn
 from jaxlik.inference.intervals.limits import Limits
+from jaxlik.inference.members import fitted_member
 from jaxlik.inference.predictions import inverted, prediction
 from jaxlik.inference.predictions.consistency import check_own_family
 from jaxlik.inference.predictions.prediction import POSITIVE, SHARE, Position, Query, predict
 from jaxlik.inference.profiles.quantities import WHOLE_LINE
 from jaxlik.io import tables
 from jaxlik.limits import check_memory
-from jaxlik.models.cells.rows import sample_of
 from jaxlik.models.families.distribution import FamilyLikelihood
 from jaxlik.search.estimate import Estimate
 
@@ -43,7 +43,7 @@ class Request:
         self, name: str, values: ArrayLike, given: ArrayLike | None = None, cost: int = 1
     ) -> tuple[Query, dict[str, Any]]:
         """The query, and the table's keys."""
-        likelihood = self._likelihood
+        likelihood, fitted = self._likelihood, fitted_member(self.estimate)
         at = np.atleast_1d(numeric_column(values, name))
         columns = covariate_columns(self.covariates)
         if not len(at):
@@ -51,8 +51,8 @@ class Request:
         if self.by_group and likelihood.n_groups == 1:
             raise ModelError(f"{likelihood.name} has no groups or causes to predict by.")
         _check_columns(likelihood, columns)
-        design = likelihood.design_at(columns, sample_of(self.estimate.setup))
-        check_own_family(likelihood, self.estimate.flat, design)
+        design = likelihood.design_at(columns, fitted.data)
+        check_own_family(likelihood, fitted.flat, design)
         groups = np.array(likelihood.group_names() if self.by_group else [0], object)
         shape = max(map(len, columns.values()), default=1), len(groups), len(at)
         count = int(np.prod(shape))

@@ -59,16 +59,38 @@ def value_at(quantity: Quantity, position: Any) -> Any:
         return quantity.axis.constrain(np.asarray(position, float), None, None)
 
 
+def _gradient_of_position(axis: Interval, flat: np.ndarray, index: int) -> np.ndarray:
+    gradient = np.zeros(len(flat))
+    with np.errstate(all="ignore"):  # An estimate on a bound has no error to convert.
+        gradient[index] = 1 / (flat[index] - axis.low) + 1 / (axis.high - flat[index]) or 1.0
+    return gradient
+
+
+def quantity_of_label(estimate: Estimate, index: int) -> Quantity:
+    """A tied label cannot be held, and is profiled as a function of the others."""
+    setup = estimate.setup
+    if not setup.follows_ties(index):
+        return Label(estimate, index)
+    axis, base = Interval(*setup.layout.bounds[:, index]), setup.likelihood
+    penalised = WithPenalty(
+        base,
+        lambda flat, _: axis.unconstrain(flat[index], None),
+        base.identity.variant("tied label", index),
+        keeps_digits=base.keeps_digits,
+    )
+    gradient = _gradient_of_position(axis, estimate.flat, index)
+    return Entry(setup.layout.labels[index], setup, penalised, None, gradient, axis)
+
+
 class Label:
     """It is held exactly, so the slack plays no part."""
 
     def __init__(self, estimate: Estimate, index: int) -> None:
         self.setup, self.index = estimate.setup, index
+        self.setup.check_untied([index], "A joint region")
         self.name = self.setup.layout.labels[index]
         self.axis = Interval(*self.setup.layout.bounds[:, index])
-        value, self.gradient = estimate.flat[index], np.zeros(len(estimate.flat))
-        with np.errstate(all="ignore"):  # An estimate on a bound has no error to convert.
-            self.gradient[index] = 1 / (value - self.axis.low) + 1 / (self.axis.high - value) or 1.0
+        self.gradient = _gradient_of_position(self.axis, estimate.flat, index)
 
     def position(self, flat: np.ndarray) -> float:
         return float(self.axis.unconstrain(flat[self.index], None))
@@ -95,18 +117,18 @@ class Labels:
     def over(self, flat: np.ndarray) -> np.ndarray:
         return flat[:, self.indices]
 
-    def quantities(self, estimate: Estimate) -> list[Label]:
-        return [Label(estimate, index) for index in self.indices]
+    def quantities(self, estimate: Estimate) -> list[Quantity]:
+        return [quantity_of_label(estimate, index) for index in self.indices]
 
 
-class _PenaltyInputs(NamedTuple):
+class PenaltyInputs(NamedTuple):
     data: Data
     inputs: Tree
     aim: AnyArray
     slack: AnyArray
 
 
-class WithPenalty(Likelihood[_PenaltyInputs]):
+class WithPenalty(Likelihood[PenaltyInputs]):
     """A likelihood less a square penalty on a function of the parameters.
 
     Wherever its maximum lies, that is the highest point at which the function has the value that it
@@ -126,32 +148,35 @@ class WithPenalty(Likelihood[_PenaltyInputs]):
     ) -> None:
         self.base, self.function, self.identity = base, function, identity
         self.name, self.layout, self.constants = base.name, base.layout, base.constants
-        self.keeps_digits = keeps_digits
+        self.keeps_digits, self.tied, self.dependent = keeps_digits, base.tied, base.dependent
 
     def with_constants(self, constants: tuple[Array, ...]) -> Self:
         changed = copy.copy(self)
         changed.base, changed.constants = self.base.with_constants(constants), constants
         return changed
 
-    def _penalty(self, params: Params, inputs: _PenaltyInputs) -> Array:
-        value = self.function(self.layout.flatten(params), inputs.inputs)
-        return -(((value - inputs.aim) / inputs.slack) ** 2) / 2
+    def _penalty(self, params: Params, inputs: PenaltyInputs) -> Array:
+        value = self.function(self.completed(self.layout.flatten(params)), inputs.inputs)
+        return -(((value - inputs.aim) / inputs.slack) ** 2).sum() / 2
 
-    def terms(self, params: Params, data: _PenaltyInputs) -> Array:
+    def completed(self, flat: Array) -> Array:
+        return self.base.completed(flat)
+
+    def terms(self, params: Params, data: PenaltyInputs) -> Array:
         return self.base.total(params, data.data) + self._penalty(params, data)
 
     def derivatives(
-        self, to_params: ToParams, x: Array, data: _PenaltyInputs, differentiate: Differentiate
+        self, to_params: ToParams, x: Array, data: PenaltyInputs, differentiate: Differentiate
     ) -> Derivatives:
         penalty = derivatives_of(lambda point: self._penalty(to_params(point), data), x)
         return jax.tree.map(
             jnp.add, self.base.derivatives(to_params, x, data.data, differentiate), penalty
         )
 
-    def starts(self, data: _PenaltyInputs, seed: int) -> np.ndarray | None:
+    def starts(self, data: PenaltyInputs, seed: int) -> np.ndarray | None:
         return self.base.starts(data.data, seed)
 
-    def work(self, data: _PenaltyInputs) -> Work:
+    def work(self, data: PenaltyInputs) -> Work:
         return self.base.work(data.data)
 
 
@@ -175,7 +200,7 @@ class Entry:
         return float(backend.evaluate(_value, self.likelihood, flat, self.inputs))
 
     def held(self, aim: float, slack: float) -> Setup:
-        data = _PenaltyInputs(self.setup.data, self.inputs, np.asarray(aim), np.asarray(slack))
+        data = PenaltyInputs(self.setup.data, self.inputs, np.asarray(aim), np.asarray(slack))
         return dataclasses.replace(self.setup, likelihood=self.likelihood, data=data)
 
     def penalty(self, position: float, aim: float, slack: float) -> float:

@@ -51,11 +51,12 @@ class CellLikelihood(Likelihood[Sample]):
 
     def observed_terms(self, link: Link, part: Sample) -> tuple[Array, Array]:
         """Each row's log-likelihood but for truncation, and the groups' responsibilities for it."""
-        return mix(self.observed_cells(part, link.at(part)), link.log_weights)
+        return mix(self.observed_cells(part, link.at(part)), link.log_weights_at(part))
 
     def log_seen(self, link: Link, part: Sample) -> Array:
         """The log of each row's chance to escape truncation."""
-        return mix(self.cells(cast(Rows, part.entries), link.at(part)), link.log_weights)[0]
+        cells = self.cells(cast(Rows, part.entries), link.at(part))
+        return mix(cells, link.log_weights_at(part))[0]
 
     def _terms(self, link: Link, part: Sample) -> Array:
         terms = self.observed_terms(link, part)[0]
@@ -111,7 +112,7 @@ class CellLikelihood(Likelihood[Sample]):
 
         It also needs every variable but the location to be the same in all rows.
         """
-        if len(link.variables) > _MOST_VARIABLES or link.tilt is not None:
+        if len(link.variables) > _MOST_VARIABLES or link.tilt is not None or link.odds is not None:
             return False
         return self.has_forward_mode or allows_forward_mode(lambda: self._terms(link, data))
 
@@ -134,6 +135,10 @@ class CellLikelihood(Likelihood[Sample]):
         """The probability that each row belongs to each group, shaped (groups, rows)."""
         return self.observed_terms(computed_once(self.link(params, data)), data)[1]
 
+    def with_new_rows(self, rows: Data, fitted: Sample) -> tuple["CellLikelihood", Sample]:
+        """The likelihood and the sample of other rows, with all that was learnt from the fitted ones."""
+        raise NotImplementedError
+
     def reported_membership(self, params: Params, data: Sample) -> Array:
         """The same for users, where EM can do with less."""
         return self.membership(params, data)
@@ -144,6 +149,9 @@ class CellLikelihood(Likelihood[Sample]):
 
     def n_obs(self, data: Sample) -> float:
         return data.count.sum(-1)
+
+    def is_padding(self, data: Sample) -> np.ndarray:
+        return np.arange(len(data.count)) >= (data.length or len(data.count))
 
     def checksums(self, data: Sample, given: Data) -> Checksums:
         return of_observations(as_observations(given, quiet=True))

@@ -28,6 +28,14 @@ class Link(NamedTuple):
 
     tilt: Array | None = None
     """With a formula for the spread, its coefficients. The second variable is then the mean row's."""
+    odds: Array | None = None
+    """With a formula for the weights, each group's coefficients. They then replace `log_weights`."""
+
+    def log_weights_at(self, part: Sample) -> Array | None:
+        """One for each group, or one for each cell."""
+        if self.odds is None:
+            return self.log_weights
+        return jax.nn.log_softmax(_combined(self.odds, part.extras.odds_features), 0)
 
     def at(self, part: Sample) -> list[Array]:
         """The variables of each cell."""
@@ -67,11 +75,16 @@ def only_known(cells: Probability, group: Array | None) -> Probability:
     return cells.unless(other & (group != HIDDEN), -jnp.inf)
 
 
+def by_cell(log_weights: Array) -> Array:
+    """With an axis over the rows, if they had none."""
+    return log_weights.reshape(len(log_weights), -1)
+
+
 def mix(cells: Probability, log_weights: Array | None) -> tuple[Array, Array]:
     """Each row's log-likelihood, and the responsibilities of the groups for it."""
     if log_weights is None:
         return cells.log()[0], jnp.ones((1, 1))
-    joint = computed_once(cells.log_part + log_weights[:, None])
+    joint = computed_once(cells.log_part + by_cell(log_weights))
     peak = jax.lax.stop_gradient(jnp.maximum(joint.max(0), -1 / TINY))
     gap = joint - peak
     # The compiler may round `joint` differently each time it is used. Far from the estimate, where

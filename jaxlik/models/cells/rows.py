@@ -60,16 +60,18 @@ class Extras(NamedTuple):
 
     offset: Field = None
     spread_features: Field = None
-    """The spread's design matrix, transposed, less its `SpreadBasis.centre`."""
+    """The spread's design matrix, transposed, less its `Basis.centre`."""
     spread_offset: Field = None
     group: Field = None
     """The number of its group or cause, or `HIDDEN`."""
     weight: Field = None
     """Its sampling weight, by which the `Sample`'s count has been multiplied."""
+    odds_features: Field = None
+    """The design matrix of a formula for the groups' log odds, transposed."""
 
 
-class SpreadBasis(NamedTuple):
-    """Of the design matrix of a formula for the spread."""
+class Basis(NamedTuple):
+    """Of the design matrix of a formula for the spread, or for log odds."""
 
     centre: Field
     """Its mean row."""
@@ -95,7 +97,8 @@ class Sample(NamedTuple):
     length: Field = None
     """The number of rows before padding."""
     extras: Extras = Extras()
-    spread_basis: SpreadBasis | None = None
+    spread_basis: Basis | None = None
+    odds_basis: Field = None
 
     def per_row(self) -> "Sample":
         return Sample(**{name: getattr(self, name) for name in _PER_ROW})

@@ -18,6 +18,7 @@ from jaxlik.core.samples.observations import (
     weights_of,
     window_of,
 )
+from jaxlik.data.table import covariate_columns
 from jaxlik.errors import ModelError
 from jaxlik.models.cells import rows as row_tools
 from jaxlik.models.cells.likelihood import CellLikelihood
@@ -27,8 +28,10 @@ from jaxlik.models.cells.special import Probability
 from jaxlik.models.families import limiting
 from jaxlik.models.families.advice import plain_advice
 from jaxlik.models.families.imputation import CellMissingData
+from jaxlik.models.families.known import Known
 from jaxlik.models.families.law import Law, Variables
 from jaxlik.models.families.life import Life
+from jaxlik.models.families.odds import Odds
 from jaxlik.models.families.regression import Regression
 
 
@@ -105,6 +108,8 @@ class FamilyLikelihood(CellLikelihood):
     structure = "one group"
     """How its groups are combined."""
     regression: Regression | None = None
+    odds: Odds | None = None
+    """A formula for the groups' weights."""
     known_column: str | None = None
     """The covariate that gives some rows' groups or causes."""
     impute = True
@@ -124,7 +129,7 @@ class FamilyLikelihood(CellLikelihood):
     def life(self, params: Params, design: Sample) -> Life:
         """The distribution of the value of a unit in each row of the design."""
         link = self.link(params, design)
-        return self.life_type(self.law.on_whole_line, link.at(design), link.log_weights)
+        return self.life_type(self.law.on_whole_line, link.at(design), link.log_weights_at(design))
 
     def group_names(self) -> list[Hashable]:
         """Of the groups that have a distribution of their own."""
@@ -155,10 +160,35 @@ class FamilyLikelihood(CellLikelihood):
 
     def design_at(self, covariates: Data, data: Sample) -> Sample:
         """The design of new rows, on the scale of that in `data`."""
+        design = self.location_design_at(covariates, data)
+        return design if self.odds is None else self.odds.at(covariates, design)
+
+    def location_design_at(self, covariates: Data, data: Sample) -> Sample:
+        """The same, without any formula for the weights."""
         return NO_DESIGN if self.regression is None else self.regression.at(covariates, data)
 
     def covariate_names(self) -> list[str]:
+        of_weights = [] if self.odds is None else self.odds.covariate_names()
+        return list(dict.fromkeys(self.location_covariates() + of_weights))
+
+    def location_covariates(self) -> list[str]:
         return [] if self.regression is None else self.regression.covariate_names()
+
+    def with_new_rows(self, rows: Data, fitted: Sample) -> tuple[CellLikelihood, Sample]:
+        data = row_tools.as_observations(rows)
+        design = self.design_at(covariate_columns(data.covariates, len(data)), fitted)
+        extras = design.extras._replace(group=self.known_groups(data))
+        return self, make_sample(self.law, data, len(data), design._replace(extras=extras))
+
+    def known_groups(self, data: Observations) -> np.ndarray | None:
+        """As `Extras.group`, for new rows. They need not have the column."""
+        column, word = self.known_column, self.life_type.group_word
+        if column is None or data.covariates.find(column) is None:
+            return None
+        applies = data.upper < np.inf if word == "cause" else True
+        return Known.read(
+            data.covariates, column, word, self.n_groups, applies, self.group_names()
+        ).numbers
 
     def advice(self, data: Sample) -> str:
         terms = [] if self.regression is None else self.regression.location.names

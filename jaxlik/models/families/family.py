@@ -104,17 +104,14 @@ class Family(Model):
 
     def _layout_for(self, data: Data) -> Layout:
         if data is None and self.formula is not None:
-            raise ModelError(f"The coefficients of {self.name} depend on the data: pass data=.")
+            raise needs_data(self.name)
         return super()._layout_for(data)
 
     def _bind(self, data: Data) -> tuple[Distribution, Sample]:
         return bind_family(self, as_observations(data))
 
     def _replica(self, data: Data, given: SimulationDesign) -> tuple[int, SimulationDesign]:
-        units, settings = design_of(
-            as_observations(data), given, self._bind(data)[0].covariate_names()
-        )
-        return len(units), {"covariates": units.covariates} | settings
+        return replica_with(as_observations(data), given, self._bind(data)[0].covariate_names())
 
     def _draw(
         self, params: Values, n: int, rng: np.random.Generator, /, **design: Any
@@ -126,11 +123,21 @@ class Family(Model):
         return source.observe(lambda: (source.values(natural), None), design)[0]
 
 
+def replica_with(
+    data: Observations, given: SimulationDesign, covariates: list[str]
+) -> tuple[int, SimulationDesign]:
+    """As `replica_of`, for a model of families whose formulas read these covariates."""
+    units, settings = design_of(data, given, covariates)
+    return len(units), {"covariates": units.covariates} | settings
+
+
 class _WithFormula(dict[str, Constraint]):
     """The parameters of a regression. How many coefficients it has is known only from the data."""
 
+    unsized: tuple[str, ...] = ()
+
     def __getitem__(self, name: str) -> Constraint:
-        if name in ("coef", "log_sigma") and name in self:
+        if name in self.unsized and name in self:
             raise ModelError(
                 f"The shape of {name} depends on the data, through the formula. Read it from a fit: "
                 f"fit.params[{name!r}].shape."
@@ -138,11 +145,23 @@ class _WithFormula(dict[str, Constraint]):
         return super().__getitem__(name)
 
 
-def declared(component: Model, constraints: dict[str, Constraint]) -> dict[str, Constraint]:
-    """The `params` of a family, or of a model that is built on it."""
+def has_formula(component: object) -> bool:
+    """Whether it is a family whose labels depend on the data."""
     formulas = (getattr(component, name, None) for name in ("formula", "_spread_formula"))
-    is_regression = isinstance(component, Family) and not set(formulas) <= {None, "1"}
-    return _WithFormula(constraints) if is_regression else constraints
+    return isinstance(component, Family) and not set(formulas) <= {None, "1"}
+
+
+def declared(
+    component: object, constraints: dict[str, Constraint], *unsized: str
+) -> dict[str, Constraint]:
+    """The `params` of a family, or of a model that is built on it and adds formulas for `unsized`."""
+    params = _WithFormula(constraints)
+    params.unsized = (*unsized, *("coef", "log_sigma") * has_formula(component))
+    return params if params.unsized else constraints
+
+
+def needs_data(name: str) -> ModelError:
+    return ModelError(f"The coefficients of {name} depend on the data: pass data=.")
 
 
 def _law_and_identity(family: Family) -> tuple[Law, Identity]:

@@ -11,7 +11,7 @@ from jaxlik.core.likelihoods.likelihood import ToParams
 from jaxlik.core.likelihoods.missing import MissingData, drawn_shares
 from jaxlik.core.tracing.differentiation import Derivatives, chain_rule
 from jaxlik.models.cells.derivatives import Cells, add, table_derivatives
-from jaxlik.models.cells.mixing import weighted_sum
+from jaxlik.models.cells.mixing import by_cell, weighted_sum
 from jaxlik.models.cells.rows import Sample
 from jaxlik.models.cells.special import Probability
 from jaxlik.models.families.law import Law
@@ -69,8 +69,8 @@ class CellMissingData(MissingData[Sample]):
     def q(self, params: Params, data: Sample, filled: Filled) -> Array:
         link = self.likelihood.link(params, data)
         joint = self._cells(data, filled)(link.at(data)).log()
-        if link.log_weights is not None:
-            joint += link.log_weights[:, None]
+        if (log_weights := link.log_weights_at(data)) is not None:
+            joint += by_cell(log_weights)
         q = weighted_sum(joint, data.count * filled.shares)
         if data.entries is None:
             return q

@@ -44,6 +44,8 @@ class Law:
     """For a user's own distribution, its `on_whole_line`."""
     is_own_distribution = False
     """Whether a user wrote its functions, and did not merely rename one of jaxlik's."""
+    is_several = False
+    """Whether each group has a law of its own."""
     is_built_in = True
     """Whether the family is one of jaxlik's, as it stands."""
 
@@ -192,6 +194,13 @@ class Law:
     def value(self, y: Array, variables: Variables) -> Array:
         """The value, in the data's units, at a point of the working axis."""
         return namespace(y).exp(y) if self.positive else y
+
+    def value_with_tails(self, log_cdf: Array, log_survival: Array, variables: Variables) -> Array:
+        """A quantile, in the data's units."""
+        location, rate, shapes = self.parts(variables)
+        return self.value(
+            location + self.quantile(log_cdf, log_survival, *shapes) / rate, variables
+        )
 
     def expected_value(self, variables: Variables) -> Array:
         location, rate, shapes = self.parts(variables)

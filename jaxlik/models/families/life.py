@@ -10,7 +10,7 @@ import numpy as np
 from jaxlik.core.arrays import TINY, Array, Scalar
 from jaxlik.core.tracing.differentiation import CHORD_STEPS
 from jaxlik.errors import ModelError
-from jaxlik.models.cells.mixing import mix
+from jaxlik.models.cells.mixing import by_cell, mix
 from jaxlik.models.cells.rows import Rows
 from jaxlik.models.cells.special import Probability
 from jaxlik.models.families.law import Law, Variables
@@ -103,9 +103,7 @@ class Life:
         )
 
     def quantiles_of_groups(self, log_cdf: Array, log_survival: Array) -> Array:
-        location, rate, shapes = self.law.parts(self.variables)
-        z = self.law.quantile(log_cdf, log_survival, *shapes)
-        return self.law.value(location + z / rate, self.variables)
+        return self.law.value_with_tails(log_cdf, log_survival, self.variables)
 
     def bracket(self, q: Array) -> tuple[Array, Array]:
         """Values on either side of a quantile."""
@@ -143,7 +141,10 @@ class Life:
     def mean(self, shape: tuple[int, ...]) -> Array:
         """For a design of this shape."""
         means = self.law.expected_value(self.variables)
-        return means[0] if self.log_weights is None else jnp.exp(self.log_weights) @ means
+        if self.log_weights is None:
+            return means[0]
+        weights = jnp.exp(by_cell(self.log_weights))
+        return (weights * jnp.where(weights > 0, means, 0.0)).sum(0)
 
     def restricted_mean(self, limit: Array) -> Array:
         """The mean of the value or the limit, whichever is less: the area under the survival curve."""

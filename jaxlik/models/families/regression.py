@@ -8,7 +8,7 @@ import numpy as np
 from jaxlik.core.arrays import Data
 from jaxlik.data.formula import Terms
 from jaxlik.data.table import Columns
-from jaxlik.models.cells.rows import Extras, Sample, SpreadBasis
+from jaxlik.models.cells.rows import Basis, Extras, Sample
 from jaxlik.models.families.features import standardise
 
 
@@ -20,9 +20,7 @@ class Matrices(NamedTuple):
     spread: np.ndarray | None = None
     spread_offset: np.ndarray | None = None
 
-    def design(
-        self, features: np.ndarray, loadings: np.ndarray, basis: SpreadBasis | None
-    ) -> Sample:
+    def design(self, features: np.ndarray, loadings: np.ndarray, basis: Basis | None) -> Sample:
         centred = None if basis is None else (self.spread - basis.centre).T
         extras = Extras(self.offset, centred, self.spread_offset)
         return Sample(None, None, None, features, loadings, extras=extras, spread_basis=basis)
@@ -66,7 +64,7 @@ class Regression:
         if self.spread is not None and matrices.spread is not None:
             features, loadings = standardise(matrices.spread, self.spread.names)
             constant = np.linalg.solve(loadings, features.mean(1))
-            basis = SpreadBasis(matrices.spread.mean(0), loadings, constant)
+            basis = Basis(matrices.spread.mean(0), loadings, constant)
         return matrices.design(*standardise(matrices.location, self.location.names), basis)
 
     def at(self, covariates: Data, fitted: Sample) -> Sample:

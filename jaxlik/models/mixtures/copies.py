@@ -8,29 +8,37 @@ import numpy as np
 from jaxlik.core.arrays import AnyParams, Array, ArrayT, Params, namespace
 from jaxlik.core.likelihoods.model import Model
 from jaxlik.core.parameters.constraints import Constraint, Interval, Positive, Real, Stacked
+from jaxlik.core.parameters.labelled import readable_names
 from jaxlik.core.parameters.layout import Layout
 from jaxlik.errors import ModelError, suggestion
 from jaxlik.models.cells.likelihood import CellLikelihood
 from jaxlik.models.cells.mixing import Link
 from jaxlik.models.cells.rows import Sample
 from jaxlik.models.families.distribution import FamilyLikelihood
-from jaxlik.models.families.family import Family
+from jaxlik.models.families.family import Family, has_formula
 from jaxlik.verdict.messages import listed
 
 
+def as_names(names: str | Sequence[str]) -> tuple[str, ...]:
+    return (names,) if isinstance(names, str) else tuple(names)
+
+
 def checked_shared(component: Model, shared: str | Sequence[str]) -> tuple[str, ...]:
-    shared = (shared,) if isinstance(shared, str) else tuple(shared)
-    for name in shared:
-        if name not in component.params:
-            raise ModelError(f"shared names {name!r}. {suggestion(name, component.params)}")
-    if set(shared) == set(component.params):
+    """Each is a parameter or a label. Those of a formula are known only with the data."""
+    shared, layout = as_names(shared), Layout(component.params)
+    for name in () if has_formula(component) else shared:
+        _check_known(name, layout)
+    if set(shared) >= set(layout.constraints):
         raise ModelError("With every parameter shared the groups are identical. Share fewer.")
     return shared
 
 
-def stacked_layout(
-    component: Model, single: Layout, count: int, shared: Sequence[str], **more: Constraint
-) -> Layout:
+def _check_known(name: str, single: Layout) -> None:
+    if name not in (known := readable_names(single)):
+        raise ModelError(f"shared names {name!r}. {suggestion(name, known)}")
+
+
+def stacked_layout(component: Model, single: Layout, count: int, shared: Sequence[str]) -> Layout:
     """The component's parameters, with a leading axis on those that are not shared."""
     constraints, labels = dict(single.constraints), single.labels_by_name()
     for name in set(constraints) - set(shared):
@@ -39,7 +47,7 @@ def stacked_layout(
             labels[name] = [f"{term}[{g}]" for g in range(count) for term in labels[name]]
         else:
             del labels[name]
-    return Layout(constraints | more, labels)
+    return Layout(constraints, labels)
 
 
 def _stacked(constraint: Constraint, count: int) -> Constraint:
@@ -51,9 +59,11 @@ def _stacked(constraint: Constraint, count: int) -> Constraint:
     return Stacked(constraint, count)
 
 
-def of_group(params: dict[str, ArrayT], shared: Sequence[str], group: int) -> dict[str, ArrayT]:
+def of_group(
+    params: dict[str, ArrayT], single: Layout, shared: Sequence[str], group: int
+) -> dict[str, ArrayT]:
     """The component's parameters in one group."""
-    return {name: value if name in shared else value[group] for name, value in params.items()}
+    return {name: params[name] if name in shared else params[name][group] for name in single.slices}
 
 
 class Copies(CellLikelihood):
@@ -74,6 +84,20 @@ class Copies(CellLikelihood):
             self.legend = (
                 f"In the labels, {word} {listed([f'{i} is {n}' for i, n in enumerate(names)])}."
             )
+
+    def ties_for(self, shared: Sequence[str]) -> dict[str, str]:
+        """Those for the single labels among `shared`."""
+        single, ties = self.single.layout, dict[str, str]()
+        for label in shared:
+            _check_known(label, single)
+            if (
+                label not in single.slices
+                and (name := single.owner(single.positions[label])) not in shared
+            ):
+                own, every = single.slices[name], self.layout.labels[self.layout.slices[name]]
+                first, *others = every[single.positions[label] - own.start :: own.stop - own.start]
+                ties |= dict.fromkeys(others, first)
+        return ties
 
     def _leading(self, params: AnyParams) -> tuple[int, ...]:
         """The axes before a group's own, the last of which runs over the groups."""

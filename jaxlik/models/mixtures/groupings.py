@@ -68,7 +68,7 @@ class FamilyGrouping(Grouping):
         own = self.likelihood.single.params_of(
             [location + shift[..., None] * level(data), *rest], data
         )
-        return self.likelihood.weighted(own, random_weights(share))
+        return self.likelihood.weighted(own, random_weights(share), data)
 
     def moved(self, params: Params, data: Sample, group: Array, uniforms: Array) -> Params:
         variables = [value[group] for value in self.likelihood.link(params, data).variables]
@@ -105,7 +105,7 @@ class UserGrouping(Grouping):
         reach = x.std(0) + 0.2 * jnp.where(frame.unit > 0, frame.unit, jnp.abs(x).mean(0))
         there = x[group] + (4 * jnp.resize(uniforms, (frame.size,)) - 2) * reach
         return one_group(
-            self.likelihood.single.layout.unflatten(frame.to_flat(there[None])), self.grouped, 0
+            self.likelihood.single.layout.by_name(frame.to_flat(there[None])), self.grouped, 0
         )
 
     def starts(self, data: Sample, seed: int) -> np.ndarray:
@@ -126,9 +126,9 @@ class UserGrouping(Grouping):
         scatter = rng.standard_normal((*shape, frame.size)) * rng.uniform(
             0.3, 1.2, (shape[0], 1, 1)
         )
-        each = self.likelihood.single.layout.unflatten(frame.to_flat(centre + scatter @ moves))
+        each = self.likelihood.single.layout.by_name(frame.to_flat(centre + scatter @ moves))
         starts = self.layout.flatten(
-            self.likelihood.weighted(each, random_weights(rng.random(shape)))
+            self.likelihood.weighted(each, random_weights(rng.random(shape)), data)
         )
         if any(
             isinstance(piece, PositiveDefinite | Correlation) for piece, _ in setup.layout.pieces
@@ -163,5 +163,7 @@ class UserGrouping(Grouping):
             fitted.append(
                 backend.examiner(own).climb(np.zeros(1, int), centre[None], SHORT_CLIMB)[0]
             )
-        each = single.layout.unflatten(single.frame().to_flat(np.array(fitted)))
-        return self.layout.flatten(self.likelihood.weighted(each, (sizes + 1) / (sizes + 1).sum()))
+        each = single.layout.by_name(single.frame().to_flat(np.array(fitted)))
+        return self.layout.flatten(
+            self.likelihood.weighted(each, (sizes + 1) / (sizes + 1).sum(), data)
+        )

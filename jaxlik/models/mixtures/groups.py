@@ -7,23 +7,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlik.core.arrays import TINY, Array, ArrayT, Params, namespace, select
+from jaxlik.core.arrays import TINY, Array, ArrayT, HostParams, Params, namespace, select
 from jaxlik.core.likelihoods.likelihood import GroupMeasures
 from jaxlik.core.parameters.layout import Layout
 from jaxlik.models.cells.likelihood import CellLikelihood
 from jaxlik.models.cells.rows import Sample
+from jaxlik.models.mixtures.weights import Weights
 
 _SPIKE = 1e4
 """A group this many times narrower than the whole sample has collapsed."""
 _LEAST_WEIGHT = 0.01
 """Added to every weight on re-seeding, so that no group begins empty."""
-_STARTS_FOR_A_GROUP = 32
-_SEED_WEIGHT = 1e-4
+STARTS_FOR_A_GROUP = 32
+SEED_WEIGHT = 1e-4
 """A group that begins with this weight leaves the log-likelihood almost as it was."""
 
 
 class Grouping:
-    """The groups of a mixture with weights `p`, as the `Groups` that searches and the verdict use.
+    """The groups of a mixture, as the `Groups` that searches and the verdict use.
 
     Args:
         grouped: The parameters that have an entry for each group.
@@ -33,6 +34,7 @@ class Grouping:
         self.likelihood, self.layout, self.grouped = likelihood, likelihood.layout, grouped
         self.count: int = likelihood.n_groups
         self.named: int = likelihood.n_named
+        self.mixing: Weights = likelihood.mixing
 
     def positions(self, params: dict[str, ArrayT], data: Sample) -> tuple[ArrayT, ArrayT]:
         """Coordinates of each group, and the precision that turns differences into distances."""
@@ -40,7 +42,7 @@ class Grouping:
 
     def narrowness(self, params: dict[str, ArrayT], data: Sample) -> ArrayT:
         """How many times narrower each group is than the whole sample."""
-        return 1 + 0 * params["p"]
+        return 1 + 0 * self.mixing.mean(params, data)
 
     def moved(self, params: Params, data: Sample, group: Array, uniforms: Array) -> Params:
         """The grouped parameters of a new group: beside `group`, or where some row lies."""
@@ -71,13 +73,23 @@ class Grouping:
     def _owners(self) -> np.ndarray:
         """For each label, the group it belongs to, or -1."""
         owners = np.full(self.layout.size, -1)
-        for name in (*self.grouped, "p"):
+        owners[self.layout.slices[self.mixing.name]] = self.mixing.owners()
+        for name in self.grouped:
             where = self.layout.slices[name]
             owners[where] = np.arange(self.count).repeat((where.stop - where.start) // self.count)
         return owners
 
     def canonical(self, flat: np.ndarray, held: np.ndarray | None = None) -> np.ndarray:
-        return in_order(self.layout, flat, (*self.grouped, "p"), self.named, held)
+        has_logits = self.mixing.odds is not None
+        if has_logits and held is not None and held[self.layout.slices[self.mixing.name]].any():
+            return flat  # They are against the last group, so no group can move.
+        keys = self.grouped if has_logits else (*self.grouped, "p")
+        order = order_of(self.layout, flat, keys, self.named, held)
+        return flat if order is None else self._reordered(flat, order)
+
+    def _reordered(self, flat: np.ndarray, order: np.ndarray) -> np.ndarray:
+        params = _reordered(self.layout, flat, self.grouped, order)
+        return self.layout.flatten(params | self.mixing.reordered(params, order))
 
     def matched(self, flat: np.ndarray, reference: np.ndarray, data: Sample) -> np.ndarray:
         from scipy.optimize import linear_sum_assignment
@@ -85,22 +97,22 @@ class Grouping:
         both = self.layout.unflatten(np.stack([reference, flat]))
         where, precision = np.broadcast_arrays(*self.positions(both, data))
         gaps = (where[0, :, None] - where[1]) * np.minimum(precision[0, :, None], precision[1])
-        log_weights = np.log(both["p"] + TINY)
+        log_weights = np.log(self.mixing.mean(both, data) + TINY)
         cost = (gaps**2).sum(-1) + (log_weights[0, :, None] - log_weights[1]) ** 2
         order = np.arange(self.count)
         order[self.named :] = (
             self.named + linear_sum_assignment(cost[self.named :, self.named :])[1]
         )
-        return _reordered(self.layout, flat[None], (*self.grouped, "p"), order[None])[0]
+        return self._reordered(flat[None], order[None])[0]
 
     def regrown(self, flat: np.ndarray, donors: np.ndarray, data: Sample) -> np.ndarray:
         params, given = self.layout.unflatten(flat), self.layout.unflatten(donors)
         distances = self.distances(params, data)
-        spare = np.argmin(params["p"] * np.minimum(distances.min(-1), 1.0))
-        weights = params["p"].copy()
+        weights = self.mixing.mean(params, data).copy()
+        spare = np.argmin(weights * np.minimum(distances.min(-1), 1.0))
         weights[distances[spare].argmin()] += weights[spare]
-        weights[spare] = _SEED_WEIGHT
-        params = params | {"p": weights / weights.sum()}
+        weights[spare] = SEED_WEIGHT
+        params = params | self.mixing.params_for(weights / weights.sum(), data)
         count = len(donors) * self.count
         grown = {name: np.repeat(value[None], count, 0) for name, value in params.items()}
         for name in self.grouped:
@@ -109,10 +121,10 @@ class Grouping:
 
     def measure(self, flat: np.ndarray, data: Sample) -> GroupMeasures:
         params, weights = self.layout.unflatten(flat), np.zeros(self.layout.size, bool)
-        weights[self.layout.slices["p"]] = True
+        weights[self.layout.slices[self.mixing.name]] = True
         return GroupMeasures(
             distances=self.distances(params, data),
-            units=params["p"] * np.asarray(data.count).sum(-1, keepdims=True),
+            units=self.mixing.mean(params, data) * np.asarray(data.count).sum(-1, keepdims=True),
             spike=self.narrowness(params, data) > _SPIKE,
             owners=self._owners(),
             weights=weights,
@@ -120,7 +132,7 @@ class Grouping:
 
     def spurious(self, flat: ArrayT, data: Sample) -> ArrayT:
         params = self.layout.unflatten(flat)
-        units = params["p"] * data.count.sum(-1, keepdims=True)
+        units = self.mixing.mean(params, data) * data.count.sum(-1, keepdims=True)
         narrow = self.narrowness(params, data)
         # A few close values can hold a very narrow group at a true, but meaningless, maximum.
         relative = narrow / narrow.min(-1, keepdims=True)
@@ -128,7 +140,7 @@ class Grouping:
 
     def reseed(self, params: Params, data: Sample, uniforms: Array, regular: Array) -> Params:
         """Give one group's weight to its neighbour, and start that group afresh elsewhere."""
-        index, weights = np.arange(self.count), params["p"]
+        index, weights = np.arange(self.count), self.mixing.mean(params, data)
         distances = jnp.nan_to_num(self.distances(params, data), nan=1e300, posinf=jnp.inf)
         usefulness = (
             weights * jnp.minimum(distances.min(-1), 1.0) ** 2 / self.narrowness(params, data) ** 2
@@ -146,7 +158,7 @@ class Grouping:
             name: jnp.where(victim.reshape((-1,) + (1,) * value.ndim), value, params[name])
             for name, value in self.moved(params, data, host, uniforms[4:]).items()
         }
-        hopped = params | changed | {"p": weights / weights.sum()}
+        hopped = params | changed | self.mixing.params_for(weights / weights.sum(), data)
         fresh = self.drawn(data, uniforms[4:])
         if fresh is None:
             return hopped
@@ -163,6 +175,7 @@ class Grouping:
 class MixtureLikelihood(CellLikelihood):
     """A likelihood whose starts and order of groups come from its `Grouping`."""
 
+    mixing: Weights
     n_named = 0
     """How many of the groups, the first, are told apart by the data's own labels."""
 
@@ -175,7 +188,7 @@ class MixtureLikelihood(CellLikelihood):
 
     @property
     def n_starts(self) -> int:  # type: ignore[override]
-        return _STARTS_FOR_A_GROUP * self.n_groups
+        return STARTS_FOR_A_GROUP * self.n_groups
 
     def starts(self, data: Sample, seed: int) -> np.ndarray:
         return self.grouping().starts(data, seed)
@@ -189,9 +202,9 @@ class MixtureLikelihood(CellLikelihood):
 
 def _reordered(
     layout: Layout, flat: np.ndarray, names: Sequence[str], order: np.ndarray
-) -> np.ndarray:
+) -> HostParams:
     params, lanes = layout.unflatten(flat), np.arange(len(flat))[:, None]
-    return layout.flatten(params | {name: params[name][lanes, order] for name in names})
+    return params | {name: params[name][lanes, order] for name in names}
 
 
 def in_order(
@@ -201,13 +214,25 @@ def in_order(
     named: int,
     held: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Sort each point's groups by these parameters of theirs. The first `named` stay where they are.
+    """Each point with its groups in the order of `order_of`, where they have no weights."""
+    order = order_of(layout, flat, names, named, held)
+    return flat if order is None else layout.flatten(_reordered(layout, flat, names, order))
+
+
+def order_of(
+    layout: Layout,
+    flat: np.ndarray,
+    names: Sequence[str],
+    named: int,
+    held: np.ndarray | None = None,
+) -> np.ndarray | None:
+    """What sorts each point's groups by these parameters, if any can move. The first `named` stay.
 
     A group changes places only with those that have the same `held` labels, at the same values.
     """
     count = layout.constraints[names[0]].shape[0]
     if not len(flat) or named >= count - 1:
-        return flat
+        return None
 
     def by_group(points: np.ndarray) -> np.ndarray:
         parts = [points[:, layout.slices[name]].reshape(len(points), count, -1) for name in names]
@@ -220,7 +245,7 @@ def in_order(
     ranked = np.lexsort([*np.moveaxis(keys, -1, 0)[::-1], np.broadcast_to(kinds, keys.shape[:2])])
     order = np.empty_like(ranked)
     order[:, np.argsort(kinds, kind="stable")] = ranked
-    return _reordered(layout, flat, names, order)
+    return order
 
 
 def pick_rows(data: Sample, uniforms: ArrayT) -> ArrayT:

@@ -30,6 +30,7 @@ from jaxlik.models.families.family import law_of
 from jaxlik.models.families.replica import design_of
 from jaxlik.models.families.simulation import observe
 from jaxlik.models.mixtures.groups import Grouping, MixtureLikelihood, pick_rows, random_weights
+from jaxlik.models.mixtures.weights import Weights
 
 _WEIBULL = law_of(Weibull())
 _WEIGHT_STRIDE = 1.75
@@ -164,6 +165,7 @@ class Fan(PowerLaw, MixtureLikelihood):
         groups = model.groups
         shared: dict[str, Constraint] = dict.fromkeys(("beta", "v0", "t0"), Positive())
         super().__init__(model, {**shared, "m": Real(groups), "p": Simplex(groups)})
+        self.mixing = Weights(groups)
         self.strides = np.ones(self.layout.size)
         self.strides[self.layout.slices["p"]] = _WEIGHT_STRIDE
 

@@ -1,27 +1,39 @@
 """Several causes of failure, of which the first to strike is seen."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, cast
 
 import numpy as np
 
-from jaxlik.core.arrays import TINY, Array, Data, Params, SimulationDesign, Values
-from jaxlik.core.likelihoods.model import Model, layout_for, replica_of
+from jaxlik.core.arrays import TINY, Data, SimulationDesign, Values
+from jaxlik.core.likelihoods.likelihood import Likelihood
+from jaxlik.core.likelihoods.model import Model, layout_for
 from jaxlik.core.parameters.layout import Layout
 from jaxlik.core.samples.observations import Observations
-from jaxlik.core.tracing.jaxprs import Work
 from jaxlik.data.column import CENSORED_MARKS, folded, read_column
 from jaxlik.errors import ModelError, warn, whole_number
-from jaxlik.models.cells.mixing import Link, mix, only_known
 from jaxlik.models.cells.rows import HIDDEN, Sample, as_observations
-from jaxlik.models.cells.special import Probability
+from jaxlik.models.composing.wrappers import with_label_ties
 from jaxlik.models.families.distribution import Distribution, level
-from jaxlik.models.families.family import Family, Source, bind_family, check_family, declared
-from jaxlik.models.families.law import Variables
-from jaxlik.models.mixtures.copies import FamilyCopies, checked_shared, of_group, stacked_layout
+from jaxlik.models.families.family import (
+    Family,
+    bind_family,
+    check_family,
+    declared,
+    replica_with,
+)
+from jaxlik.models.families.known import Known, Recording
+from jaxlik.models.mixtures.copies import (
+    FamilyCopies,
+    as_names,
+    checked_shared,
+    stacked_layout,
+)
 from jaxlik.models.mixtures.groups import in_order, pick_rows
-from jaxlik.models.mixtures.known import Known, Recording
-from jaxlik.models.structures.first_life import FirstLife, nodes_for
+from jaxlik.models.mixtures.several import Components
+from jaxlik.models.mixtures.sources import GroupSources
+from jaxlik.models.structures.causes import FirstToStrike, SeveralCauses
+from jaxlik.models.structures.first_life import FirstLife
 
 _STARTS_FOR_A_CAUSE = 24
 _LOG_NARROWING = (-1.5, 2.0)
@@ -35,30 +47,41 @@ class CompetingRisks(Model):
     ascending order of their first parameter.
 
     Args:
-        component: A continuous family, or a regression.
+        component: A continuous family, or a regression. Or a dict with a family for each named cause, whose
+            parameters are then nested under that name.
         causes: How many there are; or their names, in the order wanted.
         cause: A covariate with each failure's cause, empty where it is unknown. For a right-censored
             unit it is ignored. `simulate` fills it in, but for the share `hidden=`.
-        shared: The component's parameters that all causes have in common.
+        shared: The component's parameters that all causes have in common, or single labels of them.
 
     >>> from jaxlik.models import Weibull
     >>> CompetingRisks(Weibull(), 2, cause="mode").params["shape"].shape
     (2,)
     """
 
+    _several: Components | None = None
+
     def __init__(
         self,
-        component: Family,
-        causes: int | Sequence[Hashable],
+        component: Family | Mapping[str, Family],
+        causes: int | Sequence[Hashable] | None = None,
         *,
         cause: str | None = None,
         shared: Sequence[str] = (),
     ) -> None:
-        self.component, self.cause = check_family(component, "CompetingRisks"), cause
-        if component._law_type.discrete:
+        self.component: Any = component
+        self.cause = cause
+        families = component.values() if isinstance(component, Mapping) else [component]
+        if any(check_family(each, "CompetingRisks")._law_type.discrete for each in families):
             raise ModelError(
                 "CompetingRisks needs a continuous family, in which no two causes tie."
             )
+        if isinstance(component, Mapping):
+            several = self._several = Components(component, "CompetingRisks")
+            self._names, self.causes = [*several.names], several.checked_count(causes)
+            self.shared, self.name = as_names(shared), f"CompetingRisks({several.title})"
+            self.params = several.declared.declared
+            return
         self._names = list(causes) if isinstance(causes, list | tuple | np.ndarray) else []
         if len(set(self._names)) < len(self._names):
             raise ModelError(f"causes names one twice: {self._names}.")
@@ -70,46 +93,56 @@ class CompetingRisks(Model):
     def __repr__(self) -> str:
         options = f", cause={self.cause!r}" * (self.cause is not None)
         options += f", shared={self.shared}" * bool(self.shared)
-        return f"CompetingRisks({self.component!r}, {self._names or self.causes}{options})"
+        causes = "" if self._several else f", {self._names or self.causes}"
+        return f"CompetingRisks({self.component!r}{causes}{options})"
 
     def _stack(self, single: Layout) -> Layout:
         return stacked_layout(self.component, single, self.causes, self.shared)
 
     def _layout_for(self, data: Data) -> Layout:
+        if self._several:
+            return self._several.layout_for(data)
         return self._stack(layout_for(self.component, data))
 
     def _known_in(self, data: Observations) -> Known:
         failed = data.upper < np.inf
         return Known.read(data.covariates, self.cause, "cause", self.causes, failed, self._names)
 
-    def _bind(self, data: Data) -> tuple["CompetingLikelihood", Sample]:
-        data = as_observations(data)
+    def _bind(self, data: Data) -> tuple[Likelihood, Sample]:
+        likelihood, sample = self._bind_untied(as_observations(data))
+        return with_label_ties(likelihood, likelihood.ties_for(self.shared)), sample
+
+    def _bind_untied(
+        self, data: Observations
+    ) -> "tuple[CompetingLikelihood | SeveralCauses, Sample]":
         known = self._known_in(data)
         if self.cause is not None and not self._names:
             _warn_of_running_cause(data, self.cause, known)
+        if self._several:
+            singles, sample = self._several.bind(data, known.numbers)
+            return SeveralCauses(self.name, singles, self.cause, bool(known.names)), sample
         single, sample = bind_family(self.component, data, known.numbers)
         likelihood = CompetingLikelihood(self, single, self._stack(single.layout), known.names)
         likelihood.has_many_maxima = known.numbers is None or _hidden_share(data, known) > 0
         return likelihood, sample
 
     def _replica(self, data: Data, given: SimulationDesign) -> tuple[int, SimulationDesign]:
-        size, design = replica_of(self.component, data, given)
+        data = as_observations(data)
+        size, design = replica_with(data, given, self._bind_untied(data)[0].covariate_names())
         if self.cause is None:
             return size, design
-        data = as_observations(data)
         known = self._known_in(data)
         return size, {"names": known.names, "hidden": _hidden_share(data, known)} | design
 
     def _draw(self, params: Values, n: int, rng: np.random.Generator, /, **design: Any) -> Data:
         record = Recording.of(self.cause, self._names or self.causes, design)
-        source = Source.of(self.component, design, n, rng)
-        layout = self._stack(source.likelihood.layout)
-        natural = layout.unflatten(layout.read_all(params, "params"))
+        source = GroupSources.of(
+            self._several or self.component, self.causes, self.shared, design, n, rng
+        )
+        natural = source.layout.unflatten(source.layout.read_all(params, "params"))
 
         def draw() -> tuple[np.ndarray, np.ndarray]:
-            lives = [
-                source.values(of_group(natural, self.shared, each)) for each in range(self.causes)
-            ]
+            lives = source.values(natural)
             return np.min(lives, 0), np.argmin(lives, 0)
 
         data, causes = source.observe(draw, design)
@@ -139,11 +172,8 @@ def _hidden_share(data: Observations, known: Known) -> float:
     return float(failures @ (known.numbers == HIDDEN) / max(failures.sum(), TINY))
 
 
-class CompetingLikelihood(FamilyCopies):
-    """What EM fills in is the cause of each exact failure."""
-
-    impute, life_type = False, FirstLife
-    structure = "competing risks"
+class CompetingLikelihood(FirstToStrike, FamilyCopies):
+    """The causes are copies of one family."""
 
     def __init__(
         self, model: CompetingRisks, single: Distribution, layout: Layout, names: list[Hashable]
@@ -151,26 +181,6 @@ class CompetingLikelihood(FamilyCopies):
         super().__init__(model, single, layout, names, FirstLife.group_word)
         self.known_column = model.cause
         self.identity = single.identity.variant("CompetingRisks", self.n_groups, self.grouped)
-
-    def observed_cells(self, part: Sample, variables: Variables) -> Probability:
-        life = FirstLife(self.law, variables)
-        cells = life.divided_cells(part.rows) if _divides(part) else life.cells(part.rows)
-        return only_known(cells, part.extras.group)
-
-    def reported_membership(self, params: Params, data: Sample) -> Array:
-        life = self.life(params, data)
-        return mix(only_known(life.divided_cells(data.rows), data.extras.group), life.log_weights)[
-            1
-        ]
-
-    def differentiates_per_cell(self, link: Link, data: Sample) -> bool:
-        return False  # A cell depends on the other causes' variables too.
-
-    def work(self, data: Sample) -> Work:
-        factor = nodes_for(self.n_groups) if _divides(data) else 1
-        own = super().work(data)
-        pairs = own.largest_array * self.n_groups  # Each cell sums over the other causes.
-        return Work(factor * pairs, factor * (own.operations + pairs))
 
     @property
     def n_starts(self) -> int:  # type: ignore[override]
@@ -221,8 +231,3 @@ class CompetingLikelihood(FamilyCopies):
             f"No unit failed from the cause {self.group_names()[absent[0]]!r}, so the data give only a "
             "lower bound on its life. Fit fewer causes."
         )
-
-
-def _divides(data: Sample) -> bool:
-    """Whether some failure may be known by its cause, but only within an interval."""
-    return data.extras.group is not None and data.rows.high is not None

@@ -157,7 +157,7 @@ def _read_corner(setup: Setup, point: Any, name: str) -> np.ndarray:
     if not hasattr(point, "keys"):
         point = getattr(point, "params", point)
     if hasattr(point, "keys"):
-        own = {*setup.layout.labels, *setup.layout.constraints}
+        own = {*setup.layout.labels, *setup.layout.constraints, *setup.layout.declared}
         names = [k for k in point.keys() if k in own or str(k).rstrip("_") not in _TABLE_COLUMNS]  # noqa: SIM118
         point = {key: point[key] for key in names}
     return setup.read_starts(point, f"The Plane's point {name}")
@@ -175,6 +175,7 @@ def _on_one_line(points: np.ndarray) -> bool:
 
 def bounds_of_label(setup: Setup, label: str) -> tuple[float, float]:
     index = setup.layout.position(label, "axes")
+    setup.check_untied([index], "axes")
     if setup.held is not None and setup.held[index]:
         raise ModelError(f"{label} is fixed, so it cannot be an axis too.")
     low, high = setup.layout.bounds[:, index]
