@@ -7,6 +7,7 @@ nav:
       - models.md
       - other-tools.md
       - inference.md
+      - composing.md
       - rows.md
       - status.md
   - Life data:

@@ -15,6 +15,7 @@ BENCHMARKS = {
     "own": "own_models.mixture",
     "shares": "precision.shares",
     "phases": "precision.phases",
+    "composing": "composing.run",
     "paired": "own_models.paired",
     "solvers": "release.solvers",
     "scipy": "hosted.run",

@@ -112,6 +112,9 @@ def test_a_tie_gives_the_equal_regression():
     np.testing.assert_allclose(tied.summary(), equal.summary().iloc[[0, 1, 1]], rtol=1e-7)
     profiles = tied.confint(method="profile"), equal.confint(method="profile").iloc[[0, 1, 1]]
     np.testing.assert_allclose(*profiles, rtol=1e-4)
+    grid = tied.params["coef"][1] + np.array([-0.5, -0.02, 0.0, 0.1])
+    curves = tied.profile("b", grid)["loglik"], equal.profile("I(a + b)", grid)["loglik"]
+    np.testing.assert_allclose(*curves, atol=1e-6, rtol=0)
     at = {"a": [0.5], "b": [1.0]}
     np.testing.assert_allclose(tied.mean(at), equal.mean(at), rtol=1e-7)
     draws = tied.sample(4000)["coef"]

@@ -96,6 +96,13 @@ def test_files_of_every_format_still_open(path):
         assert loaded.plot().has_data()
 
 
+def test_a_saved_fit_keeps_its_prior_and_its_nesting():
+    loaded = jl.load(DATA / "format_5" / "nested" / "fit.jaxlik")
+    # The mean of 1, 2 and 6 with unit variance, under a standard normal prior.
+    assert (loaded.params["a"]["mu"], loaded.se["a"]["mu"]) == pytest.approx((9 / 4, 1 / 2))
+    assert (loaded.edf, loaded.loglik - loaded.data_loglik) == pytest.approx((3 / 4, -81 / 32))
+
+
 def test_the_record_of_how_it_was_made():
     record = jl.load(DATA / "format_1" / "multistart.jaxlik").metadata
     assert (record["seed"], record["solver"]) == (

@@ -24,6 +24,8 @@ THROUGH_FEWER_GROUPS = (
 )
 _FROM_A_RIDGE = "sets out from one point of a ridge, and may reach further from another"
 _CURVE_POINTS, _CURVE_LEVEL = 61, 0.99
+_CURVE_SLACK = 1e-3
+"""The slack of a penalty that holds a tied label on a curve, as a share of the first step."""
 _OPEN_REACH = 4
 """How many standard errors a picture shows on a side with no end."""
 _INSIDE = 1e-4
@@ -119,8 +121,9 @@ class Profile:
     def at(self, position: float, rivals: Sequence[Point] = ()) -> Point:
         """The highest point that is found from the nearest known ones, and from these rivals."""
         near, *others = sorted(self.branches.points, key=lambda each: abs(each.position - position))
-        point = self.branches.visit(position, 1.0, near, others[0] if others else None, 0.0)
-        found = [point, *(self.solver.point(position, 1.0, rival) for rival in rivals)]
+        slack = _CURVE_SLACK * self.branches.first_step
+        point = self.branches.visit(position, slack, near, others[0] if others else None, 0.0)
+        found = [point, *(self.solver.point(position, slack, rival) for rival in rivals)]
         return max(found, key=lambda each: (each.in_order, each.rank))
 
     def along(self, values: ArrayLike | None = None) -> tuple[np.ndarray, np.ndarray]:
@@ -143,7 +146,9 @@ class Profile:
         with task("profile", len(values), "point") as points:
             for i in np.argsort(abs(positions - self.solver.origin.position)):
                 point = self.at(float(positions[i]), rivals)
-                loglik[i], standing[i] = point.fit.loglik, point.standing
+                # A penalty stops short of its aim, where the profile's slope balances its force.
+                loglik[i] = point.fit.loglik - point.force * (positions[i] - point.position)
+                standing[i] = point.standing
                 points.advance()
         failed = (standing == Standing.NOISY) | (standing == Standing.UNFINISHED)
         if failed.any():
