@@ -43,9 +43,9 @@ _LEAST_SIZE = 1e-2
 """A coordinate near zero is resolved as if it were this share of its scale."""
 WIDE_RADIUS = 1e-2
 """With a radius above this, a small predicted gain is not the radius's doing."""
-_SINGLE_STEPS, _FINISHING_STEPS = 100, 12
+_SINGLE_STEPS, _FINISHING_STEPS = 100, 30
 """A climb in 32 bits that takes more than the first is crawling. If its finish takes more than the
-second, it had stopped far from any maximum."""
+second, it had stopped far from any maximum. A mixture's group can take over 20 steps to empty."""
 _HAND_OVER = 0.3
 """It ends once it expects the gain after next to be this share of the rounding in a gain."""
 _SINGLE_ROUNDING = 100 * SINGLE_EPS
