@@ -275,3 +275,17 @@ ORDERED = jl.Model(lambda p, _: -(p["c"] ** 2).sum(), {"c": jl.Ordered(2), "d": 
 def test_a_faulty_composition_is_refused_by_name(model, words):
     with pytest.raises(jl.ModelError, match=words):
         jl.fit(model(), Y)
+
+
+@pytest.mark.parametrize(
+    "outer", [{"a": "b"}, {"a": lambda p: p["b"] + 1}, {"b": "c"}, {"a": "c", "d": "b"}]
+)
+def test_ties_that_conflict_with_those_inside_are_refused(outer):
+    def terms(p, y):
+        return -((y - jnp.stack([p[name] for name in "abcd"])) ** 2) / 2
+
+    inner = jl.Tied(jl.Model(terms, dict.fromkeys("abcd", jl.Real())), {"b": "a"})
+    values = np.array([1.0, 2.0, 3.0, 6.0])
+    with pytest.raises(jl.ModelError, match="conflict with those of the model inside"):
+        jl.fit(jl.Tied(inner, outer), values)
+    assert jl.fit(jl.Tied(inner, {"a": "c"}), values).params["b"] == pytest.approx(2)

@@ -171,11 +171,14 @@ def with_label_ties(likelihood: Likelihood, ties: Mapping[str, str]) -> Likeliho
 def tied_likelihood(name: str, inner: Likelihood, ties: Ties) -> Likelihood:
     """A likelihood with these ties, which must agree with any that it has already."""
     whole = Composed.around(name, inner, ties=ties)
-    if inner.dependent is None:
+    if inner.tied is None or inner.dependent is None:
         return whole
     frame = make_frame(inner.layout, False, None, None, {})
-    once = with_ties(whole, frame.to_flat(uneven(frame.size) / 4))
-    unsettled = ~np.isclose(with_ties(whole, once), once, 1e-12, 0, equal_nan=True)
+    point, other = (frame.to_flat(uneven(frame.size) / share) for share in (4, 3))
+    tied = ties.tied | inner.tied
+    # Sound ties give the same values, whatever the tied labels held before.
+    first, second = with_ties(whole, np.array([point, np.where(tied, other, point)]))
+    unsettled = ~np.isclose(first, second, 1e-12, 0, equal_nan=True)
     if (faulty := np.flatnonzero(unsettled | (inner.dependent & ties.tied))).size:
         raise ModelError(
             f"The ties of {listed([inner.layout.labels[i] for i in faulty])} conflict with those of the "
