@@ -90,9 +90,8 @@ def _frames_and_start(
     held_at = frame.fixed
     if is_traced(values):
         change = balanced = jnp.where(held, values - stand_in, 0.0)
-        for (
-            where
-        ) in layout.simplexes:  # In natural coordinates, the last free weight is what is left.
+        # In natural coordinates, the last free weight is what is left.
+        for where in layout.simplexes:
             for last in (where.start + np.flatnonzero(~setup.held[where]))[-1:]:
                 balanced = balanced.at[last].add(-change[where].sum())
         held_at = jnp.where(held, values, held_at)

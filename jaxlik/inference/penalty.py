@@ -1,5 +1,6 @@
 """What a prior contributes to a fit: its value, and the parameters that it uses up."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -25,20 +26,22 @@ class Penalty(NamedTuple):
     edf: float
 
 
-def _prior_derivatives(likelihood: Likelihood, flat: Array) -> Derivatives:
-    def prior(point: Array) -> Array:
-        return likelihood.log_prior(likelihood.layout.unflatten(point))
+def _log_prior(likelihood: Likelihood, flat: Array) -> Array:
+    return likelihood.log_prior(likelihood.layout.unflatten(flat))
 
+
+def _prior_derivatives(likelihood: Likelihood, flat: Array) -> Derivatives:
+    prior = functools.partial(_log_prior, likelihood)
     return with_zero_products(lambda point: derivatives_of(prior, point), flat)
 
 
 def _gradient_changes(likelihood: Likelihood, flat: Array, steps: Array) -> Array:
     """Of the prior, from a step below each label to a step above it."""
-    gradient = jax.grad(lambda point: likelihood.log_prior(likelihood.layout.unflatten(point)))
+    gradient = jax.grad(functools.partial(_log_prior, likelihood))
     return jax.vmap(lambda move: gradient(flat + move) - gradient(flat - move))(jnp.diag(steps))
 
 
-def _at_rest(estimate: Estimate) -> np.ndarray:
+def _on_kinks_or_bounds(estimate: Estimate) -> np.ndarray:
     """A label for each kink of the prior that the estimate lies on, and the others that are blamed.
 
     The verdict need not name every kink. There the gradient jumps by as much over a short step as over
@@ -82,7 +85,7 @@ def penalty_at(estimate: Estimate) -> Penalty:
     )
     if estimate.status not in (Status.CONVERGED, Status.BOUNDARY):
         return Penalty(float(value), np.nan)
-    for index in _at_rest(estimate) if estimate.status == Status.BOUNDARY else ():
+    for index in _on_kinks_or_bounds(estimate) if estimate.status == Status.BOUNDARY else ():
         setup = staying(setup, flat, int(index))
     if not (size := setup.frame().size):
         return Penalty(float(value), 0.0)
