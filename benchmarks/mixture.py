@@ -60,7 +60,7 @@ def tuned_loss(model: Any, data: Any, starts: Any) -> tuple[Callable[[Any], Any]
     from jaxlik.core.setup import Setup
 
     setup = Setup.of(model, data)
-    problem = setup.problem()
+    problem = setup.objective()
     return lambda x: -problem.value(x), setup.frame().from_flat(setup.layout.flatten(starts))
 
 

@@ -60,11 +60,11 @@ def _minos_ends(model: Any, data: Any, fit: Any, labels: list[str]) -> dict[str,
     import numpy as np
     from iminuit import Minuit
 
-    from jaxlik.core.problem import raw_total
+    from jaxlik.core.objective import raw_total
     from jaxlik.core.setup import Setup
 
     setup = Setup.of(model, data)
-    problem, frame = setup.problem(natural=True), setup.frame(natural=True)
+    problem, frame = setup.objective(natural=True), setup.frame(natural=True)
     free = frame.from_flat(np.arange(setup.layout.size)).astype(int)
     loss = jax.jit(lambda x: -raw_total(problem, x))
     slope = jax.jit(jax.grad(loss))

@@ -117,7 +117,7 @@ def fit_and_drop(count: int) -> None:
 
 def step_cost() -> None:
     setup = Setup.of(MIXTURE, jl.datasets.cable(4))
-    problem = setup.problem()
+    problem = setup.objective()
     x = setup.frame().from_flat(setup.layout.flatten(BOX.sample(MIXTURE, 4096)))
 
     def mapped(function: Callable[[Any], Any]) -> Callable[[], Any]:

@@ -94,7 +94,7 @@ def first_fit(name: str, flat: list[float], by_scipy: bool) -> tuple[float, floa
         return time.perf_counter() - began, fit.loglik
 
     def loss(x: Any) -> Any:
-        return -setup.likelihood.total(setup.problem().params(x), setup.data)
+        return -setup.likelihood.total(setup.objective().to_params(x), setup.data)
 
     both, hessian = jax.jit(jax.value_and_grad(loss)), jax.jit(jax.hessian(loss))
     result = optimize.minimize(

@@ -13,7 +13,6 @@ from jaxlik.core.likelihoods.missing import Latent
 from jaxlik.core.likelihoods.model import Model
 from jaxlik.core.parameters.constraints import Interval, Ordered, Positive, Real, Simplex
 from jaxlik.core.parameters.matrices import Correlation, PositiveDefinite, Stationary
-from jaxlik.core.problem import Problem
 from jaxlik.core.samples.observations import Observations
 from jaxlik.core.status import Status
 from jaxlik.data.formula import design
@@ -33,6 +32,8 @@ from jaxlik.models import Joint, Penalized, Tied
 from jaxlik.solvers.bhhh import BHHH
 from jaxlik.solvers.chain import Chain, hirose_komori
 from jaxlik.solvers.continuation import Continuation
+from jaxlik.solvers.em.anderson import AndersonEM
+from jaxlik.solvers.em.annealed import AnnealedEM
 from jaxlik.solvers.em.gradient import EMGradient
 from jaxlik.solvers.em.monte_carlo import MonteCarloEM
 from jaxlik.solvers.em.newton import EMNewton
@@ -47,6 +48,7 @@ from jaxlik.solvers.foreign.scipy_solver import SciPy
 from jaxlik.solvers.lbfgs import LBFGS
 from jaxlik.solvers.nelder_mead import NelderMead
 from jaxlik.solvers.newton import Newton
+from jaxlik.solvers.problem import Problem, problem
 from jaxlik.solvers.protocol import Solver, State
 from jaxlik.solvers.reseeding import Reseeding
 from jaxlik.solvers.trust_region import TrustRegion
@@ -68,6 +70,8 @@ __all__ = [
     "BHHH",
     "EM",
     "LBFGS",
+    "AndersonEM",
+    "AnnealedEM",
     "Box",
     "Chain",
     "Continuation",
@@ -128,6 +132,7 @@ __all__ = [
     "multistart",
     "nonparametric",
     "plot_paths",
+    "problem",
     "read_observations",
     "safe_radius",
     "select_groups",

@@ -264,7 +264,7 @@ def test_values_and_two_derivatives_match_mpmath_far_into_the_tails(name):
                             rows=setup.data.rows._replace(exact=np.full(8, lower == upper))
                         )
                     )
-                value, gradient, hessian = derivatives(setup.problem(natural=True), point)
+                value, gradient, hessian = derivatives(setup.objective(natural=True), point)
                 axes = np.eye(len(point), dtype=int)
                 with mp.workdps(40):
                     true_value = float(exact(*map(mp.mpf, point)))

@@ -16,10 +16,10 @@ import jaxlik as jl
 from jaxlik.backend.tuned.hessians import CheapestDerivatives
 from jaxlik.backend.tuned.hessians.assembly import structured_derivatives
 from jaxlik.backend.tuned.hessians.cost import operations_of
-from jaxlik.core.problem import Problem
 from jaxlik.core.setup import Setup
 from jaxlik.core.tracing import differentiation
 from jaxlik.core.tracing.jaxprs import work_of
+from jaxlik.solvers.problem import Problem
 
 RNG = np.random.default_rng(0)
 GROUPS, ROWS, SIZE = 3, 40, 9
@@ -193,5 +193,5 @@ def test_a_small_mixture_in_a_batch_is_differentiated_by_its_structure():
     plain = dataclasses.replace(tuned, differentiate=differentiation.derivatives_of)
     costs = [operations_of(jax.make_jaxpr(each.derivatives)(x)) for each in (tuned, plain)]
     assert costs[0] < 0.8 * costs[1]
-    ours, theirs = jax.jit(tuned.hessian)(x), jax.jit(jax.hessian(setup.problem().value))(x)
+    ours, theirs = jax.jit(tuned.hessian)(x), jax.jit(jax.hessian(setup.objective().value))(x)
     np.testing.assert_allclose(ours, theirs, rtol=1e-9, atol=1e-10)

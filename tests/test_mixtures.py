@@ -77,7 +77,7 @@ def test_derivatives_by_cells_are_those_of_the_whole_sum(name):
     setup = Setup.of(
         CELL_MODELS[name], values if name == "user's" else censored_sample(values, entry=True)
     )
-    problem = setup.problem()
+    problem = setup.objective()
     whole = jax.jit(lambda p, x: derivatives_of(p.value, x))
     for x in np.random.default_rng(1).normal(0.3, 0.3, (4, problem.size)):
         for ours, theirs in zip(derivatives(problem, x), whole(problem, x), strict=True):
@@ -89,7 +89,7 @@ def test_values_and_derivatives_stay_finite_far_from_the_estimate(x):
     data = censored_sample(np.random.default_rng(0).uniform(3, 20, 40), entry=True)
     assert all(
         np.isfinite(each).all()
-        for each in derivatives(Setup.of(CELL_MODELS["power law"], data).problem(), np.array(x))
+        for each in derivatives(Setup.of(CELL_MODELS["power law"], data).objective(), np.array(x))
     )
 
 

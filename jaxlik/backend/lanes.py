@@ -11,7 +11,6 @@ import numpy as np
 
 from jaxlik.core.arrays import AnyArray, Array, Tree, select, signature
 from jaxlik.core.linalg import on_diagonal
-from jaxlik.core.problem import Problem
 from jaxlik.core.public_calls import once_per_call
 from jaxlik.core.setup import Setup
 from jaxlik.core.status import RUNNING, Status
@@ -22,6 +21,7 @@ from jaxlik.core.tracing.retracing import Trace, call_retraced
 from jaxlik.core.tracing.user_errors import explained
 from jaxlik.errors import ModelError
 from jaxlik.solvers.precision import taking_over
+from jaxlik.solvers.problem import Problem
 from jaxlik.solvers.protocol import Solver, State, report_of, stages_of, traits_of
 from jaxlik.solvers.second_order import SecondOrder
 from jaxlik.verdict.results import Ends

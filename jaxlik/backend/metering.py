@@ -13,9 +13,9 @@ from numpy.typing import ArrayLike
 from jaxlik.core.arrays import Array, Data, HostParams
 from jaxlik.core.likelihoods.likelihood import Likelihood
 from jaxlik.core.parameters.frame import Frame
-from jaxlik.core.problem import Problem
 from jaxlik.core.tracing.counting import EVALUATIONS, GRADIENT, HESSIAN, VALUE
 from jaxlik.solvers.foreign.external import HostProblem, HostSolver, needs_of
+from jaxlik.solvers.problem import Problem
 
 _MOST_REFUSALS = 100
 

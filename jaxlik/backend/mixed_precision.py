@@ -8,10 +8,10 @@ import numpy as np
 from jaxlik.backend import lanes
 from jaxlik.backend.protocol import Backend, Plan, Stage, Watch
 from jaxlik.core.arrays import Array, ArrayT, namespace, select
-from jaxlik.core.problem import Problem
 from jaxlik.core.setup import Setup
 from jaxlik.core.status import Status
 from jaxlik.solvers.precision import Phases, phases_of
+from jaxlik.solvers.problem import Problem
 from jaxlik.solvers.protocol import Solver, stages_of
 from jaxlik.verdict import strict
 from jaxlik.verdict.results import Ends

@@ -19,9 +19,9 @@ from jaxlik.backend.protocol import Plan, Stage, Watch
 from jaxlik.core.arrays import Array, Scalar, Tree, padded
 from jaxlik.core.likelihoods.likelihood import Likelihood, call_jitted
 from jaxlik.core.parameters.frame import Frame
-from jaxlik.core.problem import Problem
 from jaxlik.core.setup import Setup
 from jaxlik.solvers.foreign.external import HostSolver
+from jaxlik.solvers.problem import Problem
 from jaxlik.solvers.protocol import Solver, stages_of
 from jaxlik.solvers.trust_region import TrustRegion
 from jaxlik.verdict import strict

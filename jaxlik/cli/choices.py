@@ -30,6 +30,8 @@ SOLVERS: dict[str, Callable[..., jl.Solver]] = {
     "em": jl.EM,
     "em-gradient": jl.EMGradient,
     "squarem": jl.Squarem,
+    "anderson-em": jl.AndersonEM,
+    "annealed-em": jl.AnnealedEM,
     "em-newton": jl.EMNewton,
     "monte-carlo-em": jl.MonteCarloEM,
     "minuit": jl.Minuit,

@@ -25,8 +25,8 @@ _TRIAL_COORDINATE = 0.1
 
 
 def _is_finite(setup: "Setup", x: np.ndarray) -> bool:
-    problem = setup.with_data(setup.data_of(0)).problem()
-    return all(np.isfinite(part).all() for part in problem.derivatives(cast(Array, x)))
+    objective = setup.with_data(setup.data_of(0)).objective()
+    return all(np.isfinite(part).all() for part in objective.derivatives(cast(Array, x)))
 
 
 @np.errstate(all="ignore")

@@ -11,10 +11,10 @@ from jaxlik.core.arrays import Data, Index, Tree, Values
 from jaxlik.core.boundary_offset import offset_values
 from jaxlik.core.likelihoods.likelihood import Likelihood, factor_with_ties, with_ties
 from jaxlik.core.likelihoods.model import Model, bind
+from jaxlik.core.objective import Objective
 from jaxlik.core.packing import packed, unpacked
 from jaxlik.core.parameters.frame import Frame, check_fixed, impose, make_frame, placeholders
 from jaxlik.core.parameters.layout import Layout
-from jaxlik.core.problem import Problem
 from jaxlik.core.samples.weights import not_a_likelihood
 from jaxlik.core.tracing.jaxprs import Work
 from jaxlik.errors import ModelError
@@ -178,8 +178,8 @@ class Setup:
             )
         return self._frames[natural]
 
-    def problem(self, natural: bool = False) -> Problem:
-        return Problem(self.likelihood, self.frame(natural), self.data)
+    def objective(self, natural: bool = False) -> Objective:
+        return Objective(self.likelihood, self.frame(natural), self.data)
 
     def imposed(self, flat: np.ndarray) -> np.ndarray:
         """Flat vectors with the fixed and the tied values put in."""

@@ -48,9 +48,9 @@ def _gains_little(job: Job) -> bool:
         return True
     if setup.likelihood.keeps_digits:  # One of jaxlik's own formulas.
         return False
-    problem = setup.with_data(setup.data_of(0)).problem()
-    point = jax.ShapeDtypeStruct((problem.size,), float)
-    return runs_mostly_in_doubles(jax.make_jaxpr(problem.value)(point))
+    objective = setup.with_data(setup.data_of(0)).objective()
+    point = jax.ShapeDtypeStruct((objective.size,), float)
+    return runs_mostly_in_doubles(jax.make_jaxpr(objective.value)(point))
 
 
 def in_mixed_precision(job: Job) -> Job:

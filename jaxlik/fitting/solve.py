@@ -12,8 +12,8 @@ from jaxlik import backend
 from jaxlik.core.arrays import AnyArray, Array, Data, Params, Tree, Values, is_traced, namespace
 from jaxlik.core.likelihoods.likelihood import Likelihood
 from jaxlik.core.likelihoods.model import Model
+from jaxlik.core.objective import raw_total
 from jaxlik.core.parameters.frame import Frame, placeholders
-from jaxlik.core.problem import Problem, raw_total
 from jaxlik.core.public_calls import new_call
 from jaxlik.core.setup import Setup
 from jaxlik.core.status import Status
@@ -21,6 +21,7 @@ from jaxlik.core.tracing.differentiation import CHORD_STEPS, allows_forward_mode
 from jaxlik.errors import ModelError
 from jaxlik.io.saved import name_of
 from jaxlik.search.estimate import DEFAULT
+from jaxlik.solvers.problem import Problem
 from jaxlik.solvers.protocol import Solver, check_solver, stages_of, traits_of
 from jaxlik.verdict.results import Ends
 from jaxlik.verdict.strict import examine, tolerance_for

@@ -13,8 +13,8 @@ from jaxlik import backend
 from jaxlik.core.arrays import Array, Data, Params, Tree, Values
 from jaxlik.core.likelihoods.likelihood import Likelihood
 from jaxlik.core.likelihoods.model import Model
+from jaxlik.core.objective import Objective, scored_terms
 from jaxlik.core.parameters.frame import Frame
-from jaxlik.core.problem import Problem, scored_terms
 from jaxlik.core.public_calls import new_call
 from jaxlik.core.samples.observations import covariates_in
 from jaxlik.core.samples.weights import units_in
@@ -40,10 +40,12 @@ _SAME_GRADIENT = 1e-7
 """The relative difference that an E-step's quadrature may leave between two gradients."""
 
 
-def compiled(function: Callable[[Problem, Array], Tree], problem: Problem, x: np.ndarray) -> Tree:
-    """`function(problem, x)`, compiled."""
-    likelihood = problem.likelihood
-    return backend.evaluate(_on, likelihood, problem.frame, problem.data, x, of=function)
+def compiled(
+    function: Callable[[Objective, Array], Tree], objective: Objective, x: np.ndarray
+) -> Tree:
+    """`function(objective, x)`, compiled."""
+    likelihood = objective.likelihood
+    return backend.evaluate(_on, likelihood, objective.frame, objective.data, x, of=function)
 
 
 def _on(
@@ -52,13 +54,13 @@ def _on(
     data: Data,
     x: Array,
     *,
-    of: Callable[[Problem, Array], Tree],
+    of: Callable[[Objective, Array], Tree],
 ) -> Tree:
-    return of(Problem(likelihood, frame, data), x)
+    return of(Objective(likelihood, frame, data), x)
 
 
-def _scores(problem: Problem, x: Array) -> Array:
-    return scored_terms(problem, x, "The sandwich")[0]
+def _scores(objective: Objective, x: Array) -> Array:
+    return scored_terms(objective, x, "The sandwich")[0]
 
 
 def _cluster_numbers(estimate: Estimate, clusters: ArrayLike | None, terms: int) -> np.ndarray:
@@ -83,10 +85,10 @@ def _cluster_numbers(estimate: Estimate, clusters: ArrayLike | None, terms: int)
 def _independent_scores(estimate: Estimate, clusters: ArrayLike | None) -> np.ndarray:
     """Rows whose products with themselves sum to the variance of the gradient."""
     likelihood, data = estimate.setup.likelihood, estimate.setup.data
-    scores = np.asarray(compiled(_scores, estimate.setup.problem(), estimate.x))
+    scores = np.asarray(compiled(_scores, estimate.setup.objective(), estimate.x))
     if likelihood.may_have_nan_derivatives and np.isnan(scores).any():
-        problem = estimate.setup.with_zero_products().problem()
-        scores = np.asarray(compiled(_scores, problem, estimate.x))
+        objective = estimate.setup.with_zero_products().objective()
+        scores = np.asarray(compiled(_scores, objective, estimate.x))
     counts, within = likelihood.counts(data), likelihood.units_within(estimate.params, data)
     if within is not None:
         scores, counts = scores / np.where(within > 0, within, 1.0)[:, None], within
@@ -179,22 +181,22 @@ def imputed(estimate: Estimate) -> Tree:
 _DRAWS, _BLOCKS = 64, 256
 
 
-def _q_slopes(problem: Problem, x: Array) -> tuple[Array, Array, Array]:
+def _q_slopes(objective: Objective, x: Array) -> tuple[Array, Array, Array]:
     """The gradient and Hessian of Q(. | x) at x, and the gradient's Monte Carlo error."""
-    if problem.likelihood.missing().exact:
-        _, gradient, hessian = q_derivatives(problem, x, expect(problem, x))
+    if objective.likelihood.missing().exact:
+        _, gradient, hessian = q_derivatives(objective, x, expect(objective, x))
         return gradient, hessian, jnp.zeros_like(gradient)
     keys = jax.random.split(jax.random.key(0), _BLOCKS)
     _, gradients, hessians = jax.lax.map(
-        lambda key: q_derivatives(problem, x, draw(problem, x, key, _DRAWS)), keys
+        lambda key: q_derivatives(objective, x, draw(objective, x, key, _DRAWS)), keys
     )
     return gradients.mean(0), hessians.mean(0), gradients.std(0) / np.sqrt(_BLOCKS)
 
 
 def missing_fraction(estimate: Estimate) -> float:
     """The largest eigenvalue of the share of information that is missing."""
-    problem = estimate.setup.problem()
-    complete = compiled(_q_slopes, problem, estimate.x)[1]
+    objective = estimate.setup.objective()
+    complete = compiled(_q_slopes, objective, estimate.x)[1]
     if estimate.status != Status.CONVERGED:
         return np.nan
     observed = _hessian(estimate)
@@ -215,11 +217,11 @@ def check_e_step(model: Model, data: Data, params: Values) -> Any:
         ModelError: If they disagree. It names the labels.
     """
     setup = Setup.of(model, data)
-    problem, frame = setup.problem(natural=True), setup.frame(natural=True)
+    objective, frame = setup.objective(natural=True), setup.frame(natural=True)
     x = frame.from_flat(setup.read_starts(params, "params"))
     with explained("latent", check_e_step):
-        from_q, hessian, error = map(np.asarray, compiled(_q_slopes, problem, x))
-    gradient = np.asarray(compiled(Problem.gradient, problem, x))
+        from_q, hessian, error = map(np.asarray, compiled(_q_slopes, objective, x))
+    gradient = np.asarray(compiled(Objective.gradient, objective, x))
     labels = [
         setup.layout.labels[i] for i in frame.from_flat(np.arange(setup.layout.size)).astype(int)
     ]

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxlik.core.arrays import Array
 from jaxlik.core.linalg import row_norms
-from jaxlik.core.problem import Problem
+from jaxlik.core.objective import Objective
 from jaxlik.core.status import Status
 from jaxlik.errors import ModelError, suggestion, warn
 from jaxlik.inference.information import compiled
@@ -116,9 +116,9 @@ def _warn_unless_regular(found: Estimate) -> None:
 
 def _score(estimate: Estimate, flat: np.ndarray) -> float:
     """With the observed information, on the natural scale."""
-    problem = estimate.setup.problem(natural=True)
+    objective = estimate.setup.objective(natural=True)
     x = estimate.setup.frame(natural=True).from_flat(flat)
-    _, gradient, hessian = map(np.asarray, compiled(Problem.derivatives, problem, x))
+    _, gradient, hessian = map(np.asarray, compiled(Objective.derivatives, objective, x))
     units = 1 / np.sqrt(abs(np.diagonal(hessian)))
     information = -hessian * units * units[:, None]
     if not (np.isfinite(information).all() and np.linalg.eigvalsh(information)[0] > 0):

@@ -5,11 +5,12 @@ import dataclasses
 import jax.numpy as jnp
 
 from jaxlik.core.arrays import Array
-from jaxlik.core.problem import Problem, guarded, scored_terms
+from jaxlik.core.objective import guarded, scored_terms
 from jaxlik.core.tracing.counting import GRADIENT, mark
 from jaxlik.core.tracing.differentiation import derivatives_of, value_and_gradient
 from jaxlik.solvers.em.m_step import ascent_step
 from jaxlik.solvers.halving import Pending, begun, taken_or_halved
+from jaxlik.solvers.problem import Problem
 from jaxlik.solvers.protocol import Solver, State, Traits, has_not_fallen
 
 _SUFFICIENT_RISE = 0.1
@@ -51,11 +52,11 @@ def _outer_product(problem: Problem, x: Array) -> tuple[Array, Array, Array]:
     value, gradient = jnp.where(counts > 0, counts * terms, 0.0).sum(), jnp.matmul(counts, scores)
     if problem.likelihood.is_extended:
         expected, slope = value_and_gradient(
-            lambda y: problem.likelihood.expected(problem.params(y), problem.data), x
+            lambda y: problem.likelihood.expected(problem.to_params(y), problem.data), x
         )
         value, gradient = value - expected, gradient - slope
     information = (scores.T * counts) @ scores
     if problem.likelihood.is_penalized:  # A prior has no scores, so its own curvature serves.
-        prior = derivatives_of(lambda y: problem.likelihood.log_prior(problem.params(y)), x)
+        prior = derivatives_of(lambda y: problem.likelihood.log_prior(problem.to_params(y)), x)
         value, gradient, information = value + prior[0], gradient + prior[1], information - prior[2]
     return guarded(value, problem.frame.admits(x)), gradient, information

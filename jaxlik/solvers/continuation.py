@@ -8,11 +8,11 @@ import numpy as np
 
 from jaxlik.core.arrays import Array, all_finite, select
 from jaxlik.core.linalg import solve
-from jaxlik.core.problem import Problem
 from jaxlik.core.status import Status
 from jaxlik.core.tracing.differentiation import Derivatives
 from jaxlik.errors import ModelError
-from jaxlik.solvers.newton import newton_update
+from jaxlik.solvers.newton import Newton, newton_update
+from jaxlik.solvers.problem import Problem
 from jaxlik.solvers.protocol import Solver, State, Traits
 from jaxlik.solvers.second_order import SecondOrder
 
@@ -86,6 +86,9 @@ class Continuation(SecondOrder):
             f"adaptive={self.adaptive}, max_steps={self.max_steps}, tol={self.tol}, "
             f"coordinates={self.coordinates!r})"
         )
+
+    def _near_maximum(self) -> Solver:
+        return Newton(coordinates=self.coordinates)
 
     def init(self, problem: Problem, x: Array) -> State:
         as_printed = self.homotopy == "newton" and not self.adaptive

@@ -7,10 +7,10 @@ from typing import cast
 import jax.numpy as jnp
 
 from jaxlik.core.arrays import Array
-from jaxlik.core.problem import Problem
 from jaxlik.core.status import Status
 from jaxlik.core.tracing.differentiation import Derivatives
 from jaxlik.solvers.newton import newton_update
+from jaxlik.solvers.problem import Problem
 from jaxlik.solvers.protocol import Solver, State, Traits
 from jaxlik.solvers.second_order import SecondOrder
 

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from jaxlik.core.arrays import Array, Tree, all_finite, select
-from jaxlik.core.problem import Problem
 from jaxlik.core.status import Status
+from jaxlik.solvers.problem import Problem
 from jaxlik.solvers.protocol import Solver, State, rounding
 
 _SHORTEST_MOVE = 1e-16

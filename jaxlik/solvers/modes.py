@@ -7,9 +7,9 @@ import jax.numpy as jnp
 
 from jaxlik.core.arrays import TINY, AnyArray, Array, all_finite, select
 from jaxlik.core.linalg import apply, eigh, norm
-from jaxlik.core.problem import Problem
 from jaxlik.core.status import Status
 from jaxlik.core.tracing.differentiation import Derivatives
+from jaxlik.solvers.problem import Problem
 from jaxlik.solvers.protocol import State
 from jaxlik.solvers.second_order import SecondOrder
 

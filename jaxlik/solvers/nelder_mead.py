@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlik.core.arrays import EPS, Array
-from jaxlik.core.problem import Problem
 from jaxlik.core.status import Status
+from jaxlik.solvers.problem import Problem
 from jaxlik.solvers.protocol import Solver, State, rounding
 
 _REFLECT, _EXPAND, _OUTSIDE, _INSIDE = range(4)

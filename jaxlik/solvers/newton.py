@@ -6,9 +6,9 @@ import jax.numpy as jnp
 
 from jaxlik.core.arrays import Array, Scalar, all_finite
 from jaxlik.core.linalg import newton_step
-from jaxlik.core.problem import Problem
 from jaxlik.core.status import Status
 from jaxlik.core.tracing.differentiation import Derivatives
+from jaxlik.solvers.problem import Problem
 from jaxlik.solvers.protocol import State
 from jaxlik.solvers.second_order import SecondOrder
 

@@ -6,9 +6,9 @@ import functools
 from typing import ClassVar, NamedTuple, Self, cast
 
 from jaxlik.core.arrays import AnyArray, Array, Data
-from jaxlik.core.problem import Problem
 from jaxlik.core.tracing.single_precision import SINGLE_EPS, in_single_precision
 from jaxlik.errors import ModelError, is_built_in
+from jaxlik.solvers.problem import Problem
 from jaxlik.solvers.protocol import Solver, State, Traits, report_of
 from jaxlik.solvers.second_order import SecondOrder
 
@@ -57,6 +57,9 @@ class WithPrecision(SecondOrder):
         changed = copy.copy(self)
         changed._set(precision="double", **settings)
         return changed
+
+    def _near_maximum(self) -> Solver:
+        return self._phases().finish
 
     def _phases(self) -> Phases:
         raise NotImplementedError

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlik.core.arrays import EPS, AnyArray, Array, Scalar, Tree
-from jaxlik.core.problem import Problem
 from jaxlik.core.status import RUNNING, Status
 from jaxlik.errors import ModelError, is_built_in, whole_number
 from jaxlik.limits import MOST_STEPS
+from jaxlik.solvers.problem import Problem, is_natural
 
 _ROUNDING = 8 * EPS
 """A long sum of terms of one sign is right to about this share."""
@@ -102,10 +102,7 @@ class Solver:
             if not (isinstance(self.tol, numbers.Real) and 0 <= self.tol < math.inf):
                 raise ModelError(f"tol must be a number that is not negative, not {self.tol!r}.")
             self._set(tol=float(self.tol))
-        if self.coordinates not in ("unconstrained", "natural"):
-            raise ModelError(
-                f"coordinates must be 'unconstrained' or 'natural', not {self.coordinates!r}."
-            )
+        is_natural(self.coordinates)
 
     def init(self, problem: Problem, x: Array) -> State:
         """The state at the start x."""
@@ -120,6 +117,10 @@ class Solver:
 
     def _stages(self) -> tuple["Solver", ...]:
         return (self,)
+
+    def _near_maximum(self) -> "Solver":
+        """The solver whose steps it takes at the end of a successful run."""
+        return self
 
     def _random_error(self) -> Scalar:
         """The gain in log-likelihood that a random solver's own error may leave, per parameter."""
@@ -184,6 +185,12 @@ def traits_of(solver: Solver) -> Traits:
 def random_error_of(solver: Solver) -> Scalar:
     """The gain, per parameter, that the last stage's own random error may leave."""
     return solver._stages()[-1]._random_error()
+
+
+def near_maximum(solver: Solver) -> Solver:
+    """The solver whose steps end a successful run. A user's subclass may have changed any of them."""
+    last = solver._stages()[-1]
+    return last._near_maximum() if is_built_in(type(last)) else last
 
 
 def report_of(solver: Solver, state: State) -> dict[str, Array]:

@@ -8,12 +8,12 @@ import numpy as np
 
 from jaxlik.core.arrays import EPS, TINY, Array, Scalar, all_finite, select
 from jaxlik.core.linalg import diagonal
-from jaxlik.core.problem import Problem
 from jaxlik.core.status import RUNNING, Status
 from jaxlik.core.tracing.differentiation import Derivatives
 from jaxlik.errors import whole_number
 from jaxlik.solvers.gating import only_if
 from jaxlik.solvers.precision import Phases, WithPrecision
+from jaxlik.solvers.problem import Problem
 from jaxlik.solvers.protocol import State, Traits
 from jaxlik.solvers.trust_region import WIDE_RADIUS, Region, new_climb, phases_for, region_step
 
@@ -198,6 +198,6 @@ def _hop(problem: Problem, x: Array, regular: Array, phase: Array, hops: Array) 
     jump = x + (4 * jnp.resize(uniforms, x.shape) - 2) * problem.scale(x)
     if groups is None:
         return jump
-    params = groups.reseed(problem.params(x), problem.data, uniforms, regular)
+    params = groups.reseed(problem.to_params(x), problem.data, uniforms, regular)
     start = problem.frame.from_params(params)
     return jnp.where(all_finite(start), start, jump)

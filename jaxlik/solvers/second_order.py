@@ -4,8 +4,8 @@ import dataclasses
 from typing import ClassVar
 
 from jaxlik.core.arrays import Array
-from jaxlik.core.problem import Problem
 from jaxlik.core.tracing.differentiation import Derivatives
+from jaxlik.solvers.problem import Problem
 from jaxlik.solvers.protocol import Solver, State
 
 

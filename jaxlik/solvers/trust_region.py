@@ -16,13 +16,13 @@ from jaxlik.core.arrays import (
     select,
 )
 from jaxlik.core.linalg import MANY_PARAMETERS, diagonal, inverse_sqrt
-from jaxlik.core.problem import Problem
 from jaxlik.core.status import RUNNING, Status
 from jaxlik.core.tracing.differentiation import Derivatives
 from jaxlik.core.tracing.single_precision import SINGLE_EPS
 from jaxlik.solvers import ladder
 from jaxlik.solvers.increments import MOST_NOISE, Increment
 from jaxlik.solvers.precision import InSinglePrecision, Phases, WithPrecision
+from jaxlik.solvers.problem import Problem
 from jaxlik.solvers.protocol import State, Traits, rounding
 from jaxlik.solvers.subproblem import Move, exact_move
 from jaxlik.solvers.subspace import subspace_move

@@ -17,8 +17,8 @@ import numpy as np
 
 from jaxlik.core.arrays import EPS, AnyArray, Array, ArrayT, Scalar, all_finite, namespace, select
 from jaxlik.core.linalg import apply, diagonal, whiten
-from jaxlik.core.problem import Problem
 from jaxlik.core.tracing.differentiation import Derivatives
+from jaxlik.solvers.problem import Problem
 from jaxlik.solvers.protocol import Solver, random_error_of
 
 GAIN = 1e-8

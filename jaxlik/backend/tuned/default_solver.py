@@ -8,9 +8,9 @@ import jax
 
 from jaxlik.backend.tuned.blocks import Blocks
 from jaxlik.core.arrays import AnyArray, Array
-from jaxlik.core.problem import Problem
 from jaxlik.core.setup import Setup
 from jaxlik.solvers.precision import taking_over
+from jaxlik.solvers.problem import Problem
 from jaxlik.solvers.protocol import Solver, State, report_of, traits_of, with_settings
 from jaxlik.solvers.reseeding import Reseeding, first_hops
 from jaxlik.solvers.second_order import SecondOrder

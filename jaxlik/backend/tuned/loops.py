@@ -14,9 +14,9 @@ from jaxlik.backend.tuned.vectorising import as_iterate
 from jaxlik.core.arrays import Array, Tree, select
 from jaxlik.core.likelihoods.likelihood import Likelihood
 from jaxlik.core.parameters.frame import Frame
-from jaxlik.core.problem import Problem
 from jaxlik.core.tracing.differentiation import Derivatives
 from jaxlik.core.tracing.single_precision import rounded
+from jaxlik.solvers.problem import Problem
 from jaxlik.solvers.protocol import Solver, traits_of
 from jaxlik.solvers.second_order import SecondOrder
 

@@ -20,8 +20,8 @@ from jaxlik.backend.tuned.loops import StepLimits, Task
 from jaxlik.backend.tuned.vectorising import as_iterate
 from jaxlik.core.arrays import AnyArray, Array, Scalar, Tree, select
 from jaxlik.core.likelihoods.likelihood import Likelihood
-from jaxlik.core.problem import Problem
 from jaxlik.core.tracing.differentiation import Derivatives
+from jaxlik.solvers.problem import Problem
 from jaxlik.solvers.second_order import SecondOrder
 from jaxlik.verdict.strict import Examination, Walk
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlik.core.arrays import AnyArray, Array, Params, Tree
+from jaxlik.core.arrays import TINY, AnyArray, Array, Params, Tree
 from jaxlik.core.parameters.layout import Layout
 from jaxlik.core.tracing.differentiation import Derivatives
 from jaxlik.core.tracing.fingerprints import Fingerprint
@@ -75,6 +75,10 @@ class MissingData(Generic[_DataT]):
     def draw(self, params: Params, data: _DataT, key: Array, n: int) -> Tree:
         """A Monte Carlo E-step from `n` draws, in a form that `q` takes."""
         raise NotImplementedError
+
+    def tempered(self, filled: Tree, temperature: Array) -> Tree:
+        """The result of `expect`, with the probabilities of any discrete outcomes tempered."""
+        return filled
 
     def q(self, params: Params, data: _DataT, filled: Tree) -> Array:
         raise NotImplementedError
@@ -144,6 +148,10 @@ class UserMissingData(MissingData):
         missing, weights = self.expect(params, data)
         return missing, drawn_shares(weights, key, n)
 
+    def tempered(self, filled: Tree, temperature: Array) -> Tree:
+        missing, weights = filled
+        return missing, tempered_shares(weights, temperature)
+
     def q(self, params: Params, data: Tree, filled: Tree) -> Array:
         missing, weights = filled
         terms = jax.vmap(self.latent.complete, (None, None, 0))(params, self.own(data), missing)
@@ -182,6 +190,12 @@ def _average(missing: Tree, weights: Array) -> Tree:
         return (left * right).sum(0)
 
     return jax.tree.map(mean, missing)
+
+
+def tempered_shares(weights: Array, temperature: Array) -> Array:
+    """Each to the power 1 / temperature, with the same sums over the first axis as before."""
+    powers = (weights / jnp.maximum(weights.max(0), TINY)) ** (1 / temperature)
+    return powers * weights.sum(0) / jnp.maximum(powers.sum(0), TINY)
 
 
 def drawn_shares(weights: Array, key: Array, n: int) -> Array:

@@ -63,6 +63,9 @@ class ComposedMissingData(MissingData[Data]):
             for part, own in zip(self.whole.parts, keys, strict=True)
         }
 
+    def tempered(self, filled: Tree, temperature: Array) -> dict[str | None, Tree]:
+        return {key: own.tempered(filled[key], temperature) for key, own in self.each.items()}
+
     def q(self, params: Params, data: Data, filled: Tree) -> Array:
         each = (
             self.each[part.key].q(*self._inputs(part, params, data), filled[part.key])

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlik.core.arrays import Array, Params, Tree
+from jaxlik.core.arrays import Array, Params, Tree, is_traced
 from jaxlik.core.likelihoods.traced_loglik import TracedLoglik
 from jaxlik.core.linalg import uneven
 from jaxlik.core.parameters.constraints import Constraint, Real
@@ -50,6 +50,10 @@ def _values_of(
             raise ModelError(f"The tie of {key} must give {wanted}, not shape {value.shape}.")
         parts.append(constraint.compress(jnp.broadcast_to(value, constraint.shape)))
     return jnp.concatenate(parts)
+
+
+def _known_or_ones(constant: Array) -> Tree:
+    return np.ones(constant.shape, constant.dtype) if is_traced(constant) else constant
 
 
 class Ties:
@@ -95,8 +99,10 @@ class Ties:
         if self.function is not None:
             frame = make_frame(self.layout, False, None, None, {})
             point = frame.to_flat(uneven(frame.size) / 4)
+            # Under a user's trace, ones stand in for the numbers that are not known yet.
+            known = self.with_constants(tuple(map(_known_or_ones, self.constants)))
             with jax.core.eval_context():
-                reads[self.computed] = np.asarray(jax.jacfwd(self._computed_at)(point)) != 0
+                reads[self.computed] = np.asarray(jax.jacfwd(known._computed_at)(point)) != 0
         return reads
 
     def _longest_chain(self, reads: np.ndarray) -> int:

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxlik.core.arrays import AnyArray, Array, Params, Tree, computed_once
 from jaxlik.core.likelihoods.likelihood import ToParams
-from jaxlik.core.likelihoods.missing import MissingData, drawn_shares
+from jaxlik.core.likelihoods.missing import MissingData, drawn_shares, tempered_shares
 from jaxlik.core.tracing.differentiation import Derivatives, chain_rule
 from jaxlik.models.cells.derivatives import Cells, add, table_derivatives
 from jaxlik.models.cells.mixing import by_cell, weighted_sum
@@ -59,6 +59,9 @@ class CellMissingData(MissingData[Sample]):
         variables = self.likelihood.link(params, data).at(data)
         values = self.law.conditional(data.rows, variables, jnp.log(u), jnp.log1p(-u))
         return Filled(shares, values, jnp.full((1, 1, 1), 1 / n))
+
+    def tempered(self, filled: Filled, temperature: Array) -> Filled:
+        return filled._replace(shares=tempered_shares(filled.shares, temperature))
 
     def _cells(self, part: Sample, filled: Filled) -> Cells:
         law, (_, values, weights) = self.law, filled

@@ -3,31 +3,36 @@
 from collections.abc import Callable
 
 from jaxlik.core.arrays import Array, Tree
-from jaxlik.core.problem import Problem, differentiated, guarded
-from jaxlik.core.tracing.counting import E_STEP, mark
+from jaxlik.core.objective import Objective, differentiated, guarded
+from jaxlik.core.tracing.counting import E_STEP, HESSIAN, mark
 from jaxlik.core.tracing.differentiation import Derivatives, derivatives_of
 
 
-def expect(problem: Problem, x: Array) -> Tree:
+def expect(objective: Objective, x: Array) -> Tree:
     """The exact E-step at x."""
-    return problem.likelihood.missing().expect(problem.params(mark(x, E_STEP)), problem.data)
+    return objective.likelihood.missing().expect(
+        objective.to_params(mark(x, E_STEP)), objective.data
+    )
 
 
-def draw(problem: Problem, x: Array, key: Array, n: int) -> Tree:
+def draw(objective: Objective, x: Array, key: Array, n: int) -> Tree:
     """`n` draws of the missing data. A Monte Carlo E-step may take many such blocks."""
-    return problem.likelihood.missing().draw(problem.params(x), problem.data, key, n)
+    return objective.likelihood.missing().draw(objective.to_params(x), objective.data, key, n)
 
 
-def q_derivatives(problem: Problem, x: Array, filled: Tree) -> Derivatives:
-    """The value, gradient and Hessian at x of the Q that an E-step has defined."""
-    missing, data = problem.likelihood.missing(), problem.data
+def q_derivatives(objective: Objective, x: Array, filled: Tree) -> Derivatives:
+    """The value, gradient and Hessian at x of the Q that an E-step has defined.
+
+    They cost about what those of the log-likelihood do, and are counted as those.
+    """
+    missing, data = objective.likelihood.missing(), objective.data
 
     def q(point: Array) -> Array:
-        return missing.q(problem.params(point), data, filled)
+        return missing.q(objective.to_params(point), data, filled)
 
     def differentiate(function: Callable[[Array], Array], point: Array) -> Derivatives:
-        own = missing.q_derivatives(problem.params, point, data, filled)
+        own = missing.q_derivatives(objective.to_params, point, data, filled)
         return own or derivatives_of(function, point)
 
-    value, gradient, hessian = differentiated(problem, differentiate, q, x)
-    return guarded(value, problem.frame.admits(x)), gradient, hessian
+    value, gradient, hessian = differentiated(objective, differentiate, q, mark(x, HESSIAN))
+    return guarded(value, objective.frame.admits(x)), gradient, hessian

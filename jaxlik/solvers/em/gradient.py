@@ -3,10 +3,10 @@
 import dataclasses
 
 from jaxlik.core.arrays import Array
-from jaxlik.core.problem import Problem
 from jaxlik.solvers.em.e_step import expect, q_derivatives
 from jaxlik.solvers.em.m_step import ascent_step, remaining_gain, within_reach
 from jaxlik.solvers.halving import Pending, begun, taken_or_halved
+from jaxlik.solvers.problem import Problem
 from jaxlik.solvers.protocol import Solver, State, Traits, has_not_fallen
 
 

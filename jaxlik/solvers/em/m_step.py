@@ -5,10 +5,10 @@ import jax.numpy as jnp
 
 from jaxlik.core.arrays import Array, Tree
 from jaxlik.core.linalg import apply, diagonal, eigh, inverse_sqrt, whiten
-from jaxlik.core.problem import Problem
 from jaxlik.core.status import RUNNING
-from jaxlik.solvers.em.e_step import expect, q_derivatives
+from jaxlik.solvers.em.e_step import q_derivatives
 from jaxlik.solvers.gating import only_if
+from jaxlik.solvers.problem import Problem
 from jaxlik.solvers.trust_region import new_climb, region_step
 
 _M_STEPS = 60
@@ -43,11 +43,6 @@ def m_step(problem: Problem, x: Array, filled: Tree) -> Array:
         return (carry[0].status == RUNNING) & (carry[1] < _M_STEPS)
 
     return jax.lax.while_loop(unfinished, climb, (new_climb(x), 0))[0].x
-
-
-def em_update(problem: Problem, x: Array) -> Array:
-    """One E-step and one M-step."""
-    return m_step(problem, x, expect(problem, x))
 
 
 def remaining_gain(progress: Array, previous: Array) -> Array:

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 
 from jaxlik.core.arrays import Array, Scalar, Tree, all_finite
 from jaxlik.core.linalg import apply, diagonal, eigh, whiten
-from jaxlik.core.problem import Problem
 from jaxlik.core.status import Status
 from jaxlik.core.tracing.counting import E_STEP, mark
 from jaxlik.core.tracing.differentiation import Derivatives
 from jaxlik.errors import whole_number
 from jaxlik.solvers.em.e_step import draw, q_derivatives
 from jaxlik.solvers.em.m_step import ascent_step, m_step, within_reach
+from jaxlik.solvers.problem import Problem
 from jaxlik.solvers.protocol import State, Traits
 from jaxlik.solvers.second_order import SecondOrder
 

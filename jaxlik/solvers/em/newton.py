@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 
 from jaxlik.core.arrays import Array, all_finite
-from jaxlik.core.problem import Problem
 from jaxlik.core.status import Status
 from jaxlik.core.tracing.differentiation import Derivatives
-from jaxlik.solvers.em.m_step import ascent_step, em_update, within_reach
-from jaxlik.solvers.protocol import State, Traits, has_not_fallen
+from jaxlik.solvers.em.m_step import ascent_step, within_reach
+from jaxlik.solvers.newton import Newton
+from jaxlik.solvers.problem import Problem
+from jaxlik.solvers.protocol import Solver, State, Traits, has_not_fallen
 from jaxlik.solvers.second_order import SecondOrder
 
 _EM_STEPS = 4.0
@@ -41,6 +42,9 @@ class EMNewton(SecondOrder):
     _traits = Traits(needs_latent=True, step_cost=64)
     reads_model = True
 
+    def _near_maximum(self) -> Solver:
+        return Newton(coordinates=self.coordinates)
+
     def init(self, problem: Problem, x: Array) -> State:
         zero = jnp.zeros(())
         return State(x, _Hybrid(zero - jnp.inf, jnp.zeros_like(x), zero + _EM_STEPS, zero))
@@ -48,7 +52,7 @@ class EMNewton(SecondOrder):
     def propose_trial(self, problem: Problem, state: State) -> tuple[State, Array]:
         old: _Hybrid = state.memory
         return state, jax.lax.cond(
-            old.em_left > 0, lambda: em_update(problem, state.x), lambda: state.x + old.move
+            old.em_left > 0, lambda: problem.em_step(state.x), lambda: state.x + old.move
         )
 
     def judge_trial(

@@ -5,9 +5,9 @@ import dataclasses
 import jax.numpy as jnp
 
 from jaxlik.core.arrays import Array, all_finite
-from jaxlik.core.problem import Problem
 from jaxlik.core.status import Status
-from jaxlik.solvers.em.m_step import em_update, remaining_gain
+from jaxlik.solvers.em.m_step import remaining_gain
+from jaxlik.solvers.problem import Problem
 from jaxlik.solvers.protocol import Solver, State, Traits
 
 
@@ -28,7 +28,7 @@ class EM(Solver):
         return State(x, jnp.zeros(()))
 
     def step(self, problem: Problem, state: State) -> State:
-        x = em_update(problem, state.x)
+        x = problem.em_step(state.x)
         value, gradient = problem.value_and_gradient(x)
         progress = jnp.abs((gradient * (x - state.x)).sum())
         finite = all_finite(value, x)

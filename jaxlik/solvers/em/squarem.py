@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from jaxlik.core.arrays import Array, all_finite
-from jaxlik.core.problem import Problem
 from jaxlik.core.status import Status
-from jaxlik.solvers.em.m_step import em_update, remaining_gain
+from jaxlik.solvers.em.m_step import remaining_gain
+from jaxlik.solvers.problem import Problem
 from jaxlik.solvers.protocol import Solver, State, Traits, has_not_fallen
 
 _LAST_TRY = 5
@@ -49,7 +49,7 @@ class Squarem(Solver):
         r = old.first - old.origin
         leap = old.origin + 2 * old.length * r + old.length**2 * (state.x - old.first - r)
         source = jnp.where(leaping, leap, state.x)
-        x = em_update(problem, source)
+        x = problem.em_step(source)
         value, gradient = problem.value_and_gradient(x)
         progress = jnp.abs((gradient * (x - source)).sum())
         accept = all_finite(value, x) & (~leaping | has_not_fallen(value, old.value))

@@ -7,9 +7,9 @@ from typing import Any
 import jax.numpy as jnp
 
 from jaxlik.core.arrays import Array, Tree, all_finite
-from jaxlik.core.problem import Problem
 from jaxlik.core.status import Status
 from jaxlik.errors import ModelError
+from jaxlik.solvers.problem import Problem
 from jaxlik.solvers.protocol import Solver, State, Traits
 
 

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxlik.core.arrays import Array, Tree
-from jaxlik.core.problem import Problem
 from jaxlik.core.status import Status
 from jaxlik.errors import ModelError, import_extra
+from jaxlik.solvers.problem import Problem
 from jaxlik.solvers.protocol import Solver, State, Traits
 
 _NO_TAGS: frozenset[object] = frozenset()

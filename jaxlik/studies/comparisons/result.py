@@ -115,8 +115,8 @@ class Comparison(Saved, tables.Displayed):
             kind: "profile" is the performance profile, and "data" the data profile. "outcomes"
                 stacks the shares. "convergence" follows each solver from the start that most of them
                 solved. "maps" puts the maps side by side in shared colours, on an array of axes.
-            by: A profile's cost: "evaluations" or "time". A run's time is its share, by steps, of
-                its solver's `seconds`.
+            by: A profile's cost: "evaluations", "e_steps" or "time". By E-steps, solvers that take none
+                are left out. A run's time is its share, by steps, of its solver's `seconds`.
             near_misses: Whether a profile counts those as solved.
         """
         check_plot(kind, [*PLOTS, "convergence", "maps"])

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from jaxlik.core.status import Status
+from jaxlik.core.tracing.counting import E_STEP
 from jaxlik.errors import ModelError, suggestion
 from jaxlik.inference.intervals.proportions import paired_difference, wilson
 from jaxlik.io import tables
@@ -21,6 +22,7 @@ PLOTS = ("profile", "data", "outcomes")
 _ON_NEAR_MISSES = (
     f"A near miss ends within {NEGLIGIBLE:g} of the best maximum. It is no false claim."
 )
+_COSTS = {"evaluations": "evaluations", "e_steps": "E-steps", "time": "seconds"}
 _COUNTED = ("values", "gradients", "hessians", "e_steps")
 
 
@@ -63,6 +65,12 @@ class Record(NamedTuple):
             "false_alarms": of_known(found & ~claimed),
             "errors": self.errors.mean(),
         }
+
+    def cost(self, by: str) -> np.ndarray:
+        if by == "time":
+            return self.seconds
+        counts = self.evaluations[:, E_STEP] if by == "e_steps" else self.evaluations.max(1)
+        return np.maximum(counts, 1)
 
     def solved(self, near_misses: bool) -> np.ndarray:
         return self.success | self.near_misses if near_misses else self.success
@@ -114,26 +122,32 @@ class Scores:
 
     def plot(self, ax: Any, kind: str, by: str, near_misses: bool) -> Any:
         """One of `PLOTS`."""
-        if by not in ("evaluations", "time"):
-            raise ModelError(f"by must be 'evaluations' or 'time', not {by!r}.")
+        if by not in _COSTS:
+            raise ModelError(f"by must be 'evaluations', 'e_steps' or 'time', not {by!r}.")
         if kind == "outcomes":
             fields = ("success", "near_misses", "status")
             return draw.shares(
                 ax, *({n: getattr(r, f) for n, r in self.records.items()} for f in fields)
             )
-        costs = {}
-        for name, record in self.records.items():
-            cost = np.maximum(record.evaluations.max(1), 1)
-            cost = cost / (record.n_params + 1) if kind == "data" else cost
-            costs[name] = np.where(
-                record.solved(near_misses), record.seconds if by == "time" else cost, np.inf
-            )
+        costs, unit = self._costs(by, near_misses), _COSTS[by]
         solved = f"starts that {reaching(near_misses)}"
         if kind == "profile":
-            return draw.performance_profile(ax, costs, by, solved)
-        return draw.data_profile(
-            ax, costs, "seconds" if by == "time" else "evaluations / (parameters + 1)", solved
-        )
+            return draw.performance_profile(ax, costs, unit, solved)
+        if by == "evaluations":
+            unit = "evaluations / (parameters + 1)"
+            costs = {name: own / (self.records[name].n_params + 1) for name, own in costs.items()}
+        return draw.data_profile(ax, costs, unit, solved)
+
+    def _costs(self, by: str, near_misses: bool) -> dict[str, np.ndarray]:
+        """Of each run; infinite if it failed. A solver that takes no E-steps has no cost in those."""
+        costs = {
+            name: np.where(record.solved(near_misses), record.cost(by), np.inf)
+            for name, record in self.records.items()
+            if by != "e_steps" or record.evaluations[:, E_STEP].any()
+        }
+        if not costs:
+            raise ModelError("None of these solvers took an E-step. Use by='evaluations'.")
+        return costs
 
 
 def reaching(near_misses: bool) -> str:

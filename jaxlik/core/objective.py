@@ -1,4 +1,4 @@
-"""What a solver sees: a flat vector, and the log-likelihood's derivatives at it."""
+"""The log-likelihood as a function of a flat vector, with its derivatives."""
 
 import dataclasses
 import functools
@@ -25,13 +25,9 @@ from jaxlik.errors import ModelError
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Problem:
-    """A log-likelihood as a function of the free parameters, in a solver's coordinates.
-
-    NaN, and any point outside the constraints, has the value minus infinity. Each evaluation
-    that `init` or `step` makes is counted, inside their loops too. The fields are for
-    jaxlik's own solvers.
-    """
+class Objective:
+    """All of a solver's `Problem` but EM. NaN, and any point outside the constraints, has the value
+    minus infinity."""
 
     likelihood: Likelihood = dataclasses.field(metadata={"static": True})
     frame: Frame
@@ -47,8 +43,8 @@ class Problem:
         """The number of free parameters."""
         return self.frame.size
 
-    def params(self, x: Array) -> Params:
-        """The natural parameters at x."""
+    def to_params(self, x: Array) -> Params:
+        """The natural parameters as the likelihood takes them, with placeholders for tied ones."""
         return self.frame.layout.unflatten(self.frame.to_flat(x))
 
     def scale(self, x: Array) -> Array:
@@ -87,28 +83,28 @@ class Problem:
 def _derivatives(
     likelihood: Likelihood, frame: Frame, data: Data, x: Array, *, differentiate: Differentiate
 ) -> Derivatives:
-    problem = Problem(likelihood, frame, data)
+    objective = Objective(likelihood, frame, data)
     value, gradient, hessian = differentiated(
-        problem,
-        lambda _, point: likelihood.derivatives(problem.params, point, data, differentiate),
-        functools.partial(raw_total, problem),
+        objective,
+        lambda _, point: likelihood.derivatives(objective.to_params, point, data, differentiate),
+        functools.partial(raw_total, objective),
         x,
     )
     return guarded(value, frame.admits(x)), gradient, hessian
 
 
-def _value_and_gradient(problem: Problem, x: Array) -> tuple[Array, Array]:
-    total = functools.partial(raw_total, problem)
-    if problem.likelihood.zero_products:
+def _value_and_gradient(objective: Objective, x: Array) -> tuple[Array, Array]:
+    total = functools.partial(raw_total, objective)
+    if objective.likelihood.zero_products:
         return recovering_nan(value_and_gradient, total, x, with_hessian=False)
     return value_and_gradient(total, x)
 
 
 def differentiated(
-    problem: Problem, differentiate: Differentiate, function: Callable[[Array], Array], x: Array
+    objective: Objective, differentiate: Differentiate, function: Callable[[Array], Array], x: Array
 ) -> Derivatives:
     """`differentiate(function, x)`, with products with zero as the likelihood wants them."""
-    if problem.likelihood.zero_products:
+    if objective.likelihood.zero_products:
         return recovering_nan(differentiate, function, x, with_hessian=True)
     return differentiate(function, x)
 
@@ -125,15 +121,15 @@ def _with_gradient(
     return ruled
 
 
-def raw_total(problem: Problem, x: Array) -> Array:
+def raw_total(objective: Objective, x: Array) -> Array:
     """The log-likelihood as the model gives it, neither counted nor guarded."""
-    return problem.likelihood.total(problem.params(x), problem.data)
+    return objective.likelihood.total(objective.to_params(x), objective.data)
 
 
-def scored_terms(problem: Problem, x: Array, user: str) -> tuple[Array, Array]:
+def scored_terms(objective: Objective, x: Array, user: str) -> tuple[Array, Array]:
     """The gradient of each term, and the terms. `user` names what needs them, for the error."""
-    likelihood, data = problem.likelihood, problem.data
-    of = functools.partial(jacobian_of, lambda y: likelihood.terms(problem.params(y), data))
+    likelihood, data = objective.likelihood, objective.data
+    of = functools.partial(jacobian_of, lambda y: likelihood.terms(objective.to_params(y), data))
     scores, terms = with_zero_products(of, x) if likelihood.zero_products else of(x)
     if scores.ndim < 2:
         raise ModelError(f"{user} needs loglik to return one term per observation, not their sum.")
