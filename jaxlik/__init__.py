@@ -26,6 +26,7 @@ from jaxlik.fitting.result import Fit
 from jaxlik.fitting.solve import solve
 from jaxlik.inference.information import check_e_step
 from jaxlik.inference.nonparametric.survival import nonparametric
+from jaxlik.io.latex import to_latex
 from jaxlik.io.reader import read_observations
 from jaxlik.io.saved import load
 from jaxlik.models import Joint, Penalized, Tied
@@ -63,6 +64,8 @@ from jaxlik.studies.multistart import multistart
 from jaxlik.studies.radius import safe_radius
 from jaxlik.studies.selection import select_groups
 from jaxlik.studies.simulation import simulation_study
+from jaxlik.studies.sweeps.result import Sweep
+from jaxlik.studies.sweeps.sweeping import sweep
 
 _jax.config.update("jax_enable_x64", True)
 
@@ -110,6 +113,7 @@ __all__ = [
     "State",
     "Stationary",
     "Status",
+    "Sweep",
     "Tied",
     "TrustRegion",
     "__version__",
@@ -138,4 +142,6 @@ __all__ = [
     "select_groups",
     "simulation_study",
     "solve",
+    "sweep",
+    "to_latex",
 ]

@@ -10,7 +10,14 @@ from jaxlik.backend.lanes import solver_code
 from jaxlik.backend.lapack import safe_under_vmap
 from jaxlik.backend.mixed_precision import traced_run
 from jaxlik.backend.protocol import Plan, Program, Watch
-from jaxlik.backend.selection import block_width, evaluate, examiner, prepare, values_at
+from jaxlik.backend.selection import (
+    block_width,
+    derivatives_at,
+    evaluate,
+    examiner,
+    prepare,
+    values_at,
+)
 from jaxlik.backend.stages import through_stages
 
 __all__ = [
@@ -21,6 +28,7 @@ __all__ = [
     "block_width",
     "cores",
     "current_device",
+    "derivatives_at",
     "evaluate",
     "examiner",
     "one_blas_thread",

@@ -4,6 +4,7 @@ import functools
 import os
 from collections.abc import Callable, Hashable
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxlik.backend import mixed_precision
@@ -11,9 +12,11 @@ from jaxlik.backend.nan_recovery import RecoveringExaminer
 from jaxlik.backend.plain import PlainBackend
 from jaxlik.backend.protocol import Backend, Plan
 from jaxlik.backend.tuned.backend import TunedBackend
-from jaxlik.core.arrays import Tree
+from jaxlik.core.arrays import Array, Data, Tree
 from jaxlik.core.jax_settings import check_process, is_tracing
 from jaxlik.core.likelihoods.likelihood import Likelihood, guarded_total
+from jaxlik.core.objective import Objective
+from jaxlik.core.parameters.frame import Frame
 from jaxlik.core.setup import Setup
 from jaxlik.errors import ModelError
 from jaxlik.solvers.protocol import Solver
@@ -74,3 +77,19 @@ def values_at(setup: Setup, flat: np.ndarray, batch_size: int = 0) -> np.ndarray
     x = setup.frame().from_flat(flat[inside])
     values[inside] = examiner(setup, batch_size).examine(np.zeros(len(x), int), x).value
     return values
+
+
+def _joined_derivatives(likelihood: Likelihood, frame: Frame, data: Data, y: Array) -> Array:
+    """The value, the gradient and the Hessian end to end, since one array is quickest to fetch."""
+    return jnp.concatenate([*map(jnp.ravel, Objective(likelihood, frame, data).derivatives(y))])
+
+
+def derivatives_at(
+    setup: Setup, frame: Frame, y: np.ndarray
+) -> tuple[float, np.ndarray, np.ndarray]:
+    """The value, gradient and Hessian at one point, in NumPy."""
+    likelihood = setup.likelihood
+    found = np.asarray(evaluate(_joined_derivatives, likelihood, frame, setup.data, y))
+    if likelihood.may_have_nan_derivatives and np.isfinite(found[0]) and np.isnan(found).any():
+        return derivatives_at(setup.with_zero_products(), frame, y)
+    return float(found[0]), found[1 : 1 + len(y)], found[1 + len(y) :].reshape(len(y), -1)

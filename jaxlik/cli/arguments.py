@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 import jaxlik as jl
 from jaxlik.cli import choices, commands, output, predictions
 from jaxlik.cli.demo import demo as run_demo
+from jaxlik.plots.map_layers import SHOWN
 
 _CABLE = "cable.csv --model power-law-mixture --groups 2"
 _EXAMPLES = {
@@ -27,6 +28,7 @@ _EXAMPLES = {
     "groups": ["jaxlik groups cable.csv --model power-law-mixture --groups 4 --bootstrap 199"],
     "nonparametric": ["jaxlik nonparametric life.csv --value hours --failed failed --by lot"],
     "landscape": [f"jaxlik landscape {_CABLE} --plot tree.png"],
+    "sweep": [f"jaxlik sweep {_CABLE} --over beta=2:8:7 \\\n      --plot branches.png --label v0"],
     "compare": [
         f"jaxlik compare {_CABLE} \\\n      --solvers newton,trust-region,squarem --starts 500 \\\n"
         "      --box beta=1:10 --box v0=10:60 --box t0=1:5 --box m=0:1",
@@ -66,7 +68,7 @@ def _command(subparsers: Any, name: str, run: Any, summary: str) -> argparse.Arg
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
-    parser.set_defaults(run=run, save=None, csv=None, plot=None)
+    parser.set_defaults(run=run, save=None, csv=None, latex=None, plot=None)
     group = parser.add_argument_group("output")
     group.add_argument("--json", action="store_true", help="print one JSON object")
     if name != "nonparametric":
@@ -74,6 +76,7 @@ def _command(subparsers: Any, name: str, run: Any, summary: str) -> argparse.Arg
     group.add_argument("--quiet", action="store_true", help="show no progress bar")
     if name != "demo":
         group.add_argument("--csv", metavar="FILE", help="export the table")
+        group.add_argument("--latex", metavar="FILE", help="export the table, for a paper")
         _add_file(parser)
     if name not in ("demo", "nonparametric"):
         group.add_argument("--save", metavar="FILE", help="save the result for jaxlik.load")
@@ -248,14 +251,33 @@ def parser() -> argparse.ArgumentParser:
         subparsers, "landscape", commands.landscape, "find the maxima, and the saddles between them"
     )
     _add_starts(landscape, "the model's own")
-    for each in (fit, grid, compare):
+
+    sweep = _command(
+        subparsers,
+        "sweep",
+        commands.sweep,
+        "follow the maxima as one parameter is held at each value",
+    )
+    sweep.add_argument(
+        "--over",
+        required=True,
+        metavar="LABEL=LOW:HIGH[:POINTS]",
+        help="the values (default: 9 points)",
+    )
+    sweep.add_argument("--solver", metavar="NAME", help=f"whose shares to give: {solvers}")
+    sweep.add_argument("--label", help="what --plot draws (default: the log-likelihood)")
+    _add_starts(sweep, "the model's own")
+    for each in (fit, grid, compare, sweep):
         _add_solver_settings(each)
     for each in (grid, compare):
         _add_grid(each)
-    for each in (grid, compare, landscape, groups):
+        each.add_argument(
+            "--show", choices=SHOWN, default="outcome", help="what --plot colours a map by"
+        )
+    for each in (grid, compare, landscape, groups, sweep):
         each.add_argument(
             "--checkpoint", metavar="FOLDER", help="keep finished work here, and resume from it"
         )
-    for each in (fit, compare, landscape, groups):
+    for each in (fit, compare, landscape, groups, sweep):
         each.add_argument("--seed", type=int, default=0)
     return root

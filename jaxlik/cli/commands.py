@@ -8,10 +8,12 @@ import numpy as np
 import jaxlik as jl
 from jaxlik.cli import choices, output, predictions
 from jaxlik.core.arrays import Data, HostParams, Values
+from jaxlik.core.likelihoods.model import layout_for
 from jaxlik.fitting.result import estimate_of
 from jaxlik.io.tables import as_text, write_csv
 from jaxlik.limits import check_study
 
+_SWEEP_POINTS = 9
 PICTURES = ("probability", "survival", "residuals")
 
 
@@ -119,15 +121,13 @@ def _around_estimate(
     return ranges
 
 
-def _axes(args: argparse.Namespace) -> dict[str, np.ndarray]:
+def _axes(items: list[str], flag: str, usual_points: int) -> dict[str, np.ndarray]:
     axes = {}
-    for label, numbers in choices.settings(
-        args.axis, "--axis", ":", "LABEL=LOW:HIGH[:POINTS]"
-    ).items():
-        points = numbers[2] if len(numbers) == 3 else args.points
+    for label, numbers in choices.settings(items, flag, ":", "LABEL=LOW:HIGH[:POINTS]").items():
+        points = numbers[2] if len(numbers) == 3 else usual_points
         if len(numbers) not in (2, 3) or not (1 <= points <= 1e6 and points == int(points)):
             raise jl.ModelError(
-                f"--axis {label} needs LOW:HIGH, and perhaps a whole number of POINTS up to a million."
+                f"{flag} {label} needs LOW:HIGH, and perhaps a whole number of POINTS up to a million."
             )
         axes[label] = np.linspace(numbers[0], numbers[1], int(points))
     return axes
@@ -137,7 +137,7 @@ def attraction_map(args: argparse.Namespace) -> int:
     if args.explore:
         output.check_window()
     model, data, fixed = _problem(args)
-    solver, axes = choices.solver(args.solver, args), _axes(args)
+    solver, axes = choices.solver(args.solver, args), _axes(args.axis, "--axis", args.points)
     if not axes:
         check_study(args.points**2, 2)
         ranges = list(_around_estimate(model, data, fixed, "--axis").items())[:2]
@@ -161,7 +161,9 @@ def attraction_map(args: argparse.Namespace) -> int:
         "attractors": result.attractors.to_dict("records"),
         "status": {kind.name: np.mean(result.status == kind) for kind in jl.Status},
     }
-    output.deliver(args, result, record, lambda: result.attractors, result.plot)
+    output.deliver(
+        args, result, record, lambda: result.attractors, lambda: result.plot(show=args.show)
+    )
     if args.explore:
         output.show_window(result.explore)
     return int(result.attractors.empty)
@@ -195,12 +197,39 @@ def landscape(args: argparse.Namespace) -> int:
     return int(result.maxima.empty)
 
 
+def sweep(args: argparse.Namespace) -> int:
+    model, data, fixed = _problem(args)
+    over, starts = _axes([args.over], "--over", _SWEEP_POINTS), None
+    if args.box:  # The swept label needs no range, since it is held.
+        held = {label: np.median(values) for label, values in over.items()}
+        starts = _starts(args, model, data, {**(fixed or {}), **held})
+    if args.label not in (None, "loglik"):
+        layout_for(model, data).position(args.label, "--label")
+    tuned = args.solver or args.coordinates or args.max_steps is not None
+    result = jl.sweep(
+        model,
+        data,
+        over,
+        starts,
+        solver=choices.solver(args.solver or "trust-region", args) if tuned else None,
+        fixed=fixed,
+        seed=args.seed,
+        progress=_progress(args),
+        checkpoint=args.checkpoint,
+    )
+    names = "events", "branches", "shares"
+    record = {name: getattr(result, name).to_dict("records") for name in names}
+    draw = None if result.branches.empty else lambda: result.plot(args.label)
+    output.deliver(args, result, record, lambda: result.branches, draw)
+    return int(result.branches.empty)
+
+
 def compare(args: argparse.Namespace) -> int:
     model, data, fixed = _problem(args)
     solvers = {
         word: choices.solver(word, args) for item in args.solvers for word in item.split(",")
     }
-    axes = _axes(args) or None
+    axes = _axes(args.axis, "--axis", args.points) or None
     starts = _starts(args, model, data, fixed) if axes is None or args.box else None
     result = jl.compare(
         model,
@@ -215,6 +244,10 @@ def compare(args: argparse.Namespace) -> int:
     )
     record = {"best_loglik": result.best_loglik, "solvers": result.table().to_dict("index")}
     output.deliver(
-        args, result, record, result.table, lambda: result.plot(kind="maps" if axes else "profile")
+        args,
+        result,
+        record,
+        result.table,
+        lambda: result.plot(kind="maps" if axes else "profile", show=args.show),
     )
     return int(result.attractors.empty)

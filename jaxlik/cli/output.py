@@ -23,7 +23,7 @@ def say(text: str) -> None:
 
 def check_destinations(args: argparse.Namespace) -> None:
     """Refuse a path that cannot be written before the work is done, not after."""
-    for flag in ("plot", "csv", "save", "residuals"):
+    for flag in ("plot", "csv", "latex", "save", "residuals"):
         if (given := getattr(args, flag, None)) is None:
             continue
         path = Path(given)
@@ -87,6 +87,8 @@ def deliver(
         result.save(args.save)
     if args.csv:
         write_csv(table(), args.csv)
+    if args.latex:
+        Path(args.latex).write_text(jl.to_latex(table()) + "\n", encoding="utf-8")
     if args.plot and draw:
         write_plot(draw, args.plot)
 

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlik.core.arrays import AnyArray, Array, computed_once
+from jaxlik.core.arrays import AnyArray, Array, ArrayT, computed_once, namespace
 
 MANY_PARAMETERS = 128
 """From here on, eigenvalues and products of two matrices cost too much to be taken at each step."""
@@ -51,8 +51,19 @@ def row_norms(factor: np.ndarray) -> np.ndarray:
     return np.hypot.reduce(factor, axis=-1, initial=0.0)
 
 
-def solve(matrix: Array, right: Array) -> tuple[Array, Array]:
+def solve(matrix: ArrayT, right: ArrayT) -> tuple[ArrayT, ArrayT]:
     """The solution for each column of `right`, and the sign of the determinant."""
+    return _host_solve(matrix, right) if namespace(matrix, right) is np else _solve(matrix, right)  # type: ignore[arg-type, return-value]
+
+
+def _host_solve(matrix: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    peak = np.abs(matrix).max(1, keepdims=True)
+    matrix, right = matrix / peak, right / peak
+    sign = np.linalg.slogdet(matrix).sign
+    return np.linalg.solve(matrix, right) if sign else np.nan * right, sign
+
+
+def _solve(matrix: Array, right: Array) -> tuple[Array, Array]:
     size = len(matrix)
     peak = computed_once(jnp.abs(matrix).max(1, keepdims=True))
     matrix, right = matrix / peak, right / peak

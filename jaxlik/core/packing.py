@@ -3,6 +3,9 @@
 import contextlib
 import io
 import pickle
+from typing import Generic, TypeVar, cast
+
+_Value = TypeVar("_Value")
 
 
 def packed(value: object) -> bytes | None:
@@ -26,3 +29,16 @@ def unpacked(content: bytes | None) -> object:
     with contextlib.suppress(AttributeError, ImportError):
         return None if content is None else pickle.loads(content)
     return None
+
+
+class IfPicklable(Generic[_Value]):
+    """Holds a value, which is `None` in a copy if it could not be pickled."""
+
+    def __init__(self, value: _Value | None = None) -> None:
+        self.value = value
+
+    def __getstate__(self) -> dict[str, bytes | None]:
+        return {"value": packed(self.value)}
+
+    def __setstate__(self, state: dict[str, bytes | None]) -> None:
+        self.value = cast(_Value | None, unpacked(state["value"]))

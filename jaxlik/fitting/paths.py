@@ -3,10 +3,13 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
+from jaxlik.core.markup import Labels
 from jaxlik.errors import ModelError
 from jaxlik.fitting.result import Fit
 from jaxlik.inference.pictures import fit_pictures
 from jaxlik.io.saved import solver_name_in
+from jaxlik.plots.contours import Contours
+from jaxlik.plots.wording import reworded
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -17,11 +20,33 @@ def plot_paths(
     x: str | None = None,
     y: str | None = None,
     ax: "Axes | None" = None,
+    *,
+    contours: Contours = True,
+    labels: Labels | None = None,
+    title: str | None = None,
 ) -> "Axes":
-    """Draw the traces of fits, by name, over the log-likelihood's contours in two labels."""
+    """Draw the traces of fits, by name, over the log-likelihood's contours in two labels.
+
+    A path that runs far off stays in view, in a margin with a logarithmic scale.
+
+    Args:
+        fits: One fit or a dict of them, made with `trace=True`.
+        x, y: The labels to draw; by default the first two.
+        ax: Where to draw; by default, on a new figure.
+        contours: Whether to draw them; or at most how many; or how far below the maximum each lies.
+        labels: Text to show in place of a name. It may hold mathematics, as in `"$v_0$"`.
+        title: In place of the default.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ModelError: If a fit has no trace, or a label is unknown.
+    """
     named = {solver_name_in(fits.metadata): fits} if isinstance(fits, Fit) else dict(fits)
     if not named or any(each.trace is None for each in named.values()):
         raise ModelError("plot_paths needs fits that were made with trace=True.")
     best = max(named.values(), key=lambda each: (each.converged, each.loglik))
     traces = {name: (each.trace, each.converged) for name, each in named.items()}
-    return fit_pictures.paths(best._estimate("A plot"), traces, x, y, ax)
+    drawn = fit_pictures.paths(best._estimate("A plot"), traces, x, y, ax, contours)
+    return reworded(drawn, labels, title)

@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 from jaxlik.core.arrays import Data
 from jaxlik.core.public_calls import public_call
 from jaxlik.inference.intervals.limits import Limits
-from jaxlik.inference.pictures import life_pictures
 from jaxlik.inference.predictions.residuals import residuals
 from jaxlik.inference.predictions.tabulating import Request
 from jaxlik.io import tables
@@ -17,7 +16,6 @@ from jaxlik.models.families.distribution import FamilyLikelihood
 from jaxlik.search.estimate import Estimate
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
     from pandas import DataFrame
 
 
@@ -225,36 +223,3 @@ class Predicting:
             part: Of a `Joint`, the one that is meant; by default, each.
         """
         return self._by_part("A residual", part, residuals)
-
-    def plot_probability(
-        self,
-        ax: "Axes | None" = None,
-        *,
-        level: float = 0.95,
-        covariates: Data = None,
-        residuals: bool = False,
-        part: str | None = None,
-    ) -> "Axes":
-        """The fitted distribution, with its band, against the nonparametric estimate.
-
-        A regression has a line for each level that was tested. With more than eight, or with
-        `residuals`, the Cox-Snell residuals are drawn instead.
-
-        Args:
-            covariates: Further rows at which to draw the fit, such as the stress in use.
-            part: Of a `Joint`, the one to draw.
-        """
-        return life_pictures.probability(
-            self._of_part("A plot", part), ax, level, covariates, residuals
-        )
-
-    def plot_survival(
-        self,
-        ax: "Axes | None" = None,
-        *,
-        level: float = 0.95,
-        covariates: Data = None,
-        part: str | None = None,
-    ) -> "Axes":
-        """The same, as survival curves. With more than eight levels, the fit is averaged over the units."""
-        return life_pictures.survival(self._of_part("A plot", part), ax, level, covariates)

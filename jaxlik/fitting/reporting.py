@@ -8,6 +8,7 @@ from jaxlik.core.parameters.layout import Layout
 from jaxlik.core.setup import Setup
 from jaxlik.core.status import Cause, Status
 from jaxlik.core.tracing.counting import EVALUATIONS
+from jaxlik.fitting.turning_points import turning_table
 from jaxlik.io import tables
 from jaxlik.io.saved import Metadata
 from jaxlik.models.families.distribution import FamilyLikelihood
@@ -20,13 +21,15 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 
-def trace_table(found: Estimate) -> "DataFrame":
-    """A row for each accepted point."""
-    trace = found.outcome.report["path"][0].trace(found.setup)
+def trace_tables(found: Estimate) -> "dict[str, DataFrame]":
+    """A fit's `trace`, with a row for each accepted point; and a continuation's `turning_points`."""
+    trace, more = found.outcome.report["path"][0].trace(found.setup), {}
     columns = {"loglik": trace.loglik, "stage": trace.stage, "step": trace.step}
     if np.isfinite(trace.t).any() or traits_of(found.solver).has_t:
         columns["t"] = trace.t
-    return tables.frame(tables.by_label(found.setup.layout.labels, trace.flat, **columns))
+        more["turning_points"] = turning_table(found.setup, found.solver, trace)
+    table = tables.frame(tables.by_label(found.setup.layout.labels, trace.flat, **columns))
+    return {"trace": table, **more}
 
 
 def model_record(setup: Setup) -> Metadata:

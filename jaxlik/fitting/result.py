@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from jaxlik.core.arrays import Data, HostParams, Params, Tree
 from jaxlik.core.linalg import row_norms
+from jaxlik.core.packing import IfPicklable
 from jaxlik.core.parameters.layout import Layout
 from jaxlik.core.public_calls import new_call, public_call
 from jaxlik.core.samples.weights import not_a_likelihood
@@ -17,31 +18,31 @@ from jaxlik.core.status import Status, is_supremum
 from jaxlik.core.tracing.counting import EVALUATIONS
 from jaxlik.errors import ModelError, warn
 from jaxlik.execution.ordering import in_order
-from jaxlik.fitting.predicting import Predicting
-from jaxlik.fitting.reporting import data_record, explanation, model_record, trace_table
+from jaxlik.fitting.plotting import Plotting
+from jaxlik.fitting.reporting import data_record, explanation, model_record, trace_tables
 from jaxlik.inference import information, restrictions
+from jaxlik.inference.convergence import Convergence, convergence_of
 from jaxlik.inference.intervals import bootstrap, wald
 from jaxlik.inference.intervals.functions import Function
 from jaxlik.inference.intervals.limits import Limits, Numbers
 from jaxlik.inference.intervals.sampling import normal_draws
 from jaxlik.inference.penalty import penalty_at
-from jaxlik.inference.pictures import fit_pictures
 from jaxlik.inference.profiles import profile
 from jaxlik.inference.profiles.holding import hold_boundary
 from jaxlik.inference.profiles.quantities import Labels, quantity_of_label
 from jaxlik.io import tables
 from jaxlik.io.saved import LIVE, Metadata, Saved, describe
 from jaxlik.search.estimate import Estimate
+from jaxlik.solvers.protocol import Solver
 from jaxlik.verdict.messages import on_holding
 from jaxlik.verdict.results import Outcome
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
     from pandas import DataFrame
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class Fit(Saved, tables.Displayed, Predicting):
+class Fit(Saved, tables.Displayed, Plotting):
     """An estimate, the verdict on it, and what can be inferred from it.
 
     Standard errors and Wald intervals are NaN unless the status is `CONVERGED`.
@@ -62,6 +63,8 @@ class Fit(Saved, tables.Displayed, Predicting):
     """The model's name, the solver's settings, the seed, checksums of the data, and the versions."""
     trace: Any = None
     """With `trace=True`, a row for each accepted point. Groups keep the order they started in."""
+    turning_points: "DataFrame | None" = None
+    """For a traced continuation, where `t` turns back: each label, `loglik`, `t` and `step`."""
     mc_error: HostParams | None = None
     """From `MonteCarloEM`: the standard deviation that its sampling leaves in each estimate."""
     _layout: Layout
@@ -73,6 +76,7 @@ class Fit(Saved, tables.Displayed, Predicting):
     _penalty: Sequence[float] | None = None
     """With a prior, the fields of a `Penalty`."""
     _setup: Setup | None = dataclasses.field(default=None, metadata=LIVE)
+    _solver: IfPicklable[Solver] = dataclasses.field(default_factory=IfPicklable, metadata=LIVE)
 
     @property
     def converged(self) -> bool:
@@ -354,28 +358,26 @@ class Fit(Saved, tables.Displayed, Predicting):
         """The largest fraction of information that is missing, which is EM's rate of convergence."""
         return information.missing_fraction(self._estimate("The missing information"))
 
-    def plot(self, ax: "Axes | None" = None, *, part: str | None = None) -> "Axes":
-        """For a power law, the groups' lines over the data; otherwise the probability plot.
+    @public_call
+    def convergence(self) -> Convergence:
+        """How fast the solver converges near this maximum.
 
-        Args:
-            part: Of a `Joint`, the one to draw.
+        Returns:
+            `matrix`, the Jacobian of the solver's step at the estimate, in the solver's coordinates;
+            `rate`, its spectral radius; and the `order` that the trace shows. A solver whose step
+            depends on earlier ones has no matrix, and a fit with no trace has no order. What is
+            missing is NaN, as everything is unless the fit has converged.
+
+        Raises:
+            ModelError: If the fit was loaded from a file.
         """
-        return fit_pictures.default(self._of_part("A plot", part), ax)
-
-    @public_call
-    def plot_profile(self, label: str, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
-        """A label's profile log-likelihood, with its interval and the Wald approximation."""
-        return fit_pictures.profile_curve(
-            self._estimate("A plot"), self._layout.position(label, "label"), level, ax
-        )
-
-    @public_call
-    def plot_region(
-        self, x: str, y: str, levels: Sequence[float] = (0.68, 0.95), ax: "Axes | None" = None
-    ) -> "Axes":
-        """Joint confidence regions of two labels, with the others profiled out."""
-        indices = [self._layout.position(label, "plot_region") for label in (x, y)]
-        return fit_pictures.joint_region(self._estimate("A plot"), indices, levels, ax)
+        estimate, path = self._estimate("The rate of convergence"), None
+        solver = self._require(self._solver.value, "The rate of convergence")
+        if self.trace is not None:
+            columns = self.trace.to_numpy()
+            stage = columns[:, len(self.labels) + 1]
+            path = columns[stage == stage[-1], : len(self.labels)]
+        return convergence_of(estimate, solver, path)
 
     @classmethod
     def _upgraded(cls, fields: dict[str, Any]) -> dict[str, Any]:
@@ -400,7 +402,7 @@ class Fit(Saved, tables.Displayed, Predicting):
 def report(found: Estimate, seed: object = None, traced: bool = False) -> Fit:
     """The `Fit` for one run."""
     setup = found.setup
-    return fit_of(
+    fit = fit_of(
         setup.layout,
         information.with_robust_errors(setup, in_order(setup, found.outcome, found.batch_size)),
         setup.likelihood.n_obs(setup.data),
@@ -408,10 +410,11 @@ def report(found: Estimate, seed: object = None, traced: bool = False) -> Fit:
             setup.likelihood.name, found.solver, seed, **model_record(setup), **data_record(setup)
         ),
         setup,
+        found.solver,
         found.note,
         found.rivals,
-        trace_table(found) if traced else None,
     )
+    return dataclasses.replace(fit, **trace_tables(found)) if traced else fit
 
 
 def fit_of(
@@ -420,9 +423,9 @@ def fit_of(
     n_obs: float,
     metadata: Metadata,
     setup: Setup | None,
+    solver: Solver | None,
     note: str = "",
     rivals: np.ndarray | None = None,
-    trace: Any = None,
 ) -> Fit:
     """The same for a run whose groups are in order. A loaded study has no setup."""
     rivals = np.zeros((0, layout.size + 1)) if rivals is None else rivals
@@ -437,7 +440,6 @@ def fit_of(
         n_params=outcome.factor.shape[-1],
         n_obs=float(f"{n_obs:.13g}"),  # Scaled weights sum to a whole number only up to rounding.
         metadata=metadata,
-        trace=trace,
         mc_error=None if error is None else layout.result(error[0], constant=0.0),
         _layout=layout,
         _factor=outcome.factor[0],
@@ -446,6 +448,7 @@ def fit_of(
         _rivals=rivals,
         _penalty=_penalty_of(outcome, setup) if metadata.get("penalized") else None,
         _setup=setup,
+        _solver=IfPicklable(solver),
     )
 
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from jaxlik.errors import DataError
 
-FORMAT = 5
+FORMAT = 6
 _DOCUMENT = "jaxlik.json"
 
 

@@ -102,6 +102,9 @@ class Saved:
             )
         archive.write(path, type(self).__name__, _fields(self))
 
+    def _before_saving(self) -> None:
+        """Fill in any field that is computed only when it is wanted."""
+
     @classmethod
     def _upgraded(cls, fields: dict[str, Any]) -> dict[str, Any]:
         """The saved fields, with any that an earlier format lacked filled in."""
@@ -126,6 +129,7 @@ def load(path: str | os.PathLike[str]) -> Any:
 
 
 def _fields(result: Any) -> dict[str, Any]:
+    result._before_saving()
     kept = (field for field in dataclasses.fields(result) if not field.metadata.get("live"))
     return {_saved_name(field): _plain(getattr(result, field.name)) for field in kept}
 

@@ -12,6 +12,7 @@ from matplotlib.patheffects import withStroke
 from jaxlik.core.status import Status
 from jaxlik.errors import ModelError
 from jaxlik.plots import maps, style
+from jaxlik.plots.map_layers import Picture, name_of_maximum
 
 NEEDS_BACK_END = (
     "Matplotlib's back end cannot take clicks, so this figure is not live. In Jupyter, run "
@@ -31,7 +32,7 @@ Window = tuple[tuple[float, float], ...]
 class Source(Protocol):
     """What the figure asks of a map."""
 
-    def picture(self, window: Mapping[str, tuple[float, float]] | None) -> maps.Picture:
+    def picture(self, window: Mapping[str, tuple[float, float]] | None) -> Picture:
         """The map itself, or as much of that window as lies within the constraints."""
 
     def path(self, x: float, y: float) -> tuple[np.ndarray, str]:
@@ -95,7 +96,7 @@ class Explorer:
     def _window(self) -> Window:
         return self.ax.get_xlim(), self.ax.get_ylim()
 
-    def _paint(self, picture: maps.Picture) -> None:
+    def _paint(self, picture: Picture) -> None:
         for artist in self.painted:
             if artist in self.ax.get_children():  # Contours take their labels with them.
                 artist.remove()
@@ -154,7 +155,7 @@ class Explorer:
         self.figure.canvas.draw_idle()
 
 
-def _outcome_at(picture: maps.Picture, place: tuple[float, float]) -> str:
+def _outcome_at(picture: Picture, place: tuple[float, float]) -> str:
     """In words, for the nearest start."""
     axes = picture.axes
     at = tuple(
@@ -162,6 +163,6 @@ def _outcome_at(picture: maps.Picture, place: tuple[float, float]) -> str:
     )
     start = ", ".join(f"{name} = {axes[name][i]:.5g}" for name, i in zip(axes, at, strict=True))
     rank, status = int(picture.rank[at]), Status(picture.status[at])
-    end = maps.name_of_maximum(picture, rank) if rank >= 0 else f"{status.name}, no maximum"
+    end = name_of_maximum(picture, rank) if rank >= 0 else f"{status.name}, no maximum"
     how = f"{picture.n_steps[at]} steps" if picture.evaluated[at] else "filled in"
     return f"{start}: {end} ({how})"

@@ -1,6 +1,6 @@
 """Pictures of one fit."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -46,7 +46,10 @@ def profile(
     if values[0] > 0 and values[-1] > 20 * values[0] and np.median(values) < values[-1] / 4:
         ax.set_xscale("log")
         style.plain_log_ticks(ax.xaxis)
-    style.legend(ax, handles, loc="lower center")
+    if style.is_narrow(ax):
+        style.legend_outside(ax, handles)
+    else:
+        style.legend(ax, handles, loc="lower center")
     return style.finish(ax, label, "log-likelihood, less its maximum", f"Profile of {label}")
 
 
@@ -62,7 +65,7 @@ def region(
     from matplotlib.colors import to_rgb
     from matplotlib.patches import Patch
 
-    ax = style.axes_for(ax, (7.2, 4.6))
+    ax = style.axes_for(ax, (7.0, 4.6))
     handles: list[Any] = []
     for depth, (level, fall) in enumerate(reversed(falls.items())):
         strength = 0.18 + 0.45 * depth / len(falls)
@@ -84,32 +87,6 @@ def region(
     return style.finish(ax, labels[0], labels[1], "Joint profile likelihood", handles, outside=True)
 
 
-def paths(
-    ax: Any,
-    labels: Sequence[str],
-    axes: Sequence[np.ndarray],
-    drop: np.ndarray,
-    estimate: np.ndarray,
-    lines: Mapping[str, tuple[np.ndarray, bool]],
-) -> Any:
-    """Solvers' paths over the contours of the log-likelihood's `drop` from the estimate."""
-    ax = style.axes_for(ax, (7.8, 4.6))
-    handles = []
-    for index, (name, (path, converged)) in enumerate(lines.items()):
-        label = name if converged else f"{name} (not converged)"
-        handles += ax.plot(
-            *path.T, marker=".", markersize=4, linewidth=1.2, label=label, **style.series(index)
-        )
-        start = ax.plot(*path[0], "o", color="black", markersize=5, label="start", zorder=4)
-    handles += [
-        *start,
-        style.mark_estimate(ax, estimate.tolist()),
-        *style.contours(ax, axes, drop, "grey"),
-    ]
-    ax.set(xlim=axes[0][[0, -1]], ylim=axes[1][[0, -1]])
-    return style.finish(ax, labels[0], labels[1], "Solvers' paths", handles, outside=True)
-
-
 def power_law(
     ax: Any,
     age: str,
@@ -126,7 +103,7 @@ def power_law(
     """Each row has the colour of its likeliest group."""
     from matplotlib.lines import Line2D
 
-    ax = style.axes_for(ax, (7.6, 4.6))
+    ax = style.axes_for(ax, (7.0, 4.4))
     pivot = pivot and ages.min() / 10 < through[0] < ages.max() * 10
     span = (
         np.array([min(ages.min(), through[0]), max(ages.max(), through[0])])
@@ -149,6 +126,7 @@ def power_law(
                 markersize=3.5,
                 alpha=0.6,
                 markeredgewidth=0,
+                rasterized=len(ages) > style.MOST_VECTOR_POINTS,
             )
         line = through[1] * (span / through[0]) ** -m
         handles += ax.plot(

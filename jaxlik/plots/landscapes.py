@@ -20,7 +20,7 @@ def tree(ax: Any, title: str, forest: Sequence[Any], maxima: int, others: Sequen
     """The nodes are numbered with the `maxima` first. `others` says what each of the rest is."""
     from matplotlib.lines import Line2D
 
-    ax = style.axes_for(ax, (7.6, 4.8))
+    ax = style.axes_for(ax, (7.0, 4.6))
     branches = [branch for each in forest for branch in each.walk()]
     nodes = [branch for branch in branches if not branch.parts]
     best = max(leaf.level for leaf in nodes)
@@ -39,8 +39,7 @@ def tree(ax: Any, title: str, forest: Sequence[Any], maxima: int, others: Sequen
     ax.set(xticks=[], xlim=(-0.6, len(nodes) - 0.4))
     ax.spines[["top", "right", "bottom"]].set_visible(False)
     style.finish(ax, "", "log-likelihood" + ", on a squeezed scale" * (span >= _DEEP), title)
-    place_of_legend = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "frameon": False}
-    style.legend(ax, [dot, *handles.values(), line], ncols=2, **place_of_legend)
+    style.legend_outside(ax, [dot, *handles.values(), line], below=True)
     return ax
 
 
@@ -82,7 +81,9 @@ def _draw_leaves(
         name = f"{index}" if index < maxima else others[index - maxima]
         if named_in_full or index < maxima:
             text = f"{name}\n{leaf.level:.{decimals}f}" if named_in_full else name
-            ax.annotate(_signed(text), spot, fontsize=8, bbox=_PAPER, **above)
+            ax.annotate(
+                _signed(text), spot, fontsize=7 if style.is_narrow(ax) else 8, bbox=_PAPER, **above
+            )
     return handles
 
 

@@ -98,7 +98,7 @@ def _fitted(
 
 
 def _axes(ax: Any, picture: Picture) -> Any:
-    return style.axes_for(ax, (7.8 if len(picture.curves) > 1 else 6.4, 4.4))
+    return style.axes_for(ax, (7.0 if len(picture.curves) > 1 else 6.4, 4.4))
 
 
 def probability(
@@ -113,7 +113,9 @@ def probability(
     for index, curve in enumerate(picture.curves):
         if curve.falls is not None:
             ordinates.append(stretch(1 - curve.falls.middles()))
-            ax.plot(curve.falls.value, ordinates[-1], color=_ink(picture, index), **look)
+            is_dense = len(ordinates[-1]) > style.MOST_VECTOR_POINTS
+            ink = _ink(picture, index)
+            ax.plot(curve.falls.value, ordinates[-1], color=ink, rasterized=is_dense, **look)
     handles = _fitted(
         ax, picture, lambda survival: stretch(np.clip(1 - survival, *_OFF_THE_PAPER)), look
     )

@@ -8,11 +8,8 @@ import numpy as np
 from jaxlik.core.status import Status
 from jaxlik.plots import style
 
-
-def _per_cent(axis: Any) -> None:
-    from matplotlib.ticker import PercentFormatter
-
-    axis.set_major_formatter(PercentFormatter(1.0))
+_ROUNDING = 1e-13
+"""A gain below this share of the log-likelihood is not drawn."""
 
 
 def outcomes(
@@ -33,10 +30,10 @@ def outcomes(
     ]
     names, widths, colours = zip(*bars, strict=True)
     drawn = ax.barh(range(len(bars)), widths, color=colours, tick_label=names)
-    ax.bar_label(drawn, [f"{width:.1%}" for width in widths], padding=3)
+    ax.bar_label(drawn, [f"{width:.1%}" for width in widths], padding=3, fontsize=8)
     ax.invert_yaxis()
-    ax.margins(x=0.15)
-    _per_cent(ax.xaxis)
+    ax.margins(x=0.3 if style.is_narrow(ax) else 0.15)
+    style.per_cent(ax.xaxis)
     return style.finish(ax, f"share of {len(status):,} starts", "", title)
 
 
@@ -47,7 +44,7 @@ def shares(
     status: Mapping[str, np.ndarray],
 ) -> Any:
     """A stacked bar of outcomes for each solver."""
-    ax = style.axes_for(ax, (7.8, 1.8 + min(0.45 * len(success), 1.5 + 0.22 * len(success))))
+    ax = style.axes_for(ax, (7.0, 1.8 + min(0.45 * len(success), 1.5 + 0.22 * len(success))))
     best, near = (
         np.array([each.mean() for each in runs.values()]) for runs in (success, near_misses)
     )
@@ -68,13 +65,13 @@ def shares(
             left = left + widths
     ax.set_yticks(range(len(best)), [style.plain(name) for name in success])
     ax.set(xlim=(0, 1), ylim=(len(best) - 0.4, -0.6))
-    _per_cent(ax.xaxis)
+    style.per_cent(ax.xaxis)
     return style.finish(ax, "share of starts", "", "Where each solver ends", handles, outside=True)
 
 
 def _solved_within(ax: Any, costs: Mapping[str, np.ndarray], least: float, *words: str) -> Any:
     """For each solver, the share of starts solved at each cost. A failed run's cost is not finite."""
-    ax = style.axes_for(ax, (7.8, 4.4))
+    ax = style.axes_for(ax, (7.0, 4.4))
     every = np.concatenate(list(costs.values()))
     grid = np.geomspace(least, 1.5 * every[np.isfinite(every)].max(initial=2 * least), 400)
     handles = []
@@ -84,7 +81,7 @@ def _solved_within(ax: Any, costs: Mapping[str, np.ndarray], least: float, *word
     handles.sort(key=lambda line: -line.get_ydata()[-1])  # As the lines stand at the right edge.
     ax.set(xscale="log", xlim=grid[[0, -1]], ylim=(-0.02, 1.02))
     style.plain_log_ticks(ax.xaxis)
-    _per_cent(ax.yaxis)
+    style.per_cent(ax.yaxis)
     return style.finish(ax, words[0], words[1], words[2], handles, outside=True)
 
 
@@ -93,7 +90,7 @@ def performance_profile(ax: Any, costs: Mapping[str, np.ndarray], unit: str, sol
     with np.errstate(invalid="ignore"):
         least = np.min(list(costs.values()), axis=0)
         ratios = {name: own / least for name, own in costs.items()}
-    x = f"{unit}, as a multiple of the least from the same start"
+    x = f"{unit} / least from that start"
     return _solved_within(ax, ratios, 1.0, x, solved, "Performance profile")
 
 
@@ -122,18 +119,18 @@ def success_grid(
 
 
 def convergence(ax: Any, curves: Mapping[str, np.ndarray], best: float, start: int) -> Any:
-    """Each curve's rows are (step, log-likelihood)."""
-    ax = style.axes_for(ax, (7.8, 4.4))
+    """Each curve's rows are (step, log-likelihood). A linear rate of convergence is a straight line."""
+    ax = style.axes_for(ax, (7.0, 4.4))
     handles = []
     for index, (name, curve) in enumerate(curves.items()):
-        gap = np.maximum(best - curve[:, 1], 1e-12)
+        gap = best - curve[:, 1]
+        gap[gap < _ROUNDING * (1 + abs(best))] = np.nan
         handles += ax.plot(
             curve[:, 0], gap, marker=".", markersize=3, label=name, **style.series(index)
         )
     ax.set(yscale="log")
-    ax.set_xscale("symlog", linthresh=1, linscale=0.3)
     ax.set_xlim(left=0)
-    ax.xaxis.set_major_formatter("{x:g}")
+    ax.xaxis.get_major_locator().set_params(integer=True)
     return style.finish(
         ax,
         "step",
@@ -171,7 +168,7 @@ def success_by_distance(
     )
     handles.append(ax.axvline(radius, color=style.SERIES[1], linestyle="--", label=text))
     ax.set(xlim=(0, None), ylim=(-0.02, 1.05))
-    _per_cent(ax.yaxis)
+    style.per_cent(ax.yaxis)
     return style.finish(
         ax, "relative distance from the estimate", "starts that returned to it", title, handles
     )
@@ -219,7 +216,7 @@ def trends(
     ax: Any, x: str, y: str, title: str, lines: Mapping[str, Sequence[Any]], reference: float | None
 ) -> Any:
     """Each line is (x, y, standard error); the bars span two standard errors each way."""
-    ax = style.axes_for(ax, (7.8, 4.4))
+    ax = style.axes_for(ax, (7.0, 4.4))
     handles = [
         ax.errorbar(
             [style.plain(v) if isinstance(v, str) else v for v in across],

@@ -1,35 +1,49 @@
 """Colours and conventions that all plots share."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxlik.core.status import Status
 
-# From Paul Tol's colour-blind-safe schemes: strong colours for results, pale or grey for failures.
-SERIES = ["#0077BB", "#EE7733", "#009988", "#AA3377", "#33BBEE", "#332288", "#CC3311", "#999933"]
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
+    from matplotlib.figure import Figure, SubFigure
+
+# After Paul Tol's schemes: strong colours for results, pale or grey for failures. Any two on a map differ
+# by 14 in CIELAB, also with each kind of dichromacy (Machado, Oliveira and Fernandes 2009).
+SERIES = ["#0077BB", "#EE7733", "#00AA75", "#AD3459", "#33B9F1", "#332288", "#CC3311", "#999933"]
 COLOURED = 5
 """Maxima beyond this many share one colour."""
 FAILURES = {
-    Status.BOUNDARY: ("#BBCC33", "boundary"),
-    Status.FLAT: ("#FFAABB", "flat or merged"),
-    Status.SADDLE: ("#663333", "saddle"),
+    Status.BOUNDARY: ("#BBD333", "boundary"),
+    Status.FLAT: ("#FFA8D9", "flat or merged"),
+    Status.SADDLE: ("#663332", "saddle"),
     Status.DIVERGED: ("#EEDD88", "diverged"),
-    Status.NONFINITE: ("#E9E9E9", "non-finite"),
-    Status.STALLED: ("#BBBBBB", "stalled"),
-    Status.MAX_STEPS: ("#858585", "out of steps"),
+    Status.NONFINITE: ("#EBEBEB", "non-finite"),
+    Status.STALLED: ("#A7A7A7", "stalled"),
+    Status.MAX_STEPS: ("#808080", "out of steps"),
 }
+NEAR_MISS = ("#9AE6FF", "just short of the best")
+MOST_VECTOR_POINTS = 2000
+"""More points than this are rasterised, to keep a PDF or an SVG small."""
 
-
-NEAR_MISS = ("#AAEEFF", "just short of the best")
+_NARROW = 4.2
+"""In inches. Axes with less room than this get smaller text, and their legend below."""
+_BELOW_AXIS = 0.42
+"""In inches: the room that the tick labels and the axis label take."""
+_CHARACTER, _HANDLE = 0.58, 3.2
+"""The width of an average character of a legend, and of its symbol, in units of the font size."""
 
 
 def series(index: int) -> dict[str, str]:
     """A line's colour, and a dash pattern that tells it apart without colour."""
     return {
         "color": SERIES[index % len(SERIES)],
-        "linestyle": ["-", "--", "-.", ":"][index // 3 % 4],
+        "linestyle": ["-", "--", "-.", ":"][(index + index // len(SERIES)) % 4],
     }
 
 
@@ -46,23 +60,124 @@ def axes_for(ax: Any, size: tuple[float, float] = (6.4, 4.4)) -> Any:
     return plt.subplots(figsize=size, layout="constrained")[1]
 
 
+@np.errstate(all="ignore")
+def is_geometric(values: np.ndarray, least_ratio: float = 5.0) -> bool:
+    """Whether the values are in proportion, and the largest is this many times the smallest."""
+    if len(values) < 3 or values.min() <= 0 or values.max() < least_ratio * values.min():
+        return False
+    in_ratio, in_difference = (
+        np.ptp(each) / abs(each[0]) for each in np.diff([np.log(values), values])
+    )
+    return bool(in_ratio < min(1e-3, in_difference))
+
+
+def _room(ax: "Axes") -> float:
+    """The width in inches of the part of the figure that is given to these axes."""
+    place = ax.get_subplotspec()
+    share = (
+        ax.get_position().width
+        if place is None
+        else len(place.colspan) / place.get_gridspec().ncols
+    )
+    return share * ax.figure.bbox.width / ax.figure.dpi
+
+
+def is_narrow(ax: "Axes") -> bool:
+    return _room(ax) < _NARROW
+
+
 def finish(
-    ax: Any, x: str, y: str, title: str = "", handles: Sequence[Any] = (), outside: bool = False
-) -> Any:
+    ax: "Axes",
+    x: str,
+    y: str,
+    title: str = "",
+    handles: Sequence["Artist"] = (),
+    outside: bool = False,
+) -> "Axes":
     """Label the axes. Handles are explicit, since Matplotlib hides labels that start with `_`."""
-    ax.set(xlabel=plain(x), ylabel=plain(y), title=plain(title))
-    if handles:
-        place = (
-            {"loc": "upper left", "bbox_to_anchor": (1.02, 1), "frameon": False} if outside else {}
-        )
-        legend(ax, handles, **place)
+    text, numbers = (8, 7) if is_narrow(ax) else (10, 9)
+    ax.set_xlabel(plain(x), fontsize=text)
+    ax.set_ylabel(plain(y), fontsize=text)
+    ax.set_title(plain(title), fontsize=text + 0.5, wrap=True)
+    ax.tick_params(which="both", labelsize=numbers)
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.get_offset_text().set_fontsize(numbers)
+    if handles and (outside or is_narrow(ax)):
+        legend_outside(ax, handles)
+    elif handles:
+        legend(ax, handles)
+    _lay_out(ax)
     return ax
 
 
-def legend(owner: Any, handles: Sequence[Any], **options: Any) -> None:
-    box = owner.legend(handles, ["-"] * len(handles), fontsize="small", **options)
+def _lay_out(ax: "Axes") -> None:
+    """A user's own small figure would cut off the text, unless something lays it out."""
+    figure = ax.figure.figure
+    if figure.get_layout_engine() is None and figure.axes == [ax] and ax.get_subplotspec():
+        figure.set_layout_engine("tight", pad=0.4)
+
+
+def legend(owner: Any, handles: Sequence["Artist"], fontsize: float = 8.5, **options: Any) -> None:
+    box = owner.legend(handles, ["-"] * len(handles), fontsize=fontsize, **options)
     for text, handle in zip(box.get_texts(), handles, strict=True):
         text.set_text(plain(handle.get_label()))
+
+
+def _in_columns(handles: Sequence["Artist"], room: float) -> dict[str, Any]:
+    """The options of a legend with as many columns as fit in this many inches."""
+    size = 7 if room < _NARROW else 8.5
+    lengths = np.array([max(map(len, str(each.get_label()).split("\n"))) for each in handles])
+
+    def fits(count: int) -> bool:
+        widths = [_CHARACTER * column.max() + _HANDLE for column in np.array_split(lengths, count)]
+        return sum(widths) * size / 72 < room
+
+    ncols = max(filter(fits, range(1, len(handles) + 1)), default=1)
+    spacing = {"columnspacing": 1.0, "handlelength": 1.6, "handletextpad": 0.4, "labelspacing": 0.3}
+    return {"ncols": ncols, "fontsize": size, "frameon": False, "borderaxespad": 0, **spacing}
+
+
+def legend_outside(ax: "Axes", handles: Sequence["Artist"], below: bool = False) -> None:
+    """To the right of wide axes, and below narrow ones."""
+    from matplotlib.transforms import ScaledTranslation, blended_transform_factory
+
+    if not handles:
+        return
+    if not (below or is_narrow(ax)):
+        legend(ax, handles, loc="upper left", bbox_to_anchor=(1.02, 1), frameon=False)
+        return
+    figure, place = ax.figure, ax.get_subplotspec()
+    is_alone = place is not None and len(place.colspan) == place.get_gridspec().ncols
+    drop = _BELOW_AXIS * (1 if is_narrow(ax) else 1.15) * bool(len(ax.get_xticks()))
+    anchor = blended_transform_factory(
+        figure.transSubfigure if is_alone else ax.transAxes, ax.transAxes
+    )
+    legend(
+        ax,
+        handles,
+        loc="upper center",
+        bbox_to_anchor=(0.5, 0),
+        bbox_transform=anchor + ScaledTranslation(0, -drop, figure.dpi_scale_trans),
+        **_in_columns(handles, _room(ax) * (0.96 if is_alone else 0.8)),
+    )
+
+
+def figure_legend(figure: "Figure | SubFigure", handles: Sequence["Artist"]) -> None:
+    """One for all the panels, below them."""
+    if handles:
+        place = "outside lower center" if figure.get_constrained_layout() else "lower center"
+        legend(
+            figure,
+            handles,
+            loc=place,
+            **_in_columns(handles, 0.96 * figure.bbox.width / figure.dpi),
+        )
+
+
+def per_cent(axis: "Axis") -> None:
+    from matplotlib.ticker import PercentFormatter
+
+    axis.set_major_formatter(PercentFormatter(1.0))
 
 
 def plain_log_ticks(axis: Any) -> None:
@@ -77,42 +192,24 @@ def plain_log_ticks(axis: Any) -> None:
     axis.set_minor_formatter(ticker.NullFormatter())
 
 
-def contours(
-    ax: Any, axes: Sequence[np.ndarray], drop: np.ndarray, colour: str = "black"
-) -> list[Any]:
-    """Contours of the log-likelihood, labelled by how far they lie below the maximum."""
-    from matplotlib.lines import Line2D
+def mark_estimate(ax: "Axes", point: Sequence[float]) -> "Artist":
+    """A ring, through which even a small basin shows."""
+    from matplotlib.patheffects import withStroke
 
-    depth = -drop[np.isfinite(drop)]
-    if min(drop.shape) < 2 or not len(depth):
-        return []
-    ladder = np.array([step * 10.0**power for power in range(-6, 12) for step in (1, 3)])
-    low, high = np.quantile(depth, [0.005, 0.93])
-    levels = ladder[(ladder > low) & (ladder < high)]
-    levels = levels[:: -(-len(levels) // 6) or 1]
-    if not len(levels):
-        return []
-    # Interpolating a logarithm keeps the lines smooth where the surface falls steeply.
-    surface = np.ma.masked_invalid(np.arcsinh(drop.T / levels[0]))
-    contours = np.arcsinh(-levels[::-1] / levels[0])
-    lines = ax.contour(
-        *axes, surface, contours, colors=colour, linewidths=0.5, linestyles="-", alpha=0.65
+    ring = {
+        "markersize": 8,
+        "markerfacecolor": "none",
+        "markeredgecolor": "black",
+        "markeredgewidth": 0.9,
+    }
+    (line,) = ax.plot(*point, "o", label="estimate", zorder=5, scalex=False, scaley=False, **ring)  # type: ignore[arg-type]
+    line.set_path_effects([withStroke(linewidth=1.7, foreground="white")])
+    return line
+
+
+def mark_point(ax: "Axes", point: Sequence[float], name: str) -> None:
+    """A dot, with its name beside it."""
+    ax.plot(*point, "k.", markersize=3, zorder=5, scalex=False, scaley=False)
+    ax.annotate(
+        name, (point[0], point[1]), (3, 2), textcoords="offset points", fontsize=8, zorder=5
     )
-    ax.clabel(
-        lines,
-        fmt={
-            h: f"\N{MINUS SIGN}{level:g}" for h, level in zip(contours, levels[::-1], strict=True)
-        },
-        fontsize=7,
-    )
-    return [Line2D([], [], color=colour, linewidth=0.5, label="log-likelihood, less its maximum")]
-
-
-def mark_estimate(ax: Any, point: Sequence[float]) -> Any:
-    style = {"markersize": 12, "markerfacecolor": "white", "markeredgecolor": "black"}
-    return ax.plot(*point, "*", label="estimate", zorder=5, scalex=False, scaley=False, **style)[0]
-
-
-def mark_point(ax: Any, point: Sequence[float], name: str) -> None:
-    disc = {"boxstyle": "circle,pad=0.2", "facecolor": "white", "linewidth": 0.8}
-    ax.text(*point, name, ha="center", va="center", fontsize=9, bbox=disc, zorder=5, clip_on=True)

@@ -6,11 +6,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlik.core.arrays import Array, all_finite, select
-from jaxlik.core.linalg import solve
+from jaxlik.core.arrays import AnyArray, Array, ArrayT, all_finite, namespace, select
+from jaxlik.core.objective import Objective
 from jaxlik.core.status import Status
 from jaxlik.core.tracing.differentiation import Derivatives
 from jaxlik.errors import ModelError
+from jaxlik.solvers.arclength import SHORTEST_STEP, TINY_STEP, corrector, next_arclength
 from jaxlik.solvers.newton import Newton, newton_update
 from jaxlik.solvers.problem import Problem
 from jaxlik.solvers.protocol import Solver, State, Traits
@@ -20,10 +21,6 @@ _ON_CURVE = 1e-5
 """A correction this small ends the corrector. It is still applied, leaving about its square."""
 _SETTLED_T = 1e-2
 """On the fixed-point curve, the correction of t must also be this small a share of t."""
-_TINY_STEP = 1e-7
-"""A turn that survives a step this short is a crossing of two branches."""
-_SHORTEST_STEP = 1e-12
-"""Below this, a step is lost to rounding."""
 
 
 class _Path(NamedTuple):
@@ -90,9 +87,13 @@ class Continuation(SecondOrder):
     def _near_maximum(self) -> Solver:
         return Newton(coordinates=self.coordinates)
 
-    def init(self, problem: Problem, x: Array) -> State:
+    def scale_at(self, objective: Objective, start: AnyArray) -> Array:
+        """The units in which the curve from a start is followed."""
         as_printed = self.homotopy == "newton" and not self.adaptive
-        scale = jnp.ones_like(x) if as_printed else problem.scale(x)
+        return jnp.ones_like(start) if as_printed else objective.scale(jnp.asarray(start))
+
+    def init(self, problem: Problem, x: Array) -> State:
+        scale = self.scale_at(problem, x)
         zero, point = jnp.zeros(()), jnp.zeros(len(x) + 1)
         along_t = point.at[-1].set(1.0)
         path = _Path(
@@ -110,15 +111,17 @@ class Continuation(SecondOrder):
         finish = newton_update(state, derivatives, self.tol)
         return select(state.memory.finishing, finish, self._follow(state, derivatives))
 
-    def _homotopy(self, path: _Path, gradient: Array, hessian: Array) -> tuple[Array, Array]:
-        """h at the trial point, and its Jacobian in (z, t)."""
-        z, t = path.trial[:-1], path.trial[-1]
+    def equations(
+        self, y: ArrayT, first_gradient: ArrayT, gradient: ArrayT, hessian: ArrayT
+    ) -> tuple[ArrayT, ArrayT]:
+        """h at y = (z, t), and its Jacobian. The derivatives are given in z."""
+        z, t = y[:-1], y[-1]
         if self.homotopy == "newton":
-            h, in_z, in_t = gradient + (t - 1) * path.first_gradient, hessian, path.first_gradient
+            h, in_z, in_t = gradient + (t - 1) * first_gradient, hessian, first_gradient
         else:
             h, in_z = t * gradient - (1 - t) * z, t * hessian - (1 - t) * np.eye(len(z))
             in_t = gradient + z
-        return h, jnp.concatenate([in_z, in_t[:, None]], 1)
+        return h, namespace(h).concatenate([in_z, in_t[:, None]], 1)
 
     def _follow(self, state: State, derivatives: Derivatives) -> State:
         """One corrector iteration; once it lands on the curve, also the next predictor."""
@@ -127,12 +130,10 @@ class Continuation(SecondOrder):
         gradient, hessian = gradient * path.scale, hessian * path.scale * path.scale[:, None]
         first = path.orientation == 0
         path = path._replace(first_gradient=jnp.where(first, gradient, path.first_gradient))
-        h, jacobian = self._homotopy(path, gradient, hessian)
-        targets = jnp.stack([jnp.append(-h, 0.0), np.eye(len(h) + 1)[-1]], 1)
-        solution, sign = solve(jnp.concatenate([jacobian, path.tangent[None]]), targets)
-        correction, tangent = solution[:, 0], _normalised(solution[:, 1])
+        h, jacobian = self.equations(path.trial, path.first_gradient, gradient, hessian)
+        correction, tangent, sign = corrector(h, jacobian, path.tangent)
         point = path.trial + correction
-        finite = all_finite(value, solution, point)
+        finite = all_finite(value, tangent, point)
 
         # Set off uphill, and from then on keep the sign of the determinant.
         uphill = jnp.where((gradient * tangent[:-1]).sum() < 0, -1.0, 1.0)
@@ -150,14 +151,13 @@ class Continuation(SecondOrder):
             # A new sign, or a sharp turn, means a jump to another branch. If it survives a tiny
             # step, two branches cross here, and the curve goes straight on.
             turned = (sign != orientation) | ((tangent * path.tangent).sum() < 0.8)
-            jumped = ~first & landed & turned & (arclength > _TINY_STEP)
+            jumped = ~first & landed & turned & (arclength > TINY_STEP)
             orientation = jnp.where(landed & ~first & ~jumped, sign, orientation)
             failed |= jumped | (~first & (size > 0.5 * arclength))
             landed &= ~failed
             longest = jnp.maximum(jnp.maximum(1.0, self._step), jnp.abs(point).max() / 4)
             easy = landed & ~first & (path.corrections <= 2)
-            arclength = jnp.where(easy, jnp.minimum(2 * arclength, longest), arclength)
-            arclength = jnp.where(failed, arclength / 2, arclength)
+            arclength = next_arclength(arclength, easy, failed, longest)
 
         tangent = jnp.where(landed, tangent * sign * orientation, path.tangent)
         base = jnp.where(landed, point, path.point)
@@ -184,10 +184,5 @@ class Continuation(SecondOrder):
             accepted=landed & ~first,
         )
         state = state.stop(first & ~all_finite(value, gradient, hessian), Status.NONFINITE)
-        lost = failed & (first | (arclength < _SHORTEST_STEP)) if self.adaptive else failed
+        lost = failed & (first | (arclength < SHORTEST_STEP)) if self.adaptive else failed
         return state.stop(lost, Status.STALLED).stop(jnp.abs(base).max() > 1e12, Status.DIVERGED)
-
-
-def _normalised(vector: Array) -> Array:
-    vector = vector / jnp.abs(vector).max()
-    return vector / jnp.sqrt((vector * vector).sum())

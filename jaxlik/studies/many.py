@@ -11,6 +11,8 @@ import numpy as np
 from jaxlik.core.arrays import Data, HostParams, Tree, Values
 from jaxlik.core.likelihoods.model import Model, check_model
 from jaxlik.core.linalg import row_norms
+from jaxlik.core.markup import Labels
+from jaxlik.core.packing import IfPicklable
 from jaxlik.core.parameters.layout import Layout
 from jaxlik.core.public_calls import public_call
 from jaxlik.core.samples.observations import Observations
@@ -27,6 +29,7 @@ from jaxlik.io import tables
 from jaxlik.io.saved import LIVE, Metadata, Saved, describe
 from jaxlik.limits import check_study
 from jaxlik.plots import studies as draw
+from jaxlik.plots.wording import reworded
 from jaxlik.search.estimate import DEFAULT
 from jaxlik.search.ranking import outranks
 from jaxlik.search.search import Search
@@ -54,6 +57,7 @@ class Fits(Saved, tables.Displayed):
     _source: tuple[Model, Sequence[Data], Values | None] | None = dataclasses.field(
         default=None, metadata=LIVE
     )
+    _solver: IfPicklable[Solver] = dataclasses.field(default_factory=IfPicklable, metadata=LIVE)
 
     @property
     def params(self) -> HostParams:
@@ -94,7 +98,9 @@ class Fits(Saved, tables.Displayed):
             model, datasets, fixed = self._source
             setup = Setup.of(model, datasets[index], fixed)
             metadata = metadata | data_record(setup)
-        return fit_of(self._layout, outcome, self._n_obs[index], metadata, setup)
+        return fit_of(
+            self._layout, outcome, self._n_obs[index], metadata, setup, self._solver.value
+        )
 
     def table(self) -> "DataFrame":
         """A row for each data set: each label, its `se(label)`, `loglik` and `status`."""
@@ -109,15 +115,28 @@ class Fits(Saved, tables.Displayed):
         )
         return tables.frame(columns, name="data set")
 
-    def plot(self, ax: "Axes | None" = None, label: str | None = None) -> "Axes":
-        """A histogram of one label's converged estimates; by default the first label's."""
+    def plot(
+        self,
+        ax: "Axes | None" = None,
+        label: str | None = None,
+        *,
+        labels: Labels | None = None,
+        title: str | None = None,
+    ) -> "Axes":
+        """A histogram of one label's converged estimates; by default the first label's.
+
+        Args:
+            labels: Text to show in place of a name. It may hold mathematics, as in `"$v_0$"`.
+            title: In place of the default.
+        """
         label = self._layout.labels[0] if label is None else label
-        return draw.histogram(
+        drawn = draw.histogram(
             ax,
             label,
             self._runs["flat"][self.converged, self._layout.position(label, "label")],
             len(self),
         )
+        return reworded(drawn, labels, title)
 
     def _display(self) -> "tuple[str, DataFrame | None, str]":
         return (
@@ -212,6 +231,7 @@ def run_many(
         _runs=vars(whole),
         _n_obs=n_obs,
         _source=(model, datasets, fixed),
+        _solver=IfPicklable(recorded),
     )
 
 

@@ -10,22 +10,26 @@ import numpy as np
 
 from jaxlik.core.arrays import Data, HostParams, Values
 from jaxlik.core.likelihoods.model import Model
+from jaxlik.core.markup import Labels
 from jaxlik.core.public_calls import public_call
 from jaxlik.core.setup import Setup
 from jaxlik.errors import ModelError
 from jaxlik.execution.job import Job
 from jaxlik.execution.runner import Runner
 from jaxlik.fitting.result import Fit, report, warn_unless_converged
+from jaxlik.inference.intervals.proportions import share_columns
 from jaxlik.io import tables
 from jaxlik.io.saved import Metadata, Saved, describe, name_of, solver_name_in
 from jaxlik.limits import check_study
 from jaxlik.plots import studies as draw
+from jaxlik.plots.wording import reworded
 from jaxlik.search.attractors import Attractors, chance_of_new
 from jaxlik.search.estimate import DEFAULT, Estimate
 from jaxlik.search.ranking import best_run
 from jaxlik.search.rivals import proper_rivals
 from jaxlik.solvers.protocol import Solver, check_solver
 from jaxlik.studies.box import Box
+from jaxlik.studies.degenerate import degenerate_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -46,6 +50,12 @@ class MultiStart(Saved, tables.Displayed):
     success: np.ndarray
     """Whether each start reached the highest maximum that any did."""
     attractors: "DataFrame"
+    """Each maximum reached, highest first: each label, `loglik`, `count`, `share`, and the `lower` and
+    `upper` ends of Wilson's 95% interval for the share."""
+    degenerate: "DataFrame | None" = None
+    """The same for the ends at which groups have merged or emptied, by their level of log-likelihood,
+    with the number of `groups` left. For your own model it has all `FLAT` and `BOUNDARY` ends.
+    It is `None` in a file from before format 6."""
     best: Fit
     metadata: Metadata
 
@@ -58,10 +68,18 @@ class MultiStart(Saved, tables.Displayed):
         """The chance that one more start like these finds a new maximum."""
         return chance_of_new(self.labels)
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """The share of starts that ended at each maximum, and in each kind of failure."""
-        logliks, _, shares = self.attractors.iloc[:, -3:].to_numpy().T
-        return draw.outcomes(ax, solver_name_in(self.metadata), logliks, shares, self.status)
+    def plot(
+        self, ax: "Axes | None" = None, *, labels: Labels | None = None, title: str | None = None
+    ) -> "Axes":
+        """The share of starts that ended at each maximum, and in each kind of failure.
+
+        Args:
+            labels: Text to show in place of a name. It may hold mathematics, as in `"$v_0$"`.
+            title: In place of the default.
+        """
+        logliks, _, shares = self.attractors.iloc[:, len(self.best.labels) :].to_numpy().T[:3]
+        drawn = draw.outcomes(ax, solver_name_in(self.metadata), logliks, shares, self.status)
+        return reworded(drawn, labels, title)
 
     def _display(self) -> "tuple[str, DataFrame | None, str]":
         heading = (
@@ -115,6 +133,8 @@ def multistart(
     known = Attractors(setup, job.batch_size)
     found = known.assign(outcome, solver)
     labels, table, _ = known.labelled(found)
+    shares = share_columns(np.bincount(labels[labels >= 0]), len(labels))
+    interval = {end: shares[end] for end in ("lower", "upper")}
     seed = getattr(starts, "seed", None)
     winner = best_run(setup, outcome)
     rivals = proper_rivals(known, found[winner])
@@ -129,7 +149,8 @@ def multistart(
         n_steps=outcome.n_steps,
         labels=labels,
         success=known.success(found),
-        attractors=table,
+        attractors=tables.frame(tables.beside(table, interval), name=table.index.name),
+        degenerate=degenerate_table(setup, outcome),
         best=best,
         metadata=describe(
             setup.likelihood.name, solver, seed, errors=outcome.on_errors(name_of(solver))

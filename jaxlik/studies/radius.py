@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxlik.core.arrays import Data, HostParams, Values
 from jaxlik.core.likelihoods.model import Model
+from jaxlik.core.markup import Labels
 from jaxlik.core.public_calls import public_call
 from jaxlik.core.setup import Setup
 from jaxlik.errors import ModelError, whole_number
@@ -19,6 +20,7 @@ from jaxlik.io import tables
 from jaxlik.io.saved import Metadata, Saved, describe, solver_name_in
 from jaxlik.limits import check_study
 from jaxlik.plots import studies as draw
+from jaxlik.plots.wording import reworded
 from jaxlik.search.attractors import Attractors
 from jaxlik.search.search import Search
 from jaxlik.solvers.protocol import Solver, check_solver
@@ -42,11 +44,19 @@ class SafeRadius(Saved, tables.Displayed):
     def __float__(self) -> float:
         return self.radius
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """The share of successes against the distance from the estimate."""
-        return draw.success_by_distance(
+    def plot(
+        self, ax: "Axes | None" = None, *, labels: Labels | None = None, title: str | None = None
+    ) -> "Axes":
+        """The share of successes against the distance from the estimate.
+
+        Args:
+            labels: Text to show in place of a name. It may hold mathematics, as in `"$v_0$"`.
+            title: In place of the default.
+        """
+        drawn = draw.success_by_distance(
             ax, solver_name_in(self.metadata), self.distance, self.success, self.radius
         )
+        return reworded(drawn, labels, title)
 
     def _display(self) -> tuple[str, None, str]:
         remark = (

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxlik.core.arrays import Data
 from jaxlik.core.likelihoods.model import Model, bind, replica_of
+from jaxlik.core.markup import Labels
 from jaxlik.core.public_calls import public_call
 from jaxlik.core.setup import Setup
 from jaxlik.errors import ModelError, warn, whole_number
@@ -21,6 +22,7 @@ from jaxlik.io.saved import Metadata, Saved, describe
 from jaxlik.limits import check_entries, check_simulation
 from jaxlik.models import Mixture, PowerLawMixture
 from jaxlik.plots import studies as draw
+from jaxlik.plots.wording import reworded
 from jaxlik.search.search import Search
 from jaxlik.search.starts import check_starts
 from jaxlik.studies.group_bootstrap import is_testable, simulated, statistics, tested
@@ -85,13 +87,21 @@ class GroupSelection(Saved, tables.Displayed):
         more = {label: [each.get(label, np.nan) for each in estimates] for label in labels}
         return tables.frame(tables.beside(columns, more), self.fits, "groups")
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """AIC and BIC against the number of groups."""
+    def plot(
+        self, ax: "Axes | None" = None, *, labels: Labels | None = None, title: str | None = None
+    ) -> "Axes":
+        """AIC and BIC against the number of groups.
+
+        Args:
+            labels: Text to show in place of a name. It may hold mathematics, as in `"$v_0$"`.
+            title: In place of the default.
+        """
         table = self.table()
         values = {name.upper(): table[name].to_numpy() for name in ("aic", "bic")}
-        return draw.criteria(
+        drawn = draw.criteria(
             ax, list(self.fits), values, (table["status"] == "CONVERGED").to_numpy()
         )
+        return reworded(drawn, labels, title)
 
     def _display(self) -> "tuple[str, DataFrame | None, str]":
         chosen = any(fit.converged for fit in self.fits.values())

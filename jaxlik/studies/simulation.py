@@ -14,6 +14,7 @@ import numpy as np
 from jaxlik.core.arrays import Values
 from jaxlik.core.likelihoods.model import Model, bind, check_model, draw_sample
 from jaxlik.core.linalg import row_norms
+from jaxlik.core.markup import Labels
 from jaxlik.core.parameters.layout import Layout
 from jaxlik.core.public_calls import public_call
 from jaxlik.core.status import Status
@@ -24,6 +25,7 @@ from jaxlik.io import tables
 from jaxlik.io.saved import Metadata, Saved, describe
 from jaxlik.limits import check_simulation, check_study
 from jaxlik.plots import studies as draw
+from jaxlik.plots.wording import reworded
 from jaxlik.solvers.protocol import Solver
 from jaxlik.studies.many import Fits, run_many
 
@@ -81,10 +83,17 @@ class SimulationStudy(Saved, tables.Displayed):
         statistic: str = "mse",
         x: str | None = None,
         label: str | None = None,
+        *,
+        labels: Labels | None = None,
+        title: str | None = None,
     ) -> "Axes":
         """One statistic of one label against the factor `x`, with a line for each level of the rest.
 
         By default `x` is the factor with the most levels, and `label` the first.
+
+        Args:
+            labels: Text to show in place of a name. It may hold mathematics, as in `"$v_0$"`.
+            title: In place of the default.
         """
         factors, layout = list(self._conditions[0]), self.fits[0]._layout
         levels = {
@@ -107,7 +116,7 @@ class SimulationStudy(Saved, tables.Displayed):
             lines.setdefault(name, []).append((condition[x], *figures))
         curves = {name: list(zip(*points, strict=True)) for name, points in lines.items()}
         y = f"{'MSE' if statistic == 'mse' else statistic} of {label}"
-        return draw.trends(
+        drawn = draw.trends(
             ax,
             x,
             y,
@@ -115,6 +124,7 @@ class SimulationStudy(Saved, tables.Displayed):
             curves,
             {"bias": 0.0, "coverage": 0.95}.get(statistic),
         )
+        return reworded(drawn, labels, title)
 
     def _display(self) -> "tuple[str, DataFrame | None, str]":
         status = np.concatenate([fits.status for fits in self.fits])

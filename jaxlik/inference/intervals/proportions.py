@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from jaxlik.inference.intervals.wald import normal_quantile
 
 _HALVINGS = 60
@@ -13,6 +15,12 @@ def wilson(hits: int, total: int, level: float) -> tuple[float, float]:
     centre = (share + spread / 2) / (1 + spread)
     reach = math.sqrt(spread * share * (1 - share) + spread**2 / 4) / (1 + spread)
     return min(max(centre - reach, 0.0), share), max(min(centre + reach, 1.0), share)
+
+
+def share_columns(counts: np.ndarray, total: int) -> dict[str, np.ndarray]:
+    """A table's `count` and `share`, and the `lower` and `upper` ends of Wilson's 95% interval."""
+    lower, upper = np.reshape([wilson(int(hits), total, 0.95) for hits in counts], (-1, 2)).T
+    return {"count": counts.astype(int), "share": counts / total, "lower": lower, "upper": upper}
 
 
 def paired_difference(

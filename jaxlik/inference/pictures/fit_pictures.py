@@ -19,6 +19,8 @@ from jaxlik.models.cells.rows import Rows
 from jaxlik.models.families.law import Law, with_all_fields
 from jaxlik.models.mixtures.power_law import PowerLaw
 from jaxlik.plots import fits as draw
+from jaxlik.plots import paths as draw_paths
+from jaxlik.plots.contours import Contours
 from jaxlik.search.estimate import Estimate
 
 if TYPE_CHECKING:
@@ -96,7 +98,12 @@ def joint_region(estimate: Estimate, indices: list[int], levels: Any, ax: "Axes 
 
 
 def paths(
-    estimate: Estimate, traces: dict[str, Any], x: str | None, y: str | None, ax: "Axes | None"
+    estimate: Estimate,
+    traces: dict[str, Any],
+    x: str | None,
+    y: str | None,
+    ax: "Axes | None",
+    contours: Contours,
 ) -> "Axes":
     """Traces over the contours in two labels, with the others at the estimate."""
     setup, layout = estimate.setup, estimate.setup.layout
@@ -108,11 +115,7 @@ def paths(
     lines = {
         name: (trace[labels].to_numpy(), converged) for name, (trace, converged) in traces.items()
     }
-    # Frame the starts and the runs that arrived. A run that shot off just leaves the picture.
-    shown = np.concatenate([path if converged else path[:1] for path, converged in lines.values()])
-    margin = 0.15 * np.where(np.ptp(shown, axis=0) > 0, np.ptp(shown, axis=0), 1.0)
-    low = np.maximum(shown.min(0) - margin, layout.bounds[0, indices])
-    high = np.minimum(shown.max(0) + margin, layout.bounds[1, indices])
+    low, high = draw_paths.window_for(lines, layout.bounds[:, indices])
     axes = [np.linspace(a, b, 50) for a, b in zip(low, high, strict=True)]
     grid = np.tile(estimate.flat, (2500, 1))
     grid[:, indices] = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, 2)
@@ -124,4 +127,7 @@ def paths(
             grid,
         )
         logliks = backend.values_at(setup, grid).reshape(50, 50)
-    return draw.paths(ax, labels, axes, logliks - estimate.loglik, estimate.flat[indices], lines)
+    drop, marked = logliks - estimate.loglik, estimate.flat[indices]
+    return draw_paths.paths(
+        ax, labels, lines, axes=axes, drop=drop, estimate=marked, contours=contours
+    )

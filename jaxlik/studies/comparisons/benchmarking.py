@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxlik.core.arrays import Data, Values
 from jaxlik.core.likelihoods.model import Model
+from jaxlik.core.markup import Labels
 from jaxlik.core.public_calls import public_call
 from jaxlik.core.setup import Setup
 from jaxlik.errors import DataError, ModelError
@@ -18,6 +19,7 @@ from jaxlik.execution.runner import Runner
 from jaxlik.io import tables
 from jaxlik.io.saved import Metadata, Saved, describe
 from jaxlik.plots import studies as draw
+from jaxlik.plots.wording import reworded
 from jaxlik.progress import task
 from jaxlik.solvers.protocol import Solver, traits_of
 from jaxlik.studies.comparisons.comparing import Scatter, check_solvers, run_all
@@ -62,17 +64,20 @@ class Benchmark(Saved, tables.Displayed):
         *,
         by: str = "evaluations",
         near_misses: bool = False,
+        labels: Labels | None = None,
+        title: str | None = None,
     ) -> "Axes":
         """As `Comparison.plot`: "profile", "data" or "outcomes". "problems" shows each one's success."""
         check_plot(kind, [*PLOTS, "problems"])
         if kind in PLOTS:
-            return self._scores().plot(ax, kind, by, near_misses)
+            return reworded(self._scores().plot(ax, kind, by, near_misses), labels, title)
         records = [each._scores().records for each in self.comparisons.values()]
         shares = [[record.solved(near_misses).mean() for record in row.values()] for row in records]
-        title = f"Per cent of starts that {reaching(near_misses)}"
-        return draw.success_grid(
-            ax, np.array(shares), list(self.comparisons), list(records[0]), title
+        heading = f"Per cent of starts that {reaching(near_misses)}"
+        drawn = draw.success_grid(
+            ax, np.array(shares), list(self.comparisons), list(records[0]), heading
         )
+        return reworded(drawn, labels, title)
 
     def _display(self) -> "tuple[str, DataFrame | None, str]":
         scores, errors = self._scores(), dict[str, str]()

@@ -5,12 +5,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxlik.core.markup import Labels
+from jaxlik.core.public_calls import public_call
 from jaxlik.core.status import Status
 from jaxlik.errors import ModelError
 from jaxlik.io import tables
 from jaxlik.io.saved import Metadata, Saved
 from jaxlik.plots import maps as draw_maps
 from jaxlik.plots import studies as draw
+from jaxlik.plots.contours import Contours
+from jaxlik.plots.wording import reworded
 from jaxlik.search.attractors import near_misses
 from jaxlik.studies.comparisons.scores import PLOTS, Record, Scores, check_plot
 from jaxlik.studies.maps.result import AttractionMap
@@ -101,6 +105,7 @@ class Comparison(Saved, tables.Displayed):
         """
         return self._scores().paired(a, b, level, near_misses)
 
+    @public_call
     def plot(
         self,
         ax: Any = None,
@@ -108,6 +113,10 @@ class Comparison(Saved, tables.Displayed):
         *,
         by: str = "evaluations",
         near_misses: bool = False,
+        show: str = "outcome",
+        contours: Contours | None = None,
+        labels: Labels | None = None,
+        title: str | None = None,
     ) -> Any:
         """Draw one view of the comparison, and return its axes.
 
@@ -118,21 +127,24 @@ class Comparison(Saved, tables.Displayed):
             by: A profile's cost: "evaluations", "e_steps" or "time". By E-steps, solvers that take none
                 are left out. A run's time is its share, by steps, of its solver's `seconds`.
             near_misses: Whether a profile counts those as solved.
+            show, contours: For "maps", as in a map's own `plot`. All panels share one scale of steps.
+            labels: Text to show in place of a name. It may hold mathematics, as in `"$v_0$"`.
+            title: In place of the default.
         """
         check_plot(kind, [*PLOTS, "convergence", "maps"])
         if kind in PLOTS:
-            return self._scores().plot(ax, kind, by, near_misses)
+            return reworded(self._scores().plot(ax, kind, by, near_misses), labels, title)
         if kind == "convergence":
             if not self._curves:
                 raise ModelError(
                     "A benchmark follows no single runs. Call compare on this problem."
                 )
-            return draw.convergence(ax, self._curves, self.best_loglik, self._curve_start)
+            drawn = draw.convergence(ax, self._curves, self.best_loglik, self._curve_start)
+            return reworded(drawn, labels, title)
         if not self.maps:
             raise ModelError("These starts are not a grid. Call compare with axes= to draw maps.")
-        return draw_maps.side_by_side(
-            ax, {name: each._picture(name) for name, each in self.maps.items()}
-        )
+        pictures = [each._picture(name, show) for name, each in self.maps.items()]
+        return reworded(draw_maps.side_by_side(ax, pictures, show, contours), labels, title)
 
     def _display(self) -> "tuple[str, DataFrame | None, str]":
         count = len(next(iter(self.success.values())))

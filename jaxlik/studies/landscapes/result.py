@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxlik.core.arrays import Data, Values
 from jaxlik.core.likelihoods.model import Model
+from jaxlik.core.markup import Labels
 from jaxlik.core.public_calls import public_call
 from jaxlik.core.setup import Setup
 from jaxlik.errors import ModelError, warn, whole_number
@@ -18,6 +19,7 @@ from jaxlik.execution.runner import Runner
 from jaxlik.io import tables
 from jaxlik.io.saved import Metadata, Saved, describe
 from jaxlik.plots import landscapes as draw
+from jaxlik.plots.wording import reworded
 from jaxlik.search.attractors import chance_of_new
 from jaxlik.search.ranking import SAME_LOGLIK
 from jaxlik.studies.landscapes import network
@@ -75,15 +77,23 @@ class Landscape(Saved, tables.Displayed):
         lower = min(self._logliks[i], self._logliks[j])
         return float(lower - network.joining_level(self._forest, i, j))
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """The tree of the maxima and the levels at which they join."""
+    def plot(
+        self, ax: "Axes | None" = None, *, labels: Labels | None = None, title: str | None = None
+    ) -> "Axes":
+        """The tree of the maxima and the levels at which they join.
+
+        Args:
+            labels: Text to show in place of a name. It may hold mathematics, as in `"$v_0$"`.
+            title: In place of the default.
+        """
         if not len(self.maxima):
             raise ModelError("No strict maximum was found, so there is no tree to draw.")
-        count, title = len(self.maxima), f"Landscape of {self.metadata['model']}"
+        count, heading = len(self.maxima), f"Landscape of {self.metadata['model']}"
         hidden = set(range(_MOST_DRAWN, count))
-        title += f": the highest {_MOST_DRAWN} of {count} maxima" * bool(hidden)
+        heading += f": the highest {_MOST_DRAWN} of {count} maxima" * bool(hidden)
         forest = [kept for tree in self._forest if (kept := tree.without(hidden))]
-        return draw.tree(ax, title, forest, count, self._others)
+        drawn = draw.tree(ax, heading, forest, count, self._others)
+        return reworded(drawn, labels, title)
 
     def _display(self) -> "tuple[str, DataFrame | None, str]":
         maxima, saddles = len(self.maxima), len(self.saddles)

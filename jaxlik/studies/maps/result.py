@@ -1,16 +1,18 @@
 """`attraction_map`, and what it returns."""
 
+import contextlib
 import dataclasses
 from collections.abc import Mapping
 from concurrent.futures import Executor
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxlik.core.arrays import Data, HostParams, Values
 from jaxlik.core.likelihoods.model import Model
+from jaxlik.core.markup import Labels
 from jaxlik.core.public_calls import public_call
 from jaxlik.core.setup import Setup
 from jaxlik.errors import ModelError, warn, whole_number
@@ -19,9 +21,14 @@ from jaxlik.fitting.result import Fit, report
 from jaxlik.io import tables
 from jaxlik.io.saved import LIVE, Metadata, Saved, describe, name_of, solver_name_in
 from jaxlik.plots import maps as draw
+from jaxlik.plots.contours import Contours
+from jaxlik.plots.map_layers import Picture
+from jaxlik.plots.style import is_geometric
+from jaxlik.plots.wording import reworded
 from jaxlik.search.attractors import near_misses
 from jaxlik.solvers.protocol import Solver, check_solver
 from jaxlik.studies.maps import edges
+from jaxlik.studies.maps.explaining import flow_on, inertia_on
 from jaxlik.studies.maps.grid import Grid, Runs
 from jaxlik.studies.maps.laying_out import lay_out_grid
 from jaxlik.studies.maps.slices import Plane, read_axes
@@ -31,7 +38,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from pandas import DataFrame
 
-_WORTH_A_TITLE = 0.01
 _INSIDE = 1e-6
 """A live window that crosses a bound is cut off this share of its width inside it."""
 
@@ -63,6 +69,7 @@ class AttractionMap(Saved, tables.Displayed):
     _marks: dict[str, list[float]]
     _contour_axes: list[np.ndarray]
     _contour: np.ndarray
+    _inertia: np.ndarray | None = None
     _source: "tuple[Grid, Solver] | None" = dataclasses.field(default=None, metadata=LIVE)
 
     @classmethod
@@ -74,6 +81,22 @@ class AttractionMap(Saved, tables.Displayed):
     def fraction(self) -> float:
         """The share of starts that reached the best maximum known."""
         return float(self.success.mean())
+
+    @property
+    @public_call
+    def inertia(self) -> np.ndarray:
+        """The number of upward directions of the Hessian at each start, in the solver's coordinates.
+
+        It is 0 where the log-likelihood is concave, and -1 where it has no Hessian. It is computed when
+        it is first wanted, or when the map is saved.
+        """
+        if self._inertia is None:
+            vars(self)["_inertia"] = inertia_on(*self._require(self._source, "The inertia"))
+        return cast(np.ndarray, self._inertia)
+
+    def _before_saving(self) -> None:
+        with contextlib.suppress(ModelError):  # It was loaded without, or its function has changed.
+            _ = self.inertia
 
     def basin_entropy(self, box: int = 5) -> float:
         """The mean entropy of the outcomes within boxes of `box` starts a side (Daza et al. 2016).
@@ -129,7 +152,10 @@ class AttractionMap(Saved, tables.Displayed):
         executor: Executor | None = None,
         checkpoint: str | PathLike[str] | None = None,
     ) -> "AttractionMap":
-        """Map the window `{label: (low, high)}` anew, with as many points and the same colours."""
+        """Map the window `{label: (low, high)}` anew, with as many points and the same colours.
+
+        An axis whose values are in proportion stays so.
+        """
         grid, solver = self._require(self._source, "Zooming")
         axes = dict(self.axes)
         if not isinstance(limits, Mapping):
@@ -139,35 +165,64 @@ class AttractionMap(Saved, tables.Displayed):
                 raise ModelError(
                     f"zoom takes (low, high) for any of the axes {list(axes)}, not {label!r}: {window!r}."
                 )
-            axes[label] = np.linspace(*window, len(axes[label]))
+            in_proportion = is_geometric(axes[label], least_ratio=1.0) and min(window) > 0
+            axes[label] = (np.geomspace if in_proportion else np.linspace)(
+                *window, len(axes[label])
+            )
         return _mapped(grid.over(axes), solver, Runner("attraction_map", executor, checkpoint))
 
-    def _picture(self, name: str | None = None) -> draw.Picture:
-        name = solver_name_in(self.metadata) if name is None else name
-        rank = np.append(self._ranks, -1)[self.labels]
-        drop = self._contour - (self._logliks[0] if len(self._logliks) else self._contour.max())
-        decimals = int(0 < min(self.fraction, 1 - self.fraction) < 0.01)
-        title = f"{name}\n{self.fraction:.{decimals}%} reach the best"
-        if (share := self._near_misses.mean()) >= _WORTH_A_TITLE:
-            title = f"{name}\n{share:.0%} stop just short\n{title.splitlines()[-1]}"
-        return draw.Picture(
-            title,
-            self.axes,
-            rank,
-            self._logliks,
-            self.status,
-            self.n_steps,
-            self.evaluated,
-            self._contour_axes,
-            drop,
-            self._marker,
-            self._marks,
-            self._near_misses,
+    def _picture(self, name: str | None = None, show: str = "outcome") -> Picture:
+        draw.check_show(show)
+        highest = self._logliks[0] if len(self._logliks) else self._contour.max()
+        return Picture(
+            name=solver_name_in(self.metadata) if name is None else str(name),
+            axes=self.axes,
+            rank=np.append(self._ranks, -1)[self.labels],
+            logliks=self._logliks,
+            success=self.success,
+            status=self.status,
+            n_steps=self.n_steps,
+            evaluated=self.evaluated,
+            contour_axes=self._contour_axes,
+            contour_drop=self._contour - highest,
+            estimate=self._marker,
+            marks=self._marks,
+            near_misses=self._near_misses,
+            inertia=self.inertia if show == "inertia" else None,
+            flow=flow_on(*self._require(self._source, "The flow")) if show == "flow" else None,
         )
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Colour each start by where it ended, darker for more steps, under the contours."""
-        return draw.attraction(ax, self._picture())
+    @public_call
+    def plot(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        show: str = "outcome",
+        contours: Contours | None = None,
+        labels: Labels | None = None,
+        title: str | None = None,
+    ) -> "Axes":
+        """Colour each start of a map over one or two axes.
+
+        Args:
+            ax: Where to draw; by default, on a new figure.
+            show: "outcome" is where each run ended, and "steps" how long it took. "inertia" is the number
+                of the Hessian's upward directions, with the edge of the best maximum's basin. "flow" is
+                the solver's first step, projected on the plane.
+            contours: Whether to draw the log-likelihood's; or at most how many; or how far below the
+                maximum each lies. By default only the outcomes have them.
+            labels: Text to show in place of a name. It may hold mathematics, as in `"$v_0$"`.
+            title: In place of the default.
+
+        Returns:
+            The axes.
+
+        Raises:
+            ModelError: If `show` is unknown, or is "flow" for a map that was loaded from a file.
+        """
+        return reworded(
+            draw.attraction(ax, self._picture(show=show), show, contours), labels, title
+        )
 
     def _display(self) -> "tuple[str, DataFrame | None, str]":
         size = " by ".join(f"{len(values)} {label}" for label, values in self.axes.items())
@@ -188,7 +243,7 @@ class _Live:
     whole: AttractionMap
     grid: Grid
 
-    def picture(self, window: Mapping[str, tuple[float, float]] | None) -> draw.Picture:
+    def picture(self, window: Mapping[str, tuple[float, float]] | None) -> Picture:
         if window is None:
             return self.whole._picture()
         limits = {}

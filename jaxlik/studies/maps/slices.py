@@ -20,7 +20,10 @@ if TYPE_CHECKING:
 Axes = dict[str, np.ndarray]
 
 _CORNERS = {"a": [0.0, 0.0], "b": [1.0, 0.0], "c": [0.0, 1.0]}
-_TABLE_COLUMNS = {"loglik", "count", "share", "first", "second", "other_end"}
+_TABLE_COLUMNS = {
+    *("loglik", "count", "share", "lower", "upper", "groups"),
+    *("first", "second", "other_end", "branch", "index"),
+}
 """What a row of jaxlik's tables may hold besides its labels."""
 _SAME_VALUE = 1e-12
 """Relative. A coordinate in which the three points differ by less has no say in their shape."""

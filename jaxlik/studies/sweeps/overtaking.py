@@ -1,0 +1,53 @@
+"""Where the highest maximum changes from one branch to another."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxlik.search.ranking import SAME_LOGLIK
+from jaxlik.solvers.curves import Point
+from jaxlik.studies.sweeps.followed import Followed
+
+_SAMPLES = 2001
+_NEWTON_STEPS = 12
+_LOCATED = 1e-11
+
+
+def changes_of_leader(logliks: np.ndarray) -> Iterator[tuple[int, int, int]]:
+    """Each column at which a row passes the highest while that still exists; and the old and new rows.
+
+    Args:
+        logliks: A row for each branch, and minus infinity where it does not exist.
+    """
+    leader = int(logliks[:, 0].argmax())
+    for column, levels in enumerate(logliks.T):
+        best = int(levels.argmax())
+        if levels[best] > levels[leader] + SAME_LOGLIK:
+            if np.isfinite([levels[leader], logliks[best, column - 1]]).all():
+                yield column, leader, best
+            leader = best
+
+
+def overtakings(branches: list[Followed]) -> Iterator[tuple[Point, int, int]]:
+    """The point of the new highest branch at each, and the numbers of the old and the new."""
+    t = np.unique(np.concatenate([np.linspace(0, 1, _SAMPLES), *(each.t for each in branches)]))
+    nowhere = np.full(len(t), -np.inf)
+    logliks = np.array([nowhere if each.index else each.rough_logliks(t) for each in branches])
+    for column, old, new in changes_of_leader(logliks):
+        point = _crossing(branches[old], branches[new], (t[column - 1] + t[column]) / 2)
+        if point is not None:
+            yield point, old, new
+
+
+def _crossing(old: Followed, new: Followed, t: float) -> Point | None:
+    """By Newton's method. At a maximum, the log-likelihood's slope is its partial derivative in t."""
+    for _ in range(_NEWTON_STEPS):
+        first, second = old.at(t), new.at(t)
+        if first is None or second is None:
+            return None
+        gap = second.loglik - first.loglik
+        move = -gap / (second.equations.slope - first.equations.slope)
+        if abs(move) < _LOCATED or abs(gap) <= 4 * np.spacing(abs(first.loglik)):
+            return second
+        t += move
+    return second if abs(gap) < SAME_LOGLIK else None
