@@ -26,8 +26,11 @@ nav:
       - em.md
       - comparisons.md
       - maps.md
+      - why.md
       - landscapes.md
+      - sweeps.md
       - studies.md
+      - figures.md
       - paper.md
   - Reference:
       - reference.md

@@ -26,6 +26,7 @@ BENCHMARKS = {
     "large": "censored.large",
     "many": "censored.many",
     "landscape": "landscapes.dielectric",
+    "sweep": "sweeps.run",
     "refine": "landscapes.refining",
     "waiting": "waiting.analysis",
     "coverage": "coverage.run",

@@ -26,12 +26,17 @@ def power_law_terms(p: Any, data: Any) -> Any:
     return jax.nn.logsumexp(jnp.log(p["p"])[:, None] + cells, 0)
 
 
-def own_multistart(groups: int, count: int, mixed: bool = False) -> _Job:
-    cable, built_in = jl.datasets.cable(4), jl.models.PowerLawMixture(groups)
+def own_mixture(groups: int) -> tuple[jl.Model, dict[str, np.ndarray]]:
+    """The power-law mixture as a user would write it, and `cable(4)` in the form that it takes."""
+    cable = jl.datasets.cable(4)
     columns = {"lower": cable.lower, "upper": cable.upper, "age": cable.covariates["age"]}
     data = {name: np.log(column) for name, column in columns.items()}
-    model = jl.Model(power_law_terms, built_in.params)
-    starts = jl.Box(PAPER_RANGES).sample(built_in, count)
+    return jl.Model(power_law_terms, jl.models.PowerLawMixture(groups).params), data
+
+
+def own_multistart(groups: int, count: int, mixed: bool = False) -> _Job:
+    model, data = own_mixture(groups)
+    starts = jl.Box(PAPER_RANGES).sample(model, count)
     solver = jl.TrustRegion(precision="mixed") if mixed else jl.TrustRegion()
 
     def job() -> np.ndarray:

@@ -20,6 +20,8 @@ SOLVERS = {
     "Continuation": jl.Continuation(),
     "Newton": jl.Newton(),
     "Squarem": jl.Squarem(),
+    "AndersonEM": jl.AndersonEM(),
+    "AnnealedEM": jl.AnnealedEM(),
     "BHHH": jl.BHHH(),
     **{
         f"SciPy {name}": jl.SciPy(name)
@@ -34,10 +36,10 @@ def on_the_suite(folder):
     result = jl.benchmark(jl.datasets.power_law_suite(), SOLVERS, checkpoint=folder / "work")
     result.save(folder / "optimizers.jaxlik")
     print(result)
-    print(result.table()[["flat", "boundary", "other_maxima", "errors"]].round(3))
+    print(result.table()[["flat", "boundary", "other_maxima", "errors", "e_steps"]].round(3))
     for rival in ("SciPy BFGS", "SciPy L-BFGS-B", "SciPy trust-exact", "Minuit"):
         print(result.paired("TrustRegion", rival, near_misses=True).round(3).to_frame().T)
-    figure, (top, bottom) = plt.subplots(2, figsize=(8.4, 8.6), layout="constrained")
+    figure, (top, bottom) = plt.subplots(2, figsize=(7.0, 9.0), layout="constrained")
     result.plot(top, "outcomes")
     result.plot(bottom, "data", by="time", near_misses=True)
     figure.savefig(folder / "optimizers.png", dpi=90)

@@ -34,6 +34,7 @@ RESULTS = {
     "radius": lambda: jl.safe_radius(WEIBULL, ROCKETTE, NEWTON, max_radius=0.5, n=50),
     "fits": lambda: quiet(jl.fit_many, jl.models.Weibull(), [ROCKETTE, [2.0, 2.0]]),
     "landscape": lambda: jl.landscape(WEIBULL, ROCKETTE),
+    "sweep": lambda: jl.sweep(WEIBULL, ROCKETTE, {"shape": [4.3130036, 6]}, {"scale": [3.0, 9.0]}),
     "groups": lambda: jl.select_groups(lambda _: WEIBULL, ROCKETTE, [1]),
     "simulation": lambda: jl.simulation_study(
         jl.models.Weibull(), {"scale": 1, "shape": 2}, {"n": [9, 20]}, replicates=5
@@ -82,6 +83,7 @@ def test_files_of_every_format_still_open(path):
         "map": lambda: loaded.estimate,
         "radius": lambda: loaded.estimate,
         "landscape": lambda: dict(loaded.maxima.iloc[0, :2]),
+        "sweep": lambda: dict(loaded.branches.iloc[0, 1:3]),
     }
     if kind == "simulation":
         assert loaded.table()["n"].tolist() == [9, 9, 20, 20]

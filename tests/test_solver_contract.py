@@ -95,6 +95,8 @@ EM_FAMILY = {
     "em": jl.EM(),
     "em gradient": jl.EMGradient(),
     "squarem": jl.Squarem(),
+    "anderson": jl.AndersonEM(),
+    "annealed": jl.AnnealedEM(),
     "em newton": jl.EMNewton(),
     "monte carlo": jl.MonteCarloEM(),
 }

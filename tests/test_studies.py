@@ -64,9 +64,8 @@ def test_a_maps_legend_names_what_is_in_it():
         "best maximum",
         "maximum 1",
         "saddle",
-        "darker: more steps",
         "estimate",
-        "log-likelihood",
+        "contours 0.03",
     ]
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("b", "a")
     assert (

@@ -14,8 +14,8 @@ from jaxlik.verdict.strict import WHITENER_ONLY
 _DIFFERENCE = 1e-3
 """The step of the central differences, in standard errors."""
 _CHECKED_MOVES = 6
-_LINEAR = 1e-2
-"""Each of so many further moves must be what the matrix predicts, to this share of the first error."""
+_LINEAR = 5e-3
+"""Each of so many moves must be what the matrix predicts, to this share of its error plus the first."""
 _NEAR = 0.5
 """The order is estimated from the last steps that are shorter than this, in standard errors."""
 _ROUNDING = 1e3 * EPS
@@ -44,7 +44,7 @@ def convergence_of(estimate: Estimate, solver: Solver, path: np.ndarray | None) 
     examiner = backend.examiner(setup)
     (whitener,) = examiner.examine(np.zeros(1, int), estimate.x[None], WHITENER_ONLY).whitener
     final = near_maximum(solver)
-    if not traits_of(final).on_host:
+    if not (traits_of(final).on_host or traits_of(final).is_multistep):
         matrix = _rate_matrix(estimate, with_settings(final, tol=0.0), whitener)
     rate = abs(np.linalg.eigvals(matrix)).max() if np.isfinite(matrix).all() else np.nan
     order = np.nan if path is None else _order(frame.from_flat(path), whitener)
@@ -65,7 +65,7 @@ def _rate_matrix(estimate: Estimate, solver: Solver, whitener: np.ndarray) -> np
 
     visited = np.vstack([errors[-1], later[-1]])
     surprise = np.linalg.norm(visited[1:] - visited[:-1] @ transposed, axis=1)
-    allowed = _LINEAR * np.maximum.accumulate(np.linalg.norm(visited[:-1], axis=1))
+    allowed = _LINEAR * (np.linalg.norm(visited[:-1], axis=1) + _DIFFERENCE)
     if not (surprise < allowed).all() or np.allclose(visited[1], visited[0], 0, _ROUNDING):
         return np.full((size, size), np.nan)
     axes = whitener.T  # The solver's coordinates in terms of the whitened ones.

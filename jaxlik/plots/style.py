@@ -148,7 +148,7 @@ def legend_outside(ax: "Axes", handles: Sequence["Artist"], below: bool = False)
         return
     figure, place = ax.figure, ax.get_subplotspec()
     is_alone = place is not None and len(place.colspan) == place.get_gridspec().ncols
-    drop = _BELOW_AXIS * (1 if is_narrow(ax) else 1.15) * bool(len(ax.get_xticks()))
+    drop = _BELOW_AXIS * (1 if is_narrow(ax) else 1.15) * (1 if len(ax.get_xticks()) else 0.1)
     anchor = blended_transform_factory(
         figure.transSubfigure if is_alone else ax.transAxes, ax.transAxes
     )

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxlik.core.arrays import Array, Tree, all_finite, select
 from jaxlik.core.status import Status
 from jaxlik.solvers.problem import Problem
-from jaxlik.solvers.protocol import Solver, State, rounding
+from jaxlik.solvers.protocol import Solver, State, Traits, rounding
 
 _SHORTEST_MOVE = 1e-16
 """A scaled move below this changes no digit."""
@@ -47,6 +47,7 @@ class LBFGS(Solver):
 
     max_steps: int = 5000
     tol: float = 1e-16
+    _traits = Traits(is_multistep=True)
 
     def init(self, problem: Problem, x: Array) -> State:
         zero = jnp.zeros(())

@@ -9,7 +9,7 @@ import numpy as np
 from jaxlik.core.arrays import EPS, Array
 from jaxlik.core.status import Status
 from jaxlik.solvers.problem import Problem
-from jaxlik.solvers.protocol import Solver, State, rounding
+from jaxlik.solvers.protocol import Solver, State, Traits, rounding
 
 _REFLECT, _EXPAND, _OUTSIDE, _INSIDE = range(4)
 _POINT_LIKE = 2 * EPS
@@ -44,6 +44,7 @@ class NelderMead(Solver):
     max_steps: int = 50_000
     tol: float = 1e-13
     size: float = 0.05
+    _traits = Traits(is_multistep=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()

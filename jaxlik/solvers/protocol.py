@@ -56,6 +56,8 @@ class Traits(NamedTuple):
     """Whether its trace has a homotopy's parameter."""
     step_cost: int = 1
     """About how many ordinary evaluations one step is worth. Costly steps get narrower blocks."""
+    is_multistep: bool = False
+    """Whether a step near a maximum depends on more than the current point, so that it has no Jacobian."""
     on_host: bool = False
     """Whether it runs outside JAX, one start at a time."""
     has_user_code: bool = False

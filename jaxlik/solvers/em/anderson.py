@@ -51,7 +51,7 @@ class AndersonEM(Solver):
     max_steps: int = 20_000
     tol: float = 1e-14
     depth: int = dataclasses.field(default=5, metadata={"static": True})
-    _traits = Traits(needs_latent=True, step_cost=8)
+    _traits = Traits(needs_latent=True, step_cost=8, is_multistep=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()

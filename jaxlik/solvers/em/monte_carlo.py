@@ -64,7 +64,7 @@ class MonteCarloEM(SecondOrder):
     max_steps: int = 5000
     tol: float = 1e-5
     max_draws: int = 2**19
-    _traits = Traits(needs_latent=True, step_cost=4096)
+    _traits = Traits(needs_latent=True, step_cost=4096, is_multistep=True)
     reads_model = True
 
     def __post_init__(self) -> None:

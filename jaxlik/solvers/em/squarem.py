@@ -37,7 +37,7 @@ class Squarem(Solver):
 
     max_steps: int = 20_000
     tol: float = 1e-14
-    _traits = Traits(needs_latent=True, step_cost=8)
+    _traits = Traits(needs_latent=True, step_cost=8, is_multistep=True)
 
     def init(self, problem: Problem, x: Array) -> State:
         zero = jnp.zeros(())

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxlik.execution.job import Job, run
 from jaxlik.search.estimate import DEFAULT
+from jaxlik.search.ranking import SAME_LOGLIK
 from jaxlik.studies.sweeps.diagram import BOUNDARY, FOLD, OVERTAKE, Branch, Diagram, Event
 from jaxlik.studies.sweeps.overtaking import changes_of_leader
 from jaxlik.studies.sweeps.searching import Searched
@@ -91,7 +92,7 @@ def _overtakings(
     for levels, own, branch in zip(logliks, members, branches, strict=True):
         levels[[place for place, _ in own]] = branch.logliks
     events = []
-    for place, old, new in changes_of_leader(logliks):
+    for place, old, new in changes_of_leader(logliks, SAME_LOGLIK):
         row, before = place - members[new][0][0], searches[place - 1].value
         events.append(_bracketed(OVERTAKE, branches[new], row, before, [old, new], ""))
     return events

@@ -11,18 +11,22 @@ from jaxlik.studies.sweeps.followed import Followed
 _SAMPLES = 2001
 _NEWTON_STEPS = 12
 _LOCATED = 1e-11
+_SAME_PLACE = 1e-8
+_SAME_SLOPE = 1e-6
+"""Relative. Branches that mirror each other are equally high throughout, and neither overtakes."""
 
 
-def changes_of_leader(logliks: np.ndarray) -> Iterator[tuple[int, int, int]]:
+def changes_of_leader(logliks: np.ndarray, margin: float) -> Iterator[tuple[int, int, int]]:
     """Each column at which a row passes the highest while that still exists; and the old and new rows.
 
     Args:
         logliks: A row for each branch, and minus infinity where it does not exist.
+        margin: By how much it must be higher.
     """
     leader = int(logliks[:, 0].argmax())
     for column, levels in enumerate(logliks.T):
         best = int(levels.argmax())
-        if levels[best] > levels[leader] + SAME_LOGLIK:
+        if levels[best] > levels[leader] + margin:
             if np.isfinite([levels[leader], logliks[best, column - 1]]).all():
                 yield column, leader, best
             leader = best
@@ -33,9 +37,11 @@ def overtakings(branches: list[Followed]) -> Iterator[tuple[Point, int, int]]:
     t = np.unique(np.concatenate([np.linspace(0, 1, _SAMPLES), *(each.t for each in branches)]))
     nowhere = np.full(len(t), -np.inf)
     logliks = np.array([nowhere if each.index else each.rough_logliks(t) for each in branches])
-    for column, old, new in changes_of_leader(logliks):
+    found: list[float] = []
+    for column, old, new in changes_of_leader(logliks, 0.0):
         point = _crossing(branches[old], branches[new], (t[column - 1] + t[column]) / 2)
-        if point is not None:
+        if point is not None and not np.isclose(found, point.t, 0, _SAME_PLACE).any():
+            found.append(point.t)
             yield point, old, new
 
 
@@ -45,8 +51,10 @@ def _crossing(old: Followed, new: Followed, t: float) -> Point | None:
         first, second = old.at(t), new.at(t)
         if first is None or second is None:
             return None
-        gap = second.loglik - first.loglik
-        move = -gap / (second.equations.slope - first.equations.slope)
+        gap, gain = second.loglik - first.loglik, second.equations.slope - first.equations.slope
+        if not gain > _SAME_SLOPE * (1 + abs(first.equations.slope)):
+            return None
+        move = -gap / gain
         if abs(move) < _LOCATED or abs(gap) <= 4 * np.spacing(abs(first.loglik)):
             return second
         t += move

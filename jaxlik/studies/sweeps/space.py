@@ -75,8 +75,10 @@ class Space:
 
     def flat(self, y: np.ndarray) -> np.ndarray:
         """The natural parameters, with label switching not undone."""
-        flat = self._frame(self.value(y)).to_flat(self.origin + self.scale * y[:-1])
-        return with_ties(self.setup.likelihood, flat)
+        value, likelihood = self.value(y), self.setup.likelihood
+        if likelihood.tied is not None and self.held_index is None:  # A tie may hold the value.
+            likelihood = self.setup_at(value).likelihood
+        return with_ties(likelihood, self._frame(value).to_flat(self.origin + self.scale * y[:-1]))
 
     def y(self, flat: np.ndarray, value: float) -> np.ndarray:
         z = (self._frame(value).from_flat(flat) - self.origin) / self.scale

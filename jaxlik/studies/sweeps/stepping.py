@@ -19,9 +19,11 @@ _STRAIGHT = 0.95
 _REACH = 0.25
 """The share of a step by which the corrector may move. Further off, it may find another branch."""
 _EASY_CORRECTIONS = 3
-_OVERSHOOT, _LEAST_APPROACH = 1.5, 2e-3
-"""A step goes at most this many times as far as an eigenvalue's extrapolated zero, unless it is this
-short. So two zeros close together are not stepped over."""
+_MOST_CHANGE, _PLANNED_CHANGE = 0.8, 0.65
+"""The share by which a step may change an eigenvalue, and that which it aims at. So a branch nears a
+singular Hessian slowly, and neither steps over two events nor jumps to a neighbouring branch."""
+_CROSSING_SHARE, _LONGEST_CROSSING = 1 / 16, 2e-3
+"""A step may change the eigenvalues freely if it is this share of the longest so far, and this short."""
 _MOST_STEPS = 2000
 _AT_RANGE_END = 10 * TINY_STEP
 """So near to the first or the last value, an event cannot be told from the end of the range."""
@@ -70,15 +72,17 @@ class End(NamedTuple):
 
 def follow(curve: Curve, start: Point) -> tuple[list[Point], End]:
     """The points from `start` along its tangent, all of one index, and what ends them."""
-    points, length = [start], _FIRST_STEP
+    points, length, crossing = [start], _FIRST_STEP, TINY_STEP
     while len(points) < _MOST_STEPS:
         progress.pulse(1)
         last = points[-1]
         to_go = 1 - last.t if last.is_rising else last.t
         if to_go < TINY_STEP * abs(last.tangent[-1]):
             return points, End(Ending.RANGE, last.y, last.loglik)
-        length = min(length, _longest(points))
+        length = min(length, _longest(points, crossing))
         new = _step(curve, last, length, to_go)
+        if new is not None and length > crossing and _change(last, new) > _MOST_CHANGE:
+            new = None
         if new is None and length < TINY_STEP / 8:
             return points, _stuck(curve, points, to_go)
         is_easy = new is not None and new.corrections <= _EASY_CORRECTIONS
@@ -92,6 +96,7 @@ def follow(curve: Curve, start: Point) -> tuple[list[Point], End]:
         if _signature(new) != _signature(last):
             return points, _bifurcation(curve, last, new)
         points.append(new)
+        crossing = min(max(crossing, _CROSSING_SHARE * last.distance(new)), _LONGEST_CROSSING)
         if (limit := _settled_limit(points)) is not None:
             return points, limit
     return points, End(Ending.LOST, points[-1].y, points[-1].loglik)
@@ -105,7 +110,12 @@ def _least_share(point: Point) -> float:
     return float(abs(point.curvatures).min() / abs(point.curvatures).max())
 
 
-def _longest(points: list[Point]) -> float:
+def _change(a: Point, b: Point) -> float:
+    sizes = np.maximum(abs(a.curvatures), abs(b.curvatures))
+    return float((abs(a.curvatures - b.curvatures) / sizes).max())
+
+
+def _longest(points: list[Point], crossing: float) -> float:
     last = points[-1]
     longest = max(_LONGEST_STEP, abs(last.y).max() / 4)
     longest = min(longest, _LONGEST_IN_T / abs(last.tangent[-1]))
@@ -113,7 +123,7 @@ def _longest(points: list[Point]) -> float:
         return longest
     falls = abs(points[-2].curvatures) - abs(last.curvatures)
     to_zero = last.distance(points[-2]) * abs(last.curvatures[falls > 0]) / falls[falls > 0]
-    return min(longest, max(_OVERSHOOT * to_zero.min(initial=np.inf), _LEAST_APPROACH))
+    return min(longest, max(_PLANNED_CHANGE * to_zero.min(initial=np.inf), crossing))
 
 
 def _step(curve: Curve, last: Point, length: float, to_go: float) -> Point | None:

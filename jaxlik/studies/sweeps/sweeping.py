@@ -1,10 +1,10 @@
 """`sweep`: search at each value, and then follow or match the maxima between them."""
 
+import dataclasses
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
 from os import PathLike
 
-import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -85,10 +85,10 @@ def sweep(
     if not middle.frame().size:
         raise ModelError("No parameter is left free, so there are no maxima to follow.")
     dependence = _dependence(swept, middle)
-    # As a JAX scalar, the number is an argument of compiled code, and one program serves all values.
-    as_given = jnp.asarray if dependence is not None and dependence.is_traced else lambda _: None
+    if dependence is not None and dependence.is_traced:
+        swept = dataclasses.replace(swept, as_array=True)
     values = swept.values.tolist()
-    setups = [swept.setup_at(value, as_given(float(value))) for value in values]
+    setups = [swept.setup_at(value) for value in values]
     solvers = [swept.solver_at(value) for value in values]
     _check_labels(swept, setups)
 

@@ -6,6 +6,7 @@ import functools
 from collections.abc import Callable, Mapping
 from typing import TypeAlias
 
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -59,6 +60,9 @@ class Swept:
     data: Data
     solver: Solver | Callable[[Number], Solver] | None
     fixed: Values | None
+    as_array: bool = False
+    """Whether the model's function is given a JAX scalar. That is an argument of compiled code, so
+    one program serves all the values."""
 
     @property
     def varies_likelihood(self) -> bool:
@@ -80,16 +84,16 @@ class Swept:
     def solver_at(self, value: float) -> Solver | None:
         return None if self.solver is None else check_solver(_at(self.solver, value))
 
-    def setup_at(self, value: float, for_model: Number = None) -> Setup:
-        """The problem at one value. `for_model` is the same number in another type."""
+    def setup_at(self, value: float) -> Setup:
+        """The problem at one value."""
         if self.held_index is not None:
             return self._shared.with_fixed({self.name: value})
-        return self._bound(value, for_model) if self.varies_likelihood else self._shared
+        return self._bound(value) if self.varies_likelihood else self._shared
 
-    def _bound(self, value: float, for_model: Number = None) -> Setup:
+    def _bound(self, value: float) -> Setup:
         # A function may return one model whose globals it has changed, so that is traced anew.
         with new_call() if _is_function(self.model) else contextlib.nullcontext():
-            model = self.model_at(value if for_model is None else for_model)
+            model = self.model_at(jnp.asarray(float(value)) if self.as_array else value)
             return Setup.of(model, self.data_at(value), self.fixed)
 
     @functools.cached_property
