@@ -11,7 +11,14 @@ from jaxlik._version import __version__
 from jaxlik.core.likelihoods.integrate import integrate
 from jaxlik.core.likelihoods.missing import Latent
 from jaxlik.core.likelihoods.model import Model
-from jaxlik.core.parameters.constraints import Interval, Ordered, Positive, Real, Simplex
+from jaxlik.core.parameters.constraints import (
+    Constraint,
+    Interval,
+    Ordered,
+    Positive,
+    Real,
+    Simplex,
+)
 from jaxlik.core.parameters.matrices import Correlation, PositiveDefinite, Stationary
 from jaxlik.core.samples.observations import Observations
 from jaxlik.core.status import Status
@@ -24,6 +31,7 @@ from jaxlik.fitting.likelihood_ratio import likelihood_ratio_test
 from jaxlik.fitting.paths import plot_paths
 from jaxlik.fitting.result import Fit
 from jaxlik.fitting.solve import solve
+from jaxlik.inference.convergence import Convergence
 from jaxlik.inference.information import check_e_step
 from jaxlik.inference.nonparametric.survival import nonparametric
 from jaxlik.io.latex import to_latex
@@ -54,16 +62,17 @@ from jaxlik.solvers.protocol import Solver, State
 from jaxlik.solvers.reseeding import Reseeding
 from jaxlik.solvers.trust_region import TrustRegion
 from jaxlik.studies.box import Box
-from jaxlik.studies.comparisons.benchmarking import benchmark
+from jaxlik.studies.comparisons.benchmarking import Benchmark, benchmark
 from jaxlik.studies.comparisons.comparing import compare
-from jaxlik.studies.landscapes.result import landscape
-from jaxlik.studies.many import fit_many
-from jaxlik.studies.maps.result import attraction_map
+from jaxlik.studies.comparisons.result import Comparison
+from jaxlik.studies.landscapes.result import Landscape, landscape
+from jaxlik.studies.many import Fits, fit_many
+from jaxlik.studies.maps.result import AttractionMap, attraction_map
 from jaxlik.studies.maps.slices import Plane
-from jaxlik.studies.multistart import multistart
-from jaxlik.studies.radius import safe_radius
-from jaxlik.studies.selection import select_groups
-from jaxlik.studies.simulation import simulation_study
+from jaxlik.studies.multistart import MultiStart, multistart
+from jaxlik.studies.radius import SafeRadius, safe_radius
+from jaxlik.studies.selection import GroupSelection, select_groups
+from jaxlik.studies.simulation import SimulationStudy, simulation_study
 from jaxlik.studies.sweeps.result import Sweep
 from jaxlik.studies.sweeps.sweeping import sweep
 
@@ -75,9 +84,14 @@ __all__ = [
     "LBFGS",
     "AndersonEM",
     "AnnealedEM",
+    "AttractionMap",
+    "Benchmark",
     "Box",
     "Chain",
+    "Comparison",
+    "Constraint",
     "Continuation",
+    "Convergence",
     "ConvergenceWarning",
     "Correlation",
     "DataError",
@@ -86,13 +100,17 @@ __all__ = [
     "EulerContinuation",
     "External",
     "Fit",
+    "Fits",
+    "GroupSelection",
     "Interval",
     "Joint",
+    "Landscape",
     "Latent",
     "Minuit",
     "Model",
     "ModelError",
     "MonteCarloEM",
+    "MultiStart",
     "NelderMead",
     "Newton",
     "Observations",
@@ -106,8 +124,10 @@ __all__ = [
     "Problem",
     "Real",
     "Reseeding",
+    "SafeRadius",
     "SciPy",
     "Simplex",
+    "SimulationStudy",
     "Solver",
     "Squarem",
     "State",

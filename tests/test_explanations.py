@@ -229,6 +229,7 @@ def test_a_profile_by_e_steps_leaves_out_solvers_that_take_none():
         (lambda: jl.problem(*BULBS).em_step(np.zeros(1), temperature=0), "temperature"),
         (lambda: jl.problem(WEIBULL, ROCKETTE).em_step(np.zeros(2)), "missing data"),
         (lambda: jl.problem(*BULBS, coordinates="log"), "coordinates"),
+        (lambda: jl.problem(*BULBS).em_step({"scale": 1.0}), r"point\(params"),
         (lambda: jl.AnnealedEM(temperature=0.5), "at least 1"),
         (lambda: jl.AndersonEM(depth=0), "depth"),
         (lambda: newtons_map().plot(show="step"), "'steps'"),

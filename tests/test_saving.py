@@ -95,7 +95,7 @@ def test_files_of_every_format_still_open(path):
         assert loaded.table()["false_claims"].isna().all() == (path.parent.name < "format_4")
     assert repr(loaded)
     if kind != "fit":
-        assert loaded.plot().has_data()
+        assert np.ravel(loaded.plot())[0].has_data()
 
 
 def test_a_saved_fit_keeps_its_prior_and_its_nesting():

@@ -1,6 +1,7 @@
 """Following maxima, against closed forms, checked values and SciPy's roots."""
 
 import functools
+import itertools
 import json
 import math
 import subprocess
@@ -21,8 +22,13 @@ import jaxlik as jl
 from jaxlik.cli.main import main
 from jaxlik.studies.sweeps import following
 
+
+def cauchy_terms(p, x):
+    return -jnp.log(p["scale"]) - jnp.log1p(((x - p["centre"]) / p["scale"]) ** 2)
+
+
 CAUCHY = jl.Model(
-    lambda p, x: -jnp.log(p["scale"]) - jnp.log1p(((x - p["centre"]) / p["scale"]) ** 2),
+    cauchy_terms,
     {"centre": jl.Real(), "scale": jl.Positive()},
 )
 FIVE = np.array([-9.0, -1.0, 0.0, 7.0, 8.0])
@@ -103,6 +109,42 @@ def test_a_pitchfork_is_one_branch_point(values):
         first[["centre", "index"]], [[-reach, 0], [0, 1], [reach, 0]], atol=1e-9
     )
     assert result.branches["branch"].nunique() == 4
+
+
+@pytest.mark.parametrize("shift", [1e-2, 1e-5])
+def test_curves_that_only_pass_near_each_other_have_no_branch_point(shift):
+    x = np.array([-3, -1, 1, 3 + shift])
+    result = jl.sweep(CAUCHY, x, {"scale": [0.3, 4]}, CENTRES)
+    folds = result.events[result.events["kind"] != "overtake"]
+    assert list(folds["kind"]) == ["fold"] * 3 and result.branches["branch"].nunique() == 7
+    for row in folds.itertuples():
+        np.testing.assert_allclose(cauchy_derivatives(row.centre, row.scale, x), 0, atol=1e-7)
+
+
+def test_a_models_own_start_does_not_narrow_the_search():
+    model = jl.Model(
+        cauchy_terms, CAUCHY.params, start=lambda x: {"centre": np.median(x), "scale": 1}
+    )
+    np.testing.assert_allclose(
+        jl.sweep(model, 10 * FIVE, {"scale": [3, 40]}).events["scale"] / 10, FOLDS, 1e-6
+    )
+
+
+def test_an_infinite_slope_at_the_first_value():
+    result = jl.sweep(lambda h: TILTED(jnp.sqrt(h) - 1), None, {"h": [0, 9]}, LINE)
+    np.testing.assert_allclose(result.events["h"], [1, 2.5396007**2], 1e-7)
+    assert (result.branches.query("h == 0")["index"] == 0).sum() == 2
+
+
+def test_three_groups_of_a_users_mixture_are_one_branch_in_any_order():
+    model = jl.Model(
+        lambda p, x: jnp.log(norm.pdf(x[:, None], p["mu"], p["sigma"]) @ p["p"]),
+        {"p": jl.Simplex(3), "mu": jl.Real(3), "sigma": jl.Positive()},
+    )
+    x = np.random.default_rng(0).normal(np.repeat([-6, 0, 6], [9, 12, 15]))
+    starts = {"mu": list(itertools.permutations([-6, 0, 6])), "p": [0.3, 0.3, 0.4]}
+    result = jl.sweep(model, x, {"sigma": [1, 2]}, starts)
+    assert result.events.empty and result.shares["share"].tolist() == [1, 1]
 
 
 def test_an_event_at_the_end_of_the_range_makes_no_false_one():
@@ -261,6 +303,10 @@ def test_matched_events_are_bracketed():
     expected = [["fold", 0, 1], ["overtake", 2, 3], ["fold", 3, 4]]
     assert result.events[["kind", "lower", "upper"]].to_numpy().tolist() == expected
     assert result.plot()[0].has_data()
+    coarse = jl.sweep(
+        tilted, lambda i: np.array([[-2, -0.3, 2][i]], float), {"i": range(3)}, LINE
+    ).events
+    assert coarse.query("kind == 'overtake'")[["lower", "upper"]].to_numpy().tolist() == [[1, 2]]
 
 
 def test_a_solvers_setting_changes_only_the_shares():

@@ -31,6 +31,7 @@ def _as_flags(text: str) -> str:
         "Pass it in covariates=, or name", "Name"
     )
     text = text.replace("covariates= to predict at", "--covariate NAME=VALUE to predict at")
+    text = text.replace(", so model, data or solver must be a function of that number", "")
     text = text.replace("by_group=True", "--by-group")
     text = text.replace("refine=True", "--refine").replace("axes= in place of starts", "--axis")
     return re.sub(

@@ -61,5 +61,5 @@ def _located(
     if not turns:
         return None
     a, b = turns[0]
-    y, loglik, _ = curve.locate(a, b, lambda each: each.is_rising == a.is_rising, slopes_in_t)
+    y, loglik, *_ = curve.locate(a, b, lambda each: each.is_rising == a.is_rising, slopes_in_t)
     return setup.reported(frame.to_flat(origin + scale * y[:-1])), loglik, y[-1]

@@ -60,12 +60,15 @@ class Picture(NamedTuple):
     shares: Shares
 
 
-def _look(branch: int, index: int) -> tuple[str, str, str]:
+def _look(picture: Picture, branch: int, index: int) -> tuple[str, str, str]:
     """The colour, the dashes, and the legend's words."""
     if index:
         return (_GREY, "--", "saddle") if index == 1 else (_GREY, ":", "two or more ways up")
-    if branch < style.COLOURED:
-        return style.SERIES[branch], "-", f"maximum, branch {branch}"
+    totals = np.bincount(picture.shares.branch, picture.shares.share)
+    listed = np.unique(picture.shares.branch)
+    most_reached = sorted(listed[np.argsort(-totals[listed], kind="stable")][: style.COLOURED])
+    if branch in most_reached:
+        return style.SERIES[most_reached.index(branch)], "-", f"maximum, branch {branch}"
     return style.SERIES[style.COLOURED], "-", "other maxima"
 
 
@@ -76,13 +79,14 @@ def _branches(ax: "Axes", picture: Picture) -> list["Artist"]:
         value = np.append(points.value[own], events.value[ends])
         height = np.append(points.height[own], events.height[ends])
         index, order = points.index[own][0], np.argsort(value, kind="stable")
-        colour, dashes, label = _look(branch, index)
+        colour, dashes, label = _look(picture, branch, index)
         (line,) = ax.plot(value[order], height[order], dashes, color=colour, label=label, lw=1.0)
         if not index:  # A dot marks each value at which a search was made.
             searched = np.flatnonzero(np.isin(value[order], picture.values)).tolist()
             line.set(linewidth=1.6, marker=".", markersize=5, markevery=searched)
-        handles[index > 0, label] = line
-    shown: list[Artist] = [handles[key] for key in sorted(handles)]
+        line.set_zorder(2.5 if colour in style.SERIES[: style.COLOURED] else 2)
+        handles.setdefault(label, line)
+    shown: list[Artist] = sorted(handles.values(), key=lambda line: -line.get_zorder())
     for kind, (marker, label) in _MARKS.items():
         if (own := events.kind == kind).any():
             ax.hlines(
@@ -96,7 +100,7 @@ def _branches(ax: "Axes", picture: Picture) -> list["Artist"]:
 def _shares(ax: "Axes", picture: Picture) -> None:
     shares = picture.shares
     for branch in np.unique(shares.branch):
-        own, colour = shares.branch == branch, _look(branch, 0)[0]
+        own, colour = shares.branch == branch, _look(picture, branch, 0)[0]
         share = shares.share[own]
         errors = [share - shares.lower[own], shares.upper[own] - share]
         ax.errorbar(

@@ -19,6 +19,10 @@ _MOST_CORRECTIONS = 10
 _LOCATED = 1e-10
 """Bisection ends once the interpolated zero moves less than this."""
 _NARROWEST_BRACKET = 1e-7
+_HALVED = 0.75
+"""Each bisection must leave at most this share of the bracket."""
+_NARROWEST_GAP = 1e-5
+"""Curves that pass closer than this are taken to cross."""
 
 
 class Equations(NamedTuple):
@@ -81,6 +85,8 @@ class Located(NamedTuple):
     loglik: float
     beyond: list[Point]
     """The points that were visited on its far side, the nearest first."""
+    is_sharp: bool
+    """If not, bisection met a gap: the two points lie on curves that only pass near each other."""
 
 
 def interpolated(a: Point, b: Point, share: float) -> np.ndarray:
@@ -135,14 +141,16 @@ class Curve:
             first, second = test_values(a, b)
             share = float(np.clip(np.nan_to_num(first / np.float64(first - second)), 0, 1))
             y, width = a.y + share * (b.y - a.y), a.distance(b)
-            if np.abs(y - earlier).max() < _LOCATED or width < _NARROWEST_BRACKET:
+            is_sharp = np.abs(y - earlier).max() < _LOCATED or width < _NARROWEST_BRACKET
+            if is_sharp:
                 break
             middle = self.corrected(interpolated(a, b, 0.5), b.y - a.y, width / 2)
-            if middle is None:
+            if middle is None or max(map(middle.distance, (a, b))) > _HALVED * width:
+                is_sharp = width < _NARROWEST_GAP
                 break
             a, b = (middle, b) if is_before(middle) else (a, middle)
             beyond, earlier = [b] * (b is middle) + beyond, y
-        return Located(y, a.loglik + share * (b.loglik - a.loglik), beyond)
+        return Located(y, a.loglik + share * (b.loglik - a.loglik), beyond, bool(is_sharp))
 
 
 def slopes_in_t(a: Point, b: Point) -> tuple[float, float]:

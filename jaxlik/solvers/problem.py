@@ -1,6 +1,7 @@
 """What a solver sees: the log-likelihood of a flat vector, its derivatives, and the steps of EM."""
 
 import dataclasses
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -31,8 +32,16 @@ class Problem(Objective):
 
     def params(self, x: Array) -> Params:
         """The natural parameters at x, as a dict. Fixed and tied ones are included."""
-        flat = self.frame.to_flat(namespace(x).asarray(x, float))
+        flat = self.frame.to_flat(self._checked(x))
         return self.frame.layout.unflatten(with_ties(self.likelihood, flat))
+
+    def _checked(self, x: ArrayLike) -> Array:
+        if hasattr(x, "keys") or np.shape(x)[-1:] != (self.size,):
+            raise ModelError(
+                f"x must be a vector of this problem's {self.size} free parameters. Make one from a "
+                "dict with point(params)."
+            )
+        return cast(Array, namespace(x).asarray(x, float))
 
     def point(self, params: Values) -> AnyArray:
         """The inverse of `params`.
@@ -76,10 +85,10 @@ class Problem(Objective):
             ModelError: If the model has no exact E-step, or the temperature is not positive.
         """
         is_known = not is_traced(temperature)
-        if is_known and not (np.ndim(temperature) == 0 and temperature > 0):
+        if is_known and not _is_positive(np.asarray(temperature)):
             raise ModelError(f"temperature must be a positive number, not {temperature!r}.")
         tempering = None if is_known and temperature == 1 else jnp.asarray(temperature, float)
-        arguments = self.frame, self.data, jnp.asarray(x, float), tempering
+        arguments = self.frame, self.data, self._checked(x), tempering
         return call_jitted(_em_step, self.likelihood, *arguments)
 
     def q(self, x: Array, at: ArrayLike) -> Array:
@@ -97,9 +106,15 @@ class Problem(Objective):
         Raises:
             ModelError: If the model has no exact E-step.
         """
-        filled = expect(self, jax.lax.stop_gradient(jnp.asarray(at, float)))
-        value = self.likelihood.missing().q(self.to_params(mark(x, VALUE)), self.data, filled)
+        filled = expect(self, jax.lax.stop_gradient(self._checked(at)))
+        value = self.likelihood.missing().q(
+            self.to_params(mark(self._checked(x), VALUE)), self.data, filled
+        )
         return guarded(value, self.frame.admits(x))
+
+
+def _is_positive(number: np.ndarray) -> bool:
+    return number.ndim == 0 and number.dtype.kind in "iuf" and bool(number > 0)
 
 
 def _em_step(

@@ -15,7 +15,7 @@ _CLOSING = 0.2
 """A label is on its way to a bound if, at its present pace, it covers this share of the distance in
 the time that t takes to settle."""
 _RUNNING = 0.05
-"""The same for a label on its way to infinity, as a share of its size."""
+"""The same for a label on its way to infinity, as a share of its unit."""
 _MERGED = 0.05
 """The share of a gap between two labels that extrapolation may leave where they meet."""
 
@@ -42,9 +42,8 @@ def _at_limit(space: Space, last: Point, end: End) -> tuple[np.ndarray, str]:
     change = _slopes(space, last) * end.decay
     bound = np.where(change < 0, *layout.bounds)
     closing = np.isfinite(bound) & (abs(change) > _CLOSING * abs(bound - flat))
-    # Labels that only follow t change by little beside their units.
-    typical = abs(space.flat(last.y + np.append(np.ones(len(last.y) - 1), 0)) - flat)
-    running = np.isinf(bound) & (abs(change) > _RUNNING * typical)
+    units = space.units(last.y)
+    running = np.isinf(bound) & (abs(change) > _RUNNING * units) & (units > 0)
     if space.held_index is not None:
         closing[space.held_index] = running[space.held_index] = False
     limit = np.where(closing | running, bound, np.clip(flat + change, *layout.bounds))

@@ -6,7 +6,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxlik.solvers.curves import Point
+from jaxlik.solvers.arclength import TINY_STEP
+from jaxlik.solvers.curves import Curve, Point
 from jaxlik.studies.sweeps.boundaries import GROUPS_MERGE, boundary_event
 from jaxlik.studies.sweeps.diagram import (
     BOUNDARY,
@@ -22,6 +23,7 @@ from jaxlik.studies.sweeps.overtaking import overtakings
 from jaxlik.studies.sweeps.searching import Searched
 from jaxlik.studies.sweeps.space import Space
 from jaxlik.studies.sweeps.stepping import End, Ending, follow
+from jaxlik.verdict.messages import listed
 
 MOST_BRANCHES = 200
 """Some likelihoods have endless maxima."""
@@ -55,6 +57,7 @@ class _Network:
         self.junctions: list[_Junction] = []
         self.boundaries: list[Event] = []
         self.lost: list[tuple[int, float]] = []
+        self.spurious: list[int] = []
         self.waiting = collections.deque[tuple[Point, _Junction]]()
         """Points beside a junction, whose tangents lead away from it."""
 
@@ -79,8 +82,8 @@ class _Network:
         known = self.find(point)
         if known is not None or len(self.branches) >= MOST_BRANCHES:
             return known
-        ways = [follow(self.curve, point)]
-        ways += [follow(self.curve, point.reversed())] if origin is None else []
+        starts = [point] if origin else [point, point.reversed()]
+        ways = [follow(self.curve, start, self.space.is_spurious) for start in starts]
         points = [*ways[0][0], *(each for own, _ in ways[1:] for each in own[1:])]
         # A point very near the end of a known branch is not recognised, but the rest of it is.
         known = self.find(sorted(points, key=lambda each: each.t)[len(points) // 2])
@@ -109,6 +112,8 @@ class _Network:
             self._arrive(branch, last, end)
         elif end.kind is Ending.LOST:
             self.lost.append((branch, self.space.value(end.y)))
+        elif end.kind is Ending.SPURIOUS:
+            self.spurious.append(branch)
         elif end.kind is not Ending.RANGE:
             self.boundaries.append(boundary_event(self.space, last, end, branch))
 
@@ -169,22 +174,24 @@ class _Network:
             add(OVERTAKE, point.y, point.loglik, [old, new])
         return events
 
-    def tabulated(self, branch: Followed, values: list[float]) -> Branch:
+    def tabulated(
+        self, number: int, searches: list[Searched], branch_of: list[dict[int, int]]
+    ) -> Branch:
         """With a row at each of the sweep's values that it spans."""
-        space = self.space
-        at_values = {value: branch.at(space.axis.t(value)) for value in values}
-        rows = {value: point for value, point in at_values.items() if point is not None}
-        between = (each for each in branch.points if each not in at_values.values())
-        rows |= {
-            float(np.clip(space.value(each.y), values[0], values[-1])): each for each in between
-        }
-        order = sorted(rows)
-        flat = space.reported(
-            np.array([space.flat(rows[value].y) for value in order]), np.array(order)
-        )
-        return Branch(
-            branch.index, np.array(order), flat, np.array([rows[each].loglik for each in order])
-        )
+        space, branch = self.space, self.branches[number]
+        at_values = {each.value: branch.at(space.axis.t(each.value)) for each in searches}
+        between = [each for each in branch.points if each not in at_values.values()]
+        values = np.clip([space.value(each.y) for each in between], min(at_values), max(at_values))
+        points = dict(zip(values, between, strict=True)) | at_values
+        rows = {value: (space.flat(each.y), each.loglik) for value, each in points.items() if each}
+        for search, known in zip(searches, branch_of, strict=True):
+            for maximum in (each for each in known if known[each] == number):
+                rows.setdefault(
+                    search.value, (search.maxima.points[maximum], search.maxima.logliks[maximum])
+                )
+        order = np.array(sorted(rows))
+        flat, logliks = map(np.array, zip(*(rows[value] for value in order), strict=True))
+        return Branch(branch.index, order, space.reported(flat, order), logliks)
 
     def remarks(self, unfollowed: int) -> list[str]:
         remarks = [
@@ -192,11 +199,21 @@ class _Network:
             "log-likelihood has a kink, is noisy, or is too flat."
             for branch, value in self.lost
         ]
+        if self.spurious:
+            numbers = listed([str(each) for each in sorted(set(self.spurious))])
+            remarks.append(f"These branches stop where they become spurious: {numbers}.")
         if len(self.branches) >= MOST_BRANCHES:
             remarks.append(f"Only the first {MOST_BRANCHES} branches were followed.")
         elif unfollowed:
             remarks.append(f"{unfollowed} of the maxima that were found could not be followed.")
         return remarks
+
+
+def _polished(curve: Curve, y: np.ndarray) -> Point | None:
+    """A maximum as a point of its curve. At an end of the range the slope may be infinite, and then
+    the point lies just inside."""
+    inside = np.append(y[:-1], np.clip(y[-1], TINY_STEP, 1 - TINY_STEP))
+    return curve.at_same_t(y, _POLISHING_REACH) or curve.at_same_t(inside, _POLISHING_REACH)
 
 
 def followed_diagram(space: Space, name: str, searches: list[Searched]) -> Diagram:
@@ -217,7 +234,7 @@ def followed_diagram(space: Space, name: str, searches: list[Searched]) -> Diagr
     network, branch_of = _Network(space, name), [dict[int, int]() for _ in searches]
 
     def assign(place: int, maximum: int, method: Callable[[Point], int | None]) -> bool:
-        point = network.curve.at_same_t(y_of(space, place, maximum), _POLISHING_REACH)
+        point = _polished(network.curve, y_of(space, place, maximum))
         branch = None if point is None or point.index else method(point)
         branch_of[place] |= {} if branch is None else {maximum: branch}
         return branch is not None
@@ -229,9 +246,10 @@ def followed_diagram(space: Space, name: str, searches: list[Searched]) -> Diagr
         if network.candidates(0, space.axis.t(search.value), search.maxima.logliks[maximum]):
             assign(place, maximum, network.find)
 
-    values = [search.value for search in searches]
     return Diagram(
-        branches=[network.tabulated(branch, values) for branch in network.branches],
+        branches=[
+            network.tabulated(each, searches, branch_of) for each in range(len(network.branches))
+        ],
         events=network.events() if network.branches else [],
         branch_of=branch_of,
         remarks=network.remarks(unfollowed),

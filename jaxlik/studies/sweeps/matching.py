@@ -49,7 +49,7 @@ def matched_diagram(searches: list[Searched]) -> Diagram:
             branch_of[place][maximum] = number
 
     branches = [_branch(searches, own) for own in members]
-    events = _overtakings(searches, members, branches)
+    events = []
     for number, (own, branch) in enumerate(zip(members, branches, strict=True)):
         (first, at_first), (last, at_last) = own[0], own[-1]
         if first > 0:
@@ -58,6 +58,11 @@ def matched_diagram(searches: list[Searched]) -> Diagram:
         if last < len(pairs):
             reached = forward[last].get(at_last, _NO_MAXIMUM)
             events.append(_end(branch, number, -1, searches[last + 1].value, reached))
+    # A maximum cannot be the highest at its fold, so there another must have overtaken it.
+    at_boundary = {(each.branches[0], each.bracket) for each in events if each.kind == BOUNDARY}
+    for event in _overtakings(searches, members, branches):
+        if not any((number, event.bracket) in at_boundary for number in event.branches):
+            events.append(event)
     return Diagram(branches, events, branch_of, [])
 
 

@@ -17,7 +17,7 @@ _SAME_SLOPE = 1e-6
 
 
 def changes_of_leader(logliks: np.ndarray, margin: float) -> Iterator[tuple[int, int, int]]:
-    """Each column at which a row passes the highest while that still exists; and the old and new rows.
+    """Each column at which the highest row changes; and the old and the new one.
 
     Args:
         logliks: A row for each branch, and minus infinity where it does not exist.
@@ -27,7 +27,7 @@ def changes_of_leader(logliks: np.ndarray, margin: float) -> Iterator[tuple[int,
     for column, levels in enumerate(logliks.T):
         best = int(levels.argmax())
         if levels[best] > levels[leader] + margin:
-            if np.isfinite([levels[leader], logliks[best, column - 1]]).all():
+            if np.isfinite(logliks[leader, column - 1]):
                 yield column, leader, best
             leader = best
 

@@ -12,6 +12,7 @@ from jaxlik.io import tables
 from jaxlik.io.saved import Metadata, Saved, solver_name_in
 from jaxlik.plots import sweeps as draw
 from jaxlik.plots.wording import reworded
+from jaxlik.search.ranking import SAME_LOGLIK
 from jaxlik.studies.sweeps.diagram import OVERTAKE, Diagram, Event
 from jaxlik.studies.sweeps.searching import FAR_BELOW, Searched
 
@@ -137,12 +138,19 @@ def sweep_of(
         metadata=metadata,
         _labels=labels,
         _meetings=np.array(meetings, int).reshape(-1, 2),
-        _remarks=diagram.remarks + _on_maxima_left_out(searches, diagram),
+        _remarks=diagram.remarks + _on_the_maxima(searches, diagram),
     )
 
 
-def _on_maxima_left_out(searches: list[Searched], diagram: Diagram) -> list[str]:
+def _on_the_maxima(searches: list[Searched], diagram: Diagram) -> list[str]:
     remarks = []
+    is_own = searches[0].maxima.setup.likelihood.groups is None
+    heights = (
+        sorted({known[each]: search.maxima.logliks[each] for each in known}.values())
+        for search, known in zip(searches, diagram.branch_of, strict=True)
+    )
+    if is_own and sum((np.diff(each) < SAME_LOGLIK).any() for each in heights) > 1:
+        remarks.append("If equally high branches only switch labels, give the Model canonical=.")
     if any(len(each.maxima.points) > len(each.proper()) for each in searches):
         remarks.append("Spurious maxima, where a group fits only a few observations, are left out.")
     if any(

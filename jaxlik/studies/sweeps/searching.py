@@ -10,13 +10,15 @@ from jaxlik.core.setup import Setup
 from jaxlik.execution.job import Job
 from jaxlik.execution.runner import Runner
 from jaxlik.search.attractors import Attractors
-from jaxlik.search.estimate import DEFAULT
+from jaxlik.search.estimate import DEFAULT, Estimate
 from jaxlik.search.ranking import is_spurious
 from jaxlik.search.search import Search
+from jaxlik.search.starts import scattered
 from jaxlik.solvers.protocol import Solver
 from jaxlik.studies.landscapes.launching import for_maxima
 from jaxlik.studies.multistart import read_starts
 
+_SCATTERINGS = 5
 FAR_BELOW = 30.0
 """A mixture's scattered starts reach scores of maxima that are further than this below the highest end."""
 
@@ -47,6 +49,16 @@ class Searched(NamedTuple):
         return self.maxima.logliks[maximum] < self.lowest
 
 
+def _own_starts(setup: Setup, found: Estimate, seed: int) -> np.ndarray:
+    """A landscape's starts stay near the model's own. So half of them are scattered more widely."""
+    near = for_maxima(setup, found.flat if found.converged else None, seed)
+    if setup.likelihood.groups is not None:
+        return near
+    seeds = np.random.default_rng([seed, 1]).integers(2**31, size=_SCATTERINGS).tolist()
+    wide = np.concatenate([scattered(setup, near[0], False, each) for each in seeds])
+    return np.concatenate([near[: -len(wide)], wide])
+
+
 def search_at(
     value: float,
     setup: Setup,
@@ -58,10 +70,7 @@ def search_at(
     """Run the solver from each start. The default solver runs too, so a weak one hides no maximum."""
     is_own = starts is None
     found = Search(setup, seed).best(runner) if is_own else None
-    if found is None:
-        flat = read_starts(setup, starts or {})
-    else:
-        flat = for_maxima(setup, found.flat if found.converged else None, seed)
+    flat = read_starts(setup, starts or {}) if found is None else _own_starts(setup, found, seed)
     job = Job.batch(setup, DEFAULT, flat, from_estimate=is_own, diagnosed=not is_own)
     jobs = [runner.with_quickest_precision(job)]
     jobs += [] if solver in (None, jobs[0].solver) else [dataclasses.replace(job, solver=solver)]

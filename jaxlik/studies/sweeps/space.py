@@ -10,6 +10,7 @@ from jaxlik.core.arrays import Array, Data
 from jaxlik.core.likelihoods.likelihood import Likelihood, with_ties
 from jaxlik.core.parameters.frame import Frame
 from jaxlik.core.setup import Setup
+from jaxlik.search.ranking import is_spurious
 from jaxlik.solvers.curves import Curve, Equations
 from jaxlik.studies.sweeps.dependence import Dependence
 from jaxlik.studies.sweeps.swept import Axis
@@ -80,6 +81,17 @@ class Space:
             likelihood = self.setup_at(value).likelihood
         return with_ties(likelihood, self._frame(value).to_flat(self.origin + self.scale * y[:-1]))
 
+    def is_spurious(self, y: np.ndarray) -> bool:
+        """Whether a group of a built-in mixture fits only a few observations there."""
+        has_groups = self.setup.likelihood.groups is not None
+        flat = self._frame(self.value(y)).to_flat(self.origin + self.scale * y[:-1])
+        return has_groups and bool(is_spurious(self.setup, flat[None])[0])
+
+    def units(self, y: np.ndarray) -> np.ndarray:
+        """How far each label can move for a unit of z; 0 for those that are held or tied."""
+        jacobian = self._frame(self.value(y)).jacobian(self.origin + self.scale * y[:-1])
+        return abs(jacobian * self.scale).sum(1)
+
     def y(self, flat: np.ndarray, value: float) -> np.ndarray:
         z = (self._frame(value).from_flat(flat) - self.origin) / self.scale
         return np.append(z, self.axis.t(value))
@@ -105,9 +117,10 @@ class Space:
         return setup.likelihood.groups is None and self._is_relabelled(first, second, value)
 
     def _is_relabelled(self, first: np.ndarray, second: np.ndarray, value: float) -> bool:
-        """For a user's own mixture: two labels have changed places, and each row has the same term."""
+        """For a user's own mixture: labels have changed places, and each row has the same term."""
         equal = np.isclose(first[:, None], second, _SAME_TERMS, _SAME_TERMS**2)
-        if not (equal & equal.T & ~np.diagonal(equal)).any():
+        changed = ~np.diagonal(equal)
+        if not equal[np.ix_(changed, changed)].any():
             return False
         setup = self.setup_at(value)
         terms = [

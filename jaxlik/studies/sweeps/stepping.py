@@ -1,6 +1,7 @@
 """Follow one branch in one direction, until something ends it."""
 
 import enum
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,7 @@ singular Hessian slowly, and neither steps over two events nor jumps to a neighb
 _CROSSING_SHARE, _LONGEST_CROSSING = 1 / 16, 2e-3
 """A step may change the eigenvalues freely if it is this share of the longest so far, and this short."""
 _MOST_STEPS = 2000
+_SHORTEST_STEP = TINY_STEP / 8
 _AT_RANGE_END = 10 * TINY_STEP
 """So near to the first or the last value, an event cannot be told from the end of the range."""
 _SETTLED_LIMIT = 2e-8
@@ -57,6 +59,8 @@ class Ending(enum.Enum):
     """t is about to turn back where the Hessian is too flat to go on, as when groups merge."""
     WALL = enum.auto()
     """The log-likelihood is not finite beyond."""
+    SPURIOUS = enum.auto()
+    """Beyond, a group fits only a few observations."""
     LOST = enum.auto()
 
 
@@ -70,7 +74,9 @@ class End(NamedTuple):
     """At a limit, the arclength over which the remaining change falls by a factor of e."""
 
 
-def follow(curve: Curve, start: Point) -> tuple[list[Point], End]:
+def follow(
+    curve: Curve, start: Point, is_spurious: Callable[[np.ndarray], bool]
+) -> tuple[list[Point], End]:
     """The points from `start` along its tangent, all of one index, and what ends them."""
     points, length, crossing = [start], _FIRST_STEP, TINY_STEP
     while len(points) < _MOST_STEPS:
@@ -83,23 +89,29 @@ def follow(curve: Curve, start: Point) -> tuple[list[Point], End]:
         new = _step(curve, last, length, to_go)
         if new is not None and length > crossing and _change(last, new) > _MOST_CHANGE:
             new = None
-        if new is None and length < TINY_STEP / 8:
+        if new is not None and _is_unresolved(last, new):
             return points, _stuck(curve, points, to_go)
-        is_easy = new is not None and new.corrections <= _EASY_CORRECTIONS
-        length = float(
-            next_arclength(np.array(length), np.array(is_easy), np.array(new is None), np.inf)
-        )
+        if new is not None and _signature(new) != _signature(last):
+            if (end := _bifurcation(curve, last, new)) is not None:
+                return points, end
+            new, crossing = None, length / 4  # It had jumped to another curve.
+        if new is None and length < _SHORTEST_STEP:
+            return points, _stuck(curve, points, to_go)
+        easy, failed = np.array([bool(new and new.corrections <= _EASY_CORRECTIONS), new is None])
+        length = float(next_arclength(np.array(length), easy, failed, np.inf))
         if new is None:
             continue
-        if _least_share(new) < _UNRESOLVED and _least_share(last) < _NEARLY_UNRESOLVED:
-            return points, _stuck(curve, points, to_go)
-        if _signature(new) != _signature(last):
-            return points, _bifurcation(curve, last, new)
+        if is_spurious(new.y):
+            return points, End(Ending.SPURIOUS, last.y, last.loglik)
         points.append(new)
         crossing = min(max(crossing, _CROSSING_SHARE * last.distance(new)), _LONGEST_CROSSING)
         if (limit := _settled_limit(points)) is not None:
             return points, limit
     return points, End(Ending.LOST, points[-1].y, points[-1].loglik)
+
+
+def _is_unresolved(last: Point, new: Point) -> bool:
+    return _least_share(new) < _UNRESOLVED and _least_share(last) < _NEARLY_UNRESOLVED
 
 
 def _signature(point: Point) -> tuple[int, bool]:
@@ -148,10 +160,13 @@ def _test_values(a: Point, b: Point) -> tuple[float, float]:
     return a.curvatures[which], b.curvatures[which]
 
 
-def _bifurcation(curve: Curve, last: Point, new: Point) -> End:
+def _bifurcation(curve: Curve, last: Point, new: Point) -> End | None:
+    """That between two points; `None` if no curve joins them."""
     found = curve.locate(last, new, lambda each: _signature(each) == _signature(last), _test_values)
     if not _AT_RANGE_END < found.y[-1] < 1 - _AT_RANGE_END:
         return End(Ending.RANGE, found.y, found.loglik)
+    if not found.is_sharp:
+        return None
     onward = _first_branch_beyond(found, _NEAR_EVENT * last.distance(new))
     if onward.index == last.index:
         kind = Ending.TIP

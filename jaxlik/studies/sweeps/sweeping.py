@@ -100,7 +100,10 @@ def sweep(
     with np.errstate(all="ignore"):
         diagram, is_followed = _diagram(swept, dependence, searches)
     if not diagram.branches:
-        warn("No start reached a strict maximum. Call fit for the reason, or give other starts.")
+        warn(
+            "No start reached a strict maximum, other than spurious ones. Call fit for the reason, "
+            "or give other starts or values."
+        )
     seed = getattr(starts, "seed", seed)
     metadata = describe(middle.likelihood.name, searches[len(values) // 2].solver, seed)
     return sweep_of(swept.name, searches, diagram, is_followed, metadata)
