@@ -308,3 +308,15 @@ def test_where_em_does_not_apply():
     ):
         with pytest.raises(jl.ModelError, match=words):
             jl.fit(model, data, solver=jl.EM())
+
+
+def test_em_stops_once_a_parameter_has_run_off_to_overflow():
+    model, data, _ = jl.datasets.power_law_suite()["2 groups, 400 rows, gap 0.15, step 0.5"]
+    start = {
+        "beta": 8.35,
+        "v0": 1.36e-45,
+        "t0": 1.79e308,
+        "m": [0.15015, 0.15056],
+        "p": [0.54, 0.46],
+    }
+    assert failed_fit(model, data, start, solver=jl.EM()).n_steps < 5

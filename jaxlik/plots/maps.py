@@ -34,7 +34,7 @@ def _title(picture: Picture, show: str) -> str:
     if show == "steps" and len(steps := picture.n_steps[picture.success]):
         lines.append(f"in {steps.min()} to {steps.max()} steps")
     if not picture.evaluated.all() and show != "inertia":
-        lines.append(f"{picture.evaluated.mean():.0%} of the starts run")
+        lines.append(f"{picture.evaluated.mean():.0%} run, the rest filled in")
     return "\n".join(lines)
 
 

@@ -29,7 +29,8 @@ class AnnealedEM(Solver):
 
     The temperature falls geometrically to 1, and plain EM goes on from there. At a high temperature
     the groups draw together, so the end depends less on the start. A small perturbation, the same in
-    every run, lets them part again. Choose it for a mixture whose maximum depends on the start.
+    every run, lets them part again. The default schedule is brief, because a hotter or a longer one
+    leaves more runs with merged groups.
 
     Args:
         temperature: That of the first step. It must be at least 1.
@@ -38,8 +39,8 @@ class AnnealedEM(Solver):
 
     max_steps: int = 20_000
     tol: float = 1e-14
-    temperature: float = 2.0
-    cooling_steps: int = 50
+    temperature: float = 1.25
+    cooling_steps: int = 10
     _traits = Traits(needs_latent=True, step_cost=8)
 
     def __post_init__(self) -> None:

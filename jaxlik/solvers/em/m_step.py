@@ -14,6 +14,8 @@ from jaxlik.solvers.trust_region import new_climb, region_step
 _M_STEPS = 60
 _M_STEP_GAIN = 1e-11
 """A numerical M-step ends when Q can gain less than this."""
+_NEAR_OVERFLOW = 1e305
+"""A parameter this large has run off. Every M-step from there would creep along the largest float."""
 _SLOWEST = 1e-6
 """The least share of its error that one EM step is taken to remove."""
 _LEAST_CURVATURE = 1e-200
@@ -34,13 +36,15 @@ def m_step(problem: Problem, x: Array, filled: Tree) -> Array:
             layout.require(given, "The result of maximize")
             return problem.frame.from_flat(jnp.asarray(flat))
 
+    is_in_range = jnp.abs(problem.frame.to_flat(x)).max() < _NEAR_OVERFLOW
+
     def climb(carry: Tree) -> Tree:
         state, steps = carry
         derivatives = q_derivatives(problem, state.memory.trial, filled)
         return region_step(problem, state, derivatives, _M_STEP_GAIN), steps + 1
 
     def unfinished(carry: Tree) -> Array:
-        return (carry[0].status == RUNNING) & (carry[1] < _M_STEPS)
+        return (carry[0].status == RUNNING) & (carry[1] < _M_STEPS) & is_in_range
 
     return jax.lax.while_loop(unfinished, climb, (new_climb(x), 0))[0].x
 
