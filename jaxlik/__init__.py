@@ -58,8 +58,9 @@ from jaxlik.solvers.lbfgs import LBFGS
 from jaxlik.solvers.nelder_mead import NelderMead
 from jaxlik.solvers.newton import Newton
 from jaxlik.solvers.problem import Problem, problem
-from jaxlik.solvers.protocol import Solver, State
+from jaxlik.solvers.protocol import Solver
 from jaxlik.solvers.reseeding import Reseeding
+from jaxlik.solvers.state import State
 from jaxlik.solvers.trust_region import TrustRegion
 from jaxlik.studies.box import Box
 from jaxlik.studies.comparisons.benchmarking import Benchmark, benchmark

@@ -9,10 +9,10 @@ import contextlib
 import contextvars
 import dataclasses
 import functools
+import io
 import sys
 import threading
 import time
-import warnings
 from collections.abc import Callable, Collection, Iterator
 from typing import Any, ParamSpec, TypeVar
 
@@ -50,7 +50,7 @@ class Activity:
 
     def __init__(self, wanted: bool | None) -> None:
         self.wanted = wanted
-        watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
+        watched = bool(notebook_shell()) or getattr(sys.stderr, "isatty", bool)()
         self.visible = watched if wanted is None else wanted
         self.next_draw = time.monotonic() + (0 if wanted else _QUIET_SECONDS)
         self.thread = threading.get_ident()
@@ -68,7 +68,7 @@ class Activity:
         if task is not self.shown:
             self.close_bar()
             self.shown, self.bar = task, _new_bar(task, done)
-        self.bar.n = done
+        self.bar.n, self.bar.total = done, task.total
         self.bar.set_postfix_str("compiling" if self.waiting_for_compiler else "")
         self.next_draw = time.monotonic() + _REDRAW_SECONDS
 
@@ -76,6 +76,7 @@ class Activity:
         stays = bool(self.wanted) and (task.total is not None or task is self.shown)
         if stays:
             self.draw()
+            self.bar.set_postfix_str("", refresh=False)
         if task is self.shown:
             self.bar.leave = stays
             self.close_bar()
@@ -87,13 +88,42 @@ class Activity:
         self.shown = self.bar = None
 
 
-def _new_bar(task: Task, done: int) -> Any:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # Without ipywidgets, tqdm warns and draws a text bar.
-        from tqdm.auto import tqdm
+def notebook_shell() -> Any:
+    """IPython's shell if this runs in a notebook; else `None`."""
+    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
+    return shell if hasattr(shell, "kernel") else None
 
+
+@functools.cache
+def _notebook_bar() -> type:
+    """A line of text that is updated in place. Unlike a widget, it survives a reload of the page."""
+    from IPython.display import display
+    from tqdm import tqdm
+
+    class NotebookBar(tqdm):
+        output: Any = None
+
+        def display(self, msg: str | None = None, pos: int | None = None) -> None:
+            text = str(self) if msg is None else msg
+            content = {"text/plain": text} if text else {}
+            if self.output is None:
+                self.output = display(content, raw=True, display_id=True)
+            else:
+                self.output.update(content, raw=True)
+
+    return NotebookBar
+
+
+def _new_bar(task: Task, done: int) -> Any:
+    from tqdm import tqdm
+
+    kind = (
+        functools.partial(_notebook_bar(), file=io.StringIO(), ncols=90, ascii=False)
+        if notebook_shell()
+        else tqdm
+    )
     large = task.total is not None and task.total >= 10_000
-    return tqdm(
+    return kind(
         total=task.total,
         desc=task.title,
         unit=task.unit,
@@ -121,6 +151,7 @@ def task(
     activity.tasks.append(own)
     try:
         yield own
+        own.total = own.total and own.done  # Work that needed fewer units is complete all the same.
     finally:
         if token is not None:
             activity.over = True

@@ -1,6 +1,7 @@
 """Refined maps, planes, the dimension of edges, and the live figure."""
 
 import dataclasses
+import time
 
 import jax.numpy as jnp
 import numpy as np
@@ -157,7 +158,7 @@ class Mouse:
     def do(self, name, x, y, **details):
         pixel = self.ax.transData.transform((x, y))
         self.canvas.callbacks.process(name, MouseEvent(name, self.canvas, *pixel, **details))
-        return self.figure.texts[0].get_text()
+        return self.figure.texts[name == "button_press_event"].get_text()
 
     def mapped(self):
         """The first and last start on each axis."""
@@ -173,6 +174,8 @@ def test_pointing_and_clicking():
     assert hover == f"scale = 6, shape = 4: best maximum, -6.824314 ({basins.n_steps[4, 3]} steps)"
     assert "no maximum" in mouse.do("motion_notify_event", 10, 9)
     assert mouse.do("button_press_event", 6, 4, button=1).startswith("CONVERGED after")
+    mouse.do("motion_notify_event", 3, 3)
+    assert mouse.figure.texts[1].get_text().startswith("CONVERGED after")
     path = mouse.ax.lines[0].get_xydata()
     np.testing.assert_allclose(path[[0, -1]], [[6, 4], [5.5393485, 4.3130036]], rtol=1e-6)
 
@@ -189,9 +192,34 @@ def test_zooming_maps_the_window_anew_and_home_goes_back():
     mouse.toolbar.zoom()
 
     for _ in range(2):  # Out, and past the bound at zero.
+        time.sleep(0.25)
         mouse.do("scroll_event", 6, 5, step=-1)
     assert mouse.ax.get_xlim()[0] < 0 < mouse.mapped()[0, 0] < 0.01
     assert "strictly between" in mouse.do("button_press_event", -1, 5, button=1)
+
+
+def test_back_and_forward_return_to_each_scrolled_view():
+    mouse, views = Mouse(rockette(9)), []
+    for step in (1, 0.25):
+        time.sleep(0.25)
+        views.append(mouse.ax.get_xlim())
+        mouse.do("scroll_event", 6, 5, step=step)
+    views.append(mouse.ax.get_xlim())
+    np.testing.assert_allclose(np.ptp(views, axis=1) / np.ptp(views[0]), [1, 0.7, 0.7**1.25])
+    for move, expected in (("back", 1), ("back", 0), ("forward", 1), ("forward", 2)):
+        getattr(mouse.toolbar, move)()
+        assert mouse.ax.get_xlim() == views[expected]
+
+
+def test_a_pan_ends_when_the_pointer_leaves_the_figure():
+    mouse = Mouse(rockette(9))
+    mouse.toolbar.pan()
+    mouse.do("button_press_event", 6, 5, button=1)
+    mouse.do("motion_notify_event", 5, 5, buttons={1})
+    mouse.canvas.callbacks.process("figure_leave_event", None)
+    np.testing.assert_allclose(mouse.mapped()[0], [2.5, 11.5], atol=0.03)
+    mouse.do("motion_notify_event", 9, 5)
+    np.testing.assert_allclose(mouse.ax.get_xlim(), [2.5, 11.5], atol=0.03)
 
 
 def test_a_parameter_may_be_fixed_on_its_bound():

@@ -19,7 +19,7 @@ from jaxlik.core.setup import Setup
 from jaxlik.core.status import Status
 from jaxlik.errors import PACKAGE_FOLDER
 from jaxlik.solvers.foreign.external import HostSolver, needs_of, optimize
-from jaxlik.solvers.protocol import State
+from jaxlik.solvers.state import State
 from jaxlik.verdict.results import Ends
 
 _GLANCE_SECONDS = 0.1

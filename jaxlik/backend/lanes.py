@@ -22,8 +22,9 @@ from jaxlik.core.tracing.user_errors import explained
 from jaxlik.errors import ModelError
 from jaxlik.solvers.precision import taking_over
 from jaxlik.solvers.problem import Problem
-from jaxlik.solvers.protocol import Solver, State, report_of, stages_of, traits_of
+from jaxlik.solvers.protocol import Solver, report_of, stages_of, traits_of
 from jaxlik.solvers.second_order import SecondOrder
+from jaxlik.solvers.state import State
 from jaxlik.verdict.results import Ends
 from jaxlik.verdict.strict import Examination
 

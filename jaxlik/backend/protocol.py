@@ -9,7 +9,8 @@ from jaxlik.core.arrays import Tree
 from jaxlik.core.likelihoods.likelihood import Likelihood
 from jaxlik.core.parameters.frame import Frame
 from jaxlik.core.setup import Setup
-from jaxlik.solvers.protocol import Solver, State
+from jaxlik.solvers.protocol import Solver
+from jaxlik.solvers.state import State
 from jaxlik.verdict.diagnosis import Examiner
 from jaxlik.verdict.results import Ends
 

@@ -10,7 +10,7 @@ from jaxlik import backend
 from jaxlik.core.likelihoods.likelihood import with_ties
 from jaxlik.core.parameters.frame import Frame
 from jaxlik.core.setup import Setup
-from jaxlik.solvers.protocol import State
+from jaxlik.solvers.state import State
 from jaxlik.verdict.results import Ends
 
 _SKETCH_STEPS = 40

@@ -396,7 +396,9 @@ class Fit(Saved, tables.Displayed, Plotting):
         table = self.summary()
         if self.mc_error is not None:
             table["mc_error"] = self._layout.flatten(self.mc_error)
-        return heading, table if self.converged else table[["estimate"]], self.message
+        if not self.converged:
+            return heading, table[["estimate"]], self.message
+        return heading, table, f"{self.message} The limits are those of 95% Wald intervals."
 
 
 def report(found: Estimate, seed: object = None, traced: bool = False) -> Fit:

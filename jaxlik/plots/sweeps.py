@@ -73,7 +73,7 @@ def _look(picture: Picture, branch: int, index: int) -> tuple[str, str, str]:
 
 
 def _branches(ax: "Axes", picture: Picture) -> list["Artist"]:
-    points, events, handles = picture.points, picture.events, {}
+    points, events, handles = picture.points, picture.events, dict[str, "Artist"]()
     for branch in np.unique(points.branch):
         own, ends = points.branch == branch, picture.meetings[picture.meetings[:, 1] == branch, 0]
         value = np.append(points.value[own], events.value[ends])

@@ -11,7 +11,8 @@ from jaxlik.core.tracing.differentiation import derivatives_of, value_and_gradie
 from jaxlik.solvers.em.m_step import ascent_step
 from jaxlik.solvers.halving import Pending, begun, taken_or_halved
 from jaxlik.solvers.problem import Problem
-from jaxlik.solvers.protocol import Solver, State, Traits, has_not_fallen
+from jaxlik.solvers.protocol import Solver, Traits
+from jaxlik.solvers.state import State, has_not_fallen
 
 _SUFFICIENT_RISE = 0.1
 """The share of the promised rise that a step must gain. With less, it can overshoot for ever."""

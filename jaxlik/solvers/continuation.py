@@ -14,8 +14,9 @@ from jaxlik.errors import ModelError
 from jaxlik.solvers.arclength import SHORTEST_STEP, TINY_STEP, corrector, next_arclength
 from jaxlik.solvers.newton import Newton, newton_update
 from jaxlik.solvers.problem import Problem
-from jaxlik.solvers.protocol import Solver, State, Traits
+from jaxlik.solvers.protocol import Solver, Traits
 from jaxlik.solvers.second_order import SecondOrder
+from jaxlik.solvers.state import State
 
 _ON_CURVE = 1e-5
 """A correction this small ends the corrector. It is still applied, leaving about its square."""

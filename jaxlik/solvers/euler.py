@@ -11,8 +11,9 @@ from jaxlik.core.status import Status
 from jaxlik.core.tracing.differentiation import Derivatives
 from jaxlik.solvers.newton import newton_update
 from jaxlik.solvers.problem import Problem
-from jaxlik.solvers.protocol import Solver, State, Traits
+from jaxlik.solvers.protocol import Solver, Traits
 from jaxlik.solvers.second_order import SecondOrder
+from jaxlik.solvers.state import State
 
 _NEARLY_ONE = 1 - 1e-9
 """Steps that should sum to 1 can fall short by rounding."""

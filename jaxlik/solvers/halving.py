@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from jaxlik.core.arrays import Array, Scalar, all_finite, select
 from jaxlik.core.status import Status
-from jaxlik.solvers.protocol import State
+from jaxlik.solvers.state import State
 
 _LEAST_SHARE = 2.0**-60
 

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jaxlik.core.arrays import Array, Tree, all_finite, select
 from jaxlik.core.status import Status
 from jaxlik.solvers.problem import Problem
-from jaxlik.solvers.protocol import Solver, State, Traits, rounding
+from jaxlik.solvers.protocol import Solver, Traits
+from jaxlik.solvers.state import State, rounding
 
 _SHORTEST_MOVE = 1e-16
 """A scaled move below this changes no digit."""

@@ -10,8 +10,8 @@ from jaxlik.core.linalg import apply, eigh, norm
 from jaxlik.core.status import Status
 from jaxlik.core.tracing.differentiation import Derivatives
 from jaxlik.solvers.problem import Problem
-from jaxlik.solvers.protocol import State
 from jaxlik.solvers.second_order import SecondOrder
+from jaxlik.solvers.state import State
 
 _SHORTEST = 1e-9
 """A radius below this, in units, means a wall or a kink."""

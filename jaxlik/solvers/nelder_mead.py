@@ -9,7 +9,8 @@ import numpy as np
 from jaxlik.core.arrays import EPS, Array
 from jaxlik.core.status import Status
 from jaxlik.solvers.problem import Problem
-from jaxlik.solvers.protocol import Solver, State, Traits, rounding
+from jaxlik.solvers.protocol import Solver, Traits
+from jaxlik.solvers.state import State, rounding
 
 _REFLECT, _EXPAND, _OUTSIDE, _INSIDE = range(4)
 _POINT_LIKE = 2 * EPS

@@ -9,8 +9,8 @@ from jaxlik.core.linalg import newton_step
 from jaxlik.core.status import Status
 from jaxlik.core.tracing.differentiation import Derivatives
 from jaxlik.solvers.problem import Problem
-from jaxlik.solvers.protocol import State
 from jaxlik.solvers.second_order import SecondOrder
+from jaxlik.solvers.state import State
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

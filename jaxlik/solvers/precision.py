@@ -9,8 +9,9 @@ from jaxlik.core.arrays import AnyArray, Array, Data
 from jaxlik.core.tracing.single_precision import SINGLE_EPS, in_single_precision
 from jaxlik.errors import ModelError, is_built_in
 from jaxlik.solvers.problem import Problem
-from jaxlik.solvers.protocol import Solver, State, Traits, report_of
+from jaxlik.solvers.protocol import Solver, Traits, report_of
 from jaxlik.solvers.second_order import SecondOrder
+from jaxlik.solvers.state import State
 
 _PRECISION = dataclasses.field(default="double", repr=False)
 

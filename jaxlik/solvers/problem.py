@@ -18,6 +18,7 @@ from jaxlik.core.setup import Setup
 from jaxlik.core.tracing.counting import VALUE, mark
 from jaxlik.errors import ModelError
 from jaxlik.solvers.em.e_step import expect
+from jaxlik.solvers.em.m_step import m_step
 
 
 @jax.tree_util.register_dataclass
@@ -120,9 +121,6 @@ def _is_positive(number: np.ndarray) -> bool:
 def _em_step(
     likelihood: Likelihood, frame: Frame, data: Data, x: Array, temperature: Array | None
 ) -> Array:
-    # A numerical M-step is itself a solver's climb, so its module imports this one.
-    from jaxlik.solvers.em.m_step import m_step
-
     own = Problem(likelihood, frame, data)
     filled = expect(own, x)
     if temperature is not None:

@@ -7,45 +7,13 @@ import numbers
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxlik.core.arrays import EPS, AnyArray, Array, Scalar, Tree
-from jaxlik.core.status import RUNNING, Status
+from jaxlik.core.arrays import Array, Scalar
 from jaxlik.errors import ModelError, is_built_in, whole_number
 from jaxlik.limits import MOST_STEPS
 from jaxlik.solvers.problem import Problem, is_natural
-
-_ROUNDING = 8 * EPS
-"""A long sum of terms of one sign is right to about this share."""
-_ROUNDING_NEAR_ZERO = 1e-14
-"""A total near zero still has the rounding of its terms."""
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class State:
-    """Where a solver stands. `step` must return arrays of the shapes and types that `init` did."""
-
-    x: Array
-    """The current point."""
-    memory: Tree = None
-    """Any pytree of arrays that the solver carries from step to step."""
-    status: Array | int = RUNNING
-    """Set through `stop`. It is only a claim: the verdict judges the end point for itself."""
-    accepted: Array | bool = True
-    """Whether this step moved to a new point, which a trace then records."""
-    t: Array | None = None
-    """A homotopy's parameter, for the trace."""
-
-    def replace(self, **changes: Any) -> Self:
-        """A copy with some fields changed."""
-        return dataclasses.replace(self, **changes)
-
-    def stop(self, condition: AnyArray | bool, status: Status = Status.CONVERGED) -> Self:
-        """End the run if `condition` holds. The first reason given is the one that stays."""
-        ending = condition & (self.status == RUNNING)
-        return self.replace(status=jnp.where(ending, int(status), self.status))
+from jaxlik.solvers.state import State
 
 
 class Traits(NamedTuple):
@@ -223,13 +191,3 @@ def check_solver(solver: object) -> Solver:
             f"not {solver!r}.{hint}"
         )
     return solver
-
-
-def has_not_fallen(new: Array, old: Array) -> Array:
-    """Whether a log-likelihood is as high as before, but for rounding."""
-    return new >= old - rounding(new) - _ROUNDING_NEAR_ZERO
-
-
-def rounding(value: Array) -> Array:
-    """How far two evaluations of a log-likelihood of this size may differ by rounding alone."""
-    return _ROUNDING * jnp.abs(value)

@@ -14,8 +14,10 @@ from jaxlik.errors import whole_number
 from jaxlik.solvers.gating import only_if
 from jaxlik.solvers.precision import Phases, WithPrecision
 from jaxlik.solvers.problem import Problem
-from jaxlik.solvers.protocol import State, Traits
-from jaxlik.solvers.trust_region import WIDE_RADIUS, Region, new_climb, phases_for, region_step
+from jaxlik.solvers.protocol import Traits
+from jaxlik.solvers.region import WIDE_RADIUS, Region, new_climb, region_step
+from jaxlik.solvers.state import State
+from jaxlik.solvers.trust_region import phases_for
 
 _HIGHER = 1e-5
 _CLIMB = 120

@@ -6,7 +6,8 @@ from typing import ClassVar
 from jaxlik.core.arrays import Array
 from jaxlik.core.tracing.differentiation import Derivatives
 from jaxlik.solvers.problem import Problem
-from jaxlik.solvers.protocol import Solver, State
+from jaxlik.solvers.protocol import Solver
+from jaxlik.solvers.state import State
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

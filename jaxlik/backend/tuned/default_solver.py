@@ -11,9 +11,10 @@ from jaxlik.core.arrays import AnyArray, Array
 from jaxlik.core.setup import Setup
 from jaxlik.solvers.precision import taking_over
 from jaxlik.solvers.problem import Problem
-from jaxlik.solvers.protocol import Solver, State, report_of, traits_of, with_settings
+from jaxlik.solvers.protocol import Solver, report_of, traits_of, with_settings
 from jaxlik.solvers.reseeding import Reseeding, first_hops
 from jaxlik.solvers.second_order import SecondOrder
+from jaxlik.solvers.state import State
 from jaxlik.solvers.trust_region import TrustRegion
 
 

@@ -12,7 +12,8 @@ from jaxlik.core.linalg import eigh
 from jaxlik.core.status import Status
 from jaxlik.errors import whole_number
 from jaxlik.solvers.problem import Problem
-from jaxlik.solvers.protocol import Solver, State, Traits, has_not_fallen
+from jaxlik.solvers.protocol import Solver, Traits
+from jaxlik.solvers.state import State, has_not_fallen
 
 _RELAXATION, _HALF_WAY = 1.2, 25.0
 """The paper's alpha and kappa. After s successes, the coefficients keep the share

@@ -12,7 +12,8 @@ from jaxlik.errors import ModelError, whole_number
 from jaxlik.solvers.em.m_step import remaining_gain
 from jaxlik.solvers.em.plain import EM
 from jaxlik.solvers.problem import Problem
-from jaxlik.solvers.protocol import Solver, State, Traits
+from jaxlik.solvers.protocol import Solver, Traits
+from jaxlik.solvers.state import State
 
 _PERTURBATION = 1e-3
 """The share of a coordinate's typical size by which each tempered step is perturbed."""

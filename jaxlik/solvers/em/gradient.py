@@ -7,7 +7,8 @@ from jaxlik.solvers.em.e_step import expect, q_derivatives
 from jaxlik.solvers.em.m_step import ascent_step, remaining_gain, within_reach
 from jaxlik.solvers.halving import Pending, begun, taken_or_halved
 from jaxlik.solvers.problem import Problem
-from jaxlik.solvers.protocol import Solver, State, Traits, has_not_fallen
+from jaxlik.solvers.protocol import Solver, Traits
+from jaxlik.solvers.state import State, has_not_fallen
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -5,11 +5,11 @@ import jax.numpy as jnp
 
 from jaxlik.core.arrays import Array, Tree
 from jaxlik.core.linalg import apply, diagonal, eigh, inverse_sqrt, whiten
+from jaxlik.core.objective import Objective
 from jaxlik.core.status import RUNNING
 from jaxlik.solvers.em.e_step import q_derivatives
 from jaxlik.solvers.gating import only_if
-from jaxlik.solvers.problem import Problem
-from jaxlik.solvers.trust_region import new_climb, region_step
+from jaxlik.solvers.region import new_climb, region_step
 
 _M_STEPS = 60
 _M_STEP_GAIN = 1e-11
@@ -26,22 +26,22 @@ _CLEARLY_DEFINITE = 1e-8
 """With a least pivot above this, elimination gives the same step as the eigenvalues, and sooner."""
 
 
-def m_step(problem: Problem, x: Array, filled: Tree) -> Array:
+def m_step(objective: Objective, x: Array, filled: Tree) -> Array:
     """Maximise Q: in closed form if there is one, else by a trust region, so Q never falls."""
-    if problem.frame.held is None:  # A closed form cannot hold some parameters still.
-        params = problem.likelihood.missing().maximize(problem.data, filled)
+    if objective.frame.held is None:  # A closed form cannot hold some parameters still.
+        params = objective.likelihood.missing().maximize(objective.data, filled)
         if params is not None:
-            layout = problem.frame.layout
+            layout = objective.frame.layout
             flat, given = layout.read(params, "The result of maximize")
             layout.require(given, "The result of maximize")
-            return problem.frame.from_flat(jnp.asarray(flat))
+            return objective.frame.from_flat(jnp.asarray(flat))
 
-    is_in_range = jnp.abs(problem.frame.to_flat(x)).max() < _NEAR_OVERFLOW
+    is_in_range = jnp.abs(objective.frame.to_flat(x)).max() < _NEAR_OVERFLOW
 
     def climb(carry: Tree) -> Tree:
         state, steps = carry
-        derivatives = q_derivatives(problem, state.memory.trial, filled)
-        return region_step(problem, state, derivatives, _M_STEP_GAIN), steps + 1
+        derivatives = q_derivatives(objective, state.memory.trial, filled)
+        return region_step(objective, state, derivatives, _M_STEP_GAIN), steps + 1
 
     def unfinished(carry: Tree) -> Array:
         return (carry[0].status == RUNNING) & (carry[1] < _M_STEPS) & is_in_range
@@ -74,7 +74,7 @@ def _mirrored_step(gradient: Array, hessian: Array) -> Array:
     return unit * apply(vectors, along)
 
 
-def within_reach(problem: Problem, x: Array, move: Array, reach: float) -> Array:
+def within_reach(objective: Objective, x: Array, move: Array, reach: float) -> Array:
     """Shorten a move that goes further than `reach` times a coordinate's known unit."""
-    sizes = jnp.where(problem.frame.unit > 0, jnp.abs(move) / problem.scale(x), 0.0)
+    sizes = jnp.where(objective.frame.unit > 0, jnp.abs(move) / objective.scale(x), 0.0)
     return move / jnp.maximum(sizes.max() / reach, 1.0)

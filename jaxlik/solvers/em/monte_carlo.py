@@ -15,8 +15,9 @@ from jaxlik.errors import whole_number
 from jaxlik.solvers.em.e_step import draw, q_derivatives
 from jaxlik.solvers.em.m_step import ascent_step, m_step, within_reach
 from jaxlik.solvers.problem import Problem
-from jaxlik.solvers.protocol import State, Traits
+from jaxlik.solvers.protocol import Traits
 from jaxlik.solvers.second_order import SecondOrder
+from jaxlik.solvers.state import State
 
 _BLOCK = 64
 _FEWEST_BLOCKS = 16.0

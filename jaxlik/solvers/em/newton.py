@@ -12,8 +12,9 @@ from jaxlik.core.tracing.differentiation import Derivatives
 from jaxlik.solvers.em.m_step import ascent_step, within_reach
 from jaxlik.solvers.newton import Newton
 from jaxlik.solvers.problem import Problem
-from jaxlik.solvers.protocol import Solver, State, Traits, has_not_fallen
+from jaxlik.solvers.protocol import Solver, Traits
 from jaxlik.solvers.second_order import SecondOrder
+from jaxlik.solvers.state import State, has_not_fallen
 
 _EM_STEPS = 4.0
 _HALVINGS = 3

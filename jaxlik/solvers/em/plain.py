@@ -8,7 +8,8 @@ from jaxlik.core.arrays import Array, all_finite
 from jaxlik.core.status import Status
 from jaxlik.solvers.em.m_step import remaining_gain
 from jaxlik.solvers.problem import Problem
-from jaxlik.solvers.protocol import Solver, State, Traits
+from jaxlik.solvers.protocol import Solver, Traits
+from jaxlik.solvers.state import State
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -10,7 +10,8 @@ from jaxlik.core.arrays import Array, Tree, all_finite
 from jaxlik.core.status import Status
 from jaxlik.errors import ModelError
 from jaxlik.solvers.problem import Problem
-from jaxlik.solvers.protocol import Solver, State, Traits
+from jaxlik.solvers.protocol import Solver, Traits
+from jaxlik.solvers.state import State
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

@@ -11,7 +11,8 @@ from jaxlik.core.arrays import Array, Tree
 from jaxlik.core.status import Status
 from jaxlik.errors import ModelError, import_extra
 from jaxlik.solvers.problem import Problem
-from jaxlik.solvers.protocol import Solver, State, Traits
+from jaxlik.solvers.protocol import Solver, Traits
+from jaxlik.solvers.state import State
 
 _NO_TAGS: frozenset[object] = frozenset()
 
