@@ -13,7 +13,7 @@ demo: $(VENV)/.package
 test: $(VENV)/.test
 	$(PYTEST) --quick
 
-test-all: $(VENV)/.test
+test-all: $(VENV)/.test $(VENV)/.manual
 	$(PYTEST)
 
 # The tests of reading data, with these libraries at the lowest versions that pyproject.toml allows.
@@ -30,8 +30,8 @@ lint: $(VENV)/.test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-docs: $(VENV)/.test
-	$(BIN)/mkdocs build --strict
+docs: $(VENV)/.manual
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks
@@ -45,6 +45,6 @@ $(VENV)/.package: pyproject.toml
 	$(BIN)/pip install --quiet --editable .
 	touch $@
 
-$(VENV)/.test $(VENV)/.bench: $(VENV)/.%: $(VENV)/.package
+$(VENV)/.test $(VENV)/.manual $(VENV)/.bench: $(VENV)/.%: $(VENV)/.package
 	$(BIN)/pip install --quiet --editable . --group $*
 	touch $@

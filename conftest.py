@@ -16,6 +16,7 @@ QUICK_XLA_FLAGS = [
 if importlib.metadata.version("jaxlib").startswith("0.10."):
     QUICK_XLA_FLAGS.append("--xla_cpu_use_fusion_emitters=false")
 
+os.environ.setdefault("MPLBACKEND", "agg")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Each core has a test process already.
 
 
@@ -36,6 +37,15 @@ def pytest_collection_modifyitems(config, items):
     for item in items:
         if config.getoption("quick") and thorough.match(item.name):
             item.add_marker(pytest.mark.skip(reason="make test-all runs it"))
+
+
+@pytest.fixture(autouse=True, scope="session")
+def names_in_examples(doctest_namespace):
+    import numpy as np
+
+    import jaxlik
+
+    doctest_namespace.update(jl=jaxlik, np=np)
 
 
 @pytest.fixture(autouse=True, scope="session")

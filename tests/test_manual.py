@@ -41,7 +41,8 @@ def test_an_example_prints_its_result(name, capsys, monkeypatch):
     assert EXAMPLES[name] in capsys.readouterr().out
 
 
-def test_the_reference_lists_every_public_name():
-    listed = set(re.findall(r"`\.?(\w+)", (ROOT / "docs" / "reference.md").read_text()))
-    on_fit = {name for name in [*dir(jl.Fit), *jl.Fit.__dataclass_fields__] if name[0] != "_"}
-    assert {*jl.__all__, *jl.models.__all__, *jl.datasets.__all__, *on_fit} - listed == set()
+def test_the_reference_has_every_public_name():
+    pages = "".join(page.read_text() for page in (ROOT / "docs" / "api").glob("*.md"))
+    listed = set(re.findall(r"^::: jaxlik\.(?:\w+\.)?(\w+)$", pages, re.MULTILINE))
+    names = {*jl.__all__, *jl.models.__all__, *jl.datasets.__all__}
+    assert names - listed == {"__version__", "models", "datasets"}

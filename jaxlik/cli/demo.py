@@ -54,10 +54,16 @@ def _draw(landscape: Any, basins: Any, study: Any) -> Any:
 
     figure: Any = plt.figure(figsize=(14, 9.4), layout="constrained")
     top, bottom = np.ravel(figure.subfigures(2, height_ratios=(1.3, 1), hspace=0.03))
-    top.suptitle("Five groups: how the maxima join, and their basins", fontweight="bold")
+    top.suptitle("Five groups fitted to data from four", fontweight="bold")
     tree, plane = top.subplots(1, 2)
-    landscape.plot(tree)
-    basins.plot(plane)
-    bottom.suptitle("Two groups: where five solvers find the maximum", fontweight="bold")
-    study.plot(bottom.subplots(1, len(_SOLVERS)), kind="maps")
+    landscape.plot(tree, title="How three maxima join")
+    basins.plot(plane, title="The starts from which the trust region finds each")
+    bottom.suptitle(
+        "Two groups: the starts from which five solvers find the maximum", fontweight="bold"
+    )
+    symbols = {"v0": "$v_0$", "m[1]": "$m_2$"}
+    panels = study.plot(bottom.subplots(1, len(_SOLVERS), sharey=True), kind="maps", labels=symbols)
+    for panel, (name, basins) in zip(panels, study.maps.items(), strict=True):
+        panel.set_title(f"{name}: {basins.fraction:.0%}", fontsize=10)
+        panel.label_outer()
     return figure

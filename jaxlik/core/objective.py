@@ -44,29 +44,64 @@ class Objective:
         return self.frame.size
 
     def to_params(self, x: Array) -> Params:
-        """The natural parameters as the likelihood takes them, with placeholders for tied ones."""
+        """The natural parameters as the likelihood takes them, with placeholders for tied ones.
+
+        Args:
+            x: The free parameters, in the problem's coordinates.
+
+        Returns:
+            A dict of arrays.
+        """
         return self.frame.layout.unflatten(self.frame.to_flat(x))
 
     def scale(self, x: Array) -> Array:
-        """A typical size for a move in each coordinate, which follows a change of units."""
+        """A typical size for a move in each coordinate, which follows a change of units.
+
+        Args:
+            x: The free parameters, in the problem's coordinates.
+
+        Returns:
+            A vector like x.
+        """
         unit = self.frame.unit
         known = jnp.where(self.frame.natural, jnp.maximum(unit, jnp.abs(x)), unit)
         return jnp.where(unit > 0, known, jnp.where(x == 0, 1.0, jnp.abs(x)))
 
     def value(self, x: Array) -> Array:
-        """The log-likelihood."""
+        """The log-likelihood.
+
+        Args:
+            x: The free parameters, in the problem's coordinates.
+
+        Returns:
+            One number; minus infinity where it is NaN.
+        """
         total: Callable[[Array], Array] = functools.partial(raw_total, self)
         if self.likelihood.zero_products:  # A solver may differentiate the value itself.
             total = _with_gradient(total, functools.partial(_value_and_gradient, self))
         return guarded(total(mark(x, VALUE)), self.frame.admits(x))
 
     def value_and_gradient(self, x: Array) -> tuple[Array, Array]:
-        """The log-likelihood and its exact gradient."""
+        """The log-likelihood and its exact gradient.
+
+        Args:
+            x: The free parameters, in the problem's coordinates.
+
+        Returns:
+            A number, and a vector like x.
+        """
         value, gradient = _value_and_gradient(self, mark(x, GRADIENT))
         return guarded(value, self.frame.admits(x)), gradient
 
     def derivatives(self, x: Array) -> Derivatives:
-        """The log-likelihood, and its exact gradient and Hessian."""
+        """The log-likelihood, and its exact gradient and Hessian.
+
+        Args:
+            x: The free parameters, in the problem's coordinates.
+
+        Returns:
+            A number, a vector like x, and a square matrix.
+        """
         # As a call, so that all the solvers that need their own copy share one trace of it.
         likelihood, point = self.likelihood, mark(x, HESSIAN)
         return call_jitted(
@@ -74,9 +109,25 @@ class Objective:
         )
 
     def gradient(self, x: Array) -> Array:
+        """The exact gradient of the log-likelihood.
+
+        Args:
+            x: The free parameters, in the problem's coordinates.
+
+        Returns:
+            A vector like x.
+        """
         return self.value_and_gradient(x)[1]
 
     def hessian(self, x: Array) -> Array:
+        """The exact Hessian of the log-likelihood.
+
+        Args:
+            x: The free parameters, in the problem's coordinates.
+
+        Returns:
+            A square matrix.
+        """
         return self.derivatives(x)[2]
 
 

@@ -116,9 +116,10 @@ def design(formula: str, frame: object) -> Design:
         ModelError: If the formula cannot be read or evaluated, or its matrix is too large.
         DataError: If a column that it reads is absent, has a missing value, or holds dates.
 
-    >>> made = design("np.log(dose) + lot", {"dose": [1, 2, 4], "lot": ["a", "b", "a"]})
-    >>> made.names, made.at({"dose": [1], "lot": ["b"]}).tolist()
-    (['Intercept', 'np.log(dose)', 'lot[T.b]'], [[1.0, 0.0, 1.0]])
+    Examples:
+        >>> made = design("np.log(dose) + lot", {"dose": [1, 2, 4], "lot": ["a", "b", "a"]})
+        >>> made.names, made.at({"dose": [1], "lot": ["b"]}).tolist()
+        (['Intercept', 'np.log(dose)', 'lot[T.b]'], [[1.0, 0.0, 1.0]])
     """
     covariates = covariate_columns(frame)
     terms, matrix = Terms.learn(formula, covariates, row_total(covariates))

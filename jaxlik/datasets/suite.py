@@ -23,6 +23,13 @@ def power_law_suite(
 
     They cross 2, 3 or 4 groups; 100 or 400 rows; a gap of 0.15 or 0.3 between the groups' m; and a
     step of 0.5 or 2. The weights are equal, beta = 8, v0 = 28, t0 = 2.5, and the least m is 0.1.
+
+    Args:
+        starts: How many starts each problem gets.
+        seed: The same seed gives the same result.
+
+    Returns:
+        `(model, data, starts)` for each problem, by name.
     """
     whole_number(starts, "starts")
     problems, rng = {}, np.random.default_rng(whole_number(seed, "seed", least=0))

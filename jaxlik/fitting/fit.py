@@ -36,6 +36,8 @@ def fit(
     A fit that is not a checked maximum is still returned, with a `ConvergenceWarning`.
 
     Args:
+        model: A `Model`, or a built-in one.
+        data: The data, in the form that the model takes.
         start: Starting values by name or label; one number serves for a whole vector. The model
             proposes those that are left out. With no start a mixture is searched from many, and a
             `solver` then begins at the best maximum found.
@@ -46,10 +48,18 @@ def fit(
         seed: For the search, where there is one.
         progress: Whether to show a bar; by default, on long work in a terminal or a notebook.
 
-    >>> from jaxlik.models import Weibull
-    >>> result = fit(Weibull(), [3.1, 4.6, 5.6, 6.8])
-    >>> print(result.status, f"{result.params['shape']:.4f}")
-    CONVERGED 4.3130
+    Returns:
+        A `Fit`, which holds the estimate, its standard errors and its status.
+
+    Raises:
+        ModelError: If the model, the start, `fixed` or the solver is not valid.
+        DataError: If the model cannot read the data.
+
+    Examples:
+        >>> from jaxlik.models import Weibull
+        >>> result = fit(Weibull(), [3.1, 4.6, 5.6, 6.8])
+        >>> print(result.status, f"{result.params['shape']:.4f}")
+        CONVERGED 4.3130
     """
     _refuse_if_traced(data, start, fixed)
     setup = Setup.of(model, data, fixed)

@@ -27,11 +27,12 @@ def fit_table(fits: Mapping[str, Fit]) -> "DataFrame":
     Raises:
         ModelError: If `fits` is not a dict of fits.
 
-    >>> from jaxlik import fit, models
-    >>> values = [3.1, 4.6, 5.6, 6.8]
-    >>> fits = {"Weibull": fit(models.Weibull(), values), "simple": fit(models.Exponential(), values)}
-    >>> fit_table(fits).loc["n_params"].tolist()
-    [2.0, 1.0]
+    Examples:
+        >>> from jaxlik import fit, models
+        >>> values = [3.1, 4.6, 5.6, 6.8]
+        >>> fits = {"Weibull": fit(models.Weibull(), values), "simple": fit(models.Exponential(), values)}
+        >>> fit_table(fits).loc["n_params"].tolist()
+        [2.0, 1.0]
     """
     if not (isinstance(fits, Mapping) and fits and all(isinstance(f, Fit) for f in fits.values())):
         raise ModelError("fit_table takes a dict of fits, such as {'small': fit, 'large': other}.")

@@ -41,9 +41,24 @@ def iterated_least_squares(
 ) -> LeastSquares:
     """Fit by least squares, replace each censored value by its expectation, and repeat.
 
-    Unlike EM it ignores the variance of the imputed values, so it understates sigma (Schmee and
-    Hahn 1979). It stops when no imputed value moves by `tol`. `model` is a `Normal` or a
-    `LogNormal`, with or without a formula.
+    Unlike EM it ignores the variance of the imputed values, so it understates sigma (Schmee and Hahn
+    1979).
+
+    Args:
+        model: A `Normal` or a `LogNormal`, with or without a formula.
+        data: Censored `Observations`.
+        tol: It stops when no imputed value moves by this much.
+        max_steps: The most passes.
+
+    Returns:
+        The `params`, a `trace` of the passes, the `imputed` values, and whether it `converged`.
+
+    Raises:
+        ModelError: If the model is of another family.
+
+    Examples:
+        >>> jl.iterated_least_squares(jl.models.LogNormal("celsius"), jl.datasets.motorettes()).converged
+        True
     """
     if not isinstance(model, Normal):
         raise ModelError("iterated_least_squares needs a Normal or LogNormal model.")

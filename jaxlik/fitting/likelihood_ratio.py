@@ -62,6 +62,12 @@ def likelihood_ratio_test(null: Fit, alternative: Fit) -> LikelihoodRatio:
     Raises:
         ModelError: If the null has no fewer parameters, or the higher log-likelihood; if the numbers
             of observations differ; if a fit is no maximum; or if there are sampling weights.
+
+    Examples:
+        >>> model, data = jl.models.Weibull(), jl.datasets.rockette()
+        >>> null = jl.fit(model, data, fixed={"shape": 1})
+        >>> jl.likelihood_ratio_test(null, jl.fit(model, data)).df
+        1
     """
     from scipy.special import chdtrc
 

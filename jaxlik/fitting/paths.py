@@ -31,7 +31,8 @@ def plot_paths(
 
     Args:
         fits: One fit or a dict of them, made with `trace=True`.
-        x, y: The labels to draw; by default the first two.
+        x: The label on the horizontal axis; by default the first.
+        y: The label on the vertical axis; by default the next.
         ax: Where to draw; by default, on a new figure.
         contours: Whether to draw them; or at most how many; or how far below the maximum each lies.
         labels: Text to show in place of a name. It may hold mathematics, as in `"$v_0$"`.
@@ -42,6 +43,12 @@ def plot_paths(
 
     Raises:
         ModelError: If a fit has no trace, or a label is unknown.
+
+    Examples:
+        >>> model, data = jl.models.Weibull(), jl.datasets.rockette()
+        >>> fit = jl.fit(model, data, {"scale": 8, "shape": 2}, trace=True)
+        >>> jl.plot_paths(fit).get_xlabel()
+        'scale'
     """
     named = {solver_name_in(fits.metadata): fits} if isinstance(fits, Fit) else dict(fits)
     if not named or any(each.trace is None for each in named.values()):

@@ -28,9 +28,21 @@ class Plotting(Predicting):
         """For a power law, the groups' lines over the data; otherwise the probability plot.
 
         Args:
+            ax: Where to draw; by default, on a new figure.
             part: Of a `Joint`, the one to draw.
             labels: Text to show in place of a name. It may hold mathematics, as in `"$v_0$"`.
             title: In place of the default.
+
+        Returns:
+            The axes.
+
+        Raises:
+            ModelError: If the model is not built in, or the fit was loaded from a file.
+
+        Examples:
+            >>> fit = jl.fit(jl.models.Weibull(), jl.datasets.rockette())
+            >>> fit.plot().get_ylabel()
+            'per cent at or below'
         """
         return reworded(fit_pictures.default(self._of_part("A plot", part), ax), labels, title)
 
@@ -51,10 +63,24 @@ class Plotting(Predicting):
         `residuals`, the Cox-Snell residuals are drawn instead.
 
         Args:
+            ax: Where to draw; by default, on a new figure.
+            level: That of the band.
             covariates: Further rows at which to draw the fit, such as the stress in use.
+            residuals: Draw the Cox-Snell residuals.
             part: Of a `Joint`, the one to draw.
             labels: Text to show in place of a name. It may hold mathematics, as in `"$v_0$"`.
             title: In place of the default.
+
+        Returns:
+            The axes.
+
+        Raises:
+            ModelError: If the model is not built in, or the fit was loaded from a file.
+
+        Examples:
+            >>> fit = jl.fit(jl.models.Weibull(), jl.datasets.rockette())
+            >>> fit.plot_probability().get_ylabel()
+            'per cent at or below'
         """
         drawn = life_pictures.probability(
             self._of_part("A plot", part), ax, level, covariates, residuals
@@ -71,7 +97,30 @@ class Plotting(Predicting):
         labels: Labels | None = None,
         title: str | None = None,
     ) -> "Axes":
-        """The same, as survival curves. With more than eight levels, the fit is averaged over the units."""
+        """The fitted survival curve, with its band, over the nonparametric estimate.
+
+        A regression has a curve for each level that was tested. With more than eight, the fit is
+        averaged over the units.
+
+        Args:
+            ax: Where to draw; by default, on a new figure.
+            level: That of the band.
+            covariates: Further rows at which to draw the fit, such as the stress in use.
+            part: Of a `Joint`, the one that is meant.
+            labels: Text to show in place of a name. It may hold mathematics, as in `"$v_0$"`.
+            title: In place of the default.
+
+        Returns:
+            The axes.
+
+        Raises:
+            ModelError: If the model is not built in, or the fit was loaded from a file.
+
+        Examples:
+            >>> fit = jl.fit(jl.models.Weibull(), jl.datasets.rockette())
+            >>> fit.plot_survival().get_ylabel()
+            'survival'
+        """
         drawn = life_pictures.survival(self._of_part("A plot", part), ax, level, covariates)
         return reworded(drawn, labels, title)
 
@@ -88,8 +137,22 @@ class Plotting(Predicting):
         """A label's profile log-likelihood, with its interval and the Wald approximation.
 
         Args:
+            label: The one to profile.
+            level: The confidence level.
+            ax: Where to draw; by default, on a new figure.
             labels: Text to show in place of a name. It may hold mathematics, as in `"$v_0$"`.
             title: In place of the default.
+
+        Returns:
+            The axes.
+
+        Raises:
+            ModelError: If the label is unknown, or the fit was loaded from a file.
+
+        Examples:
+            >>> fit = jl.fit(jl.models.Weibull(), jl.datasets.rockette())
+            >>> fit.plot_profile("shape").get_xlabel()
+            'shape'
         """
         estimate = self._estimate("A plot")
         index = estimate.setup.layout.position(label, "label")
@@ -109,8 +172,18 @@ class Plotting(Predicting):
         """Joint confidence regions of two labels, with the others profiled out.
 
         Args:
+            x: The label on the horizontal axis.
+            y: The label on the vertical axis.
+            levels: The confidence level of each region.
+            ax: Where to draw; by default, on a new figure.
             labels: Text to show in place of a name. It may hold mathematics, as in `"$v_0$"`.
             title: In place of the default.
+
+        Returns:
+            The axes.
+
+        Raises:
+            ModelError: If a label is unknown, fixed or tied, or the fit was loaded from a file.
         """
         estimate = self._estimate("A plot")
         indices = [estimate.setup.layout.position(label, "plot_region") for label in (x, y)]

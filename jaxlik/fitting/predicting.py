@@ -76,14 +76,30 @@ class Predicting:
         by_group: bool = False,
         **settings: Any,
     ) -> "DataFrame":
-        """The chance of exceeding each value, for each row of `covariates`, with its limits.
+        """The probability of exceeding each value.
 
         Args:
+            values: The values, such as times, at which to predict.
+            covariates: For a regression, the rows at which to predict: a dict of columns, or a table.
+            level: The confidence level.
             given: A value that the unit has already exceeded: one number, or one for each value.
-            method: As in `confint`, whose other settings are taken too.
+            method: "wald", "sandwich", "profile", "bootstrap" or "parametric", as in `confint`.
             side: "both"; or "lower" or "upper" for a one-sided limit, whose other end is its bound.
             by_group: Give each group of a mixture its own rows; or each cause, as if it acted alone.
-            settings: Those of `confint`; and `part`, to choose one part of a `Joint`.
+            **settings: `n`, `seed`, `clusters`, `design` and `progress`, as in `confint`; and `part`,
+                to choose one part of a `Joint`.
+
+        Returns:
+            A row for each value and each row of `covariates`, with the `lower` and `upper` limits.
+
+        Raises:
+            ModelError: If the model is not built in, if covariates are missing, or if the fit was
+                loaded from a file.
+
+        Examples:
+            >>> fit = jl.fit(jl.models.Weibull(), jl.datasets.rockette())
+            >>> len(fit.survival([4, 5]))
+            2
         """
         return self._predict(
             lambda request: request.survival(values, given),
@@ -108,7 +124,31 @@ class Predicting:
         by_group: bool = False,
         **settings: Any,
     ) -> "DataFrame":
-        """Minus the logarithm of `survival`, whose arguments it takes."""
+        """The cumulative hazard at each value, which is minus the logarithm of the survival.
+
+        Args:
+            values: The values, such as times, at which to predict.
+            covariates: For a regression, the rows at which to predict: a dict of columns, or a table.
+            level: The confidence level.
+            given: A value that the unit has already exceeded: one number, or one for each value.
+            method: "wald", "sandwich", "profile", "bootstrap" or "parametric", as in `confint`.
+            side: "both"; or "lower" or "upper" for a one-sided limit.
+            by_group: Give each group of a mixture its own rows; or each cause, as if it acted alone.
+            **settings: `n`, `seed`, `clusters`, `design` and `progress`, as in `confint`; and `part`,
+                to choose one part of a `Joint`.
+
+        Returns:
+            A row for each value and each row of `covariates`, with the `lower` and `upper` limits.
+
+        Raises:
+            ModelError: If the model is not built in, if covariates are missing, or if the fit was
+                loaded from a file.
+
+        Examples:
+            >>> fit = jl.fit(jl.models.Weibull(), jl.datasets.rockette())
+            >>> len(fit.cumulative_hazard([4, 5]))
+            2
+        """
         return self._predict(
             lambda request: request.cumulative_hazard(values, given),
             covariates,
@@ -131,7 +171,30 @@ class Predicting:
         by_group: bool = False,
         **settings: Any,
     ) -> "DataFrame":
-        """The rate of failure at each value, among the units that reach it. See `survival`."""
+        """The rate of failure at each value, among the units that reach it.
+
+        Args:
+            values: The values, such as times, at which to predict.
+            covariates: For a regression, the rows at which to predict: a dict of columns, or a table.
+            level: The confidence level.
+            method: "wald", "sandwich", "profile", "bootstrap" or "parametric", as in `confint`.
+            side: "both"; or "lower" or "upper" for a one-sided limit.
+            by_group: Give each group of a mixture its own rows; or each cause, as if it acted alone.
+            **settings: `n`, `seed`, `clusters`, `design` and `progress`, as in `confint`; and `part`,
+                to choose one part of a `Joint`.
+
+        Returns:
+            A row for each value and each row of `covariates`, with the `lower` and `upper` limits.
+
+        Raises:
+            ModelError: If the model is not built in, if covariates are missing, or if the fit was
+                loaded from a file.
+
+        Examples:
+            >>> fit = jl.fit(jl.models.Weibull(), jl.datasets.rockette())
+            >>> len(fit.hazard([4, 5]))
+            2
+        """
         return self._predict(
             lambda request: request.hazard(values),
             covariates,
@@ -154,7 +217,30 @@ class Predicting:
         by_group: bool = False,
         **settings: Any,
     ) -> "DataFrame":
-        """The value below which each share `q` lies: for 0.1, the B10 life. See `survival`."""
+        """The value below which a given share of the units lies. For 0.1 that is the B10 life.
+
+        Args:
+            q: One share or several, between 0 and 1.
+            covariates: For a regression, the rows at which to predict: a dict of columns, or a table.
+            level: The confidence level.
+            method: "wald", "sandwich", "profile", "bootstrap" or "parametric", as in `confint`.
+            side: "both"; or "lower" or "upper" for a one-sided limit.
+            by_group: Give each group of a mixture its own rows; or each cause, as if it acted alone.
+            **settings: `n`, `seed`, `clusters`, `design` and `progress`, as in `confint`; and `part`,
+                to choose one part of a `Joint`.
+
+        Returns:
+            A row for each share and each row of `covariates`, with the `lower` and `upper` limits.
+
+        Raises:
+            ModelError: If the model is not built in, if covariates are missing, or if the fit was
+                loaded from a file.
+
+        Examples:
+            >>> fit = jl.fit(jl.models.Weibull(), jl.datasets.rockette())
+            >>> len(fit.quantile(0.1, side="lower"))
+            1
+        """
         return self._predict(
             lambda request: request.quantile(q),
             covariates,
@@ -177,7 +263,30 @@ class Predicting:
         by_group: bool = False,
         **settings: Any,
     ) -> "DataFrame":
-        """The mean value; with `upto`, the mean of the value or that, whichever is less. See `survival`."""
+        """The mean value, such as the mean life.
+
+        Args:
+            covariates: For a regression, the rows at which to predict: a dict of columns, or a table.
+            level: The confidence level.
+            upto: For a restricted mean: larger values count as this.
+            method: "wald", "sandwich", "profile", "bootstrap" or "parametric", as in `confint`.
+            side: "both"; or "lower" or "upper" for a one-sided limit.
+            by_group: Give each group of a mixture its own rows; or each cause, as if it acted alone.
+            **settings: `n`, `seed`, `clusters`, `design` and `progress`, as in `confint`; and `part`,
+                to choose one part of a `Joint`.
+
+        Returns:
+            A row for each row of `covariates`, with the `lower` and `upper` limits.
+
+        Raises:
+            ModelError: If the model is not built in, if covariates are missing, or if the fit was
+                loaded from a file.
+
+        Examples:
+            >>> fit = jl.fit(jl.models.Weibull(), jl.datasets.rockette())
+            >>> len(fit.mean())
+            1
+        """
         return self._predict(
             lambda request: request.mean(upto),
             covariates,
@@ -199,9 +308,26 @@ class Predicting:
         side: str = "both",
         **settings: Any,
     ) -> "DataFrame":
-        """The chance of failing by each value from each cause, with all acting; or in each group.
+        """The probability of failing by each value from each cause, with all causes acting; or in each
+        group.
 
-        Over the causes, these sum to 1 less the survival. See `survival`.
+        Over the causes, these sum to 1 less the survival.
+
+        Args:
+            values: The values, such as times, at which to predict.
+            covariates: For a regression, the rows at which to predict: a dict of columns, or a table.
+            level: The confidence level.
+            method: "wald", "sandwich", "profile", "bootstrap" or "parametric", as in `confint`.
+            side: "both"; or "lower" or "upper" for a one-sided limit.
+            **settings: `n`, `seed`, `clusters`, `design` and `progress`, as in `confint`; and `part`,
+                to choose one part of a `Joint`.
+
+        Returns:
+            A row for each value, cause and row of `covariates`, with the `lower` and `upper` limits.
+
+        Raises:
+            ModelError: If the model is not built in, if covariates are missing, or if the fit was
+                loaded from a file.
         """
         return self._predict(
             lambda request: request.incidence(values),
@@ -221,5 +347,16 @@ class Predicting:
 
         Args:
             part: Of a `Joint`, the one that is meant; by default, each.
+
+        Returns:
+            A table with those columns.
+
+        Raises:
+            ModelError: If the model is not built in.
+
+        Examples:
+            >>> fit = jl.fit(jl.models.Weibull(), jl.datasets.rockette())
+            >>> len(fit.residuals())
+            4
         """
         return self._by_part("A residual", part, residuals)

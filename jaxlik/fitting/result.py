@@ -161,10 +161,15 @@ class Fit(Saved, tables.Displayed, Plotting):
 
     @public_call
     def hold_boundary(self) -> "Fit":
-        """The fit with the blamed parameters held at their bound or limit.
+        """Fit again, with the parameters that are at a bound or a limit held there.
 
-        The others then have standard errors and intervals, which take the held values as known. A
-        converged fit is returned as it is.
+        The others then have standard errors and intervals, which take the held values as known.
+
+        Returns:
+            The new `Fit`; or this one, if it has converged.
+
+        Raises:
+            ModelError: If no parameter can be held, or the fit was loaded from a file.
         """
         if self.converged:
             return self
@@ -176,10 +181,23 @@ class Fit(Saved, tables.Displayed, Plotting):
         return held
 
     def summary(self, level: float = 0.95, *, tests: bool = False) -> "DataFrame":
-        """Each label's `estimate` and `se`, and the `lower` and `upper` ends of its Wald interval.
+        """A table of the estimates, with their standard errors and Wald intervals.
 
-        With `tests`, also `z` and the two-sided `p` of Wald's test that the label is 0. They are NaN
-        for a label whose constraint rules out either side of 0: use `likelihood_ratio_test` there.
+        Args:
+            level: The confidence level.
+            tests: Add `z` and the two-sided `p` of Wald's test that the label is 0. They are NaN for a
+                label whose constraint rules out either side of 0: use `likelihood_ratio_test` there.
+
+        Returns:
+            A row for each label: `estimate`, `se`, `lower` and `upper`.
+
+        Raises:
+            ModelError: If `level` is not between 0 and 1.
+
+        Examples:
+            >>> fit = jl.fit(jl.models.Weibull(), jl.datasets.rockette())
+            >>> fit.summary()["estimate"].round(3).tolist()
+            [5.539, 4.313]
         """
         table = wald.wald_table(self._flat, self._errors, self._layout.bounds, level, self.labels)
         if tests:
@@ -202,15 +220,30 @@ class Fit(Saved, tables.Displayed, Plotting):
         """Confidence intervals for all labels, or the given ones.
 
         Args:
+            level: The confidence level.
             method: "wald" is symmetric on the log or logit scale, so it respects constraints, and
                 "sandwich" is the same with robust errors. "profile" inverts the likelihood-ratio
                 test, and ends at the constraint's bound if the profile never falls far enough.
                 "bootstrap" takes percentiles over `n` resamples, and "parametric" over `n` data sets
                 simulated from the fit.
+            labels: One label or a list; by default all.
+            n: For the two bootstraps, how many data sets to draw.
+            seed: For the two bootstraps.
             clusters: For "sandwich", as in `sandwich`.
             design: For "parametric", settings for the model's `simulate`. A built-in model takes
                 the covariates, steps and censoring from the data unless they are given here.
             progress: Whether to show a bar; by default, on long work in a terminal or a notebook.
+
+        Returns:
+            A row for each label: `lower` and `upper`.
+
+        Raises:
+            ModelError: If the method or a label is unknown. After loading, only Wald's method works.
+
+        Examples:
+            >>> fit = jl.fit(jl.models.Weibull(), jl.datasets.rockette())
+            >>> fit.confint(method="profile", labels="shape").shape
+            (1, 2)
         """
         limits = Limits(level, method, "both", n, seed, clusters, design)
         chosen = (
@@ -234,13 +267,30 @@ class Fit(Saved, tables.Displayed, Plotting):
         design: Mapping[str, object] | None = None,
         progress: bool | None = None,
     ) -> "DataFrame":
-        """The `estimate`, `lower` and `upper` of a JAX function of `params`.
-
-        The function gives a number, an array or a dict, and the table has a row for each number.
+        """Confidence limits for a function of the parameters.
 
         Args:
+            function: A JAX function of `params` that gives a number, an array or a dict. It may read a
+                coefficient by its label.
+            level: The confidence level.
             method: As in `confint`. "wald" and "sandwich" use the delta method.
             side: "both"; or "lower" or "upper" for a one-sided limit, whose other end is infinite.
+            n: For the two bootstraps, how many data sets to draw.
+            seed: For the two bootstraps.
+            clusters: For "sandwich", as in `sandwich`.
+            design: For "parametric", as in `confint`.
+            progress: Whether to show a bar; by default, on long work in a terminal or a notebook.
+
+        Returns:
+            A row for each number that the function gives: `estimate`, `lower` and `upper`.
+
+        Raises:
+            ModelError: If the function fails, or the method is unknown.
+
+        Examples:
+            >>> fit = jl.fit(jl.models.Weibull(), jl.datasets.rockette())
+            >>> list(fit.interval(lambda p: 1 / p["shape"], method="wald"))
+            ['estimate', 'lower', 'upper']
         """
         limits = Limits(level, method, side, n, seed, clusters, design)
         entries = Function(self._layout, function, self._flat)
@@ -255,6 +305,17 @@ class Fit(Saved, tables.Displayed, Plotting):
         Args:
             clusters: A label for each row, or the name of a column of them. Rows with one label
                 may depend on each other. No small-sample factor is applied.
+
+        Returns:
+            A square matrix, in the order of `labels`.
+
+        Raises:
+            ModelError: If `loglik` returns a sum and not its terms, or the fit was loaded from a file.
+
+        Examples:
+            >>> fit = jl.fit(jl.models.Weibull(), jl.datasets.rockette())
+            >>> fit.sandwich().shape
+            (2, 2)
         """
         factor = information.sandwich_factor(self._estimate("The sandwich covariance"), clusters)
         return factor @ factor.T
@@ -263,7 +324,24 @@ class Fit(Saved, tables.Displayed, Plotting):
     def bootstrap(
         self, n: int = 1000, *, seed: int = 0, progress: bool | None = None
     ) -> "DataFrame":
-        """The estimate from each of `n` resamples of the units, with its `status`."""
+        """Refit the model to resamples of the units.
+
+        Args:
+            n: The number of resamples.
+            seed: The same seed gives the same result.
+            progress: Whether to show a bar; by default, on long work in a terminal or a notebook.
+
+        Returns:
+            A row for each resample: each label, and its `status`.
+
+        Raises:
+            ModelError: If the fit was loaded from a file.
+
+        Examples:
+            >>> fit = jl.fit(jl.models.Exponential(), jl.datasets.flury_zoppe())
+            >>> len(fit.bootstrap(10))
+            10
+        """
         flat, status = bootstrap.replicates(self._estimate("The bootstrap"), n, seed)
         return tables.frame(tables.by_label(self.labels, flat, status=tables.status_names(status)))
 
@@ -271,7 +349,24 @@ class Fit(Saved, tables.Displayed, Plotting):
     def profile(
         self, label: str, values: ArrayLike | None = None, *, progress: bool | None = None
     ) -> "DataFrame":
-        """The profile log-likelihood of a label, at `values` or across its 99% interval."""
+        """The profile log-likelihood of a label: the maximum over the others, with that label held.
+
+        Args:
+            label: The one to hold.
+            values: Where to hold it; by default, across its 99% interval.
+            progress: Whether to show a bar; by default, on long work in a terminal or a notebook.
+
+        Returns:
+            A row for each value: the label, and `loglik`.
+
+        Raises:
+            ModelError: If the label is unknown or fixed, or the fit was loaded from a file.
+
+        Examples:
+            >>> fit = jl.fit(jl.models.Weibull(), jl.datasets.rockette())
+            >>> list(fit.profile("shape", [3, 4]))
+            ['shape', 'loglik']
+        """
         estimate = self._estimate("A profile")
         curve = profile.Profile(
             estimate, quantity_of_label(estimate, self._layout.position(label, "label"))
@@ -282,7 +377,24 @@ class Fit(Saved, tables.Displayed, Plotting):
 
     @new_call()
     def delta(self, function: Callable[[Params], Tree], level: float = 0.95) -> "DataFrame":
-        """The delta method, for a JAX function of `params` that gives a number, an array or a dict."""
+        """The standard error of a function of the parameters, by the delta method.
+
+        Args:
+            function: A JAX function of `params` that gives a number, an array or a dict. It may read a
+                coefficient by its label.
+            level: The confidence level.
+
+        Returns:
+            A row for each number that the function gives: `estimate`, `se`, `lower` and `upper`.
+
+        Raises:
+            ModelError: If the function fails.
+
+        Examples:
+            >>> fit = jl.fit(jl.models.Weibull(), jl.datasets.rockette())
+            >>> fit.delta(lambda p: 1 / p["shape"])["estimate"].round(3).tolist()
+            [0.232]
+        """
         return Function(self._layout, function, self._flat).wald_table(self._factor, level)
 
     @public_call
@@ -301,6 +413,11 @@ class Fit(Saved, tables.Displayed, Plotting):
         Raises:
             ModelError: If the fit has not converged, or no maximum satisfies the restriction. With
                 sampling weights, or after loading, there is only Wald's test.
+
+        Examples:
+            >>> fit = jl.fit(jl.models.Weibull(), jl.datasets.rockette())
+            >>> fit.test(lambda p: p["shape"] - 1, method="wald").df
+            1
         """
         self._require_converged("A test")
         entries = Function(self._layout, function, self._flat)
@@ -319,6 +436,11 @@ class Fit(Saved, tables.Displayed, Plotting):
 
         Raises:
             ModelError: If the fit has not converged, or was loaded from a file.
+
+        Examples:
+            >>> fit = jl.fit(jl.models.Weibull(), jl.datasets.rockette())
+            >>> fit.sample(100)["shape"].shape
+            (100,)
         """
         self._require_converged("The normal approximation")
         setup = self._estimate("Sampling").setup
@@ -347,15 +469,38 @@ class Fit(Saved, tables.Displayed, Plotting):
         return information.membership(self._of_part("Membership", part), data)
 
     def imputed(self, *, part: str | None = None) -> Tree:
-        """Each row's expected value within its bounds, or the mean of a `Latent`'s `missing`.
+        """The expected value of what is missing, at the estimate.
 
         Args:
             part: Of a `Joint`, the one that is meant.
+
+        Returns:
+            Each row's expected value within its bounds, or the mean of a `Latent`'s `missing`.
+
+        Raises:
+            ModelError: If the model has nothing to impute.
+
+        Examples:
+            >>> fit = jl.fit(jl.models.Exponential(), jl.datasets.flury_zoppe())
+            >>> fit.imputed().round(2).tolist()[-1]
+            10.42
         """
         return information.imputed(self._of_part("Imputation", part))
 
     def missing_information(self) -> float:
-        """The largest fraction of information that is missing, which is EM's rate of convergence."""
+        """The largest fraction of information that is missing, which is EM's rate of convergence.
+
+        Returns:
+            A number between 0 and 1; NaN unless the fit has converged.
+
+        Raises:
+            ModelError: If the model does not describe its missing data.
+
+        Examples:
+            >>> fit = jl.fit(jl.models.Exponential(), jl.datasets.flury_zoppe())
+            >>> round(fit.missing_information(), 2)
+            0.26
+        """
         return information.missing_fraction(self._estimate("The missing information"))
 
     @public_call
@@ -370,6 +515,11 @@ class Fit(Saved, tables.Displayed, Plotting):
 
         Raises:
             ModelError: If the fit was loaded from a file.
+
+        Examples:
+            >>> fit = jl.fit(jl.models.Weibull(), jl.datasets.rockette())
+            >>> fit.convergence().rate < 1e-5
+            True
         """
         estimate, path = self._estimate("The rate of convergence"), None
         solver = self._require(self._solver.value, "The rate of convergence")

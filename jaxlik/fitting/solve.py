@@ -54,10 +54,24 @@ def solve(
     the strict test, with no measure of noise; any other status is the solver's own. Traced values
     cannot be checked, so bad ones show as `NONFINITE`.
 
-    >>> from jaxlik.models import Exponential
-    >>> mean = lambda x: solve(Exponential(), x, {"scale": 1.0}).params["scale"]
-    >>> jax.grad(mean)(jnp.array([1.0, 2.0, 6.0, 7.0])).round(8).tolist()
-    [0.25, 0.25, 0.25, 0.25]
+    Args:
+        model: A `Model`, or a built-in one.
+        data: The data, in the form that the model takes.
+        start: A value for each free parameter, by name or label.
+        solver: By default the trust region.
+        fixed: Values to hold, by name or label. They may be traced.
+
+    Returns:
+        `params`, `loglik`, `status`, `converged` and `n_steps`, as JAX arrays.
+
+    Raises:
+        ModelError: If the start is incomplete, or the solver runs outside JAX.
+
+    Examples:
+        >>> from jaxlik.models import Exponential
+        >>> mean = lambda x: solve(Exponential(), x, {"scale": 1.0}).params["scale"]
+        >>> jax.grad(mean)(jnp.array([1.0, 2.0, 6.0, 7.0])).round(8).tolist()
+        [0.25, 0.25, 0.25, 0.25]
     """
     setup = Setup.of(model, data)
     solver = DEFAULT if solver is None else check_solver(solver)

@@ -24,7 +24,7 @@ _FEWEST_STEPS = 3
 
 
 class Convergence(NamedTuple):
-    """What a solver does not have is NaN."""
+    """How fast a solver converges, from `Fit.convergence`. What a solver does not have is NaN."""
 
     matrix: np.ndarray
     """The Jacobian of its step at the estimate, in its own coordinates."""

@@ -209,12 +209,22 @@ def check_e_step(model: Model, data: Data, params: Values) -> Any:
 
     Choose `params` away from the maximum, where both gradients are zero whatever the E-step.
 
+    Args:
+        model: A model that describes its missing data.
+        data: The data, in the form that the model takes.
+        params: The point at which to test, by name or label.
+
     Returns:
         The two gradients and their difference, for each free label. A sampler is allowed five
         times its Monte Carlo error.
 
     Raises:
         ModelError: If they disagree. It names the labels.
+
+    Examples:
+        >>> table = jl.check_e_step(jl.models.Exponential(), jl.datasets.flury_zoppe(), {"scale": 2})
+        >>> bool(abs(table["difference"]).max() < 1e-9)
+        True
     """
     setup = Setup.of(model, data)
     objective, frame = setup.objective(natural=True), setup.frame(natural=True)

@@ -59,16 +59,17 @@ def to_latex(
     Raises:
         ModelError: If there is no table, or `labels` or `digits` is not of its kind.
 
-    >>> import pandas as pd
-    >>> table = pd.DataFrame({"95% limit": [2.5]}, ["v0"])
-    >>> print(to_latex(table, labels={"v0": "$v_0$"}))
-    \begin{tabular}{lr}
-    \toprule
-     & 95\% limit \\
-    \midrule
-    $v_0$ & $2.5$ \\
-    \bottomrule
-    \end{tabular}
+    Examples:
+        >>> import pandas as pd
+        >>> table = pd.DataFrame({"95% limit": [2.5]}, ["v0"])
+        >>> print(to_latex(table, labels={"v0": "$v_0$"}))
+        \begin{tabular}{lr}
+        \toprule
+         & 95\% limit \\
+        \midrule
+        $v_0$ & $2.5$ \\
+        \bottomrule
+        \end{tabular}
     """
     shown, digits = check_labels(labels), whole_number(digits, "digits")
     frame = _as_frame(table)

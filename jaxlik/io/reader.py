@@ -40,22 +40,30 @@ def read_observations(
     encoding: str | None = None,
     sheet: str | None = None,
 ) -> Observations:
-    """Read a text or xlsx file. The first nine keywords name columns; the rest are covariates.
+    """Read observations from a text or xlsx file. Columns that no keyword names become covariates.
 
     Give `value`, perhaps with `failed`, or give `lower` and `upper`. With none of the three, columns
     that have the keywords' own names are used, or the only column. Names are matched without
     regard to case or stray spaces, and the header may stand below a title.
 
     Args:
+        path: A CSV, TSV or other text file, or an xlsx workbook.
         value: Exact values; with `failed`, times of failure or censoring. `<0.006` is
             left-censored, and `>500` right-censored.
         failed: Flags such as 1/0, true/false, yes/no, F/S or failed/censored.
-        lower, upper: Bounds. An open one is an empty cell, `NA` or `inf`.
-        count, weight: As in `Observations`. A weight is used only if named here.
-        entry, cutoff: Truncation, empty where a row has none. A cutoff is used only if named here.
+        lower: Lower bounds. An open one is an empty cell, `NA` or `inf`.
+        upper: Upper bounds, in the same way.
+        count: How many units each row stands for.
+        weight: Sampling weights. They are used only if named here.
+        entry: Left truncation, empty where a row has none.
+        cutoff: Right truncation, in the same way. It is used only if named here.
         cause: Causes of failure, which stay a covariate. If it is the column `failed` too, 0 or
             "censored" marks a running unit, and anything else is a failure.
-        decimal, delimiter, encoding, sheet: Needed only where a message says the file is ambiguous.
+        decimal: The decimal mark. This and the next three are needed only where a message says that
+            the file is ambiguous.
+        delimiter: What stands between the columns.
+        encoding: That of a text file.
+        sheet: The name of a workbook's sheet.
 
     Returns:
         The observations, in the order of the file's rows.

@@ -93,7 +93,14 @@ class Saved:
         Saved._kinds.setdefault(cls.__name__, cls)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write to a file that `jaxlik.load` reads. The model and the data are not included."""
+        """Write to a file that `jaxlik.load` reads. The model and the data are not included.
+
+        Args:
+            path: The file. One that exists is replaced.
+
+        Raises:
+            FileNotFoundError: If the folder does not exist.
+        """
         if os.fspath(path).lower().endswith(_OTHER_FORMATS):
             warn(
                 f"save writes an archive for jaxlik.load, whatever the name {os.fspath(path)!r} "
@@ -120,7 +127,17 @@ class Saved:
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """Read a fit or a study that `save` wrote. No code in the file is run."""
+    """Read a fit or a study that `save` wrote. No code in the file is run.
+
+    Args:
+        path: The file.
+
+    Returns:
+        The fit or the study, without its model and data.
+
+    Raises:
+        DataError: If the file is damaged, or has a newer format.
+    """
     kind, content = archive.read(path)
     try:
         return _rebuild({"type": kind, "value": content})

@@ -30,7 +30,7 @@ def _title(picture: Picture, show: str) -> str:
     decimals = int(0 < min(fraction, 1 - fraction) < 0.01)
     lines = [picture.name, f"{fraction:.{decimals}%} reach the best"]
     if missed >= _WORTH_A_TITLE:
-        lines.append(f"{missed:.0%} stop just short")
+        lines.insert(1, f"{missed:.0%} stop just short")
     if show == "steps" and len(steps := picture.n_steps[picture.success]):
         lines.append(f"in {steps.min()} to {steps.max()} steps")
     if not picture.evaluated.all() and show != "inertia":

@@ -25,6 +25,19 @@ class BHHH(Solver):
     Near the maximum of a right model with many units, that sum is close to -H (Berndt, Hall, Hall
     and Hausman 1974). It needs one term for each observation, and no second derivative. With few
     units or a wrong model it converges slowly. Choose it to compare with econometric software.
+
+    Args:
+        max_steps: The most steps that one run may take.
+        tol: It stops when the predicted gain in log-likelihood is below this.
+        coordinates: "unconstrained", or "natural" for the parameters as the model names them.
+
+    Raises:
+        ModelError: If a setting is not valid.
+
+    Examples:
+        >>> model, data = jl.models.Weibull(), jl.datasets.rockette()
+        >>> jl.fit(model, data, {"scale": 5.3, "shape": 4}, solver=jl.BHHH()).converged
+        True
     """
 
     max_steps: int = 5000

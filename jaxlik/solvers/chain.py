@@ -14,9 +14,23 @@ from jaxlik.solvers.protocol import Solver, check_solver
 class Chain(Solver):
     """Run solvers in turn, each from where the last one stopped.
 
-    A stage that ends on a non-finite value hands on its own start instead. The driver runs the
-    stages, so each keeps its own coordinates. `max_steps`, `tol` and `coordinates`, where given,
-    replace those of every stage.
+    Each stage keeps its own coordinates. One that ends on a value that is not finite hands on its own
+    start instead.
+
+    Args:
+        *solvers: The stages, in order.
+        max_steps: If given, replaces that of every stage.
+        tol: If given, replaces that of every stage.
+        coordinates: If given, replaces those of every stage.
+
+    Raises:
+        ModelError: If there is no solver, or one is not a `Solver`.
+
+    Examples:
+        >>> model, data = jl.models.Weibull(), jl.datasets.rockette()
+        >>> chain = jl.Chain(jl.NelderMead(tol=1e-3), jl.Newton())
+        >>> jl.fit(model, data, {"scale": 5.3, "shape": 4}, solver=chain).converged
+        True
     """
 
     solvers: tuple[Solver, ...]
@@ -56,6 +70,24 @@ class Chain(Solver):
 def hirose_komori(
     *, max_steps: int | None = None, tol: float | None = None, coordinates: str | None = None
 ) -> Chain:
-    """The paper's recipe: a rough simplex search, continuation on the Newton homotopy, Newton."""
+    """Hirose and Komori's recipe: a rough simplex search, continuation on the Newton homotopy, and then
+    Newton's method.
+
+    Args:
+        max_steps: If given, replaces that of every stage.
+        tol: If given, replaces that of every stage.
+        coordinates: If given, replaces those of every stage.
+
+    Returns:
+        The `Chain` of those three.
+
+    Raises:
+        ModelError: If a setting is not valid.
+
+    Examples:
+        >>> model, data = jl.models.Weibull(), jl.datasets.rockette()
+        >>> jl.fit(model, data, {"scale": 5.3, "shape": 4}, solver=jl.hirose_komori()).converged
+        True
+    """
     stages = NelderMead(tol=1e-7), Continuation("newton"), Newton()
     return Chain(*stages, max_steps=max_steps, tol=tol, coordinates=coordinates)

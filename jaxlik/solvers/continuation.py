@@ -55,6 +55,17 @@ class Continuation(SecondOrder):
         step: The arclength of a predictor step.
         adaptive: Whether that length follows the curve's difficulty. With `False` and the Newton
             homotopy, it is the paper's fixed step in unscaled coordinates.
+        max_steps: The most steps that one run may take.
+        tol: It stops when the predicted gain in log-likelihood is below this.
+        coordinates: "unconstrained", or "natural" for the parameters as the model names them.
+
+    Raises:
+        ModelError: If a setting is not valid.
+
+    Examples:
+        >>> model, data = jl.models.Weibull(), jl.datasets.rockette()
+        >>> jl.fit(model, data, {"scale": 5.3, "shape": 4}, solver=jl.Continuation()).converged
+        True
     """
 
     homotopy: str

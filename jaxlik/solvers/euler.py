@@ -29,6 +29,17 @@ class EulerContinuation(SecondOrder):
     Args:
         step: The increase in t at each step.
         finish: Whether Newton's method then removes the error, which is of the order of `step`.
+        max_steps: The most steps that one run may take; by default 1 / step, and 50 more.
+        tol: It stops when the predicted gain in log-likelihood is below this.
+        coordinates: "unconstrained", or "natural" for the parameters as the model names them.
+
+    Raises:
+        ModelError: If a setting is not valid.
+
+    Examples:
+        >>> model, data = jl.models.Weibull(), jl.datasets.rockette()
+        >>> jl.fit(model, data, {"scale": 5.3, "shape": 4}, solver=jl.EulerContinuation()).converged
+        True
     """
 
     _step: float

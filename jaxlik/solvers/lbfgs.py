@@ -44,6 +44,19 @@ class LBFGS(Solver):
 
     Each direction comes from the recent changes in the gradient, and is followed until the Wolfe
     conditions hold. Choose it when there are too many parameters for a Hessian at every step.
+
+    Args:
+        max_steps: The most steps that one run may take.
+        tol: It stops when the predicted gain in log-likelihood is below this.
+        coordinates: "unconstrained", or "natural" for the parameters as the model names them.
+
+    Raises:
+        ModelError: If a setting is not valid.
+
+    Examples:
+        >>> model, data = jl.models.Weibull(), jl.datasets.rockette()
+        >>> jl.fit(model, data, {"scale": 5.3, "shape": 4}, solver=jl.LBFGS()).converged
+        True
     """
 
     max_steps: int = 5000

@@ -39,7 +39,18 @@ class NelderMead(Solver):
     the vertices. Choose it for a wide domain of attraction, or a likelihood with kinks.
 
     Args:
+        max_steps: The most steps that one run may take.
+        tol: It stops when the values at the vertices differ by less than this.
+        coordinates: "unconstrained", or "natural" for the parameters as the model names them.
         size: The edge of a new simplex, as a share of each coordinate's size.
+
+    Raises:
+        ModelError: If a setting is not valid.
+
+    Examples:
+        >>> model, data = jl.models.Weibull(), jl.datasets.rockette()
+        >>> jl.fit(model, data, {"scale": 5.3, "shape": 4}, solver=jl.NelderMead()).converged
+        True
     """
 
     max_steps: int = 50_000

@@ -19,6 +19,19 @@ class Newton(SecondOrder):
 
     It converges in a few steps from close by, is drawn to saddles as much as to maxima, and
     leaps far away from elsewhere. Choose it to study that, or to finish a chain.
+
+    Args:
+        max_steps: The most steps that one run may take.
+        tol: It stops when the predicted gain in log-likelihood is below this.
+        coordinates: "unconstrained", or "natural" for the parameters as the model names them.
+
+    Raises:
+        ModelError: If a setting is not valid.
+
+    Examples:
+        >>> model, data = jl.models.Weibull(), jl.datasets.rockette()
+        >>> jl.fit(model, data, {"scale": 5.3, "shape": 4}, solver=jl.Newton()).converged
+        True
     """
 
     max_steps: int = 50

@@ -32,7 +32,17 @@ class Problem(Objective):
     """
 
     def params(self, x: Array) -> Params:
-        """The natural parameters at x, as a dict. Fixed and tied ones are included."""
+        """The natural parameters at x, as a dict. Fixed and tied ones are included.
+
+        Args:
+            x: The free parameters, in the problem's coordinates.
+
+        Returns:
+            A dict like a fit's `params`.
+
+        Raises:
+            ModelError: If x has the wrong length.
+        """
         flat = self.frame.to_flat(self._checked(x))
         return self.frame.layout.unflatten(with_ties(self.likelihood, flat))
 
@@ -147,11 +157,12 @@ def problem(
         ModelError: If the model, `fixed` or `coordinates` is not valid.
         DataError: If the model cannot read the data.
 
-    >>> from jaxlik import datasets, models
-    >>> bulbs = problem(models.Exponential(), datasets.flury_zoppe())
-    >>> x = bulbs.em_step(bulbs.point({"scale": 5.0}))
-    >>> round(float(bulbs.params(x)["scale"]), 4)
-    4.5656
+    Examples:
+        >>> from jaxlik import datasets, models
+        >>> bulbs = problem(models.Exponential(), datasets.flury_zoppe())
+        >>> x = bulbs.em_step(bulbs.point({"scale": 5.0}))
+        >>> round(float(bulbs.params(x)["scale"]), 4)
+        4.5656
     """
     setup = Setup.of(model, data, fixed)
     return Problem(setup.likelihood, setup.frame(is_natural(coordinates)), setup.data)

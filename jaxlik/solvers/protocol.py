@@ -75,11 +75,27 @@ class Solver:
         is_natural(self.coordinates)
 
     def init(self, problem: Problem, x: Array) -> State:
-        """The state at the start x."""
+        """Make the state at the start. Override it if your solver carries memory.
+
+        Args:
+            problem: The log-likelihood and its derivatives.
+            x: The start.
+
+        Returns:
+            A `State`.
+        """
         return State(x)
 
     def step(self, problem: Problem, state: State) -> State:
-        """The next state."""
+        """Take one step. Every solver defines this.
+
+        Args:
+            problem: The log-likelihood and its derivatives.
+            state: Where the solver stands.
+
+        Returns:
+            The next `State`, with arrays of the same shapes and types.
+        """
         raise ModelError(f"{type(self).__name__} must define step(problem, state).")
 
     # What a built-in solver overrides. Other packages call these through the functions below the

@@ -61,10 +61,21 @@ class Reseeding(WithPrecision):
     maximum is returned. Choose it to reach the best maximum from one start.
 
     Args:
-        patience: How many climbs in a row may fail to find a higher maximum.
-        seed: With the start, it decides the random moves.
+        max_steps: The most steps that one run may take.
+        tol: It stops when the predicted gain in log-likelihood is below this.
+        coordinates: "unconstrained", or "natural" for the parameters as the model names them.
         precision: "double", or "mixed" to search in 32 bits and finish the best climb in 64. A
             search that then has no strict maximum starts again in 64.
+        patience: How many climbs in a row may fail to find a higher maximum.
+        seed: With the start, it decides the random moves.
+
+    Raises:
+        ModelError: If a setting is not valid.
+
+    Examples:
+        >>> model, data = jl.models.Weibull(), jl.datasets.rockette()
+        >>> jl.fit(model, data, {"scale": 5.3, "shape": 4}, solver=jl.Reseeding()).converged
+        True
     """
 
     max_steps: int = 20_000

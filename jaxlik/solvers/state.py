@@ -18,7 +18,15 @@ _ROUNDING_NEAR_ZERO = 1e-14
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class State:
-    """Where a solver stands. `step` must return arrays of the shapes and types that `init` did."""
+    """Where a solver stands. `step` must return arrays of the shapes and types that `init` did.
+
+    Args:
+        x: The current point.
+        memory: Any pytree of arrays that the solver carries from step to step.
+        status: Set through `stop`. It is only a claim: the verdict judges the end point for itself.
+        accepted: Whether this step moved to a new point, which a trace then records.
+        t: A homotopy's parameter, for the trace.
+    """
 
     x: Array
     """The current point."""
@@ -32,11 +40,26 @@ class State:
     """A homotopy's parameter, for the trace."""
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with some fields changed."""
+        """A copy with some fields changed.
+
+        Args:
+            **changes: New values, by the fields' names.
+
+        Returns:
+            The new state.
+        """
         return dataclasses.replace(self, **changes)
 
     def stop(self, condition: AnyArray | bool, status: Status = Status.CONVERGED) -> Self:
-        """End the run if `condition` holds. The first reason given is the one that stays."""
+        """End the run if `condition` holds. The first reason given is the one that stays.
+
+        Args:
+            condition: Whether to end; it may be traced.
+            status: The reason that the solver gives.
+
+        Returns:
+            The new state.
+        """
         ending = condition & (self.status == RUNNING)
         return self.replace(status=jnp.where(ending, int(status), self.status))
 

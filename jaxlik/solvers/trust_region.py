@@ -36,10 +36,21 @@ class TrustRegion(WithPrecision):
     answer.
 
     Args:
-        radius: The first radius, as a share of each coordinate's size. With 128 parameters or
-            more, it lets all of them move that far at once.
+        max_steps: The most steps that one run may take.
+        tol: It stops when the predicted gain in log-likelihood is below this.
+        coordinates: "unconstrained", or "natural" for the parameters as the model names them.
         precision: "double", or "mixed" to climb in 32 bits and finish in 64. That is quicker from
             many starts, and loses no digit. A run that 32 bits cannot carry starts again in 64.
+        radius: The first radius, as a share of each coordinate's size. With 128 parameters or
+            more, it lets all of them move that far at once.
+
+    Raises:
+        ModelError: If a setting is not valid.
+
+    Examples:
+        >>> model, data = jl.models.Weibull(), jl.datasets.rockette()
+        >>> jl.fit(model, data, {"scale": 5.3, "shape": 4}, solver=jl.TrustRegion()).converged
+        True
     """
 
     radius: float = USUAL_RADIUS

@@ -30,10 +30,17 @@ class Box:
     autoregressions, whose partial correlations are uniform. For a covariance matrix, one range is
     that of its variances.
 
-    >>> from jaxlik.models import PowerLawMixture
-    >>> box = Box({"beta": (1, 10), "v0": (10, 60), "t0": (1, 5), "m": (0, 1)})
-    >>> box.sample(PowerLawMixture(4), 1000)["p"].shape
-    (1000, 4)
+    Args:
+        bounds: The range of each parameter, by name or label.
+
+    Raises:
+        ModelError: If `bounds` is not a dict.
+
+    Examples:
+        >>> from jaxlik.models import PowerLawMixture
+        >>> box = Box({"beta": (1, 10), "v0": (10, 60), "t0": (1, 5), "m": (0, 1)})
+        >>> box.sample(PowerLawMixture(4), 1000)["p"].shape
+        (1000, 4)
     """
 
     bounds: Mapping[str, Any]
@@ -47,11 +54,20 @@ class Box:
     def sample(
         self, model: Model, n: int, seed: int = 0, *, method: str = "uniform", data: Data = None
     ) -> dict[str, np.ndarray]:
-        """`n` starts, as a dict of arrays with a leading axis.
+        """Draw random starts from the box.
 
         Args:
+            model: A `Model`, or a built-in one.
+            n: How many starts to draw.
+            seed: The same seed gives the same result.
             method: "uniform", or "sobol" for a scrambled sequence that covers the box more evenly.
             data: Needed only by a model with a formula, whose coefficients depend on the data.
+
+        Returns:
+            A dict of arrays, with a leading axis over the starts.
+
+        Raises:
+            ModelError: If a parameter has no range, or one outside its constraint.
         """
         if method not in ("uniform", "sobol"):
             raise ModelError(f"method must be 'uniform' or 'sobol', not {method!r}.")

@@ -103,7 +103,11 @@ class Fits(Saved, tables.Displayed):
         )
 
     def table(self) -> "DataFrame":
-        """A row for each data set: each label, its `se(label)`, `loglik` and `status`."""
+        """The fits in one table.
+
+        Returns:
+            A row for each data set: each label, its `se(label)`, `loglik` and `status`.
+        """
         labels, errors = self._layout.labels, row_norms(self._runs["factor"])
         more = {f"se({label})": column for label, column in zip(labels, errors.T, strict=True)}
         columns = tables.by_label(
@@ -123,11 +127,16 @@ class Fits(Saved, tables.Displayed):
         labels: Labels | None = None,
         title: str | None = None,
     ) -> "Axes":
-        """A histogram of one label's converged estimates; by default the first label's.
+        """A histogram of one label's converged estimates.
 
         Args:
+            ax: Where to draw; by default, on a new figure.
+            label: The one to draw; by default the first.
             labels: Text to show in place of a name. It may hold mathematics, as in `"$v_0$"`.
             title: In place of the default.
+
+        Returns:
+            The axes.
         """
         label = self._layout.labels[0] if label is None else label
         drawn = draw.histogram(
@@ -159,11 +168,32 @@ def fit_many(
     executor: Executor | None = None,
     checkpoint: str | PathLike[str] | None = None,
 ) -> Fits:
-    """Fit the model to each data set, in batches. The data sets may differ in size.
+    """Fit one model to many data sets, in batches.
 
-    `start` is one start for all, or has a leading axis over the data sets. Failed fits stay in
-    the result with their status, and one `ConvergenceWarning` counts them. The other arguments
-    are those of `fit` and `attraction_map`.
+    Failed fits stay in the result with their status, and one `ConvergenceWarning` counts them.
+
+    Args:
+        model: A `Model`, or a built-in one.
+        datasets: A list of data sets. They may differ in size.
+        start: One start for all, or arrays with a leading axis over the data sets. By default the model
+            proposes them.
+        solver: By default the trust region, or `Reseeding` for a mixture.
+        fixed: Values to hold, by name or label.
+        seed: The same seed gives the same result.
+        progress: Whether to show a bar; by default, on long work in a terminal or a notebook.
+        executor: Runs the chunks of work, for example Dask's `Client().get_executor()`.
+        checkpoint: A folder that keeps finished chunks, so that the same call resumes.
+
+    Returns:
+        `Fits`: a sequence with a `Fit` for each data set.
+
+    Raises:
+        ModelError: If the model, the solver or another argument is not valid.
+        DataError: If the model cannot read the data, or the checkpoint belongs to another study.
+
+    Examples:
+        >>> len(jl.fit_many(jl.models.Weibull(), [[3.1, 4.6, 5.6, 6.8], [1.0, 2.0, 4.0]]))
+        2
     """
     runner = Runner("fit_many", executor, checkpoint)
     fits = run_many(check_model(model), datasets, start, solver, fixed, seed, runner)

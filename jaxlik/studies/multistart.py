@@ -74,8 +74,12 @@ class MultiStart(Saved, tables.Displayed):
         """The share of starts that ended at each maximum, and in each kind of failure.
 
         Args:
+            ax: Where to draw; by default, on a new figure.
             labels: Text to show in place of a name. It may hold mathematics, as in `"$v_0$"`.
             title: In place of the default.
+
+        Returns:
+            The axes.
         """
         logliks, _, shares = self.attractors.iloc[:, len(self.best.labels) :].to_numpy().T[:3]
         drawn = draw.outcomes(ax, solver_name_in(self.metadata), logliks, shares, self.status)
@@ -116,11 +120,31 @@ def multistart(
     executor: Executor | None = None,
     checkpoint: str | PathLike[str] | None = None,
 ) -> MultiStart:
-    """Run a solver, by default the trust region, from each start, and gather the maxima found.
+    """Run a solver from many starts, and gather the maxima that it finds.
 
-    `starts` is a dict of arrays with a leading axis, as from `Box.sample`. The other arguments
-    are those of `attraction_map`. With no solver named, a large study climbs in mixed precision,
-    and `metadata["solver"]` says so.
+    Args:
+        model: A `Model`, or a built-in one.
+        data: The data, in the form that the model takes.
+        starts: A dict of arrays with a leading axis, as from `Box.sample`.
+        solver: By default the trust region. A large study then climbs in mixed precision, and
+            `metadata["solver"]` says so.
+        fixed: Values to hold, by name or label.
+        progress: Whether to show a bar; by default, on long work in a terminal or a notebook.
+        executor: Runs the chunks of work, for example Dask's `Client().get_executor()`.
+        checkpoint: A folder that keeps finished chunks, so that the same call resumes.
+
+    Returns:
+        A `MultiStart`.
+
+    Raises:
+        ModelError: If the model, the solver or another argument is not valid.
+        DataError: If the model cannot read the data, or the checkpoint belongs to another study.
+
+    Examples:
+        >>> model, data = jl.models.Weibull(), jl.datasets.rockette()
+        >>> starts = jl.Box({"scale": (4, 7), "shape": (3, 6)}).sample(model, 20)
+        >>> len(jl.multistart(model, data, starts).attractors)
+        1
     """
     runner = Runner("multistart", executor, checkpoint)
     setup = Setup.of(model, data, fixed)

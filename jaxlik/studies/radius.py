@@ -50,8 +50,12 @@ class SafeRadius(Saved, tables.Displayed):
         """The share of successes against the distance from the estimate.
 
         Args:
+            ax: Where to draw; by default, on a new figure.
             labels: Text to show in place of a name. It may hold mathematics, as in `"$v_0$"`.
             title: In place of the default.
+
+        Returns:
+            The axes.
         """
         drawn = draw.success_by_distance(
             ax, solver_name_in(self.metadata), self.distance, self.success, self.radius
@@ -84,12 +88,35 @@ def safe_radius(
     executor: Executor | None = None,
     checkpoint: str | PathLike[str] | None = None,
 ) -> SafeRadius:
-    """The largest ball round the estimate from which no start failed to return to it.
+    """Find the largest ball round the estimate from which no start fails to return to it.
 
-    The starts are uniform in the ball of `max_radius` in (start - estimate) / estimate, over the
-    free natural parameters (Hirose and Komori). One outside the constraints fails. The radius is
-    a sample minimum, so it can only shrink as `n` grows. `start` is for the fit that finds the
-    estimate; the other arguments are those of `attraction_map`.
+    Distance is measured in (start - estimate) / estimate, over the free natural parameters (Hirose and
+    Komori). A start outside the constraints fails. The radius is a sample minimum, so it can only
+    shrink as `n` grows.
+
+    Args:
+        model: A `Model`, or a built-in one.
+        data: The data, in the form that the model takes.
+        solver: The solver to test.
+        max_radius: That of the ball in which the starts are uniform.
+        n: The number of starts.
+        seed: The same seed gives the same result.
+        start: For the fit that finds the estimate.
+        progress: Whether to show a bar; by default, on long work in a terminal or a notebook.
+        executor: Runs the chunks of work, for example Dask's `Client().get_executor()`.
+        checkpoint: A folder that keeps finished chunks, so that the same call resumes.
+
+    Returns:
+        A `SafeRadius`.
+
+    Raises:
+        ModelError: If the model, the solver or another argument is not valid.
+        DataError: If the model cannot read the data, or the checkpoint belongs to another study.
+
+    Examples:
+        >>> model, data = jl.models.Weibull(), jl.datasets.rockette()
+        >>> jl.safe_radius(model, data, jl.TrustRegion(), n=50).radius
+        0.2
     """
     runner = Runner("safe_radius", executor, checkpoint)
     setup, solver = Setup.of(model, data), check_solver(solver)

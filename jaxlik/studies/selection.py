@@ -57,7 +57,17 @@ class GroupSelection(Saved, tables.Displayed):
         return columns if self.metadata.get("bootstrap") else {}
 
     def best(self, criterion: str = "aic") -> int:
-        """The number of groups whose converged fit has the lowest "aic" or "bic"."""
+        """The number of groups whose converged fit has the lowest criterion.
+
+        Args:
+            criterion: "aic" or "bic".
+
+        Returns:
+            That number.
+
+        Raises:
+            ModelError: If the criterion is unknown, or no fit has converged.
+        """
         if criterion not in ("aic", "bic"):
             raise ModelError(f"criterion must be 'aic' or 'bic', not {criterion!r}.")
         scores = {
@@ -74,6 +84,9 @@ class GroupSelection(Saved, tables.Displayed):
 
         After a bootstrap, `statistic` is twice the gain in log-likelihood over the row above, with its
         `p_value` and the number of replicates that `failed` and were left out of that.
+
+        Returns:
+            A table with those columns.
         """
         fits = list(self.fits.values())
         estimates = [dict(zip(fit.labels, estimate_of(fit)[1], strict=True)) for fit in fits]
@@ -93,8 +106,12 @@ class GroupSelection(Saved, tables.Displayed):
         """AIC and BIC against the number of groups.
 
         Args:
+            ax: Where to draw; by default, on a new figure.
             labels: Text to show in place of a name. It may hold mathematics, as in `"$v_0$"`.
             title: In place of the default.
+
+        Returns:
+            The axes.
         """
         table = self.table()
         values = {name.upper(): table[name].to_numpy() for name in ("aic", "bic")}
@@ -183,9 +200,21 @@ def select_groups(
 
     Args:
         model: A mixture, a component to mix, or a function from a number of groups to a model.
+        data: The data, in the form that the model takes.
         groups: The most to try, or a list of numbers; by default, as many as `model` has.
         bootstrap: How many data sets to simulate from each fit, to test the next number against it.
         design: Settings for the model's `simulate`, as in `Fit.confint`.
+        seed: The same seed gives the same result.
+        progress: Whether to show a bar; by default, on long work in a terminal or a notebook.
+        executor: Runs the chunks of work, for example Dask's `Client().get_executor()`.
+        checkpoint: A folder that keeps finished chunks, so that the same call resumes.
+
+    Returns:
+        A `GroupSelection`.
+
+    Raises:
+        ModelError: If the model, the solver or another argument is not valid.
+        DataError: If the model cannot read the data, or the checkpoint belongs to another study.
     """
     runner, build = Runner("select_groups", executor, checkpoint), _builder(model)
     counts = _counts(model, build, groups, data)

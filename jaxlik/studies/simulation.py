@@ -51,6 +51,12 @@ class SimulationStudy(Saved, tables.Displayed):
         `mean`, `bias` and `mse` are over the fits that converged or ended on a boundary; `failed`
         counts the others. `coverage` is that of the Wald interval among the converged ones. Each
         has its Monte Carlo standard error beside it, as in `bias_se`.
+
+        Args:
+            level: That of the intervals whose coverage is counted.
+
+        Returns:
+            A table with those columns.
         """
         normal_quantile(level)
         rows = []
@@ -87,13 +93,21 @@ class SimulationStudy(Saved, tables.Displayed):
         labels: Labels | None = None,
         title: str | None = None,
     ) -> "Axes":
-        """One statistic of one label against the factor `x`, with a line for each level of the rest.
-
-        By default `x` is the factor with the most levels, and `label` the first.
+        """One statistic of one label against a factor, with a line for each level of the other factors.
 
         Args:
+            ax: Where to draw; by default, on a new figure.
+            statistic: "mean", "bias", "mse" or "coverage".
+            x: The factor; by default the one with the most levels.
+            label: By default the first.
             labels: Text to show in place of a name. It may hold mathematics, as in `"$v_0$"`.
             title: In place of the default.
+
+        Returns:
+            The axes.
+
+        Raises:
+            ModelError: If the statistic, the factor or the label is unknown.
         """
         factors, layout = list(self._conditions[0]), self.fits[0]._layout
         levels = {
@@ -191,16 +205,31 @@ def simulation_study(
     """Simulate and fit `replicates` data sets in each condition of a crossed design.
 
     Args:
+        model: A `Model`, or a built-in one.
         params: The true values that are the same in every condition.
         design: The levels of each factor. `n` is the sample size, and is required. A parameter's
             name varies the truth. `start` and `solver` vary the fit, on the same data sets. Any
             other factor is passed to the simulator.
+        replicates: How many data sets to draw in each condition.
         simulate: `simulate(params, n, rng, **factors)` draws a data set; by default the model's own.
+        solver: By default that of `fit_many`.
+        seed: The same seed gives the same result.
+        progress: Whether to show a bar; by default, on long work in a terminal or a notebook.
+        executor: Runs the chunks of work, for example Dask's `Client().get_executor()`.
+        checkpoint: A folder that keeps finished chunks, so that the same call resumes.
 
-    >>> from jaxlik.models import Exponential
-    >>> study = simulation_study(Exponential(), {"scale": 2}, {"n": [10, 30]}, replicates=200)
-    >>> study.table()[["n", "failed"]].to_numpy().tolist()
-    [[10, 0], [30, 0]]
+    Returns:
+        A `SimulationStudy`.
+
+    Raises:
+        ModelError: If the model, the solver or another argument is not valid.
+        DataError: If the model cannot read the data, or the checkpoint belongs to another study.
+
+    Examples:
+        >>> from jaxlik.models import Exponential
+        >>> study = simulation_study(Exponential(), {"scale": 2}, {"n": [10, 30]}, replicates=200)
+        >>> study.table()[["n", "failed"]].to_numpy().tolist()
+        [[10, 0], [30, 0]]
     """
     runner, model = Runner("simulation_study", executor, checkpoint), check_model(model)
     factors = _factors(design)

@@ -27,13 +27,14 @@ NONFINITE = Finding(
 STALLED = Finding(
     Status.STALLED,
     Cause.NONE,
-    "The solver stopped short of a maximum, at {point}. Lower tol, or use TrustRegion() from here.",
+    "The solver stopped short of a maximum, at {point}. Give the solver a lower tol, as in "
+    "solver=Newton(tol=1e-14), or go on from here with TrustRegion().",
 )
 MAX_STEPS = Finding(
     Status.MAX_STEPS,
     Cause.NONE,
-    "No maximum was reached in {steps} steps. Raise max_steps, or go on from here with "
-    "TrustRegion().",
+    "No maximum was reached in {steps} steps. Raise max_steps on the solver, as in "
+    "solver=TrustRegion(max_steps=10_000), or go on from here with TrustRegion().",
 )
 FINDINGS = {
     name: finding
@@ -123,7 +124,7 @@ def on_rivals(loglik: float, logliks: np.ndarray) -> str:
         if len(gaps) == 1
         else f"{len(gaps)} rival maxima lie within {CLOSE_RIVAL:g} of it, and the best is {gap_in_words}"
     )
-    return f"{found}. Standard errors know nothing of that: see rivals, and use a profile interval."
+    return f"{found}. Standard errors ignore that: see rivals, and use a profile interval."
 
 
 def on_set_aside(spikes: bool, excess: float) -> str:

@@ -135,9 +135,10 @@ def integrate(
     Raises:
         ModelError: For a third level of `integrate`, a third derivative, or too many nodes.
 
-    >>> import jax.numpy as jnp
-    >>> print(f"{jnp.exp(integrate(lambda u: 3 * u - jnp.exp(u), 0.0, nodes=25)):.5f}")  # Gamma(3)
-    2.00000
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> print(f"{jnp.exp(integrate(lambda u: 3 * u - jnp.exp(u), 0.0, nodes=25)):.5f}")  # Gamma(3)
+        2.00000
     """
     if (depth := _depth.value) >= _MOST_LEVELS:
         raise ModelError(

@@ -38,6 +38,9 @@ class Latent:
         maximize: `maximize(data, missing, weights)` returns the parameters that maximise Q,
             for completions and draws; with `expectations` it is `maximize(data, missing)`.
             Without it, the M-step is numerical.
+
+    Raises:
+        ModelError: If an argument is no function, or the law of the missing data is not given.
     """
 
     complete: Callable[..., Tree]

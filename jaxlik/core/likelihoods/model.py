@@ -56,11 +56,12 @@ class Model:
     Raises:
         ModelError: If an argument is not of its kind, or `params` holds no constraints.
 
-    >>> import jax.numpy as jnp
-    >>> from jaxlik import Positive
-    >>> model = Model(lambda p, x: jnp.log(p["rate"]) - p["rate"] * x, {"rate": Positive()})
-    >>> float(model.loglik({"rate": 1.0}, [0.5, 2.0]))
-    -2.5
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> from jaxlik import Positive
+        >>> model = Model(lambda p, x: jnp.log(p["rate"]) - p["rate"] * x, {"rate": Positive()})
+        >>> float(model.loglik({"rate": 1.0}, [0.5, 2.0]))
+        -2.5
     """
 
     name: str
@@ -104,7 +105,22 @@ class Model:
 
     @new_call()
     def loglik(self, params: Values, data: Data) -> Array | np.float64:
-        """The total log-likelihood. JAX can differentiate it in `params`."""
+        """The total log-likelihood. JAX can differentiate it in `params`.
+
+        Args:
+            params: A value for each parameter, by name or label.
+            data: The data, in the form that the model takes.
+
+        Returns:
+            One number.
+
+        Raises:
+            ModelError: If a parameter is missing or unknown.
+
+        Examples:
+            >>> float(jl.models.Exponential().loglik({"scale": 1.0}, [0.5, 2.0]))
+            -2.5
+        """
         likelihood, arrays = bind(self, data)
         flat, given = likelihood.layout.read(params, "params")
         if likelihood.tied is not None:
@@ -118,7 +134,25 @@ class Model:
     def simulate(
         self, params: Values, n: int, *, seed: int | np.random.Generator | None = 0, **design: Any
     ) -> Tree:
-        """Draw a data set of `n` observations. `design` goes to the model's own simulator."""
+        """Draw a data set from the model.
+
+        Args:
+            params: The true values, by name or label.
+            n: The number of observations.
+            seed: A number, or a NumPy generator.
+            **design: Passed to the model's own simulator. A built-in model takes `covariates`,
+                `censor`, `step`, `entry` and `cutoff`.
+
+        Returns:
+            The data, in the form that the model takes. A built-in model gives `Observations`.
+
+        Raises:
+            ModelError: If your own model has no `simulate=`.
+
+        Examples:
+            >>> len(jl.models.Weibull().simulate({"scale": 100, "shape": 2}, 20, censor=120))
+            20
+        """
         check_simulation(whole_number(n, "n"))
         return self._draw(params, int(n), np.random.default_rng(seed), **design)
 

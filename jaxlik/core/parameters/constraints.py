@@ -165,8 +165,17 @@ class Constraint:
 class Real(Constraint):
     """Any finite number, or an array of them.
 
-    Any constraint on an array takes `names`: `Real(names=["age", "dose"])` has the labels `b[age]`
-    and `b[dose]`.
+    Args:
+        shape: That of the array; by default it is one number.
+        names: A name for each entry: with `["age", "dose"]`, the labels of `b` are `b[age]` and
+            `b[dose]`. The shape may then be left out.
+
+    Raises:
+        ModelError: If the size is not a whole number, or does not agree with `names`.
+
+    Examples:
+        >>> jl.Real(names=["age", "dose"]).shape
+        (2,)
     """
 
     shape: tuple[int, ...]
@@ -180,7 +189,19 @@ class Real(Constraint):
 
 @dataclasses.dataclass(frozen=True, init=False)
 class Positive(Constraint):
-    """A number above zero, or an array of them. Solvers see its logarithm."""
+    """A number above zero, or an array of them. Solvers see its logarithm.
+
+    Args:
+        shape: That of the array; by default it is one number.
+        names: A name for each entry, for its label. The size may then be left out.
+
+    Raises:
+        ModelError: If the size is not a whole number, or does not agree with `names`.
+
+    Examples:
+        >>> jl.Positive(3).shape
+        (3,)
+    """
 
     shape: tuple[int, ...]
     names: tuple[str, ...] | None = names_field()
@@ -194,7 +215,21 @@ class Positive(Constraint):
 
 @dataclasses.dataclass(frozen=True, init=False)
 class Interval(Constraint):
-    """A number strictly between two bounds, of which one may be infinite."""
+    """A number strictly between two bounds, of which one may be infinite.
+
+    Args:
+        low: The lower bound, which is excluded.
+        high: The upper bound, which is excluded.
+        shape: That of the array; by default it is one number.
+        names: A name for each entry, for its label. The size may then be left out.
+
+    Raises:
+        ModelError: If `low` is not below `high`.
+
+    Examples:
+        >>> jl.Interval(0, 1).high
+        1.0
+    """
 
     low: float
     high: float
@@ -221,6 +256,17 @@ class Simplex(Constraint):
     """`k` positive weights that sum to 1; or, as `Simplex((rows, k))`, a matrix whose rows each do.
 
     Solvers see their log ratios to the last free one.
+
+    Args:
+        k: The number of weights; or `(rows, k)`.
+        names: A name for each entry, for its label. The size may then be left out.
+
+    Raises:
+        ModelError: If the size is not a whole number, or does not agree with `names`.
+
+    Examples:
+        >>> jl.Simplex((2, 3)).shape
+        (2, 3)
     """
 
     k: int | tuple[int, ...]
@@ -276,7 +322,19 @@ class Simplex(Constraint):
 
 @dataclasses.dataclass(frozen=True, init=False)
 class Ordered(Constraint):
-    """`k` strictly ascending numbers. Solvers see the first, and the logarithms of the gaps."""
+    """`k` strictly ascending numbers. Solvers see the first, and the logarithms of the gaps.
+
+    Args:
+        k: How many numbers there are.
+        names: A name for each entry, for its label. The size may then be left out.
+
+    Raises:
+        ModelError: If the size is not a whole number, or does not agree with `names`.
+
+    Examples:
+        >>> jl.Ordered(3).shape
+        (3,)
+    """
 
     k: int
     names: tuple[str, ...] | None = names_field()

@@ -193,6 +193,17 @@ class PositiveDefinite(_Symmetric):
     """A k by k covariance matrix. Tables show each entry once, as `S[1,0]`.
 
     Solvers see the logarithms of the variances, and the partial correlations.
+
+    Args:
+        k: The number of rows.
+        names: A name for each entry, for its label. The size may then be left out.
+
+    Raises:
+        ModelError: If the size is not a whole number, or does not agree with `names`.
+
+    Examples:
+        >>> jl.PositiveDefinite(2).shape
+        (2, 2)
     """
 
     @property
@@ -210,7 +221,19 @@ class PositiveDefinite(_Symmetric):
 
 
 class Correlation(_Symmetric):
-    """A k by k correlation matrix. Tables show each entry below the diagonal once."""
+    """A k by k correlation matrix. Tables show each entry below the diagonal once.
+
+    Args:
+        k: The number of rows.
+        names: A name for each entry, for its label. The size may then be left out.
+
+    Raises:
+        ModelError: If the size is not a whole number, or does not agree with `names`.
+
+    Examples:
+        >>> jl.Correlation(2).shape
+        (2, 2)
+    """
 
     has_diagonal = False
     low, high = -1.0, 1.0
@@ -236,6 +259,17 @@ class Stationary(Constraint):
 
     Solvers see the partial autocorrelations; or, if some coefficients are fixed, the others as
     they are. For an invertible moving average, take the negative of such a vector.
+
+    Args:
+        k: The order of the autoregression.
+        names: A name for each entry, for its label. The size may then be left out.
+
+    Raises:
+        ModelError: If the size is not a whole number, or does not agree with `names`.
+
+    Examples:
+        >>> jl.Stationary(2).shape
+        (2,)
     """
 
     k: int

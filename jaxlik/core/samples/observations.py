@@ -20,7 +20,8 @@ class Observations:
     bound of 0 under a family of positive values. Messages count rows from 0.
 
     Args:
-        lower, upper: The bounds of each row.
+        lower: The lower bound of each row.
+        upper: The upper bound of each row.
         count: How many units each row stands for; 1 by default.
         weight: Sampling weights, as from a survey: how much of the population each of a row's units
             represents. Only their proportions matter. Standard errors are then the sandwich's.
@@ -28,8 +29,13 @@ class Observations:
         cutoff: Right truncation: the unit was seen only because its value is at most this.
         covariates: A dict of columns, or a pandas, Polars or Arrow table.
 
-    >>> Observations([2.5, 0, 6], [2.5, 6, np.inf], count=[1, 4, 2])
-    Observations(3 rows, 7 units: 1 exact, 2 right-censored, 4 in intervals)
+    Raises:
+        DataError: If a column is not numeric, has the wrong length or holds a value that cannot be. It
+            names the row.
+
+    Examples:
+        >>> Observations([2.5, 0, 6], [2.5, 6, np.inf], count=[1, 4, 2])
+        Observations(3 rows, 7 units: 1 exact, 2 right-censored, 4 in intervals)
     """
 
     __slots__ = ("count", "covariates", "cutoff", "entry", "lower", "upper", "weight")
@@ -129,7 +135,27 @@ class Observations:
         cutoff: ArrayLike | None = None,
         covariates: Data = None,
     ) -> Self:
-        """Values that were all observed exactly."""
+        """Values that were all observed exactly.
+
+        Args:
+            values: The observed values.
+            count: How many units each row stands for.
+            weight: Sampling weights, as in `Observations`.
+            entry: Left truncation, as in `Observations`.
+            cutoff: Right truncation, as in `Observations`.
+            covariates: A dict of columns, or a pandas, Polars or Arrow table.
+
+        Returns:
+            The `Observations`.
+
+        Raises:
+            DataError: If a column is not numeric, has the wrong length or holds a value that cannot be.
+                It names the row.
+
+        Examples:
+            >>> len(jl.Observations.exact([3.1, 4.6]))
+            2
+        """
         values = numeric_column(values, "values")
         return cls(
             values,
@@ -153,7 +179,28 @@ class Observations:
         cutoff: ArrayLike | None = None,
         covariates: Data = None,
     ) -> Self:
-        """Failure times where `failed` is 1 or True, and ages of survivors where it is 0."""
+        """Times at which units either failed or were last seen working.
+
+        Args:
+            values: Each unit's time.
+            failed: 1 or true for a failure, and 0 or false for a survivor.
+            count: How many units each row stands for.
+            weight: Sampling weights, as in `Observations`.
+            entry: Left truncation, as in `Observations`.
+            cutoff: Right truncation, as in `Observations`.
+            covariates: A dict of columns, or a pandas, Polars or Arrow table.
+
+        Returns:
+            The `Observations`.
+
+        Raises:
+            DataError: If a column is not numeric, has the wrong length or holds a value that cannot be.
+                It names the row.
+
+        Examples:
+            >>> jl.Observations.right_censored([3.1, 4.6], [1, 0]).upper.tolist()
+            [3.1, inf]
+        """
         values = numeric_column(values, "values")
         failed = to_rows(_flags(failed), values.size, "failed")
         upper = namespace(values, failed).where(failed, values, np.inf)

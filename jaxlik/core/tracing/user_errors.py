@@ -53,10 +53,11 @@ def explained(
         ) from None
     except Exception as error:
         place, reason = _place(error, function), str(error).strip().split("\n")[0]
-        more = f" {if_traced}" if if_traced and "trace" in str(error).lower() else ""
+        is_about_tracing = "trace" in str(error).lower() and not isinstance(error, AttributeError)
+        more = f" {if_traced}" if if_traced and is_about_tracing else ""
         for kind, remedy in _REMEDIES.items():
             if isinstance(error, kind):
                 raise ModelError(f"JAX cannot trace {what}{place}: {remedy}.{more}") from None
         raise ModelError(
-            f"{what} failed{place} with {type(error).__name__}: {reason}{more}"
+            f"{what} failed{place} with {type(error).__name__}: {reason.rstrip('.')}.{more}"
         ) from None

@@ -102,11 +102,20 @@ def nonparametric(
     it describes only the units between the least entry and the greatest cutoff.
 
     Args:
+        data: `Observations`, or exact values.
+        level: The confidence level.
         by: Covariates. Each combination of their values gets an estimate of its own.
 
-    >>> data = Observations.right_censored([3, 5, 6, 9], failed=[1, 0, 1, 0])
-    >>> nonparametric(data)["estimate"].tolist()
-    [0.75, 0.375]
+    Returns:
+        A table of the estimate, with its limits.
+
+    Raises:
+        DataError: If the data are not valid, or lack a column of `by`.
+
+    Examples:
+        >>> data = Observations.right_censored([3, 5, 6, 9], failed=[1, 0, 1, 0])
+        >>> nonparametric(data)["estimate"].tolist()
+        [0.75, 0.375]
     """
     import pandas as pd
 

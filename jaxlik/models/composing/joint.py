@@ -38,10 +38,11 @@ class Joint(Model):
     Raises:
         ModelError: If fewer than two parts have a shared parameter, or they disagree on its constraint.
 
-    >>> from jaxlik.models import Weibull
-    >>> both = Joint({"old": Weibull(), "new": Weibull()}, shared=["shape"])
-    >>> list(both.params), list(both.params["old"])
-    (['shape', 'old', 'new'], ['scale'])
+    Examples:
+        >>> from jaxlik.models import Weibull
+        >>> both = Joint({"old": Weibull(), "new": Weibull()}, shared=["shape"])
+        >>> list(both.params), list(both.params["old"])
+        (['shape', 'old', 'new'], ['scale'])
     """
 
     def __init__(self, models: Mapping[str, Model], *, shared: Sequence[str] = ()) -> None:

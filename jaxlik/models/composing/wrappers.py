@@ -75,11 +75,12 @@ class Penalized(_Wrapper):
     Raises:
         ModelError: If `log_prior` is no function; and at a fit, if it does not give one number.
 
-    >>> from jaxlik import fit
-    >>> from jaxlik.models import Poisson
-    >>> gamma_prior = lambda p: 2 * jnp.log(p["rate"]) - p["rate"]
-    >>> print(fit(Penalized(Poisson(), gamma_prior), [0, 0, 0]).params["rate"].round(6))
-    0.5
+    Examples:
+        >>> from jaxlik import fit
+        >>> from jaxlik.models import Poisson
+        >>> gamma_prior = lambda p: 2 * jnp.log(p["rate"]) - p["rate"]
+        >>> print(fit(Penalized(Poisson(), gamma_prior), [0, 0, 0]).params["rate"].round(6))
+        0.5
     """
 
     def __init__(self, model: Model, log_prior: Callable[[Params], Tree]) -> None:
@@ -120,10 +121,11 @@ class Tied(_Wrapper):
         ModelError: If a label is unknown, if ties go round in a circle, or if one entry of a matrix or
             an `Ordered` is tied alone. For a model with a formula, that is seen at the fit.
 
-    >>> from jaxlik import fit
-    >>> from jaxlik.models import Normal
-    >>> fit(Tied(Normal(), {"sigma": lambda p: p["mu"] / 10}), [9.0, 10.0, 11.5]).n_params
-    1
+    Examples:
+        >>> from jaxlik import fit
+        >>> from jaxlik.models import Normal
+        >>> fit(Tied(Normal(), {"sigma": lambda p: p["mu"] / 10}), [9.0, 10.0, 11.5]).n_params
+        1
     """
 
     def __init__(self, model: Model, ties: Mapping[str, Tie]) -> None:

@@ -27,7 +27,16 @@ class _FromTails(Family):
 
 
 class SmallestExtreme(Family):
-    """Survival exp(-exp((x - mu) / sigma)): the law of a Weibull's logarithm."""
+    """Survival exp(-exp((x - mu) / sigma)): the law of a Weibull's logarithm.
+
+    Args:
+        formula: A regression on the location, such as `"np.log(kv)"`.
+        spread: A regression on the logarithm of sigma, if the family has one.
+
+    Examples:
+        >>> list(jl.models.SmallestExtreme().params)
+        ['mu', 'sigma']
+    """
 
     _law_type: ClassVar[type[Law]] = closed_forms.WeibullLaw
 
@@ -43,7 +52,16 @@ class SmallestExtreme(Family):
 
 
 class Gumbel(Family):
-    """The largest extreme value, with the distribution function exp(-exp(-(x - mu) / sigma))."""
+    """The largest extreme value, with the distribution function exp(-exp(-(x - mu) / sigma)).
+
+    Args:
+        formula: A regression on the location, such as `"np.log(kv)"`.
+        spread: A regression on the logarithm of sigma, if the family has one.
+
+    Examples:
+        >>> list(jl.models.Gumbel().params)
+        ['mu', 'sigma']
+    """
 
     _law_type: ClassVar[type[Law]] = closed_forms.GumbelLaw
 
@@ -63,8 +81,13 @@ _SMALLEST = SmallestExtreme()
 class Weibull(SmallestExtreme):
     """Survival exp(-(x / scale)^shape). In a regression, sigma is 1 / shape.
 
-    >>> float(Weibull().loglik({"scale": 2.0, "shape": 1.0}, [2.0]).round(6))
-    -1.693147
+    Args:
+        formula: A regression on the location, such as `"np.log(kv)"`.
+        spread: A regression on the logarithm of sigma, if the family has one.
+
+    Examples:
+        >>> float(Weibull().loglik({"scale": 2.0, "shape": 1.0}, [2.0]).round(6))
+        -1.693147
     """
 
     positive, location = True, "scale"
@@ -72,14 +95,32 @@ class Weibull(SmallestExtreme):
 
 
 class Exponential(Weibull):
-    """Survival exp(-x / scale): `scale` is the mean, and 1 / scale the rate."""
+    """Survival exp(-x / scale): `scale` is the mean, and 1 / scale the rate.
+
+    Args:
+        formula: A regression on the location, such as `"np.log(kv)"`.
+        spread: A regression on the logarithm of sigma, if the family has one.
+
+    Examples:
+        >>> list(jl.models.Exponential().params)
+        ['scale']
+    """
 
     spread = None
     _law_type: ClassVar[type[Law]] = closed_forms.ExponentialLaw
 
 
 class Rayleigh(Exponential):
-    """Survival exp(-x^2 / (2 scale^2))."""
+    """Survival exp(-x^2 / (2 scale^2)).
+
+    Args:
+        formula: A regression on the location, such as `"np.log(kv)"`.
+        spread: A regression on the logarithm of sigma, if the family has one.
+
+    Examples:
+        >>> list(jl.models.Rayleigh().params)
+        ['scale']
+    """
 
     _law_type: ClassVar[type[Law]] = closed_forms.RayleighLaw
 
@@ -89,6 +130,14 @@ class Weibull3(Weibull):
 
     Its likelihood is unbounded as the threshold nears the smallest failure with a shape below 1,
     so the estimate is the local maximum away from there, where one exists.
+
+    Args:
+        formula: A regression on the location, such as `"np.log(kv)"`.
+        spread: A regression on the logarithm of sigma, if the family has one.
+
+    Examples:
+        >>> list(jl.models.Weibull3().params)
+        ['scale', 'shape', 'threshold']
     """
 
     shapes: ClassVar[dict[str, Constraint]] = {"threshold": Real()}
@@ -96,7 +145,16 @@ class Weibull3(Weibull):
 
 
 class Normal(_FromTails):
-    """The normal distribution, with mean `mu` and standard deviation `sigma`."""
+    """The normal distribution, with mean `mu` and standard deviation `sigma`.
+
+    Args:
+        formula: A regression on the location, such as `"np.log(kv)"`.
+        spread: A regression on the logarithm of sigma, if the family has one.
+
+    Examples:
+        >>> list(jl.models.Normal().params)
+        ['mu', 'sigma']
+    """
 
     _law_type: ClassVar[type[Law]] = closed_forms.NormalLaw
 
@@ -105,13 +163,31 @@ class Normal(_FromTails):
 
 
 class LogNormal(Normal):
-    """log x is normal, with mean `mu` and standard deviation `sigma`."""
+    """log x is normal, with mean `mu` and standard deviation `sigma`.
+
+    Args:
+        formula: A regression on the location, such as `"np.log(kv)"`.
+        spread: A regression on the logarithm of sigma, if the family has one.
+
+    Examples:
+        >>> list(jl.models.LogNormal().params)
+        ['mu', 'sigma']
+    """
 
     positive = True
 
 
 class Logistic(_FromTails):
-    """Survival 1 / (1 + exp((x - mu) / sigma))."""
+    """Survival 1 / (1 + exp((x - mu) / sigma)).
+
+    Args:
+        formula: A regression on the location, such as `"np.log(kv)"`.
+        spread: A regression on the logarithm of sigma, if the family has one.
+
+    Examples:
+        >>> list(jl.models.Logistic().params)
+        ['mu', 'sigma']
+    """
 
     _law_type: ClassVar[type[Law]] = closed_forms.LogisticLaw
 
@@ -120,13 +196,31 @@ class Logistic(_FromTails):
 
 
 class LogLogistic(Logistic):
-    """Survival 1 / (1 + (x / scale)^shape). In a regression, sigma is 1 / shape."""
+    """Survival 1 / (1 + (x / scale)^shape). In a regression, sigma is 1 / shape.
+
+    Args:
+        formula: A regression on the location, such as `"np.log(kv)"`.
+        spread: A regression on the logarithm of sigma, if the family has one.
+
+    Examples:
+        >>> list(jl.models.LogLogistic().params)
+        ['scale', 'shape']
+    """
 
     positive, location, spread = True, "scale", "shape"
 
 
 class Gamma(_FromTails):
-    """Density proportional to x^(shape - 1) exp(-x / scale). A regression is on log scale."""
+    """Density proportional to x^(shape - 1) exp(-x / scale). A regression is on log scale.
+
+    Args:
+        formula: A regression on the location, such as `"np.log(kv)"`.
+        spread: A regression on the logarithm of sigma, if the family has one.
+
+    Examples:
+        >>> list(jl.models.Gamma().params)
+        ['scale', 'shape']
+    """
 
     positive, location, spread = True, "scale", None
     shapes: ClassVar[dict[str, Constraint]] = {"shape": Positive()}
@@ -140,6 +234,14 @@ class GeneralizedGamma(_FromTails):
     """Prentice's (1974) form: with w = (log x - mu) / sigma, exp(q w) / q^2 is Gamma(1 / q^2).
 
     It is the log-normal at q = 0, the Weibull at q = 1, and the gamma at q = sigma.
+
+    Args:
+        formula: A regression on the location, such as `"np.log(kv)"`.
+        spread: A regression on the logarithm of sigma, if the family has one.
+
+    Examples:
+        >>> list(jl.models.GeneralizedGamma().params)
+        ['mu', 'sigma', 'q']
     """
 
     positive = True
@@ -151,7 +253,16 @@ class GeneralizedGamma(_FromTails):
 
 
 class Uniform(Family):
-    """Uniform on (0, scale]. Its maximum usually lies at the largest value, a `BOUNDARY`."""
+    """Uniform on (0, scale]. Its maximum usually lies at the largest value, a `BOUNDARY`.
+
+    Args:
+        formula: A regression on the location, such as `"np.log(kv)"`.
+        spread: A regression on the logarithm of sigma, if the family has one.
+
+    Examples:
+        >>> list(jl.models.Uniform().params)
+        ['scale']
+    """
 
     positive, location, spread = True, "scale", None
     _law_type: ClassVar[type[Law]] = closed_forms.UniformLaw
@@ -167,7 +278,16 @@ class Uniform(Family):
 
 
 class Poisson(Family):
-    """Counts with mean `rate`. A row (lower, upper] holds the whole numbers above `lower`."""
+    """Counts with mean `rate`. A row (lower, upper] holds the whole numbers above `lower`.
+
+    Args:
+        formula: A regression on the location, such as `"np.log(kv)"`.
+        spread: A regression on the logarithm of sigma, if the family has one.
+
+    Examples:
+        >>> list(jl.models.Poisson().params)
+        ['rate']
+    """
 
     location, spread = "rate", None
     _law_type: ClassVar[type[Law]] = closed_forms.PoissonLaw

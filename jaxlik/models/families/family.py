@@ -39,14 +39,19 @@ class Family(Model):
     prediction and EM then work for it. The class attributes `positive`, `location`, `spread` and
     `shapes` say what y and the parameters are.
 
-    >>> import jax.numpy as jnp
-    >>> class LogWeibull(Family):
-    ...     def log_density(self, z):
-    ...         return z - jnp.exp(z)
-    ...     def log_survival(self, z):
-    ...         return -jnp.exp(z)
-    >>> list(LogWeibull().params)
-    ['mu', 'sigma']
+    Args:
+        formula: A regression on the location, such as `"np.log(kv)"`.
+        spread: A regression on the logarithm of sigma, if the family has one.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> class LogWeibull(Family):
+        ...     def log_density(self, z):
+        ...         return z - jnp.exp(z)
+        ...     def log_survival(self, z):
+        ...         return -jnp.exp(z)
+        >>> list(LogWeibull().params)
+        ['mu', 'sigma']
     """
 
     positive: ClassVar[bool] = False
@@ -61,15 +66,39 @@ class Family(Model):
     _spread_formula: str | None = None
 
     def log_density(self, z: Array, *shapes: Array) -> Array:
-        """The log density of the standard variable."""
+        """The log density of the standard variable.
+
+        Args:
+            z: The standard variable.
+            *shapes: The family's shape parameters, if it has any.
+
+        Returns:
+            An array like z.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define log_density(z).")
 
     def log_survival(self, z: Array, *shapes: Array) -> Array:
-        """The log of the probability that the standard variable exceeds z."""
+        """The log of the probability that the standard variable exceeds z.
+
+        Args:
+            z: The standard variable.
+            *shapes: The family's shape parameters, if it has any.
+
+        Returns:
+            An array like z.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define log_survival(z).")
 
     def log_cdf(self, z: Array, *shapes: Array) -> Array:
-        """The log cdf. Define it too if the far lower tail matters."""
+        """The log cdf. Define it too if the far lower tail matters.
+
+        Args:
+            z: The standard variable.
+            *shapes: The family's shape parameters, if it has any.
+
+        Returns:
+            An array like z.
+        """
         return log1mexp(-self.log_survival(z, *shapes))
 
     def __init__(self, formula: str | None = None, *, spread: str | None = None) -> None:

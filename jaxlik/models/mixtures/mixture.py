@@ -65,11 +65,12 @@ class Mixture(Model):
     Raises:
         ModelError: If the component is not of those kinds, or `shared` names nothing in it.
 
-    >>> from jaxlik.models import LogNormal, Normal, Weibull
-    >>> list(Mixture(Normal(), 2, shared=["sigma"]).params)
-    ['mu', 'sigma', 'p']
-    >>> list(Mixture({"early": LogNormal(), "wear": Weibull()}).params)
-    ['early', 'wear', 'p']
+    Examples:
+        >>> from jaxlik.models import LogNormal, Normal, Weibull
+        >>> list(Mixture(Normal(), 2, shared=["sigma"]).params)
+        ['mu', 'sigma', 'p']
+        >>> list(Mixture({"early": LogNormal(), "wear": Weibull()}).params)
+        ['early', 'wear', 'p']
     """
 
     weights: str | None = None

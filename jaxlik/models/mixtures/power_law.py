@@ -49,9 +49,17 @@ class PowerLawMixture(Model):
     tuple, or an array of ages, and `step=None` gives exact strengths.
 
     Args:
+        groups: The number of hidden groups.
         age: The covariate that holds each unit's age.
         impute: Whether EM treats the strength inside each interval as missing too, as the paper
             does, and not only the group.
+
+    Raises:
+        ModelError: If `groups` is not a whole number above 0.
+
+    Examples:
+        >>> list(jl.models.PowerLawMixture(2).params)
+        ['beta', 'v0', 't0', 'm', 'p']
     """
 
     def __init__(self, groups: int, *, age: str = "age", impute: bool = False) -> None:

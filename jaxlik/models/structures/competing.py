@@ -54,9 +54,13 @@ class CompetingRisks(Model):
             unit it is ignored. `simulate` fills it in, but for the share `hidden=`.
         shared: The component's parameters that all causes have in common, or single labels of them.
 
-    >>> from jaxlik.models import Weibull
-    >>> CompetingRisks(Weibull(), 2, cause="mode").params["shape"].shape
-    (2,)
+    Raises:
+        ModelError: If the component is no continuous family, or `shared` names nothing in it.
+
+    Examples:
+        >>> from jaxlik.models import Weibull
+        >>> CompetingRisks(Weibull(), 2, cause="mode").params["shape"].shape
+        (2,)
     """
 
     _several: Components | None = None

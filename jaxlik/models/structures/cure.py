@@ -51,9 +51,10 @@ class Cure(Model):
     Raises:
         ModelError: If the component is no family.
 
-    >>> from jaxlik.models import Weibull
-    >>> list(Cure(Weibull()).params)
-    ['scale', 'shape', 'cured']
+    Examples:
+        >>> from jaxlik.models import Weibull
+        >>> list(Cure(Weibull()).params)
+        ['scale', 'shape', 'cured']
     """
 
     _formula: str | None = None

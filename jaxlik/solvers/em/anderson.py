@@ -45,8 +45,19 @@ class AndersonEM(Solver):
     several directions at once.
 
     Args:
+        max_steps: The most steps that one run may take.
+        tol: It stops when a plain EM step would gain less than this.
+        coordinates: "unconstrained", or "natural" for the parameters as the model names them.
         depth: How many steps are combined before the history is cleared. At most as many are used as
             there are free parameters.
+
+    Raises:
+        ModelError: If a setting is not valid.
+
+    Examples:
+        >>> bulbs = jl.models.Exponential(), jl.datasets.flury_zoppe()
+        >>> jl.fit(*bulbs, {"scale": 5}, solver=jl.AndersonEM()).converged
+        True
     """
 
     max_steps: int = 20_000

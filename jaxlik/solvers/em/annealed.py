@@ -34,8 +34,19 @@ class AnnealedEM(Solver):
     leaves more runs with merged groups.
 
     Args:
+        max_steps: The most steps that one run may take.
+        tol: It stops when the gain still to come is below this.
+        coordinates: "unconstrained", or "natural" for the parameters as the model names them.
         temperature: That of the first step. It must be at least 1.
         cooling_steps: How many steps it takes to reach 1.
+
+    Raises:
+        ModelError: If a setting is not valid.
+
+    Examples:
+        >>> bulbs = jl.models.Exponential(), jl.datasets.flury_zoppe()
+        >>> jl.fit(*bulbs, {"scale": 5}, solver=jl.AnnealedEM()).converged
+        True
     """
 
     max_steps: int = 20_000

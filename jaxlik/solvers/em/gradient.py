@@ -17,6 +17,19 @@ class EMGradient(Solver):
 
     One Newton step replaces the M-step, at the same final rate as EM. Choose it over `EM` where
     the M-step has no closed form.
+
+    Args:
+        max_steps: The most steps that one run may take.
+        tol: It stops when the gain still to come is below this.
+        coordinates: "unconstrained", or "natural" for the parameters as the model names them.
+
+    Raises:
+        ModelError: If a setting is not valid.
+
+    Examples:
+        >>> bulbs = jl.models.Exponential(), jl.datasets.flury_zoppe()
+        >>> jl.fit(*bulbs, {"scale": 5}, solver=jl.EMGradient()).converged
+        True
     """
 
     max_steps: int = 20_000

@@ -55,9 +55,14 @@ class MonteCarloEM(SecondOrder):
 
     Args:
         seed: The same seed gives the same draws.
+        max_steps: The most steps that one run may take.
         tol: The log-likelihood that Monte Carlo error may cost, per parameter. The default makes
             that error about 0.5% of a standard error.
+        coordinates: "unconstrained", or "natural" for the parameters as the model names them.
         max_draws: The largest sample for one step.
+
+    Raises:
+        ModelError: If a setting is not valid.
     """
 
     seed: int = 0

@@ -35,6 +35,19 @@ class EMNewton(SecondOrder):
 
     Newton takes over once an EM step gains less than 1. A Newton step that loses is halved, and
     after three halvings EM has a few more turns. Choose it for EM's start and Newton's finish.
+
+    Args:
+        max_steps: The most steps that one run may take.
+        tol: It stops when the predicted gain in log-likelihood is below this.
+        coordinates: "unconstrained", or "natural" for the parameters as the model names them.
+
+    Raises:
+        ModelError: If a setting is not valid.
+
+    Examples:
+        >>> bulbs = jl.models.Exponential(), jl.datasets.flury_zoppe()
+        >>> jl.fit(*bulbs, {"scale": 5}, solver=jl.EMNewton()).converged
+        True
     """
 
     max_steps: int = 5000

@@ -19,6 +19,19 @@ class EM(Solver):
     The log-likelihood never falls, but the error shrinks only by the fraction of missing
     information at each step. `tol` bounds the gain of all the steps still to come, not the last
     step's. Choose it for steady progress from a poor start.
+
+    Args:
+        max_steps: The most steps that one run may take.
+        tol: It stops when the gain still to come is below this.
+        coordinates: "unconstrained", or "natural" for the parameters as the model names them.
+
+    Raises:
+        ModelError: If a setting is not valid.
+
+    Examples:
+        >>> bulbs = jl.models.Exponential(), jl.datasets.flury_zoppe()
+        >>> jl.fit(*bulbs, {"scale": 5}, solver=jl.EM()).converged
+        True
     """
 
     max_steps: int = 20_000

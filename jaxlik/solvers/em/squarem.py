@@ -34,6 +34,19 @@ class Squarem(Solver):
     One more EM step steadies that point. If the log-likelihood has fallen, a is moved halfway
     to 1, and after three such tries the second EM step stands (Varadhan and Roland 2008). Each
     step is one EM evaluation. Choose it wherever `EM` is slow.
+
+    Args:
+        max_steps: The most steps that one run may take.
+        tol: It stops when the gain still to come is below this.
+        coordinates: "unconstrained", or "natural" for the parameters as the model names them.
+
+    Raises:
+        ModelError: If a setting is not valid.
+
+    Examples:
+        >>> bulbs = jl.models.Exponential(), jl.datasets.flury_zoppe()
+        >>> jl.fit(*bulbs, {"scale": 5}, solver=jl.Squarem()).converged
+        True
     """
 
     max_steps: int = 20_000

@@ -91,17 +91,27 @@ class External(HostSolver):
     raises, returns no usable point or hangs, that start is lost and the others go on.
 
     Args:
+        function: The optimizer, as `function(problem, x)`.
+        max_steps: The most evaluations of each kind. The run is then stopped, at the highest point that
+            it has seen.
+        tol: Not used: the function decides when to stop.
+        coordinates: "unconstrained", or "natural" for the parameters as the model names them.
+        patience: For how many seconds it may ask for nothing, before it is taken to hang.
         name: What plots and messages call it; by default, the function's own name.
 
-    >>> import jaxlik as jl
-    >>> def newton(problem, x):
-    ...     for _ in range(8):
-    ...         x = x - np.linalg.solve(problem.hessian(x), problem.gradient(x))
-    ...     return x
-    >>> start = {"scale": 5, "shape": 4}
-    >>> fit = jl.fit(jl.models.Weibull(), jl.datasets.rockette(), start, solver=External(newton))
-    >>> print(fit.status, fit.evaluations["hessian"])
-    CONVERGED 8
+    Raises:
+        ModelError: If a setting is not valid.
+
+    Examples:
+        >>> import jaxlik as jl
+        >>> def newton(problem, x):
+        ...     for _ in range(8):
+        ...         x = x - np.linalg.solve(problem.hessian(x), problem.gradient(x))
+        ...     return x
+        >>> start = {"scale": 5, "shape": 4}
+        >>> fit = jl.fit(jl.models.Weibull(), jl.datasets.rockette(), start, solver=External(newton))
+        >>> print(fit.status, fit.evaluations["hessian"])
+        CONVERGED 8
     """
 
     function: Callable[["HostProblem", np.ndarray], Any]

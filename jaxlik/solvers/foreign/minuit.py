@@ -19,9 +19,16 @@ class Minuit(HostSolver):
     `Minuit(tol=1e-6)` goes all the way.
 
     Args:
+        max_steps: The most evaluations of each kind. The run is then stopped, at the highest point that
+            it has seen.
         tol: iminuit's own, which is 0.1 by default. It stops at a predicted gain of tol / 1000.
+        coordinates: "unconstrained", or "natural" for the parameters as the model names them.
+        patience: For how many seconds it may ask for nothing, before it is taken to hang.
         strategy: 0, 1 or 2; iminuit's default is 1.
         gradient: Whether it gets the exact gradient, or takes its own differences.
+
+    Raises:
+        ModelError: If a setting is not valid.
     """
 
     tol: float | None = None  # type: ignore[assignment]

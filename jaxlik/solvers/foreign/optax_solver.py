@@ -20,6 +20,15 @@ class Optax(Solver):
 
     It stops when no coordinate's gradient, times that coordinate's size, exceeds `tol`. Choose it
     to compare first-order methods with the rest. Each new transformation object compiles anew.
+
+    Args:
+        transformation: An optax gradient transformation.
+        max_steps: The most steps that one run may take.
+        tol: It stops when no scaled gradient exceeds this.
+        coordinates: "unconstrained", or "natural" for the parameters as the model names them.
+
+    Raises:
+        ModelError: If a setting is not valid.
     """
 
     transformation: Any

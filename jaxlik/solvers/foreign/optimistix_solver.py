@@ -23,6 +23,15 @@ class Optimistix(Solver):
 
     It takes the steps of `optimistix.minimise`, traced and in batches, and has the same budget by
     default. The tolerances are the minimiser's own, and `tol` plays no part.
+
+    Args:
+        solver: An optimistix minimiser.
+        max_steps: The most steps that one run may take.
+        tol: Not used: the minimiser has its own tolerances.
+        coordinates: "unconstrained", or "natural" for the parameters as the model names them.
+
+    Raises:
+        ModelError: If a setting is not valid.
     """
 
     solver: Any

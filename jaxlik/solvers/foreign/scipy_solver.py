@@ -32,9 +32,21 @@ class SciPy(HostSolver):
 
     Args:
         method: Any of `minimize`'s, in any case.
+        max_steps: The most evaluations of each kind. The run is then stopped, at the highest point that
+            it has seen.
         tol: `minimize`'s own; by default it is not given.
-        options: The method's options, such as `gtol=1e-8`, and `minimize`'s `bounds`, `constraints`
+        coordinates: "unconstrained", or "natural" for the parameters as the model names them.
+        patience: For how many seconds it may ask for nothing, before it is taken to hang.
+        **options: The method's options, such as `gtol=1e-8`, and `minimize`'s `bounds`, `constraints`
             or `callback`. `jac=None` takes the exact derivatives away.
+
+    Raises:
+        ModelError: If a setting is not valid.
+
+    Examples:
+        >>> model, data = jl.models.Weibull(), jl.datasets.rockette()
+        >>> jl.fit(model, data, {"scale": 5.3, "shape": 4}, solver=jl.SciPy("BFGS", gtol=1e-7)).converged
+        True
     """
 
     method: str

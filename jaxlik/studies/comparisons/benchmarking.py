@@ -43,7 +43,15 @@ class Benchmark(Saved, tables.Displayed):
         return Scores.pooled([each._scores() for each in self.comparisons.values()])
 
     def table(self, level: float = 0.95, *, by_problem: bool = False) -> "DataFrame":
-        """The columns of `Comparison.table`, with a row for each solver, or each problem and solver."""
+        """The columns of `Comparison.table`, over all the problems.
+
+        Args:
+            level: That of the interval for `success`.
+            by_problem: Keep the problems apart.
+
+        Returns:
+            A row for each solver, or for each problem and solver.
+        """
         if not by_problem:
             return self._scores().table(level)
         import pandas as pd
@@ -54,7 +62,23 @@ class Benchmark(Saved, tables.Displayed):
         )
 
     def paired(self, a: str, b: str, level: float = 0.95, *, near_misses: bool = False) -> "Series":
-        """As `Comparison.paired`. The interval is for more starts of these problems, not for others."""
+        """Compare the success of two solvers over all the problems.
+
+        The interval is Tango's (1998). It holds for more starts of these problems, and not for other
+        problems.
+
+        Args:
+            a: The name of one solver.
+            b: The name of another.
+            level: The confidence level.
+            near_misses: Whether a run that stops just short of the best maximum counts as solved.
+
+        Returns:
+            The `difference` in success, a's less b's, and the `lower` and `upper` ends of its interval.
+
+        Raises:
+            ModelError: If a name is unknown.
+        """
         return self._scores().paired(a, b, level, near_misses)
 
     def plot(
@@ -67,7 +91,23 @@ class Benchmark(Saved, tables.Displayed):
         labels: Labels | None = None,
         title: str | None = None,
     ) -> "Axes":
-        """As `Comparison.plot`: "profile", "data" or "outcomes". "problems" shows each one's success."""
+        """Draw one view of the benchmark.
+
+        Args:
+            ax: Where to draw; by default, on a new figure.
+            kind: "profile", "data" or "outcomes", as in `Comparison.plot`. "problems" shows the success
+                on each problem.
+            by: A profile's cost: "evaluations", "e_steps" or "time".
+            near_misses: Whether a run that stops just short of the best maximum counts as solved.
+            labels: Text to show in place of a name. It may hold mathematics, as in `"$v_0$"`.
+            title: In place of the default.
+
+        Returns:
+            The axes.
+
+        Raises:
+            ModelError: If `kind` or `by` is unknown.
+        """
         check_plot(kind, [*PLOTS, "problems"])
         if kind in PLOTS:
             return reworded(self._scores().plot(ax, kind, by, near_misses), labels, title)
@@ -107,6 +147,23 @@ def benchmark(
     Args:
         problems: `(model, data, starts)` by name, such as `datasets.power_law_suite()`. On each, the
             best maximum is the highest that any of the solvers finds.
+        solvers: The solvers by name, such as `{"newton": Newton()}`.
+        progress: Whether to show a bar; by default, on long work in a terminal or a notebook.
+        executor: Runs the chunks of work, for example Dask's `Client().get_executor()`.
+        checkpoint: A folder that keeps finished chunks, so that the same call resumes.
+
+    Returns:
+        A `Benchmark`.
+
+    Raises:
+        ModelError: If the model, the solver or another argument is not valid.
+        DataError: If the model cannot read the data, or the checkpoint belongs to another study.
+
+    Examples:
+        >>> model, data = jl.models.Weibull(), jl.datasets.rockette()
+        >>> starts = jl.Box({"scale": (4, 7), "shape": (3, 6)}).sample(model, 20)
+        >>> list(jl.benchmark({"rockette": (model, data, starts)}, {"a": jl.Newton()}).comparisons)
+        ['rockette']
     """
     solvers = check_solvers(solvers)
     if not isinstance(problems, Mapping) or not problems:

@@ -74,10 +74,35 @@ def compare(
     executor: Executor | None = None,
     checkpoint: str | PathLike[str] | None = None,
 ) -> Comparison:
-    """Run each solver from the same starts: either `starts`, or the grid of `axes` and `at`.
+    """Run several solvers from the same starts, and judge them all by one verdict.
 
-    `solvers` is a dict by name. The other arguments are those of `attraction_map`. With `refine`, a
-    start that was filled in counts like the run that stands for it, in time too.
+    Args:
+        model: A `Model`, or a built-in one.
+        data: The data, in the form that the model takes.
+        solvers: The solvers by name, such as `{"newton": Newton()}`.
+        starts: A dict of arrays with a leading axis, as from `Box.sample`.
+        axes: In place of `starts`, a grid or a `Plane`, as in `attraction_map`.
+        at: With `axes`, where the other parameters start.
+        fixed: Values to hold, by name or label.
+        refine: With `axes`, run only the starts near the edges of basins. One that is filled in counts
+            like the run that stands for it, in time too.
+        progress: Whether to show a bar; by default, on long work in a terminal or a notebook.
+        executor: Runs the chunks of work, for example Dask's `Client().get_executor()`.
+        checkpoint: A folder that keeps finished chunks, so that the same call resumes.
+
+    Returns:
+        A `Comparison`.
+
+    Raises:
+        ModelError: If the model, the solver or another argument is not valid.
+        DataError: If the model cannot read the data, or the checkpoint belongs to another study.
+
+    Examples:
+        >>> model, data = jl.models.Weibull(), jl.datasets.rockette()
+        >>> starts = jl.Box({"scale": (4, 7), "shape": (3, 6)}).sample(model, 20)
+        >>> result = jl.compare(model, data, {"a": jl.TrustRegion(), "b": jl.Newton()}, starts)
+        >>> float(result.table().loc["a", "success"])
+        1.0
     """
     solvers = check_solvers(solvers)
     if (starts is None) == (axes is None) or (axes is None and at is not None):

@@ -95,13 +95,38 @@ class Comparison(Saved, tables.Displayed):
         no maximum, and `false_alarms` the reverse. `near_misses` is the share that stopped short of
         the best maximum by less than 0.001, which is no false claim. `errors` is the share that met
         an error or hung.
+
+        Args:
+            level: That of the interval for `success`.
+
+        Returns:
+            A table with those columns.
         """
         return self._scores().table(level)
 
     def paired(self, a: str, b: str, level: float = 0.95, *, near_misses: bool = False) -> "Series":
-        """The `difference` in success, a's less b's, and the `lower` and `upper` ends of its interval.
+        """Compare the success of two solvers.
 
-        It is Tango's (1998) score interval, which uses that both ran from the same starts.
+        The interval is Tango's (1998), which uses that both ran from the same starts.
+
+        Args:
+            a: The name of one solver.
+            b: The name of another.
+            level: The confidence level.
+            near_misses: Whether a run that stops just short of the best maximum counts as solved.
+
+        Returns:
+            The `difference` in success, a's less b's, and the `lower` and `upper` ends of its interval.
+
+        Raises:
+            ModelError: If a name is unknown.
+
+        Examples:
+            >>> model, data = jl.models.Weibull(), jl.datasets.rockette()
+            >>> starts = jl.Box({"scale": (4, 7), "shape": (3, 6)}).sample(model, 20)
+            >>> result = jl.compare(model, data, {"a": jl.TrustRegion(), "b": jl.Newton()}, starts)
+            >>> list(result.paired("a", "b").index)
+            ['difference', 'lower', 'upper']
         """
         return self._scores().paired(a, b, level, near_misses)
 
@@ -121,15 +146,23 @@ class Comparison(Saved, tables.Displayed):
         """Draw one view of the comparison, and return its axes.
 
         Args:
+            ax: Where to draw; by default, on a new figure.
             kind: "profile" is the performance profile, and "data" the data profile. "outcomes"
                 stacks the shares. "convergence" follows each solver from the start that most of them
                 solved. "maps" puts the maps side by side in shared colours, on an array of axes.
             by: A profile's cost: "evaluations", "e_steps" or "time". By E-steps, solvers that take none
                 are left out. A run's time is its share, by steps, of its solver's `seconds`.
             near_misses: Whether a profile counts those as solved.
-            show, contours: For "maps", as in a map's own `plot`. All panels share one scale of steps.
+            show: For "maps", as in a map's own `plot`. All panels share one scale of steps.
+            contours: For "maps", as in a map's own `plot`.
             labels: Text to show in place of a name. It may hold mathematics, as in `"$v_0$"`.
             title: In place of the default.
+
+        Returns:
+            The axes; for "maps", an array of them.
+
+        Raises:
+            ModelError: If `kind` or `by` is unknown, or the starts are no grid and maps are wanted.
         """
         check_plot(kind, [*PLOTS, "convergence", "maps"])
         if kind in PLOTS:

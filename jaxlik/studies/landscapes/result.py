@@ -66,6 +66,16 @@ class Landscape(Saved, tables.Displayed):
         """How far the best known route between two rows of `maxima` falls below the lower of them.
 
         It is infinite if no route is known. A route may pass through a smaller mixture or a boundary.
+
+        Args:
+            i: One row of `maxima`.
+            j: Another.
+
+        Returns:
+            The difference in log-likelihood.
+
+        Raises:
+            ModelError: If a number is no row of `maxima`.
         """
         count = len(self.maxima)
         for row in (i, j):
@@ -83,8 +93,15 @@ class Landscape(Saved, tables.Displayed):
         """The tree of the maxima and the levels at which they join.
 
         Args:
+            ax: Where to draw; by default, on a new figure.
             labels: Text to show in place of a name. It may hold mathematics, as in `"$v_0$"`.
             title: In place of the default.
+
+        Returns:
+            The axes.
+
+        Raises:
+            ModelError: If no maximum was found.
         """
         if not len(self.maxima):
             raise ModelError("No strict maximum was found, so there is no tree to draw.")
@@ -119,20 +136,30 @@ def landscape(
 ) -> Landscape:
     """Find the maxima, up to label switching, and the saddles that join them.
 
-    The result has two tables, each with a column for each label and `loglik`. In `saddles`, `first`
-    and `second` are the rows of `maxima` on either side, or -1 for an end that is no strict
-    maximum, which `other_end` then names. `unseen` and `unseen_saddles` are the chances that one
-    more run finds a new one. Your own model's labels are sorted only if it has `canonical=`.
+    Your own model's labels are sorted only if it has `canonical=`.
 
     Args:
+        model: A `Model`, or a built-in one.
+        data: The data, in the form that the model takes.
         starts: A dict of arrays, as from `Box.sample`. By default the model's own are scattered.
+        fixed: Values to hold, by name or label.
+        seed: The same seed gives the same result.
+        progress: Whether to show a bar; by default, on long work in a terminal or a notebook.
+        executor: Runs the chunks of work, for example Dask's `Client().get_executor()`.
+        checkpoint: A folder that keeps finished chunks, so that the same call resumes.
 
-    The other arguments are those of `attraction_map`.
+    Returns:
+        A `Landscape`, with its tables of `maxima` and `saddles`.
 
-    >>> from jaxlik import Model, Real
-    >>> wells = landscape(Model(lambda p, _: -((p["x"] ** 2 - 1) ** 2), {"x": Real()}), None)
-    >>> len(wells.maxima), round(wells.barrier(0, 1), 6)
-    (2, 1.0)
+    Raises:
+        ModelError: If the model, the solver or another argument is not valid.
+        DataError: If the model cannot read the data, or the checkpoint belongs to another study.
+
+    Examples:
+        >>> from jaxlik import Model, Real
+        >>> wells = landscape(Model(lambda p, _: -((p["x"] ** 2 - 1) ** 2), {"x": Real()}), None)
+        >>> len(wells.maxima), round(wells.barrier(0, 1), 6)
+        (2, 1.0)
     """
     runner, setup = Runner("landscape", executor, checkpoint), Setup.of(model, data, fixed)
     chart = Chart(setup, runner, whole_number(seed, "seed", least=0))

@@ -99,10 +99,23 @@ class AttractionMap(Saved, tables.Displayed):
             _ = self.inertia
 
     def basin_entropy(self, box: int = 5) -> float:
-        """The mean entropy of the outcomes within boxes of `box` starts a side (Daza et al. 2016).
+        """The mean entropy of the outcomes within small boxes of starts (Daza et al. 2016).
 
-        It is 0 where the start decides the outcome with room to spare, and grows as basins
-        interleave. All failures count as one outcome.
+        It is 0 where neighbouring starts agree, and grows as basins interleave. All failures count as
+        one outcome.
+
+        Args:
+            box: The number of starts on each side of a box.
+
+        Returns:
+            The entropy, in nats.
+
+        Examples:
+            >>> model, data = jl.models.Weibull(), jl.datasets.rockette()
+            >>> axes = {"scale": np.linspace(4, 7, 9), "shape": np.linspace(3, 6, 9)}
+            >>> basins = jl.attraction_map(model, data, jl.TrustRegion(), axes)
+            >>> basins.basin_entropy() == 0
+            True
         """
         return edges.entropy(self._in_order(), whole_number(box, "box", least=2))
 
@@ -112,6 +125,9 @@ class AttractionMap(Saved, tables.Displayed):
         It comes from how the share of uncertain starts falls with their distance, from 8 starts
         apart down to 1. On two axes it is 1 for a smooth edge, and nears 2 as the basins mingle.
         All failures count as one outcome.
+
+        Returns:
+            The `dimension`, and its standard `error`.
         """
         return edges.dimension(self._in_order())
 
@@ -119,7 +135,26 @@ class AttractionMap(Saved, tables.Displayed):
         return self.labels[np.ix_(*(np.argsort(values) for values in self.axes.values()))]
 
     def path(self, x: float, y: float | None = None, *more: float) -> Fit:
-        """The fit from the start at this place, with its `trace`. Give a value for each axis."""
+        """Follow the solver from one place on the map.
+
+        Args:
+            x: The value on the first axis.
+            y: The value on the second.
+            *more: The values on any further axes.
+
+        Returns:
+            The `Fit` from that start, with its `trace`.
+
+        Raises:
+            ModelError: If the map was loaded from a file, or the place lies outside the constraints.
+
+        Examples:
+            >>> model, data = jl.models.Weibull(), jl.datasets.rockette()
+            >>> axes = {"scale": np.linspace(4, 7, 9), "shape": np.linspace(3, 6, 9)}
+            >>> basins = jl.attraction_map(model, data, jl.TrustRegion(), axes)
+            >>> basins.path(4.5, 5).converged
+            True
+        """
         grid, solver = self._require(self._source, "A path")
         values = [x, *([] if y is None else [y]), *more]
         if len(values) != len(self.axes) or any(np.ndim(value) for value in values):
@@ -132,6 +167,12 @@ class AttractionMap(Saved, tables.Displayed):
         """A live figure: point for a start's outcome, click for its path, zoom to map a window anew.
 
         It needs a desktop window, or in Jupyter `%matplotlib widget` and the extra `ipympl`.
+
+        Returns:
+            The figure. In a notebook it is shown at once, and can be displayed again later.
+
+        Raises:
+            ModelError: If the map was loaded from a file, or does not have two axes.
         """
         from jaxlik.plots import explorer
 
@@ -152,9 +193,28 @@ class AttractionMap(Saved, tables.Displayed):
         executor: Executor | None = None,
         checkpoint: str | PathLike[str] | None = None,
     ) -> "AttractionMap":
-        """Map the window `{label: (low, high)}` anew, with as many points and the same colours.
+        """Map a window anew, with as many points and the same colours.
 
-        An axis whose values are in proportion stays so.
+        A logarithmic axis stays logarithmic.
+
+        Args:
+            limits: `{label: (low, high)}` for any of the axes.
+            progress: Whether to show a bar; by default, on long work in a terminal or a notebook.
+            executor: Runs the chunks of work, for example Dask's `Client().get_executor()`.
+            checkpoint: A folder that keeps finished chunks, so that the same call resumes.
+
+        Returns:
+            A new `AttractionMap`.
+
+        Raises:
+            ModelError: If the map was loaded from a file, or the window is not valid.
+
+        Examples:
+            >>> model, data = jl.models.Weibull(), jl.datasets.rockette()
+            >>> axes = {"scale": np.linspace(4, 7, 9), "shape": np.linspace(3, 6, 9)}
+            >>> basins = jl.attraction_map(model, data, jl.TrustRegion(), axes)
+            >>> basins.zoom({"scale": (5, 6)}).fraction
+            1.0
         """
         grid, solver = self._require(self._source, "Zooming")
         axes = dict(self.axes)
@@ -309,6 +369,9 @@ def attraction_map(
     """Run a solver from every point of a grid, and record where it ends.
 
     Args:
+        model: A `Model`, or a built-in one.
+        data: The data, in the form that the model takes.
+        solver: The solver to map.
         axes: The starting values of one or more labels, or a `Plane`.
         at: Where the other parameters start; by default at the estimate. All are free to move.
         fixed: Values to hold throughout.
@@ -318,10 +381,18 @@ def attraction_map(
         executor: Runs the chunks, for example Dask's `Client().get_executor()`.
         checkpoint: A folder that keeps finished chunks, so that the same call resumes.
 
-    >>> from jaxlik import TrustRegion, models
-    >>> axes = {"scale": np.linspace(2, 10, 9), "shape": np.linspace(1, 9, 9)}
-    >>> attraction_map(models.Weibull(), [3.1, 4.6, 5.6, 6.8], TrustRegion(), axes).fraction
-    1.0
+    Returns:
+        An `AttractionMap`.
+
+    Raises:
+        ModelError: If the model, the solver or another argument is not valid.
+        DataError: If the model cannot read the data, or the checkpoint belongs to another study.
+
+    Examples:
+        >>> from jaxlik import TrustRegion, models
+        >>> axes = {"scale": np.linspace(2, 10, 9), "shape": np.linspace(1, 9, 9)}
+        >>> attraction_map(models.Weibull(), [3.1, 4.6, 5.6, 6.8], TrustRegion(), axes).fraction
+        1.0
     """
     runner, solver = Runner("attraction_map", executor, checkpoint), check_solver(solver)
     setup = Setup.of(model, data, fixed)

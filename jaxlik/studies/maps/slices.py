@@ -38,9 +38,14 @@ class Plane:
     unconstrained coordinates, so every start is valid. A mixture's groups are matched to a's.
 
     Args:
-        a, b, c: Dicts of parameters, fits, or rows of a table such as a landscape's `maxima`.
+        a: A dict of parameters, a fit, or a row of a table such as a landscape's `maxima`.
+        b: A second such point.
+        c: A third.
         n: The starts on each side.
         margin: How far each axis goes on below 0 and above 1.
+
+    Raises:
+        ModelError: If `n` or `margin` is not valid; and in a map, if the points lie on one line.
     """
 
     a: Values

@@ -73,11 +73,12 @@ def sweep(
         ModelError: If `over` is not one name with at least two values, if the name is neither a label
             nor the argument of a function, or if the model's labels change with it.
 
-    >>> from jaxlik import Model, Real
-    >>> tilted = lambda h: Model(lambda p, _: h * p["x"] - (p["x"] ** 2 - 1) ** 2, {"x": Real()})
-    >>> events = sweep(tilted, None, {"h": [-2, 2]}).events
-    >>> list(events["kind"]), round(float(events["h"].max()), 6)
-    (['fold', 'overtake', 'fold'], 1.539601)
+    Examples:
+        >>> from jaxlik import Model, Real
+        >>> tilted = lambda h: Model(lambda p, _: h * p["x"] - (p["x"] ** 2 - 1) ** 2, {"x": Real()})
+        >>> events = sweep(tilted, None, {"h": [-2, 2]}).events
+        >>> list(events["kind"]), round(float(events["h"].max()), 6)
+        (['fold', 'overtake', 'fold'], 1.539601)
     """
     runner, seed = Runner("sweep", executor, checkpoint), whole_number(seed, "seed", least=0)
     swept = Swept(*read_over(over), model, data, solver, fixed)
