@@ -162,7 +162,7 @@ def test_a_joint_fit_is_the_equal_regression():
     )
     sizes = {key: len(each) for key, each in PAIR.simulate(joint.params, 7, new={"n": 9}).items()}
     assert sizes == {"old": 7, "new": 9}
-    assert np.isfinite(joint.confint(method="parametric", n=20)).all(None)
+    assert np.isfinite(joint.confint(method="parametric", n=20)).all(axis=None)
     assert np.isfinite(joint.sandwich(np.arange(55) // 5)).all()
 
 

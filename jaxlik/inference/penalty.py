@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxlik import backend
 from jaxlik.core.arrays import Array
-from jaxlik.core.likelihoods.likelihood import Likelihood
+from jaxlik.core.likelihoods.likelihood import Likelihood, log_prior_at
 from jaxlik.core.status import Status
 from jaxlik.core.tracing.differentiation import Derivatives, derivatives_of
 from jaxlik.core.tracing.zero_products import with_zero_products
@@ -26,18 +26,14 @@ class Penalty(NamedTuple):
     edf: float
 
 
-def _log_prior(likelihood: Likelihood, flat: Array) -> Array:
-    return likelihood.log_prior(likelihood.layout.unflatten(flat))
-
-
 def _prior_derivatives(likelihood: Likelihood, flat: Array) -> Derivatives:
-    prior = functools.partial(_log_prior, likelihood)
+    prior = functools.partial(log_prior_at, likelihood)
     return with_zero_products(lambda point: derivatives_of(prior, point), flat)
 
 
 def _gradient_changes(likelihood: Likelihood, flat: Array, steps: Array) -> Array:
     """Of the prior, from a step below each label to a step above it."""
-    gradient = jax.grad(functools.partial(_log_prior, likelihood))
+    gradient = jax.grad(functools.partial(log_prior_at, likelihood))
     return jax.vmap(lambda move: gradient(flat + move) - gradient(flat - move))(jnp.diag(steps))
 
 

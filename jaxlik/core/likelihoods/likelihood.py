@@ -328,6 +328,11 @@ def factor_with_ties(likelihood: Likelihood, flat: np.ndarray, factor: np.ndarra
     return at_each_point(_carried, likelihood, points, factors).reshape(factor.shape)
 
 
+def log_prior_at(likelihood: Likelihood, flat: Array) -> Array:
+    """The log prior at a flat vector of natural parameters."""
+    return likelihood.log_prior(likelihood.layout.unflatten(flat))
+
+
 def total_at(likelihood: Likelihood, flat: AnyArray, data: Data) -> Array:
     """The log-likelihood at a flat vector of natural parameters."""
     return call_jitted(guarded_total, likelihood, flat, data)

@@ -4,21 +4,23 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlik.core.arrays import Array, ArrayT, Data, Params
-from jaxlik.core.likelihoods.likelihood import GroupMeasures, Likelihood, at_each_point, with_ties
+from jaxlik.core.likelihoods.likelihood import (
+    GroupMeasures,
+    Likelihood,
+    at_each_point,
+    log_prior_at,
+    with_ties,
+)
 from jaxlik.models.composing.parts import Part
 
 _ROUNDING = 1e-10
-
-
-def _log_prior(likelihood: Likelihood, flat: Array) -> Array:
-    return likelihood.log_prior(likelihood.layout.unflatten(flat))
 
 
 def with_same_meaning(whole: Likelihood, flat: np.ndarray, reordered: np.ndarray) -> np.ndarray:
     """Each point with its groups reordered, if that keeps the ties and the prior; else as it was."""
     same = np.isclose(with_ties(whole, reordered), reordered, _ROUNDING, 0).all(1)
     if whole.is_penalized:
-        before, after = (at_each_point(_log_prior, whole, each) for each in (flat, reordered))
+        before, after = (at_each_point(log_prior_at, whole, each) for each in (flat, reordered))
         same &= np.isclose(before, after, _ROUNDING, _ROUNDING)
     return np.where(same[:, None], reordered, flat)
 
