@@ -16,7 +16,6 @@ QUICK_XLA_FLAGS = [
 if importlib.metadata.version("jaxlib").startswith("0.10."):
     QUICK_XLA_FLAGS.append("--xla_cpu_use_fusion_emitters=false")
 
-os.environ.setdefault("MPLBACKEND", "agg")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Each core has a test process already.
 
 
@@ -41,10 +40,12 @@ def pytest_collection_modifyitems(config, items):
 
 @pytest.fixture(autouse=True, scope="session")
 def names_in_examples(doctest_namespace):
+    import matplotlib
     import numpy as np
 
     import jaxlik
 
+    matplotlib.use("agg")  # MPLBACKEND would reach the notebooks' kernels, and hide their figures.
     doctest_namespace.update(jl=jaxlik, np=np)
 
 
