@@ -63,7 +63,7 @@ class Picture(NamedTuple):
 def _look(picture: Picture, branch: int, index: int) -> tuple[str, str, str]:
     """The colour, the dashes, and the legend's words."""
     if index:
-        return (_GREY, "--", "saddle") if index == 1 else (_GREY, ":", "two or more ways up")
+        return (_GREY, "--", "saddle") if index == 1 else (_GREY, ":", "index 2 or more")
     totals = np.bincount(picture.shares.branch, picture.shares.share)
     listed = np.unique(picture.shares.branch)
     most_reached = sorted(listed[np.argsort(-totals[listed], kind="stable")][: style.COLOURED])
